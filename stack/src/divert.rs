@@ -1,9 +1,9 @@
 //! Divert sockets, through which a program exchanges whole IPX packets with one peer.
 //!
 //! `ipx check` uses one to send malformed packets, and to see exactly what the peer answers. Each
-//! divert socket reserves a block of TCP and UDP ports. Packets for those ports go to the program
-//! and not to the node's own TCP and UDP, which would reset the program's connections. The node's
-//! other traffic with the peer is not affected.
+//! divert socket reserves a block of TCP and UDP ports. The peer's packets for those ports go to
+//! the program and not to the node's own TCP and UDP, which would reset the program's connections.
+//! The node's other traffic with the peer is not affected.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -21,7 +21,8 @@ use crate::wire::{Protocol, ipx};
 /// The most divert sockets that can be open at once.
 pub const MAX_SOCKETS: usize = 8;
 
-/// The blocks of ports that divert sockets use. They lie above the ephemeral ports.
+/// The blocks of 256 ports that divert sockets use, each named by its ports' high byte. They lie
+/// above the ephemeral ports.
 const BLOCKS: RangeInclusive<u8> = 0xf0..=0xff;
 
 /// The size in bytes of the receive queue, and the most bytes that divert sockets may have in
@@ -72,8 +73,8 @@ impl Diverts {
         }
     }
 
-    /// Opens a socket for `peer`, on a block of ports that nothing holds and that all pass
-    /// `is_unused`.
+    /// Opens a socket for `peer`, on a block in which no port is bound. `is_unused` must return
+    /// `false` for a port that a connection uses.
     pub fn open(
         &mut self,
         layers: &Layers,
@@ -141,7 +142,7 @@ impl Diverts {
             Packet::unaddressed(Payload::Ipx, packet),
         );
         if interface.queued_bytes(TrafficClass::Divert) >= QUEUE_LIMIT {
-            // The link has the counter for this reason.
+            // Report this on the link and not to the caller, because its counter is a link's.
             interface.discard(
                 Direction::Out,
                 DropReason::LinkQueueFull,
@@ -181,10 +182,13 @@ impl Diverts {
         Ok(())
     }
 
-    /// Whether a packet is TCP or UDP for a divert socket's port, so that the node must ignore it.
+    /// Whether a packet is TCP or UDP from a divert socket's peer to one of its ports, so that the
+    /// node must ignore it. For any other sender those ports are simply closed.
     pub fn claims(&self, header: &ipx::Header, data: &[u8]) -> bool {
         !self.peers.is_empty()
-            && destination_block(header, data).is_some_and(|id| self.peers.contains_key(&id))
+            && destination_block(header, data)
+                .and_then(|id| self.peers.get(&id))
+                .is_some_and(|&peer| header.source.may_be(peer))
     }
 
     pub fn next_packet(&mut self) -> Option<(DivertId, &[u8])> {

@@ -1,11 +1,12 @@
 //! `ipx check`: tests another implementation of RFC 1791 through its echo service.
 //!
 //! Start with a few of the [`checks`], which are written in the language of [`script`]. The
-//! [`runner`] runs them, and [`report`] prints the verdicts. Their packets pass through a
+//! [`runner`] runs them, and [`report`] and [`junit`] write the verdicts. Their packets pass through a
 //! [`divert`] socket, so the node's own TCP and UDP take no part.
 
 mod checks;
 mod divert;
+mod junit;
 mod report;
 mod runner;
 mod script;
@@ -17,9 +18,11 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 use ipxsock::{Client, Host, IpxAddress};
 use ipxtap::CaptureWriter;
+use wildmatch::WildMatch;
 
 use self::divert::DivertSocket;
 use self::runner::{Event, Run};
@@ -56,11 +59,11 @@ pub struct Check {
     json: bool,
 
     /// Also writes the results to a file in JUnit's XML format
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(refuse_stdout))]
     junit: Option<PathBuf>,
 
     /// Writes the checks' packets to a pcap file
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(refuse_stdout))]
     write: Option<PathBuf>,
 
     /// The peer's name or address, with or without .ipx
@@ -82,7 +85,7 @@ impl Check {
         };
         let (wire, route) =
             DivertSocket::open(address, || create(&self.write, CaptureWriter::create))?;
-        let junit = create(&self.junit, |path| File::create(path))?;
+        let junit_file = create(&self.junit, |path| File::create(path))?;
         let mut peer = Peer::new(
             Box::new(wire),
             address,
@@ -92,9 +95,9 @@ impl Check {
         );
 
         let run = self.run_with_progress(&mut peer, &selected)?;
-        if let Some(file) = junit {
+        if let Some(file) = junit_file {
             let mut file = BufWriter::new(file);
-            (report::write_junit(&mut file, &address.to_string(), &run.outcomes))
+            (junit::write(&mut file, &address.to_string(), &run.outcomes))
                 .and_then(|()| file.flush())
                 .context("cannot write the --junit file")?;
         }
@@ -102,7 +105,7 @@ impl Check {
             true => table::print_json(&Vec::from_iter(run.outcomes.iter().map(report::to_json)))?,
             false => report::write_summary(&mut io::stdout(), &run.outcomes, peer.now())?,
         }
-        conclude(&run, address)
+        exit_result(&run, address, self.port)
     }
 
     fn print_list(&self, selected: &[&script::Check]) -> io::Result<()> {
@@ -149,7 +152,7 @@ impl Check {
 }
 
 /// Turns the verdicts into the command's result.
-fn conclude(run: &Run, address: IpxAddress) -> anyhow::Result<()> {
+fn exit_result(run: &Run, address: IpxAddress, port: u16) -> anyhow::Result<()> {
     let broken: Vec<_> = run
         .outcomes
         .iter()
@@ -166,7 +169,14 @@ fn conclude(run: &Run, address: IpxAddress) -> anyhow::Result<()> {
             "{address} stopped echoing during the check {check}, or just before: it may have crashed"
         );
     }
-    ensure!(broken.is_empty(), "{address} fails {}", broken.join(", "));
+    let names = broken.join(", ");
+    ensure!(
+        !broken
+            .iter()
+            .any(|name| checks::LIVENESS_CHECKS.contains(name)),
+        "{address} fails {names}: check that it runs an echo service on port {port}, or give --port"
+    );
+    ensure!(broken.is_empty(), "{address} fails {names}");
     Ok(())
 }
 
@@ -178,6 +188,14 @@ fn create<T>(
     let create =
         |path: &PathBuf| open(path).with_context(|| format!("cannot write {}", path.display()));
     path.as_ref().map(create).transpose()
+}
+
+/// `ipx capture` takes `-` for stdout, but here stdout has the verdicts.
+fn refuse_stdout(path: PathBuf) -> Result<PathBuf, &'static str> {
+    match path == Path::new("-") {
+        true => Err("stdout is used for the verdicts: give the name of a file"),
+        false => Ok(path),
+    }
 }
 
 fn parse_pattern(pattern: &str) -> Result<String, &'static str> {
@@ -193,13 +211,7 @@ fn matches(pattern: &str, check: &script::Check) -> bool {
     if checks::all().any(|it| it.name == pattern) {
         return check.name == pattern;
     }
-    [check.name, check.rule.source].iter().any(|text| {
-        // The section sign is hard to type.
-        let [pattern, text] = [pattern, text].map(|it| it.to_lowercase().replace('§', ""));
-        let after = |rest: &'_ str, part: &str| rest.find(part).map(|at| at + part.len());
-        (pattern
-            .split('*')
-            .try_fold(0, |at, part| Some(at + after(&text[at..], part)?)))
-        .is_some()
-    })
+    // The section sign is hard to type, so it is ignored on both sides.
+    let pattern = WildMatch::new_case_insensitive(&format!("*{}*", pattern.replace('§', "")));
+    pattern.matches(check.name) || pattern.matches(&check.rule.source.replace('§', ""))
 }

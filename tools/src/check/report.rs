@@ -1,4 +1,4 @@
-//! Writes the verdicts as text, as JSON, or in JUnit's XML format.
+//! Writes the verdicts as text or as JSON.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -18,7 +18,7 @@ impl Outcome {
     }
 
     /// Explains the verdict in one line.
-    fn detail(&self) -> String {
+    pub fn detail(&self) -> String {
         let rule = self.check.rule.text();
         match &self.verdict {
             Verdict::Pass => rule,
@@ -30,7 +30,7 @@ impl Outcome {
         }
     }
 
-    fn exchange(&self) -> &[String] {
+    pub fn exchange(&self) -> &[String] {
         match &self.verdict {
             Verdict::Fail { exchange, .. } => exchange,
             _ => &[],
@@ -89,7 +89,8 @@ pub fn write_summary(out: &mut impl Write, outcomes: &[Outcome], time: Duration)
     )
 }
 
-fn count(outcomes: &[Outcome], verdict: &str) -> usize {
+/// How many outcomes have the verdict with this name.
+pub fn count(outcomes: &[Outcome], verdict: &str) -> usize {
     outcomes
         .iter()
         .filter(|it| it.verdict_name() == verdict)
@@ -107,46 +108,4 @@ pub fn to_json(outcome: &Outcome) -> Value {
     item["detail"] = outcome.detail().into();
     item["exchange"] = outcome.exchange().into();
     item
-}
-
-pub fn write_junit(out: &mut impl Write, host: &str, outcomes: &[Outcome]) -> io::Result<()> {
-    writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
-    writeln!(
-        out,
-        r#"<testsuite name="ipx check {}" tests="{}" failures="{}" errors="0" skipped="{}" time="{:.3}">"#,
-        escape(host),
-        outcomes.len(),
-        count(outcomes, "fail"),
-        count(outcomes, "skip"),
-        outcomes
-            .iter()
-            .map(|it| it.time)
-            .sum::<Duration>()
-            .as_secs_f64(),
-    )?;
-    for outcome in outcomes {
-        let (Check { name, rule, .. }, message) = (outcome.check, escape(&outcome.detail()));
-        let body = match outcome.verdict {
-            Verdict::Pass | Verdict::PassOnRetry(_) => String::new(),
-            Verdict::Skip(_) | Verdict::Blocked(_) => format!(r#"<skipped message="{message}"/>"#),
-            Verdict::Fail { .. } => format!(
-                r#"<failure type="{}" message="{message}">{}</failure>"#,
-                rule.level.name(),
-                escape(&outcome.exchange().join("\n"))
-            ),
-        };
-        let (class, time) = (escape(rule.source), outcome.time.as_secs_f64());
-        writeln!(
-            out,
-            r#"  <testcase classname="{class}" name="{name}" time="{time:.3}">{body}</testcase>"#
-        )?;
-    }
-    writeln!(out, "</testsuite>")
-}
-
-/// Escapes XML's special characters. Data from the network has no control characters by now.
-fn escape(text: &str) -> String {
-    (text.replace('&', "&amp;").replace('<', "&lt;"))
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
-use super::checks::{self, ECHOES};
+use super::checks::{self, LIVENESS_CHECKS};
 use super::script::{Check, Level, Peer, Stop};
 
 /// A check that fails is run once more, because a packet may have been lost. That is not done if the
@@ -65,6 +65,21 @@ fn depends_on(check: &Check, name: &str) -> bool {
     check.name == name || needed.any(|it| depends_on(it, name))
 }
 
+/// For each check that has failed or was skipped, the verdict for the checks that depend on it.
+#[derive(Default)]
+struct InheritedVerdicts(HashMap<&'static str, Verdict>);
+
+impl InheritedVerdicts {
+    fn block(&mut self, name: &'static str, reason: String) {
+        self.0.insert(name, Verdict::Blocked(reason));
+    }
+
+    /// The verdict from the earliest check that prevents `check` from running, if there is one.
+    fn verdict_for(&self, check: &Check) -> Option<&Verdict> {
+        checks::all().find_map(|it| self.0.get(it.name).filter(|_| depends_on(check, it.name)))
+    }
+}
+
 /// Runs the `selected` checks, and those that they need. One that is only needed is reported only if
 /// it fails.
 pub fn run(
@@ -73,16 +88,14 @@ pub fn run(
     mut report: impl FnMut(Event) -> io::Result<()>,
 ) -> io::Result<Run> {
     let mut run = Run::default();
-    // For each check that has not passed, the verdict of those that need it.
-    let mut obstacles: HashMap<&str, Verdict> = HashMap::new();
+    let mut inherited = InheritedVerdicts::default();
+    // The liveness checks that have passed.
+    let mut services = Vec::new();
     for check in checks::all().filter(|it| selected.iter().any(|by| depends_on(by, it.name))) {
         report(Event::Started(check))?;
         let start = peer.now();
-        let obstacle = checks::all()
-            .filter(|it| obstacles.contains_key(it.name))
-            .find(|it| depends_on(check, it.name));
-        let verdict = match obstacle {
-            Some(obstacle) => obstacles[obstacle.name].clone(),
+        let verdict = match inherited.verdict_for(check) {
+            Some(verdict) => verdict.clone(),
             None => attempt_twice(peer, check)?,
         };
         let outcome = Outcome {
@@ -96,43 +109,53 @@ pub fn run(
         }
         match &outcome.verdict {
             Verdict::Fail { .. } => {
-                obstacles.insert(
-                    check.name,
-                    Verdict::Blocked(format!("{} failed", check.name)),
-                );
-                if let Some(echo) = find_dead_echo(peer, check)? {
-                    let reason = format!("the peer stopped echoing during {}", check.name);
-                    obstacles.insert(echo, Verdict::Blocked(reason));
+                inherited.block(check.name, format!("{} failed", check.name));
+                if block_dead_services(peer, check, &services, &mut inherited)? {
                     run.stopped_during.get_or_insert(check.name);
                 }
             }
-            Verdict::Skip(_) => _ = obstacles.insert(check.name, outcome.verdict.clone()),
-            _ => {}
+            Verdict::Skip(_) => _ = inherited.0.insert(check.name, outcome.verdict.clone()),
+            Verdict::Blocked(_) => {}
+            Verdict::Pass | Verdict::PassOnRetry(_) => {
+                services.extend(LIVENESS_CHECKS.contains(&check.name).then_some(check));
+            }
         }
         run.outcomes.extend(is_reported.then_some(outcome));
     }
     Ok(run)
 }
 
-/// After `failed` has failed, repeats the echo check that it needs. Returns that check's name if it
-/// now fails too, since every later check would then only wait for its timeout.
-fn find_dead_echo(peer: &mut Peer, failed: &Check) -> io::Result<Option<&'static str>> {
-    let is_needed = |it: &&Check| it.name != failed.name && depends_on(failed, it.name);
-    for echo in checks::all()
-        .filter(|it| ECHOES.contains(&it.name))
-        .filter(is_needed)
-    {
-        if matches!(attempt(peer, echo)?, Verdict::Fail { .. }) {
-            return Ok(Some(echo.name));
+/// Repeats the liveness checks in `services` after `failed` has failed, and returns whether the peer
+/// has stopped answering. If so, the later checks are blocked: each would only wait for its timeout,
+/// and then report a fault that the peer does not have.
+fn block_dead_services(
+    peer: &mut Peer,
+    failed: &Check,
+    services: &[&'static Check],
+    inherited: &mut InheritedVerdicts,
+) -> io::Result<bool> {
+    // Start with the services that the failed check used. The others matter only if one is dead.
+    let (used, others): (Vec<&'static Check>, Vec<_>) =
+        (services.iter()).partition(|service| depends_on(failed, service.name));
+    let mut has_stopped = false;
+    for (index, &service) in used.iter().chain(&others).enumerate() {
+        let is_suspect = index < used.len() || has_stopped;
+        if is_suspect
+            && inherited.verdict_for(service).is_none()
+            && matches!(attempt(peer, service)?, Verdict::Fail { .. })
+        {
+            let reason = format!("the peer stopped echoing during {}", failed.name);
+            inherited.block(service.name, reason);
+            has_stopped = true;
         }
     }
-    Ok(None)
+    Ok(has_stopped)
 }
 
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // A check that needs nothing is the first, which has its own repetitions.
+    // The first check, which is the only one that needs no other, repeats its own packets.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < RETRY_CHECKS_UNDER
         && peer.now() < RETRY_RUNS_UNDER;

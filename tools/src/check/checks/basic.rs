@@ -18,18 +18,18 @@ use crate::check::script::{Check, Peer, Step, fail, must};
 pub const ANSWERS: &str = "answers";
 
 /// The checks that are repeated after a failure, to see whether the peer has crashed.
-pub const ECHOES: [&str; 2] = ["udp-echo", "tcp-echo"];
+pub const LIVENESS_CHECKS: [&str; 3] = ["udp-echo", "tcp-handshake", "tcp-echo"];
 
 pub const CHECKS: &[Check] = &[
     Check {
         name: "answers",
-        rule: must("RFC 1791 §1", "answer TCP, UDP or Novell's echo"),
+        rule: must("RFC 1791 §1", "answer a SYN, a datagram or Novell's echo"),
         needs: &[],
         script: |peer| {
             let (node, port) = (peer.route.source.node, peer.next_port());
             for _ in 0..4 {
                 let sent = peer.now();
-                call_every_service(peer, port)?;
+                send_probes(peer, port)?;
                 // A broadcast, such as RIP's, does not show that the peer hears us.
                 let is_answer = |it: Packet| {
                     (it.protocol().is_some() || it.header.destination.node == node).then_some(())
@@ -51,6 +51,15 @@ pub const CHECKS: &[Check] = &[
         script: |peer| Socket::open(peer).echo("ping").map(drop),
     },
     Check {
+        name: "udp-second-client",
+        rule: must("RFC 1791 §6", "answer each client at its own port"),
+        needs: &["udp-echo"],
+        script: |peer| {
+            Socket::open(peer).echo("client 1")?;
+            Socket::open(peer).echo("client 2").map(drop)
+        },
+    },
+    Check {
         name: "tcp-handshake",
         rule: must("RFC 1791 §3", "answer a SYN with SYN ACK"),
         needs: &["answers"],
@@ -68,7 +77,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-reset",
-        rule: must("RFC 9293 §3.5.3", "end a connection at a RST"),
+        rule: must("RFC 9293 §3.5.3", "end a connection when a RST arrives"),
         needs: &["tcp-echo"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -80,8 +89,9 @@ pub const CHECKS: &[Check] = &[
     },
 ];
 
-/// Sends requests that need less and less of the peer: the last two need no checksum.
-fn call_every_service(peer: &mut Peer, port: u16) -> Step {
+/// Sends a SYN, two datagrams and an echo request. The last two have no checksum, so that even a
+/// peer whose checksums are wrong can answer.
+fn send_probes(peer: &mut Peer, port: u16) -> Step {
     let request = Echo {
         is_reply: false,
         id: 1,

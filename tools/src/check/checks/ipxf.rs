@@ -8,14 +8,14 @@ use ipxstack::wire::{Protocol, ipx, ipxf, udp};
 use super::udp::OTHER_SOCKET;
 use crate::check::script::build::{Alter, Checksum, datagram, pattern};
 use crate::check::script::packet::Packet;
-use crate::check::script::udp::{Answer, Socket, compare_large_echo};
+use crate::check::script::udp::{LargeEcho, Socket, compare_large_echo};
 use crate::check::script::{Check, Peer, Step, fail, must, require, should, skip};
 
 pub const CHECKS: &[Check] = &[
     Check {
         name: "ipxf-in-order",
         rule: must("RFC 1791 §4", "reassemble fragments"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             let whole = udp.build(datagram(pattern(300)));
@@ -25,7 +25,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "ipxf-octet-offsets",
-        rule: must("RFC 1791 §4", "accept any offset, in octets"),
+        rule: must("RFC 1791 §4", "accept offsets that are not multiples of 8"),
         needs: &["ipxf-in-order"],
         script: |peer| {
             let mut udp = Socket::open(peer);
@@ -57,17 +57,6 @@ pub const CHECKS: &[Check] = &[
         },
     },
     Check {
-        name: "ipxf-overlap",
-        rule: should("RFC 791 §3.2", "reassemble fragments that overlap"),
-        needs: &["ipxf-in-order"],
-        script: |peer| {
-            let mut udp = Socket::open(peer);
-            let whole = udp.build(datagram(pattern(300)));
-            udp.send_fragments([whole.part(..200), whole.part(96..)])?;
-            udp.expect_echo(pattern(300)).map(drop)
-        },
-    },
-    Check {
         name: "ipxf-gap",
         rule: must("RFC 1791 §4", "wait for a missing fragment"),
         needs: &["ipxf-any-order"],
@@ -88,7 +77,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "ipxf-long-identification",
-        rule: must("RFC 1791 §B.2", "compare all 32 bits of the id"),
+        rule: must("RFC 1791 §B.2", "compare all 32 bits of the identification"),
         needs: &["ipxf-interleaved"],
         script: |peer| interleave(peer, 1 << 16),
     },
@@ -144,7 +133,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "ipxf-wrong-checksum",
-        rule: must("RFC 1791 §B.3", "verify a reassembled checksum"),
+        rule: must("RFC 1791 §B.3", "verify the checksum after reassembly"),
         needs: &["ipxf-in-order"],
         script: |peer| {
             let mut udp = Socket::open(peer);
@@ -160,7 +149,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let data = pattern(ipxf::MAX_PAYLOAD - udp::HEADER_LEN);
             match Socket::open(peer)
-                .offer(&data)?
+                .try_large_echo(&data)?
                 .echo
                 .and_then(|it| it.udp())
             {
@@ -172,7 +161,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "ipxf-null-layer",
         rule: must("RFC 1791 §4", "send a small datagram without IPXF"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let echo = Socket::open(peer).echo(pattern(300))?;
             require(
@@ -188,7 +177,7 @@ pub const CHECKS: &[Check] = &[
         needs: &["ipxf-in-order"],
         script: |peer| {
             let socket = Protocol::Udp.ipx_socket();
-            fragmented_echo(peer)?.each(|packet, header| {
+            fragmented_echo(peer)?.check_fragments(|packet, header| {
                 let (from, to) = (packet.header.source_socket, header.destination_socket);
                 require(
                     [from, to] == [socket; 2],
@@ -205,7 +194,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let echo = fragmented_echo(peer)?;
             let right = ipx::HEADER_LEN + echo.udp_len();
-            echo.each(|_, header| {
+            echo.check_fragments(|_, header| {
                 let len = usize::from(header.datagram_len);
                 require(len == right, format!("DG Len {right}"), format!("{len}"))
             })
@@ -236,12 +225,15 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "ipxf-sent-same-id",
-        rule: must("RFC 1791 §B.2", "give a datagram's fragments one id"),
+        rule: must(
+            "RFC 1791 §B.2",
+            "give a datagram's fragments one identification",
+        ),
         needs: &["ipxf-in-order"],
         script: |peer| {
             let echo = fragmented_echo(peer)?;
             let first = echo.identification();
-            echo.each(|_, header| {
+            echo.check_fragments(|_, header| {
                 require(
                     header.identification == first,
                     format!("id {first:08x} in all"),
@@ -252,7 +244,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "ipxf-sent-new-id",
-        rule: must("RFC 791 §3.2", "give each datagram its own id"),
+        rule: must("RFC 791 §3.2", "give each datagram a new identification"),
         needs: &["ipxf-in-order"],
         script: |peer| {
             let first = fragmented_echo(peer)?.identification();
@@ -281,6 +273,18 @@ pub const CHECKS: &[Check] = &[
             }
         },
     },
+    // The last two checks may leave an incomplete datagram in the peer's only buffer.
+    Check {
+        name: "ipxf-overlap",
+        rule: should("RFC 791 §3.2", "reassemble fragments that overlap"),
+        needs: &["ipxf-in-order"],
+        script: |peer| {
+            let mut udp = Socket::open(peer);
+            let whole = udp.build(datagram(pattern(300)));
+            udp.send_fragments([whole.part(..200), whole.part(96..)])?;
+            udp.expect_echo(pattern(300)).map(drop)
+        },
+    },
     Check {
         name: "ipxf-beyond-length",
         rule: must("RFC 1791 §B.2", "survive a fragment beyond DG Len"),
@@ -299,8 +303,8 @@ pub const CHECKS: &[Check] = &[
 
 /// Sends two datagrams whose identifications differ by `distance`, with their fragments mixed.
 ///
-/// A peer with one buffer may lose either datagram, but in this order not both. A peer that mixes
-/// them up loses both, since their checksums fail.
+/// The order is a, b, b, a. A peer with one buffer then completes one datagram, whether it keeps the
+/// older or the newer. A peer that confuses the two loses both, since their checksums fail.
 fn interleave(peer: &mut Peer, distance: u32) -> Step {
     let mut udp = Socket::open(peer);
     let data = [[b'a'; 300], [b'b'; 300]];
@@ -321,11 +325,11 @@ fn interleave(peer: &mut Peer, distance: u32) -> Step {
 }
 
 /// Has the peer echo a datagram that it must fragment. The fragments are sorted by offset.
-fn fragmented_echo(peer: &mut Peer) -> Step<Answer> {
+fn fragmented_echo(peer: &mut Peer) -> Step<LargeEcho> {
     // The first size is enough for a peer whose path MTU is 576, and which may have little memory.
     for len in [600, peer.route.link_mtu + 100] {
         let data = pattern(len.min(ipxf::MAX_PAYLOAD - udp::HEADER_LEN));
-        let mut answer = Socket::open(peer).offer(&data)?;
+        let mut answer = Socket::open(peer).try_large_echo(&data)?;
         (answer.fragments).sort_by_key(|it| it.fragment().map(|(header, _)| header.offset));
         if !answer.fragments.is_empty() {
             return Ok(answer);

@@ -20,7 +20,7 @@ mod tcp_timers;
 mod tcp_window;
 mod udp;
 
-pub use self::basic::{ANSWERS, ECHOES};
+pub use self::basic::{ANSWERS, LIVENESS_CHECKS};
 use super::script::Check;
 
 /// Every check. Those in [`sent`] are last, because they judge the packets of all the others.

@@ -10,21 +10,36 @@ use crate::check::script::{Check, must, should};
 pub const CHECKS: &[Check] = &[
     Check {
         name: "ipx-sent-addresses",
-        rule: must("RFC 1791 §6", "answer from and to the right address"),
+        rule: must("RFC 1791 §6", "answer with the addresses of our packet"),
         needs: &["answers"],
         script: |peer| {
             let (from, to) = (peer.address, peer.route.source);
-            peer.audit(is_ours, &format!("{from} > {to}"), |it| {
-                it.header.source.may_be(from) && it.header.destination.may_be(to)
+            // For UDP the source is only a "should", which the next check tests.
+            peer.expect_of_all_received(is_tcp_or_udp, &format!("{from} > {to}"), |it| {
+                (it.is_udp() || it.header.source.may_be(from)) && it.header.destination.may_be(to)
+            })
+        },
+    },
+    Check {
+        name: "udp-sent-source",
+        rule: should(
+            "RFC 1122 §3.3.4.2",
+            "answer UDP from the address that we called",
+        ),
+        needs: &["answers"],
+        script: |peer| {
+            let called = peer.address;
+            peer.expect_of_all_received(Packet::is_udp, &format!("the source {called}"), |it| {
+                it.header.source.may_be(called)
             })
         },
     },
     Check {
         name: "ipx-sent-length",
-        rule: must("RFC 1791 §A.1", "state each packet's length"),
+        rule: must("RFC 1791 §A.1", "send the right IPX and UDP lengths"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(is_ours, "an IPX length of 30 plus the data", |it| {
+            peer.expect_of_all_received(is_tcp_or_udp, "an IPX length of 30 plus the data", |it| {
                 it.stated_len == it.wire_len()
                     && it
                         .udp()
@@ -37,8 +52,8 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 1791 §A.1", "send with a hop count of 0"),
         needs: &["answers"],
         script: |peer| {
-            peer.must_be_on_ethernet()?;
-            peer.audit(is_ours, "0 hops", |it| it.header.hops == 0)
+            peer.skip_unless_on_ethernet()?;
+            peer.expect_of_all_received(is_tcp_or_udp, "0 hops", |it| it.header.hops == 0)
         },
     },
     Check {
@@ -48,8 +63,8 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             // Our own link may have been set to less than Ethernet carries.
             let mtu = peer.route.link_mtu.max(1500);
-            peer.audit(
-                |it| is_ours(it) && !it.is_reassembled,
+            peer.expect_of_all_received(
+                |it| is_tcp_or_udp(it) && !it.is_reassembled,
                 &format!("at most {mtu} bytes"),
                 |it| it.wire_len() <= mtu,
             )
@@ -59,20 +74,22 @@ pub const CHECKS: &[Check] = &[
         name: "udp-sent-sockets",
         rule: must("RFC 1791 §2", "send UDP from and to socket 0x9092"),
         needs: &["answers"],
-        script: |peer| peer.audit(Packet::is_udp, "socket 0x9092 > 0x9092", has_right_sockets),
+        script: |peer| {
+            peer.expect_of_all_received(Packet::is_udp, "socket 0x9092 > 0x9092", has_right_sockets)
+        },
     },
     Check {
         name: "udp-sent-type",
         rule: should("RFC 1791 §B.1", "send UDP with packet type 4"),
         needs: &["answers"],
-        script: |peer| peer.audit(Packet::is_udp, "packet type 4", has_right_type),
+        script: |peer| peer.expect_of_all_received(Packet::is_udp, "packet type 4", has_right_type),
     },
     Check {
         name: "ipxf-sent-type",
         rule: should("RFC 1791 §B.2", "send fragments with packet type 4"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(
+            peer.expect_of_all_received(
                 |it| it.fragment().is_some(),
                 "packet type 4",
                 has_right_type,
@@ -84,7 +101,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 1791 §B.3", "compute UDP's checksum"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(Packet::is_udp, "the right checksum", |it| {
+            peer.expect_of_all_received(Packet::is_udp, "the right checksum", |it| {
                 it.wrong_checksum().is_none()
             })
         },
@@ -93,20 +110,22 @@ pub const CHECKS: &[Check] = &[
         name: "tcp-sent-sockets",
         rule: must("RFC 1791 §3", "send TCP from and to socket 0x9091"),
         needs: &["answers"],
-        script: |peer| peer.audit(Packet::is_tcp, "socket 0x9091 > 0x9091", has_right_sockets),
+        script: |peer| {
+            peer.expect_of_all_received(Packet::is_tcp, "socket 0x9091 > 0x9091", has_right_sockets)
+        },
     },
     Check {
         name: "tcp-sent-type",
         rule: must("RFC 1791 §A.1", "send TCP with packet type 4"),
         needs: &["answers"],
-        script: |peer| peer.audit(Packet::is_tcp, "packet type 4", has_right_type),
+        script: |peer| peer.expect_of_all_received(Packet::is_tcp, "packet type 4", has_right_type),
     },
     Check {
         name: "tcp-sent-checksum",
         rule: must("RFC 1791 §A.2", "compute TCP's checksum"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(Packet::is_tcp, "the right checksum", |it| {
+            peer.expect_of_all_received(Packet::is_tcp, "the right checksum", |it| {
                 it.wrong_checksum().is_none()
             })
         },
@@ -116,7 +135,7 @@ pub const CHECKS: &[Check] = &[
         rule: should("RFC 1791 §3", "send TCP without IPXF"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(Packet::is_tcp, "a segment in one packet", |it| {
+            peer.expect_of_all_received(Packet::is_tcp, "a segment in one packet", |it| {
                 !it.is_reassembled
             })
         },
@@ -126,7 +145,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "send well-formed headers and options"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(
+            peer.expect_of_all_received(
                 Packet::is_tcp,
                 "a valid data offset and options, padded with zeros",
                 |it| it.tcp().is_some_and(|segment| segment.parse_options().1),
@@ -138,7 +157,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "send reserved bits of 0"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(Packet::is_tcp, "reserved bits of 0", |it| {
+            peer.expect_of_all_received(Packet::is_tcp, "reserved bits of 0", |it| {
                 it.tcp().is_none_or(|segment| segment.reserved == 0)
             })
         },
@@ -148,7 +167,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.2", "send the MSS option only in a SYN"),
         needs: &["answers"],
         script: |peer| {
-            peer.audit(Packet::is_tcp, "no MSS option", |it| {
+            peer.expect_of_all_received(Packet::is_tcp, "no MSS option", |it| {
                 it.tcp()
                     .is_none_or(|segment| segment.has(Flags::SYN) || segment.mss().is_none())
             })
@@ -156,8 +175,7 @@ pub const CHECKS: &[Check] = &[
     },
 ];
 
-/// Whether a packet is TCP or UDP for one of the checks.
-fn is_ours(packet: &Packet) -> bool {
+fn is_tcp_or_udp(packet: &Packet) -> bool {
     packet.protocol().is_some()
 }
 

@@ -19,7 +19,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-close",
-        rule: should("RFC 9293 §3.6", "close its own side in turn"),
+        rule: should("RFC 9293 §3.6", "send its own FIN after ours"),
         needs: &["tcp-fin"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -30,7 +30,10 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-last-ack",
-        rule: must("RFC 9293 §3.10.7.4", "forget a closed connection"),
+        rule: must(
+            "RFC 9293 §3.10.7.4",
+            "delete the connection after the last ACK",
+        ),
         needs: &["tcp-close"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -60,6 +63,8 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.send(data("ping").window(0))?;
             tcp.expect_ack(5)?;
+            // An echo service may stop at our FIN, so let it write the echo first.
+            tcp.settle()?;
             tcp.send(fin())?;
             tcp.expect_ack(6)?;
             tcp.send(ack().window(1000))?;
@@ -68,12 +73,12 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-early-fin",
-        rule: must("RFC 9293 §3.10.7.4", "process a FIN only in order"),
+        rule: must("RFC 9293 §3.10.7.4", "not process a FIN that arrives early"),
         needs: &["tcp-fin"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
             tcp.send(fin().seq(5))?;
-            tcp.expect_no("FIN, and no ack above 1", |it| {
+            tcp.expect_no("FIN, RST or ack above 1", |it| {
                 it.has(Flags::FIN) || !it.acks(1)
             })?;
             tcp.send(data("ping"))?;

@@ -23,7 +23,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-window-scale",
-        rule: must("RFC 7323 §2.3", "scale our window"),
+        rule: must("RFC 7323 §2.3", "apply our window scale"),
         needs: &["tcp-window-opens"],
         script: |peer| {
             let mut tcp = negotiate(peer, syn().window_scale(7).window(256), WINDOW_SCALE)?;

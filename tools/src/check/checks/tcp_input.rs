@@ -17,32 +17,34 @@ pub const CHECKS: &[Check] = &[
         name: "tcp-odd-length",
         rule: must("RFC 1791 §5", "checksum an odd number of bytes"),
         needs: &["tcp-reset"],
-        script: |peer| accepts(peer, data("hello"), "hello"),
+        script: |peer| expect_accepted(peer, data("hello"), "hello"),
     },
     Check {
         name: "tcp-wrong-checksum",
-        rule: must("RFC 9293 §3.1", "discard a wrong checksum"),
+        rule: must("RFC 9293 §3.1", "discard a packet with a wrong checksum"),
         needs: &["tcp-reset"],
-        script: |peer| discards(peer, data("bad!").checksum(Checksum::Wrong)),
+        script: |peer| expect_discarded(peer, data("bad!").checksum(Checksum::Wrong)),
     },
     Check {
         name: "tcp-no-checksum",
-        rule: must("RFC 9293 §3.1", "verify a checksum of 0 too"),
+        rule: must("RFC 9293 §3.1", "not take a checksum of 0 for \"none\""),
         needs: &["tcp-wrong-checksum"],
-        script: |peer| discards(peer, data("bad!").checksum(Checksum::Zero)),
+        script: |peer| expect_discarded(peer, data("bad!").checksum(Checksum::Zero)),
     },
     Check {
         name: "tcp-source-socket",
         rule: should("RFC 1791 §3", "discard TCP from another socket"),
         needs: &["tcp-reset"],
-        script: |peer| discards(peer, data("bad!").ipx(|it| it.source_socket = OTHER_SOCKET)),
+        script: |peer| {
+            expect_discarded(peer, data("bad!").ipx(|it| it.source_socket = OTHER_SOCKET))
+        },
     },
     Check {
         name: "tcp-destination-socket",
         rule: must("RFC 1791 §3", "receive TCP only on socket 0x9091"),
         needs: &["tcp-reset"],
         script: |peer| {
-            discards(
+            expect_discarded(
                 peer,
                 data("bad!").ipx(|it| it.destination_socket = OTHER_SOCKET),
             )
@@ -52,27 +54,27 @@ pub const CHECKS: &[Check] = &[
         name: "tcp-packet-type",
         rule: should("RFC 1791 §3", "accept TCP with any packet type"),
         needs: &["tcp-reset"],
-        script: |peer| accepts(peer, data("ping").ipx(|it| it.packet_type = 0), "ping"),
+        script: |peer| expect_accepted(peer, data("ping").ipx(|it| it.packet_type = 0), "ping"),
     },
     Check {
         name: "tcp-padded-frame",
         rule: must("RFC 1791 §A.2", "ignore padding after a TCP packet"),
         needs: &["tcp-reset"],
-        script: |peer| accepts(peer, data("ping").padding(21), "ping"),
+        script: |peer| expect_accepted(peer, data("ping").padding(21), "ping"),
     },
     Check {
         name: "tcp-other-port",
         rule: must("RFC 1791 §6", "match a connection by remote port"),
         needs: &["tcp-reset"],
-        script: |peer| discards(peer, data("bad!").other_port()),
+        script: |peer| expect_discarded(peer, data("bad!").other_port()),
     },
     Check {
         name: "tcp-other-address",
         rule: must("RFC 1791 §6", "match a connection by remote address"),
         needs: &["tcp-reset"],
         script: |peer| {
-            peer.must_be_on_ethernet()?;
-            discards(
+            peer.skip_unless_on_ethernet()?;
+            expect_discarded(
                 peer,
                 data("bad!").ipx(|it| it.source.node = other_node(it.source.node)),
             )
@@ -80,34 +82,40 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-data-offset",
-        rule: must("RFC 9293 §3.1", "discard an impossible data offset"),
+        rule: must(
+            "RFC 9293 §3.1",
+            "discard a segment whose data offset is under 5",
+        ),
         needs: &["tcp-reset"],
         script: |peer| {
             // The high four bits of byte 12 count the words of the header, which has at least five.
-            discards(peer, data("bad!").bytes(|it| it[12] = 4 << 4))
+            expect_discarded(peer, data("bad!").bytes(|it| it[12] = 4 << 4))
         },
     },
     Check {
         name: "tcp-reserved-bits",
         rule: must("RFC 9293 §3.1", "ignore the reserved bits"),
         needs: &["tcp-reset"],
-        script: |peer| accepts(peer, data("ping").reserved_bits(0b1110), "ping"),
+        script: |peer| expect_accepted(peer, data("ping").reserved_bits(0b1110), "ping"),
     },
     Check {
         name: "tcp-no-ack-flag",
-        rule: must("RFC 9293 §3.10.7.4", "discard a segment without ACK"),
+        rule: must(
+            "RFC 9293 §3.10.7.4",
+            "discard a segment without the ACK flag",
+        ),
         needs: &["tcp-reset"],
-        script: |peer| discards(peer, segment(Flags::PSH).data("bad!")),
+        script: |peer| expect_discarded(peer, segment(Flags::PSH).data("bad!")),
     },
     Check {
         name: "tcp-ack-of-unsent",
         rule: must("RFC 9293 §3.10.7.4", "discard an ACK of unsent data"),
         needs: &["tcp-reset"],
-        script: |peer| discards(peer, data("bad!").ack(5000)),
+        script: |peer| expect_discarded(peer, data("bad!").ack(5000)),
     },
     Check {
         name: "tcp-old-ack",
-        rule: must("RFC 9293 §3.10.7.4", "not be misled by an old ACK"),
+        rule: must("RFC 9293 §3.10.7.4", "ignore an old acknowledgment number"),
         needs: &["tcp-reset"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -128,7 +136,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "tcp-out-of-order",
         rule: must("RFC 9293 §3.10.7.4", "deliver data only in order"),
-        needs: &["tcp-reset"],
+        needs: &["tcp-odd-length"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
             tcp.send(data("world").seq(6))?;
@@ -139,7 +147,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-out-of-order-held",
-        rule: should("RFC 9293 §3.10.7.4", "hold early data"),
+        rule: should("RFC 9293 §3.10.7.4", "queue data that arrives out of order"),
         needs: &["tcp-out-of-order"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -150,7 +158,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-duplicate-ack",
-        rule: should("RFC 5681 §4.2", "report a gap with an ACK"),
+        rule: should("RFC 5681 §4.2", "send an ACK for data that is out of order"),
         needs: &["tcp-out-of-order"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -183,8 +191,11 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-overlap",
-        rule: must("RFC 9293 §3.10.7.4", "take the new part of a segment"),
-        needs: &["tcp-reset"],
+        rule: must(
+            "RFC 9293 §3.10.7.4",
+            "take the new part of an overlapping segment",
+        ),
+        needs: &["tcp-odd-length"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
             tcp.echo("hello")?;
@@ -205,7 +216,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-beyond-window-ack",
-        rule: must("RFC 9293 §3.5.2", "answer data beyond its window"),
+        rule: must("RFC 9293 §3.5.2", "send an ACK for data beyond its window"),
         needs: &["tcp-beyond-window"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
@@ -250,37 +261,37 @@ pub const CHECKS: &[Check] = &[
         name: "tcp-sequence-wrap",
         rule: must("RFC 9293 §3.4", "count sequence numbers modulo 2^32"),
         needs: &["tcp-reset"],
-        script: |peer| crosses(peer, 0),
+        script: |peer| expect_echo_across(peer, 0),
     },
     Check {
         name: "tcp-sequence-sign",
         rule: must("RFC 9293 §3.4", "count sequence numbers past 2^31"),
         needs: &["tcp-reset"],
-        script: |peer| crosses(peer, 1 << 31),
+        script: |peer| expect_echo_across(peer, 1 << 31),
     },
 ];
 
 /// Expects that a new connection takes `segment`, and so echoes `echo`.
-pub fn accepts(peer: &mut Peer, segment: SegmentBuilder, echo: &str) -> Step {
+pub fn expect_accepted(peer: &mut Peer, segment: SegmentBuilder, echo: &str) -> Step {
     let mut tcp = Connection::open(peer)?;
     tcp.send(segment)?;
     tcp.expect_echo(echo)
 }
 
 /// Expects that a new connection ignores `segment`, and goes on working.
-fn discards(peer: &mut Peer, segment: SegmentBuilder) -> Step {
+fn expect_discarded(peer: &mut Peer, segment: SegmentBuilder) -> Step {
     let mut tcp = Connection::open(peer)?;
     tcp.send(segment.seq(1))?;
     tcp.echo("good")
 }
 
 /// Expects that a connection works while our sequence numbers pass `boundary`.
-fn crosses(peer: &mut Peer, boundary: u32) -> Step {
+fn expect_echo_across(peer: &mut Peer, boundary: u32) -> Step {
     let mut tcp = Connection::new(peer);
     tcp.iss = boundary.wrapping_sub(8);
     tcp.handshake(syn())?;
     tcp.establish()?;
     tcp.echo("before")?;
     tcp.echo("across")?;
-    tcp.echo("after")
+    tcp.echo("beyond")
 }

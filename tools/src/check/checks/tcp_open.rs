@@ -13,7 +13,10 @@ use crate::check::script::{Check, fail, must, should, skip};
 pub const CHECKS: &[Check] = &[
     Check {
         name: "tcp-closed-port",
-        rule: must("RFC 9293 §3.10.7.1", "reset a SYN to a closed port"),
+        rule: must(
+            "RFC 9293 §3.10.7.1",
+            "answer a SYN for a closed port with RST",
+        ),
         needs: &["tcp-handshake"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -33,7 +36,10 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-closed-port-ack",
-        rule: must("RFC 9293 §3.10.7.1", "reset an ACK to a closed port"),
+        rule: must(
+            "RFC 9293 §3.10.7.1",
+            "answer an ACK for a closed port with RST",
+        ),
         needs: &["tcp-handshake"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -56,7 +62,10 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-listen-ack",
-        rule: should("RFC 9293 §3.10.7.2", "reset an ACK to a listener"),
+        rule: should(
+            "RFC 9293 §3.10.7.2",
+            "answer an ACK for a listening port with RST",
+        ),
         needs: &["tcp-handshake"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -66,7 +75,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-listen-no-syn",
-        rule: must("RFC 9293 §3.10.7.2", "open only at a SYN"),
+        rule: must("RFC 9293 §3.10.7.2", "open a connection only for a SYN"),
         needs: &["tcp-handshake"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -79,7 +88,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.9.2.3", "discard a broadcast SYN"),
         needs: &["tcp-handshake"],
         script: |peer| {
-            peer.must_be_on_ethernet()?;
+            peer.skip_unless_on_ethernet()?;
             let mut tcp = Connection::new(peer);
             tcp.send(syn().ipx(|it| it.destination.node = Node::BROADCAST))?;
             tcp.expect_no("answer", |_| true)
@@ -87,7 +96,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-handshake-wrong-ack",
-        rule: must("RFC 9293 §3.10.7.4", "reset a wrong ACK of its SYN"),
+        rule: must("RFC 9293 §3.5.2", "answer a wrong ACK of its SYN with RST"),
         needs: &["tcp-reset"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -99,7 +108,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         // This is only a "should" because SYN cookies leave no state for a RST to end.
         name: "tcp-handshake-reset",
-        rule: should("RFC 9293 §3.5.3", "end a handshake at a RST"),
+        rule: should("RFC 9293 §3.5.3", "end a handshake when a RST arrives"),
         needs: &["tcp-reset"],
         script: |peer| {
             let mut tcp = Connection::new(peer);
@@ -152,10 +161,10 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.4.1", "vary its initial sequence number"),
         needs: &["tcp-reset"],
         script: |peer| {
-            let first = Connection::open(peer)?.syn_ack().origins.sender;
+            let first = Connection::open(peer)?.syn_ack().initial_seqs.sender;
             // The peer's clock may tick only twice a second.
             for _ in 0..4 {
-                if Connection::open(peer)?.syn_ack().origins.sender != first {
+                if Connection::open(peer)?.syn_ack().initial_seqs.sender != first {
                     return Ok(());
                 }
                 peer.pause(Duration::from_millis(350))?;
@@ -165,7 +174,10 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-second-connection",
-        rule: must("RFC 1791 §6", "keep a connection at another's SYN"),
+        rule: must(
+            "RFC 1791 §6",
+            "keep a connection when a second client calls",
+        ),
         needs: &["tcp-reset"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;

@@ -2,9 +2,9 @@
 
 use ipxstack::wire::ipx::MIN_MTU;
 
-use super::tcp_input::accepts;
+use super::tcp_input::expect_accepted;
 use crate::check::script::build::{ack, data, pattern, syn};
-use crate::check::script::segment::option::{END, EXPERIMENT, NOP};
+use crate::check::script::segment::option::{END, EXPERIMENT, MSS, NOP};
 use crate::check::script::tcp::{Connection, mss_for};
 use crate::check::script::{Check, must, require, should, skip};
 
@@ -20,11 +20,11 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-mss-fits-link",
-        rule: should("RFC 1791 §3", "allow 30 bytes for IPX in its MSS"),
+        rule: should("RFC 1791 §3", "leave room for the IPX header in its MSS"),
         needs: &["tcp-mss-offered"],
         script: |peer| {
             // Behind a router, the peer's own link may be larger than ours.
-            peer.must_be_on_ethernet()?;
+            peer.skip_unless_on_ethernet()?;
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mss = Connection::open(peer)?.syn_ack().mss().unwrap_or_default();
             require(
@@ -57,7 +57,10 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-mss-default",
-        rule: must("RFC 9293 §3.7.1", "assume an MSS of 536 at most"),
+        rule: must(
+            "RFC 9293 §3.7.1",
+            "send at most 536 bytes if we give no MSS",
+        ),
         needs: &["tcp-reset"],
         script: |peer| {
             if peer.route.path_mtu == MIN_MTU {
@@ -71,7 +74,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-mss-path",
-        rule: must("RFC 1791 §3", "keep to the path MTU whatever our MSS"),
+        rule: must("RFC 1791 §3", "obey the path MTU even if our MSS is larger"),
         needs: &["tcp-reset"],
         script: |peer| {
             let most = mss_for(peer.route.link_mtu.max(1500));
@@ -94,7 +97,8 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "skip an unknown option in a SYN"),
         needs: &["tcp-mss-obeyed"],
         script: |peer| {
-            let unknown = [EXPERIMENT, 8, 0xf9, 0x89, 2, 4, 2, 0];
+            // A peer that does not skip the whole option finds an MSS of 512 inside it.
+            let unknown = [EXPERIMENT, 8, 0x17, 0x91, MSS, 4, 2, 0];
             let mut tcp = Connection::open_with(peer, syn().options(&unknown).mss(128))?;
             tcp.echo(pattern(400))?;
             tcp.expect_segments_within(128)
@@ -116,9 +120,9 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "accept options in any segment"),
         needs: &["tcp-reset"],
         script: |peer| {
-            accepts(
+            expect_accepted(
                 peer,
-                data("ping").options(&[EXPERIMENT, 4, 0xf9, 0x89]),
+                data("ping").options(&[EXPERIMENT, 4, 0x17, 0x91]),
                 "ping",
             )
         },

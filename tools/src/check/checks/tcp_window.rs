@@ -90,8 +90,8 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-own-zero-window",
-        rule: must("RFC 9293 §3.8.6.1", "answer a probe of its window"),
-        needs: &["tcp-window-opens"],
+        rule: must("RFC 9293 §3.8.6.1", "answer a probe of its own zero window"),
+        needs: &["tcp-window-opens", "tcp-odd-length"],
         script: |peer| {
             let mut tcp = Connection::open_with(peer, syn().window(0))?;
             // Our closed window stops the echo, so the peer's buffers fill.

@@ -1,5 +1,6 @@
 //! UDP on IPX: which datagrams the peer accepts, and which it discards.
 
+use ipxstack::wire::ipx;
 use ipxstack::wire::udp::HEADER_LEN;
 
 use crate::check::script::build::{Alter, Checksum, datagram, pattern};
@@ -13,13 +14,16 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-odd-length",
         rule: must("RFC 1791 §5", "checksum an odd number of bytes"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| Socket::open(peer).echo("hello").map(drop),
     },
     Check {
         name: "udp-wrong-checksum",
-        rule: must("RFC 1122 §4.1.3.4", "discard a wrong checksum"),
-        needs: &["udp-echo"],
+        rule: must(
+            "RFC 1122 §4.1.3.4",
+            "discard a packet with a wrong checksum",
+        ),
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("bad!").checksum(Checksum::Wrong))?;
@@ -28,7 +32,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "udp-no-checksum",
-        rule: should("RFC 1122 §4.1.3.4", "take a checksum of 0 as none"),
+        rule: should("RFC 1122 §4.1.3.4", "accept a datagram without a checksum"),
         needs: &["answers"],
         script: |peer| {
             let mut udp = Socket::open(peer);
@@ -39,7 +43,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-makes-checksum",
         rule: should("RFC 1122 §4.1.3.4", "send a checksum"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let echo = Socket::open(peer).echo("ping")?.udp();
             require(echo.is_some_and(|it| it.checksum != 0), "a checksum", "0")
@@ -51,7 +55,8 @@ pub const CHECKS: &[Check] = &[
         needs: &["udp-makes-checksum"],
         script: |peer| {
             let mut udp = Socket::open(peer);
-            // Data that equals the checksum of zeros brings the sum to zero, in the echo too.
+            // Replacing two zero bytes by the datagram's checksum makes the checksum zero. The echo's
+            // is zero too, because swapping addresses and ports does not change a sum.
             let data = udp.checksum_of(&[0, 0]);
             let echo = udp.echo(data)?.udp();
             require(echo.is_some_and(|it| it.checksum != 0), "0xffff", "0")
@@ -60,7 +65,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-source-socket",
         rule: should("RFC 1791 §2", "discard UDP from another socket"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("bad!").ipx(|it| it.source_socket = OTHER_SOCKET))?;
@@ -70,7 +75,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-destination-socket",
         rule: must("RFC 1791 §2", "receive UDP only on socket 0x9092"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("bad!").ipx(|it| it.destination_socket = OTHER_SOCKET))?;
@@ -80,7 +85,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-packet-type",
         rule: should("RFC 1791 §2", "accept UDP with any packet type"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("ping").ipx(|it| it.packet_type = 0))?;
@@ -90,7 +95,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-padded-frame",
         rule: must("RFC 1791 §B.1", "ignore padding after a UDP packet"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("ping").padding(21))?;
@@ -100,7 +105,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-short-length",
         rule: must("RFC 1791 §B.3", "take UDP's length from the UDP header"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             let unchecked = datagram("ping").checksum(Checksum::Zero);
@@ -115,7 +120,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-long-length",
         rule: must("RFC 1791 §B.1", "discard a truncated datagram"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             let unchecked = datagram(pattern(100)).checksum(Checksum::Zero);
@@ -126,11 +131,11 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "udp-minimum-mtu",
         rule: must("RFC 1791 §4", "accept a packet of 576 bytes"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
-            let data = pattern(576 - 30 - HEADER_LEN);
+            let data = pattern(ipx::MIN_MTU - ipx::HEADER_LEN - HEADER_LEN);
             match Socket::open(peer)
-                .offer(&data)?
+                .try_large_echo(&data)?
                 .echo
                 .and_then(|it| it.udp())
             {
@@ -141,8 +146,8 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "udp-closed-port",
-        rule: must("RFC 1791 §6", "deliver UDP by its port"),
-        needs: &["udp-echo"],
+        rule: must("RFC 1791 §6", "not echo a datagram for another port"),
+        needs: &["udp-second-client"],
         script: |peer| {
             let (port, mut udp) = (peer.closed_port(), Socket::open(peer));
             udp.send(datagram("bad!").port(port))?;
@@ -156,20 +161,11 @@ pub const CHECKS: &[Check] = &[
         },
     },
     Check {
-        name: "udp-second-client",
-        rule: must("RFC 1791 §6", "answer each client at its own port"),
-        needs: &["udp-echo"],
-        script: |peer| {
-            Socket::open(peer).echo("first")?;
-            Socket::open(peer).echo("second").map(drop)
-        },
-    },
-    Check {
         name: "ipx-other-node",
-        rule: must("RFC 1791 §6", "ignore a packet for another node"),
-        needs: &["udp-echo"],
+        rule: should("RFC 1791 §6", "ignore a packet for another node"),
+        needs: &["udp-second-client"],
         script: |peer| {
-            peer.must_be_on_ethernet()?;
+            peer.skip_unless_on_ethernet()?;
             let mut udp = Socket::open(peer);
             udp.send(
                 datagram("bad!").ipx(|it| it.destination.node = other_node(it.destination.node)),
@@ -180,7 +176,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "ipx-hops",
         rule: must("RFC 1791 §3", "accept a packet that has crossed routers"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(datagram("ping").ipx(|it| it.hops = 3))?;
@@ -190,7 +186,7 @@ pub const CHECKS: &[Check] = &[
     Check {
         name: "ipx-truncated",
         rule: must("RFC 1791 §B.1", "discard a truncated IPX packet"),
-        needs: &["udp-echo"],
+        needs: &["udp-second-client"],
         script: |peer| {
             let mut udp = Socket::open(peer);
             udp.send(

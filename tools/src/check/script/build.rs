@@ -9,7 +9,7 @@ use ipxstack::wire::tcp::Flags;
 use super::packet::transport_checksum;
 use super::segment::option;
 
-/// Text that differs from line to line, so that a misplaced part of it shows.
+/// Text of consecutive numbers, so that a misplaced part of it is noticed.
 pub fn pattern(len: usize) -> Vec<u8> {
     let words = (0..).flat_map(|number| format!("{number:05} ").into_bytes());
     words.take(len).collect()

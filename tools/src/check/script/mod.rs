@@ -2,7 +2,7 @@
 //!
 //! A [`Check`] has a script, which gets the [`Peer`]. From that it opens a [`tcp::Connection`] or a
 //! [`udp::Socket`], sends what [`build`] describes, and says what it expects in return. Each step
-//! returns a [`Step`], so `?` ends the script at the first surprise.
+//! returns a [`Step`], so `?` ends the script at the first unmet expectation.
 //!
 //! Nothing here does I/O or reads a clock: both are behind the trait [`Wire`], so the tests run the
 //! checks in simulated time. The packets are parsed by [`packet`] and [`segment`] and not by the

@@ -15,7 +15,7 @@ use super::segment::Segment;
 use super::trace::Trace;
 use super::wire::{Step, Wire, fail, skip};
 
-/// The most received packets that are kept for [`Peer::audit`]. A run has about a thousand.
+/// The most received packets that are kept for [`Peer::expect_of_all_received`]. A run has about a thousand.
 const MAX_HISTORY: usize = 4096;
 
 /// How long after a deadline packets that are already queued are still read. Without a limit, a
@@ -34,23 +34,24 @@ pub fn other_node(mut node: Node) -> Node {
 pub struct Peer {
     wire: Box<dyn Wire>,
     pub address: IpxAddress,
-    /// The port of its echo service.
+    /// The port of the peer's echo service.
     pub echo_port: u16,
+    /// Our address and ports, and the MTUs on the way to the peer.
     pub route: Diversion,
     pub(super) random: fastrand::Rng,
-    /// The smoothed time that it takes to answer.
+    /// The smoothed time that the peer takes to answer.
     round_trip: Duration,
     /// Our port in the current exchange. Packets for our other ports are left over from earlier ones.
     port: u16,
-    /// The current check's name, and when it began.
-    check: (&'static str, Duration),
+    check_name: &'static str,
+    check_started: Duration,
     pub(super) trace: Trace,
     reassembler: Reassembler,
     /// A datagram that the last fragment completed, and that the script has not received yet.
     reassembled: Option<Packet>,
     /// The latest packets with which we have ended connections.
     resets: VecDeque<Vec<u8>>,
-    /// What it has sent during the run, and during which check.
+    /// Each packet that the peer has sent during the run, with the name of the check at that time.
     history: Vec<(&'static str, Packet)>,
 }
 
@@ -70,7 +71,8 @@ impl Peer {
             route,
             random,
             round_trip: Duration::ZERO,
-            check: ("", Duration::ZERO),
+            check_name: "",
+            check_started: Duration::ZERO,
             trace: Trace::default(),
             reassembler: Reassembler::default(),
             reassembled: None,
@@ -81,7 +83,7 @@ impl Peer {
 
     /// Starts a new trace for the check `name`.
     pub fn begin(&mut self, name: &'static str) {
-        self.check = (name, self.now());
+        (self.check_name, self.check_started) = (name, self.now());
         (self.trace, self.reassembler, self.reassembled) = Default::default();
     }
 
@@ -128,8 +130,9 @@ impl Peer {
         if self.echo_port == 4 { 6 } else { 4 }
     }
 
-    /// Skips the check unless a packet with other addresses would reach the peer, and nobody else.
-    pub fn must_be_on_ethernet(&self) -> Step {
+    /// Skips the check unless the peer is on our Ethernet. Only there does a packet with altered IPX
+    /// addresses still reach the peer, and no other station.
+    pub fn skip_unless_on_ethernet(&self) -> Step {
         match self.route.is_on_ethernet {
             true => Ok(()),
             false => skip("the peer is not on the same Ethernet as this node"),
@@ -168,7 +171,8 @@ impl Peer {
 
     pub(super) fn send_bytes(&mut self, bytes: &[u8]) -> Step {
         if let Some(packet) = Packet::parse(bytes) {
-            self.trace.record(self.now() - self.check.1, true, packet);
+            self.trace
+                .record(self.now() - self.check_started, true, packet);
         }
         Ok(self.wire.send(bytes)?)
     }
@@ -221,13 +225,13 @@ impl Peer {
                 continue;
             }
             if self.history.len() < MAX_HISTORY {
-                self.history.push((self.check.0, packet.clone()));
+                self.history.push((self.check_name, packet.clone()));
             }
             if port.is_none_or(|port| port == self.port) {
-                (self.trace).record(self.now() - self.check.1, false, packet.clone());
+                (self.trace).record(self.now() - self.check_started, false, packet.clone());
                 return Ok(Some(packet));
             }
-            // Answer as a closed port does, so that a peer with only one connection gets it back.
+            // LargeEcho as a closed port does, so that a peer with only one connection gets it back.
             if let Some(old) = segment.filter(|it| it.has(Flags::ACK) && !it.has(Flags::RST)) {
                 self.reset([old.destination_port, old.source_port], old.ack)?;
             }
@@ -248,7 +252,7 @@ impl Peer {
         Ok(self.reassembled.take())
     }
 
-    /// Waits up to `timeout` for a packet that `select` accepts, and returns what it makes of it.
+    /// Waits up to `timeout` for a packet that `select` accepts, and returns `select`'s result.
     pub fn wait_for<T>(
         &mut self,
         timeout: Duration,
@@ -270,7 +274,7 @@ impl Peer {
 
     /// Judges the packets that the peer has sent so far in the run. Each one that `applies` selects
     /// must pass `is_right`.
-    pub fn audit(
+    pub fn expect_of_all_received(
         &mut self,
         applies: impl Fn(&Packet) -> bool,
         expected: &str,
@@ -288,7 +292,7 @@ impl Peer {
     }
 }
 
-/// Says that a wait of `timeout` was in vain.
+/// The `got` text of a failure in which nothing arrived within `timeout`.
 pub(super) fn none_within(timeout: Duration) -> String {
     format!("none within {:.1} s", timeout.as_secs_f64())
 }

@@ -18,7 +18,7 @@ pub mod option {
 
 /// The initial sequence numbers of a connection's two ends.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Origins {
+pub struct InitialSeqs {
     pub sender: u32,
     pub receiver: u32,
 }
@@ -37,8 +37,8 @@ pub struct Segment {
     pub urgent: u16,
     pub options: Vec<u8>,
     pub data: Vec<u8>,
-    /// What has been subtracted from the sequence numbers.
-    pub origins: Origins,
+    /// The numbers that [`Segment::relative_to`] has subtracted from `seq` and `ack`.
+    pub initial_seqs: InitialSeqs,
 }
 
 impl Segment {
@@ -57,7 +57,7 @@ impl Segment {
             urgent: header.get_urgent_ptr(),
             options: bytes.get(HEADER_LEN..header_len)?.to_vec(),
             data: bytes[header_len..].to_vec(),
-            origins: Origins::default(),
+            initial_seqs: InitialSeqs::default(),
         })
     }
 
@@ -83,11 +83,11 @@ impl Segment {
     }
 
     /// Counts the sequence numbers from each end's SYN, as tcpdump does.
-    pub fn relative_to(self, origins: Origins) -> Self {
+    pub fn relative_to(self, initial_seqs: InitialSeqs) -> Self {
         Self {
-            seq: self.seq.wrapping_sub(origins.sender),
-            ack: self.ack.wrapping_sub(origins.receiver),
-            origins,
+            seq: self.seq.wrapping_sub(initial_seqs.sender),
+            ack: self.ack.wrapping_sub(initial_seqs.receiver),
+            initial_seqs,
             ..self
         }
     }
@@ -153,7 +153,7 @@ impl Segment {
 
     /// The left and right edge of each SACK block.
     pub fn sack(&self) -> Vec<(u32, u32)> {
-        let relative = |edge: u32| edge.wrapping_sub(self.origins.receiver);
+        let relative = |edge: u32| edge.wrapping_sub(self.initial_seqs.receiver);
         let blocks = pairs(self.option(option::SACK).unwrap_or_default());
         (blocks.map(|(left, right)| (relative(left), relative(right)))).collect()
     }

@@ -11,7 +11,7 @@ use ipxstack::wire::tcp::{Flags, HEADER_LEN, TIMESTAMPS_LEN};
 
 use super::build::{SegmentBuilder, ack, data, syn};
 use super::peer::{Peer, none_within};
-use super::segment::{Origins, Segment, option};
+use super::segment::{InitialSeqs, Segment, option};
 use super::trace::{describe_tcp, difference, quote};
 use super::wire::{Step, fail, require};
 
@@ -32,9 +32,9 @@ pub const fn mss_for(mtu: usize) -> u16 {
 pub struct Connection<'a> {
     pub peer: &'a mut Peer,
     port: u16,
-    /// The peer's port. At first it is that of the echo service.
+    /// The peer's port. Unless the script changes it, it is that of the echo service.
     pub peer_port: u16,
-    /// Our initial sequence number. At first it is random.
+    /// Our initial sequence number. Unless the script changes it, it is random.
     pub iss: u32,
     /// Whether each segment from the peer is acknowledged at once. While this is off, our segments
     /// repeat the last acknowledgment number.
@@ -73,7 +73,7 @@ impl<'a> Connection<'a> {
         Self {
             port: peer.next_port(),
             peer_port: peer.echo_port,
-            // Leave room below both places where a comparison of sequence numbers can go wrong.
+            // Stay away from 2^31 and 2^32, so that only the checks of wrap-around cross them.
             iss: peer.random.u32(0x0100_0000..0x7000_0000),
             peer,
             is_acking: false,
@@ -96,13 +96,13 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// An established connection, whose SYN had only the MSS of the path.
+    /// Opens a connection. Our SYN has one option: the MSS that fits the path.
     pub fn open(peer: &'a mut Peer) -> Step<Self> {
         let mss = mss_for(peer.route.path_mtu);
         Self::open_with(peer, syn().mss(mss))
     }
 
-    /// An established connection that began with `syn`.
+    /// Opens a connection with this SYN.
     pub fn open_with(peer: &'a mut Peer, syn: SegmentBuilder) -> Step<Self> {
         let mut connection = Self::new(peer);
         connection.handshake(syn)?;
@@ -122,6 +122,8 @@ impl<'a> Connection<'a> {
             if attempt > 0 {
                 self.peer.repeat_resets()?;
             }
+            // A refusal of the previous SYN is not part of this connection, so no check may judge it.
+            self.received.clear();
             self.is_reset = false;
             self.send(syn.clone())?;
             match self.wait_for(timeout, |it| it.has(Flags::SYN) || it.has(Flags::RST))? {
@@ -165,9 +167,9 @@ impl<'a> Connection<'a> {
         mss.saturating_sub(options).max(1)
     }
 
-    fn origins(&self) -> Origins {
-        Origins {
-            sender: self.syn_ack.as_ref().map_or(0, |it| it.origins.sender),
+    fn initial_seqs(&self) -> InitialSeqs {
+        InitialSeqs {
+            sender: self.syn_ack.as_ref().map_or(0, |it| it.initial_seqs.sender),
             receiver: self.iss,
         }
     }
@@ -198,7 +200,7 @@ impl<'a> Connection<'a> {
             options.extend([option::NOP, option::NOP, option::TIMESTAMPS, 10]);
             options.extend([value, self.ts_recent].map(u32::to_be_bytes).as_flattened());
         }
-        let (origins, ack) = (self.origins(), builder.ack.unwrap_or(self.last_ack));
+        let (initial_seqs, ack) = (self.initial_seqs(), builder.ack.unwrap_or(self.last_ack));
         let if_flag = |flag, value: u32| {
             if builder.flags.contains(flag) {
                 value
@@ -213,16 +215,19 @@ impl<'a> Connection<'a> {
             },
             destination_port: self.peer_port,
             seq: self.iss.wrapping_add(seq),
-            ack: if_flag(Flags::ACK, origins.sender.wrapping_add(ack)),
+            ack: if_flag(Flags::ACK, initial_seqs.sender.wrapping_add(ack)),
             reserved: builder.reserved,
             flags: builder.flags,
             window: self.window,
             urgent: if_flag(Flags::URG, builder.data.len() as u32) as u16,
             options,
             data: builder.data,
-            origins: Origins::default(),
+            initial_seqs: InitialSeqs::default(),
         };
-        self.peer.trace.origins.insert(segment.source_port, origins);
+        self.peer
+            .trace
+            .initial_seqs
+            .insert(segment.source_port, initial_seqs);
         if segment.has(Flags::SYN) {
             self.syn.get_or_insert_with(|| segment.clone());
         }
@@ -240,19 +245,19 @@ impl<'a> Connection<'a> {
         };
         // Until we have acknowledged one, each SYN-ACK may have a new sequence number.
         let is_syn = segment.has(Flags::SYN) && !self.is_acking && self.rcv_nxt <= 1;
-        let origins = Origins {
+        let initial_seqs = InitialSeqs {
             sender: if is_syn {
                 segment.seq
             } else {
-                self.origins().sender
+                self.initial_seqs().sender
             },
             receiver: self.iss,
         };
-        let segment = segment.relative_to(origins);
+        let segment = segment.relative_to(initial_seqs);
         if is_syn {
             (self.syn_ack, self.rcv_nxt, self.last_ack) = (Some(segment.clone()), 1, 1);
             self.timestamp = self.timestamp.filter(|_| segment.timestamps().is_some());
-            self.peer.trace.origins.insert(self.port, origins);
+            self.peer.trace.initial_seqs.insert(self.port, initial_seqs);
         }
         if self.received.len() < MAX_RECEIVED {
             self.received.push(segment.clone());
@@ -267,7 +272,7 @@ impl<'a> Connection<'a> {
 
     fn process(&mut self, segment: &Segment) -> Step {
         let (_, peer_shift) = self.shifts();
-        // No script sends this much, so a larger number is an old or a wrong one.
+        // No script sends 2^24 bytes, so a larger acknowledgment number is old or wrong.
         if segment.has(Flags::ACK) && (self.snd_una..1 << 24).contains(&segment.ack) {
             let shift = if segment.has(Flags::SYN) {
                 0
@@ -477,7 +482,8 @@ impl<'a> Connection<'a> {
 
     /// Sends `data`, and expects that the peer's next bytes are its echo.
     ///
-    /// After a segment that the peer must ignore, this shows that it did, without a wait.
+    /// A script calls this after a segment that the peer must ignore. The right echo proves that
+    /// the peer has ignored it, with no need to wait for a timeout.
     pub fn echo(&mut self, data: impl AsRef<[u8]>) -> Step {
         self.write(&data)?;
         self.expect_echo(data)
@@ -490,14 +496,15 @@ impl Drop for Connection<'_> {
         if self.syn.is_none() {
             return;
         }
-        // The peer expects one of these two numbers, depending on whether it took our last segment.
+        // A reset needs the exact sequence number that the peer expects. That depends on whether it
+        // took our last segment, so send a reset for each case.
         let unacknowledged = (self.snd_nxt != self.snd_una).then_some(self.snd_nxt);
         for seq in [self.snd_una].into_iter().chain(unacknowledged) {
             // If the wire has failed, the script's next step reports that.
             let _ = (self.peer).reset([self.port, self.peer_port], self.iss.wrapping_add(seq));
         }
-        // Give its application a turn to listen again. What arrives meanwhile is for an old port, and
-        // so stays out of the trace.
+        // Give the echo service time to listen again. Changing our port first keeps the packets
+        // that arrive meanwhile out of the trace.
         self.peer.next_port();
         let _ = (self.peer).pause((self.peer.round_trip() * 5 / 4).min(Duration::from_millis(100)));
     }

@@ -8,7 +8,7 @@ use ipxstack::wire::tcp::Flags;
 use ipxstack::wire::{ipx, ipxf};
 
 use super::packet::Packet;
-use super::segment::{Origins, Segment, option};
+use super::segment::{InitialSeqs, Segment, option};
 
 /// How many packets an exchange shows. They are the last ones.
 const MAX_LINES: usize = 16;
@@ -26,8 +26,8 @@ struct Entry {
 pub struct Trace {
     entries: VecDeque<Entry>,
     omitted: usize,
-    /// The initial sequence numbers of each connection, by our port. The sender is the peer.
-    pub origins: HashMap<u16, Origins>,
+    /// The initial sequence numbers of each connection, by our port. Their `sender` is the peer's.
+    pub initial_seqs: HashMap<u16, InitialSeqs>,
 }
 
 impl Trace {
@@ -75,17 +75,17 @@ impl Trace {
         }: &Entry,
     ) -> String {
         if let Some(segment) = packet.tcp() {
-            let origins = match is_sent {
+            let initial_seqs = match is_sent {
                 true => self
-                    .origins
+                    .initial_seqs
                     .get(&segment.source_port)
-                    .map(|origins| Origins {
-                        sender: origins.receiver,
-                        receiver: origins.sender,
+                    .map(|initial_seqs| InitialSeqs {
+                        sender: initial_seqs.receiver,
+                        receiver: initial_seqs.sender,
                     }),
-                false => self.origins.get(&segment.destination_port).copied(),
+                false => self.initial_seqs.get(&segment.destination_port).copied(),
             };
-            describe_tcp(&segment.relative_to(origins.unwrap_or_default()))
+            describe_tcp(&segment.relative_to(initial_seqs.unwrap_or_default()))
         } else if let Some(datagram) = packet.udp() {
             let (from, to) = (datagram.source_port, datagram.destination_port);
             format!("UDP   {from} > {to}  {}", quote(&datagram.data))

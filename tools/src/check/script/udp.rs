@@ -24,8 +24,8 @@ pub struct Socket<'a> {
     pub port: u16,
 }
 
-/// A datagram to be sent in fragments.
-pub struct Whole {
+/// A complete datagram, from which a script cuts the fragments to send.
+pub struct UnsentDatagram {
     header: ipx::Header,
     pub identification: u32,
     /// The UDP header and the data.
@@ -40,16 +40,16 @@ pub struct Fragment {
     alterations: Alterations,
 }
 
-/// What came back for a datagram that the peer is allowed to discard.
-pub struct Answer {
+/// What came back for a large datagram, which the peer may discard if it has no room.
+pub struct LargeEcho {
     pub echo: Option<Packet>,
     /// The fragments that the peer sent, whether or not they make a datagram.
     pub fragments: Vec<Packet>,
 }
 
-impl Answer {
+impl LargeEcho {
     /// Judges each fragment, given its packet and its IPXF header.
-    pub fn each(&self, judge: impl Fn(&Packet, ipxf::Header) -> Step) -> Step {
+    pub fn check_fragments(&self, judge: impl Fn(&Packet, ipxf::Header) -> Step) -> Step {
         let mut fragments = self
             .fragments
             .iter()
@@ -84,7 +84,7 @@ pub fn compare_large_echo(sent: &[u8], echo: &[u8]) -> Step {
     }
 }
 
-impl Whole {
+impl UnsentDatagram {
     /// The fragment with these bytes of the datagram, whose UDP header is bytes 0 to 7.
     pub fn part(&self, range: impl RangeBounds<usize>) -> Fragment {
         let data = &self.bytes[(range.start_bound().cloned(), range.end_bound().cloned())];
@@ -128,7 +128,7 @@ impl<'a> Socket<'a> {
     }
 
     /// Builds a datagram with a new identification, but does not send it.
-    pub fn build(&mut self, datagram: DatagramBuilder) -> Whole {
+    pub fn build(&mut self, datagram: DatagramBuilder) -> UnsentDatagram {
         let DatagramBuilder {
             data, alterations, ..
         } = &datagram;
@@ -137,7 +137,7 @@ impl<'a> Socket<'a> {
         let fields = [self.port, port, (HEADER_LEN + data.len()) as u16, 0];
         let mut bytes = [fields.map(u16::to_be_bytes).as_flattened(), data].concat();
         alterations.finish(&header, &mut bytes, CHECKSUM_OFFSET);
-        Whole {
+        UnsentDatagram {
             header,
             identification: self.peer.random.u32(..),
             bytes,
@@ -208,7 +208,8 @@ impl<'a> Socket<'a> {
 
     /// Sends `data`, repeatedly if need be, and expects that the next datagram is its echo.
     ///
-    /// After a packet that the peer must ignore, this shows that it did, without a wait.
+    /// A script calls this after a packet that the peer must ignore. The right echo proves that the
+    /// peer has ignored it, with no need to wait for a timeout.
     pub fn echo(&mut self, data: impl AsRef<[u8]>) -> Step<Packet> {
         let (data, timeout, start) = (data.as_ref(), self.peer.answer_timeout(), self.peer.now());
         for attempt in 0..ATTEMPTS {
@@ -238,37 +239,38 @@ impl<'a> Socket<'a> {
     ///
     /// If no echo comes soon, a small datagram follows. Its echo shows that the peer is alive, and
     /// has finished with the large one.
-    pub fn offer(&mut self, data: &[u8]) -> Step<Answer> {
+    pub fn try_large_echo(&mut self, data: &[u8]) -> Step<LargeEcho> {
         const MARKER: &[u8] = b"still there?";
-        let (mut echo, mut fragments, mut is_alive) = (None, Vec::new(), false);
-        let mut collect = |peer: &mut Peer, timeout| {
-            peer.wait_for(timeout, |packet| match packet.udp() {
-                Some(datagram) if datagram.data == MARKER => {
-                    (!std::mem::replace(&mut is_alive, true)).then_some(false)
+        let mut fragments = Vec::new();
+        // Waits for the next whole datagram, and keeps the fragments that come before it.
+        let mut next_datagram = |peer: &mut Peer, timeout| {
+            peer.wait_for(timeout, |packet| {
+                if packet.fragment().is_some() {
+                    fragments.push(packet.clone());
                 }
-                Some(_) => Some(echo.replace(packet).is_none()),
-                None => {
-                    fragments.extend(packet.fragment().is_some().then_some(packet));
-                    None
-                }
+                packet.udp().map(|_| packet)
             })
         };
+        let is_marker = |packet: &Packet| packet.udp().is_some_and(|it| it.data == MARKER);
+
         self.send(datagram(data))?;
         let quiet = self.peer.quiet_time();
-        if collect(self.peer, quiet)?.is_none() {
+        let mut echo = next_datagram(self.peer, quiet)?;
+        if echo.is_none() {
             self.send(datagram(MARKER))?;
             // On a slow line the marker waits behind the datagram. The round trip was measured with
             // packets of about 50 bytes.
             let transfer = self.peer.round_trip() * (data.len() / 50) as u32;
             let timeout = self.peer.answer_timeout() + transfer.min(Duration::from_secs(30));
-            match collect(self.peer, timeout)? {
+            echo = match next_datagram(self.peer, timeout)? {
                 None => return fail(format!("the echo {}", quote(MARKER)), none_within(timeout)),
-                Some(true) => {}
-                Some(false) => _ = collect(self.peer, quiet)?,
-            }
+                // The marker's echo may have overtaken the large one.
+                Some(first) if is_marker(&first) => next_datagram(self.peer, quiet)?,
+                large => large,
+            };
         }
-        Ok(Answer {
-            echo,
+        Ok(LargeEcho {
+            echo: echo.filter(|it| !is_marker(it)),
             fragments: self.without_other_programs(fragments),
         })
     }

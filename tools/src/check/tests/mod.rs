@@ -73,19 +73,22 @@ fn a_slow_stack_with_one_connection_and_a_window_of_536_passes_within_45_s() {
 }
 
 #[test]
-fn a_stack_with_the_long_timeouts_of_rfc_1122_passes() {
+fn a_stack_with_the_long_timeouts_of_rfc_1122_passes_within_45_s() {
     let profile = Profile {
         rto: Duration::from_secs(3),
         ..SLOW
     };
-    assert_eq!(failures(&check_all(profile, "").0), "");
+    let (run, time) = check_all(profile, "");
+    assert_eq!(failures(&run), "");
+    assert!(time < Duration::from_secs(45), "{time:?}");
 }
 
 #[test]
 fn every_check_fails_against_a_peer_with_its_fault() {
     let mut missed = Vec::new();
     for check in checks::all() {
-        // Among the checks that need only an answer are those that judge the others' packets.
+        // The `-sent-` checks judge the packets of all earlier checks, so they need a whole run.
+        // They are among those that depend only on the first check.
         let is_selected = |name: &str| name == check.name || check.needs == [ANSWERS];
         let (run, time) = simulate(CAPABLE, check.name, Network::default(), is_selected);
         if !outcome(&run, check.name).unwrap().has_failed() {
@@ -133,6 +136,28 @@ fn a_crash_is_blamed_on_its_check_and_ends_the_waiting() {
 }
 
 #[test]
+fn a_crash_during_a_udp_check_fails_no_tcp_check() {
+    let (run, time) = check_all(CAPABLE, "ipxf-beyond-length");
+    let failed = run.outcomes.iter().filter(|it| it.has_failed());
+    assert_eq!(
+        Vec::from_iter(failed.map(|it| it.check.name)),
+        ["ipxf-beyond-length"]
+    );
+    assert!(time < Duration::from_secs(20), "{time:?}");
+}
+
+/// Most checks use a new port, and several send an odd number of bytes.
+#[test]
+fn a_fault_that_many_checks_would_meet_is_reported_once_and_within_45_s() {
+    for fault in ["udp-second-client", "udp-odd-length", "tcp-odd-length"] {
+        let (run, time) = check_all(SLOW, fault);
+        let failed = run.outcomes.iter().filter(|it| it.has_failed());
+        assert_eq!(Vec::from_iter(failed.map(|it| it.check.name)), [fault]);
+        assert!(time < Duration::from_secs(45), "{fault}: {time:?}");
+    }
+}
+
+#[test]
 fn one_lost_packet_fails_no_check() {
     let is_selected = |name: &str| ["ipxf-any-order", "tcp-overlap", "tcp-close"].contains(&name);
     let mut retries = 0;
@@ -148,6 +173,34 @@ fn one_lost_packet_fails_no_check() {
             .count();
     }
     assert!(retries > 0);
+}
+
+/// If our reset is lost, a peer with one connection refuses the next SYN. That RST has no
+/// timestamps, and need not have any.
+#[test]
+fn the_refusal_of_a_busy_peer_is_not_judged_as_part_of_the_next_connection() {
+    let profile = Profile {
+        connections: 1,
+        ..CAPABLE
+    };
+    for lost in 0..50 {
+        let network = Network {
+            lost_packet: Some(lost),
+            ..Network::default()
+        };
+        let (run, _) = simulate(profile, "", network, |name| name == "tcp-timestamps");
+        let report = text(&run.outcomes);
+        assert!(!report.contains("expected timestamps"), "{report}");
+    }
+}
+
+#[test]
+fn a_udp_reply_from_another_address_of_the_peer_breaks_no_must() {
+    let (run, _) = check_all(CAPABLE, "udp-sent-source");
+    assert_eq!(
+        text(run.outcomes.iter().filter(|it| it.breaks_a_must())),
+        ""
+    );
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! A small stack with an echo service: IPX, IPXF, UDP, RIP and Novell's echo.
 //!
-//! Wherever it asks whether it `has` a fault, the branch is a mistake that a real stack could make.
-//! The fault has the name of the check that must find it.
+//! Each branch that depends on [`SmallStack::has`] is a mistake that a real stack could make. A
+//! fault has the name of the check that must find it.
 
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ pub const ADDRESS: IpxAddress = IpxAddress {
     node: Node([2, 0, 0, 0, 0, 2]),
 };
 pub const ECHO_PORT: u16 = 7;
+const INTERNAL_NETWORK: NetworkNumber = NetworkNumber(0xbeef);
 
 const TCP: u16 = Protocol::Tcp.ipx_socket();
 const UDP: u16 = Protocol::Udp.ipx_socket();
@@ -33,7 +34,7 @@ pub struct Profile {
     pub reassembly_buffers: usize,
     pub max_datagram: usize,
     /// Whether it has TCP's extensions, RIP and Novell's echo.
-    pub has_extras: bool,
+    pub has_optional_features: bool,
 }
 
 /// A stack that every check applies to.
@@ -45,7 +46,7 @@ pub const CAPABLE: Profile = Profile {
     window: 4096,
     reassembly_buffers: 4,
     max_datagram: 65_535,
-    has_extras: true,
+    has_optional_features: true,
 };
 
 /// A stack for DOS, which runs only at each tick of the PC's clock.
@@ -56,7 +57,7 @@ pub const SLOW: Profile = Profile {
     window: 536,
     reassembly_buffers: 1,
     max_datagram: 1024,
-    has_extras: false,
+    has_optional_features: false,
     ..CAPABLE
 };
 
@@ -88,7 +89,7 @@ impl SmallStack {
             window: profile.window,
             mss: profile.mtu - ipx::HEADER_LEN - tcp::HEADER_LEN,
             rto: profile.rto,
-            has_extensions: profile.has_extras,
+            has_extensions: profile.has_optional_features,
         };
         Self {
             profile,
@@ -137,7 +138,7 @@ impl SmallStack {
             UDP => "udp-padded-frame",
             _ => "ipxf-padded-frame",
         };
-        // Such a stack gets by as long as it special-cases the shortest frames.
+        // The fault spares minimum-size frames, or else the basic checks would fail first.
         if self.has(trusts_frame_length) && frame.len() > 46 {
             packet.payload = frame[ipx::HEADER_LEN..].to_vec();
         }
@@ -161,8 +162,8 @@ impl SmallStack {
                 self.receive_udp(&packet)
             }
             (_, UDP) if self.has("udp-destination-socket") => self.receive_udp(&packet),
-            (echo::SOCKET, _) if self.profile.has_extras => self.answer_echo(&packet),
-            (rip::SOCKET, _) if self.profile.has_extras => self.answer_rip(&packet),
+            (echo::SOCKET, _) if self.profile.has_optional_features => self.answer_echo(&packet),
+            (rip::SOCKET, _) if self.profile.has_optional_features => self.answer_rip(&packet),
             _ => {}
         }
     }
@@ -179,7 +180,7 @@ impl SmallStack {
             offset => offset,
         };
         let offset = usize::from(offset);
-        // The offset is kept in a signed number, and so points before the buffer.
+        // This fault keeps the offset in a signed number, and so writes before its buffer.
         self.has_crashed |= fault.is("ipxf-largest") && offset > i16::MAX as usize;
         if offset + data.len() > len {
             self.has_crashed |= fault.is("ipxf-beyond-length");
@@ -262,7 +263,7 @@ impl SmallStack {
         if self.has("udp-short-length") {
             datagram.data = packet.payload[udp::HEADER_LEN..].to_vec();
         }
-        // The echo service connects its socket to the first client that has a real request.
+        // This fault answers only the first client. It spares "ping", so that `udp-echo` passes.
         let port = match self.has("udp-second-client") && datagram.data != b"ping" {
             true => *self.first_client.get_or_insert(datagram.source_port),
             false => datagram.source_port,
@@ -281,6 +282,9 @@ impl SmallStack {
         let mut header = self.header(to, UDP);
         if self.has("udp-sent-sockets") {
             header.source_socket = 0x4003;
+        }
+        if self.has("udp-sent-source") {
+            header.source.network = INTERNAL_NETWORK;
         }
         if self.has("udp-sent-type") {
             header.packet_type = 17;
@@ -361,7 +365,7 @@ impl SmallStack {
                 && !self.has("tcp-broadcast-syn"))
             || (segment.reserved != 0 && self.has("tcp-reserved-bits"));
         if !segment.parse_options().1 {
-            // The loop over the options never ends.
+            // With this fault, the loop over the options never ends.
             self.has_crashed |= self.has("tcp-option-length");
         } else if !is_refused {
             self.tcp.receive(now, packet.header.source, segment);
@@ -378,7 +382,7 @@ impl SmallStack {
         }
         segment.reserved = self.has("tcp-sent-reserved-bits").into();
         let mut bytes = segment.emit();
-        // The checksum leaves out an odd last byte.
+        // This fault leaves an odd last byte out of the checksum.
         let covered = bytes.len() & !usize::from(self.has("tcp-sent-checksum"));
         let checksum = transport_checksum(&header, &bytes[..covered]);
         bytes[tcp::CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum.to_be_bytes());
@@ -414,7 +418,7 @@ impl SmallStack {
             1
         };
         let route = rip::Entry {
-            network: NetworkNumber(0xbeef),
+            network: INTERNAL_NETWORK,
             hops,
             ticks: 2,
         };

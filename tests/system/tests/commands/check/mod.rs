@@ -3,7 +3,7 @@
 mod peers;
 mod translator;
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::process::Command;
 use std::thread;
@@ -179,6 +179,7 @@ fn a_failure_shows_its_exchange_in_text_in_junit_and_in_a_capture() {
         assert!(text.contains(part), "{part}\n{text}");
     }
     assert_eq!(finished.status.code(), Some(1));
+    assert!(finished.stderr.contains("an echo service on port 7"));
 
     let mut python = lan.host.command("python3");
     python
@@ -203,11 +204,16 @@ fn a_failure_shows_its_exchange_in_text_in_junit_and_in_a_capture() {
 #[test]
 fn silence_is_an_error_and_the_ports_are_reserved_only_during_the_run() {
     let lan = Lan::default();
-    let node = lan.node(1);
+    let (node, other) = (lan.node(1), lan.node(2));
     let is_free = || node.client().listen(Scope::Unspec.port(0xf000)).is_ok();
     let silent = node.ipx(&["check", PEER]).start().wait_for("Checking");
     silent.signal(Signal::SIGSTOP);
     assert!(!is_free());
+    // For anyone but the peer, the reserved ports are closed.
+    let reserved = Host::Ipx(node.address.parse().unwrap()).port(0xf000);
+    let refusal = other.client().connect(reserved).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::ConnectionRefused);
+    assert_eq!(node.counter("tcpNoPorts"), 1);
     silent.signal(Signal::SIGCONT);
     assert!(silent.fails(1).contains(&format!("{PEER} does not answer")));
     eventually("the ports are released", is_free);
@@ -230,6 +236,7 @@ fn bad_requests_are_refused_with_a_reason() {
         refusal(&["--junit", "/missing/report.xml", PEER], 1).contains("cannot write /missing")
     );
     assert!(refusal(&["--only", "nonsense", PEER], 2).contains("ipx check --list"));
+    assert!(refusal(&["-w", "-", PEER], 2).contains("give the name of a file"));
     assert!(refusal(&[], 2).contains("HOST"));
     let member = ipx_as(&lan, &node, 1000, true, &["check", PEER]).start();
     assert!(
