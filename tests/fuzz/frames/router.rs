@@ -14,6 +14,7 @@ use ipxstack::{Config, Instant, LinkConfig, Role, Stack, raw, spx};
 
 const SPX_SOCKET: u16 = 0x8060;
 const SERVER_FRAME_LEN: usize = UdpAddresses::LEN + dosbox::MTU;
+const SAP_ENTRY_LEN: usize = 64;
 const OWN: Node = Node([2; 6]);
 
 /// Addresses come from these short lists, which include the router's own, so that fields often
@@ -32,7 +33,7 @@ pub enum Event {
         ends: [[u8; 3]; 2],
         hops: u8,
         packet_type: u8,
-        data: Vec<u8>,
+        data: Data,
         /// The UDP address of a server's client, if it is not that of the packet's source.
         sender: Option<u8>,
         /// Writes a length of 0, as ipxbox does.
@@ -56,7 +57,7 @@ pub enum Event {
     /// A program sends from a raw socket.
     Program {
         ends: [[u8; 3]; 2],
-        data: Vec<u8>,
+        data: Data,
     },
     Bytes {
         link: u8,
@@ -65,6 +66,33 @@ pub enum Event {
     SetLinkUp {
         is_up: bool,
     },
+}
+
+/// The data of an IPX packet.
+#[derive(Debug, Arbitrary)]
+pub enum Data {
+    Bytes(Vec<u8>),
+    /// A 16-bit operation from 1 to 4, as RIP, SAP and the echo on socket 2 have. It is followed by
+    /// `entries`, which zeros pad to a whole number of RIP's or SAP's entries.
+    Operation {
+        operation: u8,
+        entries: Vec<u8>,
+    },
+}
+
+impl Data {
+    fn into_bytes(self) -> Vec<u8> {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Operation {
+                operation,
+                mut entries,
+            } => {
+                entries.resize(entries.len().next_multiple_of(SAP_ENTRY_LEN), 0);
+                [vec![0, 1 + operation % 4], entries].concat()
+            }
+        }
+    }
 }
 
 fn pick<T: Copy>(from: &[T], which: u8) -> T {
@@ -108,7 +136,15 @@ impl Router {
         stack.join(links[3], links[0]);
         stack.set_link_up(links[1], true);
         stack.set_link_up(links[3], true);
-        Self { stack, links }
+        let mut router = Self { stack, links };
+        // With a client from the start, one packet is enough to cross the bridge.
+        let client = Event::Register {
+            is_joined: true,
+            sender: 3,
+            mac: None,
+        };
+        router.apply(Instant::ZERO, client);
+        router
     }
 
     /// The clients of the joined server, with their UDP addresses. Their node numbers are hashes,
@@ -155,6 +191,7 @@ impl Router {
                     source,
                     source_socket,
                 };
+                let data = data.into_bytes();
                 let mut packet = vec![0; ipx::HEADER_LEN + data.len()];
                 header.emit(&mut packet).copy_from_slice(&data);
                 if has_no_length {
@@ -188,7 +225,7 @@ impl Router {
                     to,
                     packet_type: 0,
                     may_fragment: false,
-                    data: &data,
+                    data: &data.into_bytes(),
                 };
                 let _ = self.stack.raw_bind(packet.from);
                 let _ = self.stack.raw_send(now, &packet);
