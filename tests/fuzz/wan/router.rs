@@ -112,6 +112,7 @@ struct TestIo {
     stack: Stack,
     streams: BTreeMap<StreamId, TestStream>,
     max_write: usize,
+    has_written: bool,
 }
 
 impl PortIo for TestIo {
@@ -130,6 +131,7 @@ impl PortIo for TestIo {
             .get_mut(&stream)
             .expect("only open streams are written");
         entry.written.extend(taken);
+        self.has_written |= !taken.is_empty();
         taken.len()
     }
 }
@@ -164,15 +166,21 @@ impl Router {
                 stack,
                 streams: BTreeMap::new(),
                 max_write: usize::MAX,
+                has_written: false,
             },
         }
     }
 
     pub fn iterate(&mut self, other: &mut Self) {
-        self.port.poll(&mut self.io);
-        self.io.stack.poll(self.io.now);
-        self.port.transmit(&mut self.io);
-        let is_spinning = self.port.deadline().is_some_and(|it| it < self.io.now);
+        // A deadline may stay in the past while a stream takes its output in parts. And IPXWAN's
+        // retry timer, which waits for its last packet to leave, may need a second round.
+        let is_spinning = (0..2).all(|_| {
+            self.io.has_written = false;
+            self.port.poll(&mut self.io);
+            self.io.stack.poll(self.io.now);
+            self.port.transmit(&mut self.io);
+            !self.io.has_written && self.port.deadline().is_some_and(|it| it < self.io.now)
+        });
         assert!(!is_spinning, "a deadline stays in the past");
         while let Some(event) = self.port.next_event() {
             match event {
