@@ -191,10 +191,7 @@ pub const CHECKS: &[Check] = &[
     },
     Check {
         name: "tcp-overlap",
-        rule: must(
-            "RFC 9293 §3.10.7.4",
-            "take the new part of an overlapping segment",
-        ),
+        rule: must("RFC 9293 §3.10.7.4", "accept partly repeated data"),
         needs: &["tcp-odd-length"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
