@@ -37,6 +37,7 @@ impl Download {
         let sender = network.tcp_connect(SERVER, station);
         network.run(10, |_| ());
         let receiver = network.stacks[station].tcp().accept(listener).unwrap();
+        network.stacks[station].tcp_close_listener(listener);
         Self {
             sender,
             receiver: (station, receiver),
@@ -63,20 +64,21 @@ fn a_program_that_floods_udp_does_not_starve_tcp() {
 }
 
 #[test]
-fn a_tcp_transfer_does_not_starve_spx() {
+fn tcp_transfers_do_not_starve_spx() {
     let (mut network, mut received) = (slow_network(), 0);
     network.stacks[POLITE].spx().listen(PORT, 1).unwrap();
     let sender = (network.stacks[SERVER].spx()).connect(network.now, 0, (address(POLITE), PORT));
-    let download = Download::start(&mut network, HOSTILE);
+    let downloads = [(); 4].map(|()| Download::start(&mut network, HOSTILE));
+    let download = |network: &mut Network| downloads.iter().for_each(|it| _ = it.serve(network));
     let receiver = network.stacks[POLITE].spx().accept(PORT).unwrap();
-    network.run(500, |network| _ = download.serve(network));
+    network.run(500, download);
     let message = Message {
         datastream: 0,
         is_end: true,
         data: &[0; 500],
     };
     network.run(STEPS, |network| {
-        download.serve(network);
+        download(network);
         while (network.stacks[SERVER].spx().send(sender.unwrap(), &message)).is_ok() {}
         while let Ok(Some(_)) = network.stacks[POLITE].spx().peek(receiver) {
             network.stacks[POLITE].spx().consume(receiver);

@@ -103,6 +103,7 @@ impl Network {
     pub fn run(&mut self, steps: usize, mut programs: impl FnMut(&mut Self)) {
         for _ in 0..steps {
             programs(self);
+            self.stacks.iter_mut().for_each(|it| it.poll(self.now));
             let sent: Vec<_> = (0..self.ports.len()).map(|at| self.transmit(at)).collect();
             self.now += STEP;
             for (from, frames) in sent.iter().enumerate() {
@@ -111,11 +112,10 @@ impl Network {
         }
     }
 
-    /// Polls the station of a port, and returns the frames that it sends there. The port of a
-    /// station on the first Ethernet has that station's index.
+    /// The frames that a port sends. The port of a station on the first Ethernet has that station's
+    /// index.
     pub fn transmit(&mut self, port: usize) -> Vec<Vec<u8>> {
         let (Port { station, link, .. }, mut frames) = (&self.ports[port], Vec::new());
-        self.stacks[*station].poll(self.now);
         self.stacks[*station].transmit(*link, |frame| {
             let has_room = *station != SERVER || frames.len() < self.server_frames_per_step;
             frames.extend(has_room.then(|| frame.to_vec()));

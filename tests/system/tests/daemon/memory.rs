@@ -1,10 +1,13 @@
 //! TCP's memory, when readers stall.
 
 use std::io::{Read, Write};
+use std::os::fd::AsFd;
 use std::process::Stdio;
 
+use ipxcontrol::{ControlConnection, Request, SocketMetadata, SocketOption};
 use ipxsock::{TcpListener, TcpStream};
 use ipxtests::{Lan, Node, Run, eventually, python_as, test_data};
+use nix::libc;
 
 const PORT: u16 = 80;
 
@@ -121,11 +124,22 @@ fn connections_that_no_program_holds_are_reset_too() {
 fn a_pair_counts_as_its_real_size_whatever_its_program_asks_for() {
     let lan = Lan::default();
     let (server, node) = (Server::start(&lan), lan.node(2));
-    let mut reader = node.run(&["python3", "-c", include_str!("programs/read_then_stall.py")]);
-    let reader = reader.start_with(Stdio::piped());
-    let mut writer = server.listener.accept().unwrap();
-    writer.write_all(&vec![0; 40_000_000]).unwrap();
-    let _reader = reader.wait_for("stalled");
+    let [mut reader, mut writer] = server.connect(&node);
+    // The C library would cap the size itself, so ask the daemon directly.
+    let request = Request::Set {
+        socket: SocketMetadata::of(reader.as_fd()).unwrap().key,
+        option: SocketOption {
+            level: libc::SOL_SOCKET,
+            name: libc::SO_RCVBUF,
+            value: i32::MAX,
+        },
+    };
+    let control = ControlConnection::open(&node.control).unwrap();
+    ipxcontrol::call(control.socket.as_fd(), &request).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| writer.write_all(&vec![0; 10 << 20]).unwrap());
+        reader.read_exact(&mut vec![0; 10 << 20]).unwrap();
+    });
     writer.set_nonblocking(true).unwrap();
     eventually("the reader's pair fills", || {
         while writer.write(&[0; 1 << 20]).is_ok() {}
