@@ -15,6 +15,7 @@ mod paths;
 mod row;
 mod settings;
 mod smoltcp_peer;
+mod stalled;
 mod statistics;
 mod stream;
 mod system_calls;
@@ -33,6 +34,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("http", http::run),
     ("calls", system_calls::run),
     ("idle", http::beside_idle),
+    ("stalled", stalled::run),
     ("loads", loads::run),
     ("alone", in_memory::run),
     ("impaired", impaired::run),
@@ -42,7 +44,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
 /// Measures ipxtap and a peer in pairs of short runs, and prints the median of the pairs' ratios.
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
-/// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
+/// another build. `idle`, `stalled`, `impaired` and `itot` are clients of the daemon themselves, so they need
 /// a build with the same control protocol. `alone` measures the stack that it was compiled with.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
