@@ -4,7 +4,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipxstack::address::{Host, IpxAddress, Scope};
-use ipxstack::gateway::{self, Advertised, Answer, Directory, GatewayId, MAX_FLOWS, Reach};
+use ipxstack::gateway::{
+    self, Advertised, Answer, Directory, GatewayId, KernelPacket, MAX_FLOWS, Reach,
+};
 use ipxstack::network::LinkId;
 use ipxstack::{Config, LinkConfig, Stack};
 
@@ -64,11 +66,16 @@ impl Kernel {
         let (now, mut gateways) = (network.now, network.stacks[SERVER].gateways());
         gateways.process_pending(now, &mut StandIns);
         gateways.transmit(self.gateway, |packet| {
-            self.stack.receive(now, self.device, packet)
+            self.stack.receive(now, self.device, packet.bytes)
         });
         self.stack.poll(now);
         self.stack.transmit(self.device, |packet| {
-            gateways.receive(now, self.gateway, packet, &mut StandIns);
+            gateways.receive(
+                now,
+                self.gateway,
+                KernelPacket::single(packet),
+                &mut StandIns,
+            );
             true
         });
     }

@@ -44,8 +44,9 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
 /// Measures ipxtap and a peer in pairs of short runs, and prints the median of the pairs' ratios.
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
-/// another build. `idle`, `stalled`, `impaired` and `itot` are clients of the daemon themselves, so they need
-/// a build with the same control protocol. `alone` measures the stack that it was compiled with.
+/// another build. `idle`, `stalled`, `impaired` and `itot` are clients of the daemon themselves, so
+/// they need a build with the same control protocol. `alone` measures the stack that it was
+/// compiled with.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
 struct Arguments {
