@@ -1,5 +1,6 @@
 //! The flow table, which finds the TCP connection or connected UDP socket for a packet.
 
+use std::cell::Cell;
 use std::collections::hash_map::Entry;
 
 use super::{Flow, aliases};
@@ -10,6 +11,8 @@ use crate::{Error, Random};
 /// The connected sockets of one transport, by flow. `C` is the type of their ids.
 pub(crate) struct FlowTable<C> {
     connected: KeyedMap<Flow, C>,
+    /// The last flow that was found. Packets come in bursts, so this saves most of the hashing.
+    last_found: Cell<Option<(Flow, C)>>,
     /// The number of flows on each local port.
     flows_by_port: KeyedMap<u16, usize>,
 }
@@ -18,6 +21,7 @@ impl<C: Copy> FlowTable<C> {
     pub fn new(mut random: Random) -> Self {
         Self {
             connected: random.map(),
+            last_found: Cell::new(None),
             flows_by_port: random.map(),
         }
     }
@@ -30,6 +34,10 @@ impl<C: Copy> FlowTable<C> {
         local_port: u16,
         remote_port: u16,
     ) -> Option<C> {
+        let exact = arrival.path.flow(local_port, remote_port);
+        if let Some((_, id)) = self.last_found.get().filter(|(flow, _)| *flow == exact) {
+            return Some(id);
+        }
         aliases(arrival.path.remote, arrival.link_network).find_map(|remote| {
             aliases(arrival.path.local, arrival.link_network)
                 .find_map(|local| self.get(Path { local, remote }.flow(local_port, remote_port)))
@@ -38,7 +46,9 @@ impl<C: Copy> FlowTable<C> {
 
     /// The socket that has exactly this flow.
     pub fn get(&self, flow: Flow) -> Option<C> {
-        self.connected.get(&flow).copied()
+        let id = *self.connected.get(&flow)?;
+        self.last_found.set(Some((flow, id)));
+        Some(id)
     }
 
     pub fn connect(&mut self, flow: Flow, id: C) -> Result<(), Error> {
@@ -51,6 +61,7 @@ impl<C: Copy> FlowTable<C> {
     }
 
     pub fn disconnect(&mut self, flow: Flow) {
+        self.last_found.set(None);
         if self.connected.remove(&flow).is_some()
             && let Entry::Occupied(mut flows) = self.flows_by_port.entry(flow.local.port)
         {

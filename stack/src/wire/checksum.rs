@@ -1,6 +1,6 @@
 //! The Internet checksum, and the pseudo headers that it covers.
 
-use ipxaddress::Host;
+use ipxaddress::{Host, IpxAddress};
 
 use super::Protocol;
 
@@ -27,9 +27,13 @@ impl PseudoHeader {
         // RFC 1791 A.2 and B.3: over IPX, each address is followed by its socket number, and there
         // is no protocol number.
         let socket = u64::from(self.protocol.ipx_socket());
+        // A number of any width has the same one's complement sum as its 16-bit words.
         let address = |host: Host| match host {
-            Host::Ipx(address) => sum(&address.octets()) + socket,
-            Host::Inet(address) => sum(&address.octets()),
+            Host::Ipx(IpxAddress { network, node }) => {
+                let [a, b, c, d, e, f] = node.0;
+                u64::from(network.0) + u64::from_be_bytes([0, 0, a, b, c, d, e, f]) + socket
+            }
+            Host::Inet(address) => address.to_bits().into(),
         };
         let protocol = match self.source {
             Host::Ipx(_) => 0,
@@ -49,21 +53,41 @@ pub fn extend(checksum: u16, added: &[u8]) -> u16 {
     !fold(u64::from(!checksum) + sum(added))
 }
 
-/// The one's complement sum of big-endian 16-bit words, with an odd last byte padded.
+/// The one's complement sum of big-endian 16-bit words, with an odd last byte padded. `bytes` is at
+/// most one packet, far below the 256 KiB at which the sum would overflow.
 pub(crate) fn sum(bytes: &[u8]) -> u64 {
-    // Summing 32-bit words in native byte order gives the same result (RFC 1071 §2), and the
-    // compiler can vectorise it.
-    let (words, rest) = bytes.as_chunks::<4>();
-    let mut last = [0; 4];
-    last[..rest.len()].copy_from_slice(rest);
-    let add = |total: u64, word: &[u8; 4]| total.wrapping_add(u32::from_ne_bytes(*word).into());
-    u16::from_be(fold(words.iter().fold(add(0, &last), add))).into()
+    // Words may be added in any order, and in either byte order (RFC 1071 §2).
+    let (blocks, rest) = bytes.as_chunks();
+    let (words, last) = rest.as_chunks();
+    let words = words.iter().map(|&word| u16::from_le_bytes(word));
+    let rest: u64 = (words.chain(last.first().map(|&byte| byte.into())))
+        .map(u64::from)
+        .sum();
+    fold(sum_blocks(blocks) + rest).swap_bytes().into()
+}
+
+/// The plain sum of the little-endian 16-bit words in `blocks`.
+///
+/// It keeps 16 independent sums, which the compiler turns into vector instructions. Each step adds
+/// two words as one 32-bit number, and adds the high word again by itself. Taking the high words
+/// out of the first sum then leaves the sum of the low words.
+fn sum_blocks(blocks: &[[u8; 64]]) -> u64 {
+    let (mut both, mut high) = ([0u32; 16], [0u32; 16]);
+    for block in blocks {
+        for (lane, &pair) in block.as_chunks().0.iter().enumerate() {
+            let pair = u32::from_le_bytes(pair);
+            both[lane] = both[lane].wrapping_add(pair);
+            high[lane] = high[lane].wrapping_add(pair >> 16);
+        }
+    }
+    let [both, high] = [both, high].map(|lanes| lanes.into_iter().fold(0, u32::wrapping_add));
+    u64::from(both.wrapping_sub(high << 16)) + u64::from(high)
 }
 
 /// Adds the carries of a sum back into its low 16 bits.
-pub(crate) fn fold(mut total: u64) -> u16 {
-    while total > 0xffff {
-        total = (total & 0xffff) + (total >> 16);
-    }
-    total as u16
+pub(crate) fn fold(total: u64) -> u16 {
+    // Adding a number to itself with its halves swapped leaves their sum, with the carry added
+    // back, in the upper half.
+    let total = (total.wrapping_add(total.rotate_left(32)) >> 32) as u32;
+    (total.wrapping_add(total.rotate_left(16)) >> 16) as u16
 }
