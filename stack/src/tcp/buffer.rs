@@ -58,6 +58,9 @@ impl BufferPool {
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
+        if quarter >= self.max_buffer {
+            return self.max_buffer;
+        }
         let equal_part = self.memory / (self.allocated_blocks + 3);
         let share = quarter.max(equal_part.min(ring.capacity()));
         1 << share.clamp(MIN_BLOCK, self.max_buffer).ilog2()

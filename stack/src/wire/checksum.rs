@@ -56,32 +56,18 @@ pub fn extend(checksum: u16, added: &[u8]) -> u16 {
 /// The one's complement sum of big-endian 16-bit words, with an odd last byte padded. `bytes` is at
 /// most one packet, far below the 256 KiB at which the sum would overflow.
 pub(crate) fn sum(bytes: &[u8]) -> u64 {
-    // Words may be added in any order, and in either byte order (RFC 1071 §2).
-    let (blocks, rest) = bytes.as_chunks();
-    let (words, last) = rest.as_chunks();
-    let words = words.iter().map(|&word| u16::from_le_bytes(word));
-    let rest: u64 = (words.chain(last.first().map(|&byte| byte.into())))
-        .map(u64::from)
-        .sum();
-    fold(sum_blocks(blocks) + rest).swap_bytes().into()
-}
-
-/// The plain sum of the little-endian 16-bit words in `blocks`.
-///
-/// It keeps 16 independent sums, which the compiler turns into vector instructions. Each step adds
-/// two words as one 32-bit number, and adds the high word again by itself. Taking the high words
-/// out of the first sum then leaves the sum of the low words.
-fn sum_blocks(blocks: &[[u8; 64]]) -> u64 {
-    let (mut both, mut high) = ([0u32; 16], [0u32; 16]);
-    for block in blocks {
-        for (lane, &pair) in block.as_chunks().0.iter().enumerate() {
-            let pair = u32::from_le_bytes(pair);
-            both[lane] = both[lane].wrapping_add(pair);
-            high[lane] = high[lane].wrapping_add(pair >> 16);
-        }
+    // Words may be added in any order, and in either byte order (RFC 1071 §2). Each step adds two
+    // words as one 32-bit number, and the high word again by itself. The compiler vectorises that
+    // loop well, because no number is widened.
+    let (pairs, rest) = bytes.as_chunks::<4>();
+    let last = (rest.iter().rev()).fold(0, |pair, &byte| pair << 8 | u32::from(byte));
+    let (mut both, mut high) = (last, last >> 16);
+    for &pair in pairs {
+        let pair = u32::from_le_bytes(pair);
+        (both, high) = (both.wrapping_add(pair), high.wrapping_add(pair >> 16));
     }
-    let [both, high] = [both, high].map(|lanes| lanes.into_iter().fold(0, u32::wrapping_add));
-    u64::from(both.wrapping_sub(high << 16)) + u64::from(high)
+    let low = both.wrapping_sub(high << 16);
+    fold(u64::from(low) + u64::from(high)).swap_bytes().into()
 }
 
 /// Adds the carries of a sum back into its low 16 bits.

@@ -160,6 +160,7 @@ impl<'a> Iterator for RawOptions<'a> {
 
 impl Header {
     /// Verifies a segment, and splits it into its header and its data.
+    #[inline]
     pub fn parse<'a>(
         pseudo: &PseudoHeader,
         packet: &'a [u8],
