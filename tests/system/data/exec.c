@@ -5,6 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/sendfile.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -24,6 +26,7 @@ int main(int argc, char **argv) {
     if (asprintf(&line, "'%s' %s %s", path, argv[3], argv[4]) < 0) return 2;
     clearenv();
     setenv("PATH", strndup(path, name - path), 1);
+    int directory = open(getenv("PATH"), O_PATH | O_CLOEXEC);
 
     pid_t child = 0;
     may_allocate = IS("system") || IS("popen") || IS("posix_spawn") || IS("posix_spawnp");
@@ -35,7 +38,14 @@ int main(int argc, char **argv) {
     if (IS("execlp")) execlp(name, "get", argv[3], argv[4], NULL);
     // Enough arguments that some of them, and the environment, are passed on the stack.
     if (IS("execle")) execle(path, "get", argv[3], argv[4], "3", "4", "5", "6", NULL, empty);
-    if (IS("fexecve")) fexecve(open(path, O_RDONLY), arguments, empty);
+    if (IS("fexecve")) fexecve(open(path, O_RDONLY | O_CLOEXEC), arguments, empty);
+    if (IS("execveat")) execveat(directory, name, arguments, empty, AT_SYMLINK_NOFOLLOW);
+    if (IS("syscall_at")) syscall(SYS_execveat, -1, path, arguments, empty, 0);
+    // The program has no path.
+    if (IS("memfd")) {
+        int copy = memfd_create("get", MFD_CLOEXEC);
+        if (sendfile(copy, open(path, O_RDONLY), NULL, 1 << 30) > 0) fexecve(copy, arguments, empty);
+    }
     if (IS("syscall")) syscall(SYS_execve, path, arguments, empty);
     if (IS("posix_spawn")) posix_spawn(&child, path, NULL, NULL, arguments, empty);
     if (IS("posix_spawnp")) posix_spawnp(&child, name, NULL, NULL, arguments, empty);

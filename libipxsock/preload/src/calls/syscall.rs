@@ -116,6 +116,7 @@ unsafe extern "C-unwind" fn syscall(
             }
 
             libc::SYS_execve => exec::execve(a as _, b as _, c as _).into(),
+            libc::SYS_execveat => exec::execveat(fd, b as _, c as _, d as _, e as _).into(),
             libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
             _ => note_result(number, a, c_library()),
         }

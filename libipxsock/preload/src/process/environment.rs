@@ -1,7 +1,7 @@
 //! The variables that `ipx run` put in the environment. They are saved at start-up, and given back
 //! to a child whose environment has lost them.
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
 
 use arrayvec::ArrayVec;
@@ -10,8 +10,10 @@ use ipxexecutable::{I386_LIBRARY_VARIABLE, RUN_VARIABLE};
 use once_cell::race::OnceBox;
 
 use super::daemon;
+use crate::sys::small_string::SmallString;
+use crate::sys::string_array::StringArray;
 
-const PRELOAD: &str = "LD_PRELOAD";
+const PRELOAD: &[u8] = b"LD_PRELOAD";
 
 const SAVED_NAMES: [&str; 6] = [
     RUN_VARIABLE,
@@ -22,22 +24,18 @@ const SAVED_NAMES: [&str; 6] = [
     Policy::VARIABLE,
 ];
 
-/// Space for a new `LD_PRELOAD` entry.
-pub type PreloadEntry = ArrayVec<u8, 2048>;
-
-/// Entries of the form `NAME=VALUE`, which replace any of the same name.
-pub type Entries<'a> = ArrayVec<&'a CStr, { SAVED_NAMES.len() + 1 }>;
-
-pub struct Saved {
+struct Saved {
     /// The path of the `ipx` command.
-    pub ipx: CString,
+    ipx: CString,
     /// The path of this library.
     library: &'static CStr,
+    /// The variables, each as `NAME=VALUE`.
     entries: Vec<CString>,
 }
 
 static SAVED: OnceBox<Saved> = OnceBox::new();
 
+/// Saves the variables, if this program runs under `ipx run`.
 pub fn start() {
     let save = || {
         let value = |name| Some(daemon::variable(name)?.as_os_str().as_bytes().to_vec());
@@ -64,78 +62,92 @@ fn own_path() -> Option<&'static CStr> {
     }
 }
 
-/// The value of the variable `name`, if `entry` sets it.
-pub fn value_in<'a>(entry: &'a CStr, name: &[u8]) -> Option<&'a [u8]> {
-    entry.to_bytes().strip_prefix(name)?.strip_prefix(b"=")
+impl Saved {
+    /// Whether an item of `LD_PRELOAD` is this library, or another copy of it.
+    fn is_library(&self, path: &[u8]) -> bool {
+        const NAME: &[u8] = b"libipxsock";
+        path == self.library.to_bytes() || path.windows(NAME.len()).any(|part| part == NAME)
+    }
+}
+
+/// The environment that a program has given to a child, with our changes to it.
+pub struct ChildEnvironment<'a> {
+    given: StringArray<'a>,
+    saved: &'static Saved,
+    /// Entries that replace any of the same name in `given`.
+    replacements: ArrayVec<&'static CStr, { SAVED_NAMES.len() }>,
+    /// A replacement for the entry of `LD_PRELOAD`.
+    preload: Option<SmallString>,
+}
+
+impl<'a> ChildEnvironment<'a> {
+    /// Adds the variables that `given` lacks. Returns `None` if the child is not to run under
+    /// `ipx run`.
+    pub fn new(given: StringArray<'a>) -> Option<Self> {
+        let saved = SAVED.get()?;
+        if value(given, RUN_VARIABLE.as_bytes()) == Some(b"") {
+            return None;
+        }
+        let missing = (saved.entries.iter()).filter(|entry| value(given, name(entry)).is_none());
+        let mut child = Self {
+            given,
+            saved,
+            replacements: missing.map(CString::as_c_str).collect(),
+            preload: None,
+        };
+        if !preloads(given).any(|path| saved.is_library(path)) {
+            // After `chroot` or a change of user, the child's loader may be unable to read the
+            // library.
+            rustix::fs::access(saved.library, rustix::fs::Access::READ_OK).ok()?;
+            let others = value(given, PRELOAD).unwrap_or_default();
+            let entry = [PRELOAD, b"=", saved.library.to_bytes(), b":", others];
+            child.preload = Some(SmallString::concat(entry)?);
+        }
+        Some(child)
+    }
+
+    /// The path of the `ipx` command.
+    pub fn ipx(&self) -> &'static CStr {
+        &self.saved.ipx
+    }
+
+    /// Makes this the environment for `ipx run --exec`, which runs without the library. With it, the
+    /// library would pass the program to `ipx run` again. It may also be for another architecture
+    /// than `ipx`.
+    pub fn remove_library(&mut self) -> Option<()> {
+        let others = preloads(self.given).filter(|path| !self.saved.is_library(path));
+        let list = others.flat_map(|path| [path, b":"]);
+        self.preload = Some(SmallString::concat(
+            [PRELOAD, b"="].into_iter().chain(list),
+        )?);
+        (self.replacements).retain(|entry| name(entry) != RUN_VARIABLE.as_bytes());
+        self.replacements.try_push(c"IPX_RUN=").ok()
+    }
+
+    /// The entries that we have added or changed.
+    pub fn changes(&self) -> impl Iterator<Item = &CStr> + Clone {
+        (self.replacements.iter().copied()).chain(self.preload.as_deref())
+    }
+
+    /// All the entries.
+    pub fn entries(&self) -> impl Iterator<Item = &CStr> + Clone {
+        let is_kept = |old: &&CStr| self.changes().all(|new| name(new) != name(old));
+        self.given.iter().filter(is_kept).chain(self.changes())
+    }
 }
 
 /// The name of the variable that `entry` sets.
-pub fn name_in(entry: &CStr) -> &[u8] {
+fn name(entry: &CStr) -> &[u8] {
     let mut parts = entry.to_bytes().split(|&byte| byte == b'=');
     parts.next().unwrap_or_default()
 }
 
-/// The entry for `LD_PRELOAD` in `environment`, without any copy of this library.
-///
-/// # Safety
-/// Each pointer in `environment` is a C string.
-#[cfg(target_arch = "x86")]
-pub unsafe fn preload_without_library<'a>(
-    environment: &[*const c_char],
-    entry: &'a mut PreloadEntry,
-) -> Option<&'a CStr> {
-    // SAFETY: the caller's promise.
-    let value = |&entry| value_in(unsafe { CStr::from_ptr(entry) }, PRELOAD.as_bytes());
-    let all = environment.iter().find_map(value).unwrap_or_default();
-    let own = SAVED.get()?.library.to_bytes();
-    entry.try_extend_from_slice(b"LD_PRELOAD=").ok()?;
-    for other in all
-        .split(|byte| b" :".contains(byte))
-        .filter(|&it| it != own)
-    {
-        entry.try_extend_from_slice(other).ok()?;
-        entry.try_push(b':').ok()?;
-    }
-    entry.try_push(0).ok()?;
-    CStr::from_bytes_with_nul(entry).ok()
+fn value<'a>(environment: StringArray<'a>, name: &[u8]) -> Option<&'a [u8]> {
+    (environment.iter()).find_map(|entry| entry.to_bytes().strip_prefix(name)?.strip_prefix(b"="))
 }
 
-/// What was saved, and the entries that a child's `environment` lacks. Returns `None` if the child
-/// is not to run under `ipx run`.
-///
-/// # Safety
-/// Each pointer in `environment` is a C string.
-pub unsafe fn missing<'a>(
-    environment: &[*const c_char],
-    preload: &'a mut PreloadEntry,
-) -> Option<(&'static Saved, Entries<'a>)> {
-    let saved = SAVED.get()?;
-    let value = |name: &[u8]| {
-        // SAFETY: the caller's promise.
-        (environment.iter()).find_map(|&entry| value_in(unsafe { CStr::from_ptr(entry) }, name))
-    };
-    if value(RUN_VARIABLE.as_bytes()) == Some(b"") {
-        return None;
-    }
-    let lacking = (saved.entries.iter()).filter(|entry| value(name_in(entry)).is_none());
-    let mut entries: Entries = lacking.map(CString::as_c_str).collect();
-
-    let (library, others) = (saved.library, value(PRELOAD.as_bytes()).unwrap_or_default());
-    let has = |part: &[u8]| others.windows(part.len()).any(|window| window == part);
-    if !has(b"libipxsock") && !has(library.to_bytes()) {
-        // After `chroot` or a change of user, the child's loader may be unable to read the library.
-        rustix::fs::access(library, rustix::fs::Access::READ_OK).ok()?;
-        for part in [
-            PRELOAD.as_bytes(),
-            b"=",
-            library.to_bytes(),
-            b":",
-            others,
-            b"\0",
-        ] {
-            preload.try_extend_from_slice(part).ok()?;
-        }
-        entries.push(CStr::from_bytes_with_nul(preload).ok()?);
-    }
-    Some((saved, entries))
+/// The items of `LD_PRELOAD`, which the dynamic loader separates at both spaces and colons.
+fn preloads(environment: StringArray<'_>) -> impl Iterator<Item = &[u8]> + Clone {
+    let list = value(environment, PRELOAD).unwrap_or_default();
+    (list.split(|byte| b" :".contains(byte))).filter(|path| !path.is_empty())
 }

@@ -6,5 +6,7 @@ pub mod message;
 pub mod real;
 pub mod result;
 pub mod small_array;
+pub mod small_string;
 pub mod sockaddr;
 pub mod sockaddr_ipx;
+pub mod string_array;

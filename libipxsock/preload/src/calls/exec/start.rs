@@ -1,0 +1,89 @@
+//! Decides with which path, arguments and environment a program is started.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::ptr::null;
+
+use ipxexecutable::{Executable, is_executable};
+
+use super::file::{File, Lookup};
+use crate::process::environment::ChildEnvironment;
+use crate::process::forks;
+use crate::sys::result::keeping_errno;
+use crate::sys::small_array::SmallArray;
+use crate::sys::string_array::{RawStrings, StringArray};
+
+/// Makes the program's own call, with the given name, arguments and environment.
+pub(super) type Call<'a> = &'a dyn Fn(*const c_char, RawStrings, RawStrings) -> c_int;
+
+/// Starts the program `name` by `call`, so that it stays under `ipx run`.
+///
+/// # Safety
+/// `name`, `argv` and `envp` are as `execve` requires.
+pub(super) unsafe fn start(
+    name: *const c_char,
+    lookup: Lookup,
+    argv: RawStrings,
+    envp: RawStrings,
+    call: Call,
+) -> c_int {
+    // These calls run no fork handlers. A child of `vfork` shares its parent's memory, so its
+    // `exec` is recorded there.
+    forks::note_new_process();
+    // SAFETY: the caller's promise.
+    let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
+    let start_with_changes = || {
+        let mut environment = ChildEnvironment::new(given)?;
+        let can_use_ipx_run = || arguments.iter().len() > 0 && is_executable(environment.ipx());
+        // SAFETY: the caller's promise.
+        let file = keeping_errno(|| unsafe { find_if_unserved(name, lookup) });
+        match file.as_ref().filter(|_| can_use_ipx_run()) {
+            Some(file) => {
+                environment.remove_library()?;
+                let prefix = [c"ipx", c"run", c"--exec", &file.path, c"--"];
+                let ipx = environment.ipx().as_ptr();
+                call_with(call, ipx, &prefix, arguments, &environment)
+            }
+            None if environment.changes().next().is_none() => None,
+            None => call_with(call, name, &[], arguments, &environment),
+        }
+    };
+    // A seccomp filter might kill the process for the system calls that inspect the file.
+    (!forks::is_sandboxed())
+        .then(start_with_changes)
+        .flatten()
+        .unwrap_or_else(|| call(name, argv, envp))
+}
+
+/// Finds the program's file, if the library cannot serve it. This is not inlined, so that its stack
+/// space is free again when the call is made.
+///
+/// # Safety
+/// `name` is null or a C string.
+#[inline(never)]
+unsafe fn find_if_unserved(name: *const c_char, lookup: Lookup) -> Option<File> {
+    // SAFETY: the caller's promise.
+    let file = unsafe { File::find(name, lookup) }?;
+    let obstacle = Executable::open(&file.path)?.obstacle();
+    obstacle.and(Some(file))
+}
+
+/// Makes the call with `prefix` before the `arguments`. Returns `None` if there is no memory.
+#[inline(never)]
+fn call_with(
+    call: Call,
+    name: *const c_char,
+    prefix: &[&CStr],
+    arguments: StringArray,
+    environment: &ChildEnvironment,
+) -> Option<c_int> {
+    // One array holds `argv` and `envp`, each with its final null pointer. A long one is mapped,
+    // and after `vfork` and a successful `exec` those pages stay in the parent.
+    let argv_len = prefix.len() + arguments.iter().len() + 1;
+    let envp_len = environment.entries().count() + 1;
+    let mut array = SmallArray::<_, 256>::new(null(), argv_len + envp_len);
+    let (argv, envp) = array.as_mut().ok()?.split_at_mut(argv_len);
+    let arguments = prefix.iter().copied().chain(arguments.iter());
+    (argv.iter_mut().zip(arguments)).for_each(|(slot, text)| *slot = text.as_ptr());
+    (envp.iter_mut().zip(environment.entries())).for_each(|(slot, text)| *slot = text.as_ptr());
+    Some(call(name, argv.as_ptr(), envp.as_ptr()))
+}
