@@ -86,7 +86,7 @@ impl RequestHandler<'_> {
                 sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
-            Request::Options { socket } => Reply::Options(sockets.options(socket, user)?),
+            Request::Options { socket } => Reply::Options(sockets.options(socket, user)?.to_vec()),
             Request::Info { socket } => Reply::Info(sockets.info(cx, socket, user)?),
             _ => {
                 return Err(Failure::new(

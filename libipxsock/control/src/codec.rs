@@ -1,7 +1,7 @@
 //! Control messages as bytes: a version, then the message in postcard's format.
 
 use serde::{Deserialize, Serialize};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 /// The version of the protocol. Both ends must have the same.
 pub const VERSION: u8 = 2;
@@ -28,16 +28,50 @@ pub enum DecodeError {
 
 /// Encodes a control message.
 pub fn encode(message: &impl Serialize) -> SmallVec<[u8; SHORT_REQUEST]> {
-    postcard::to_extend(message, smallvec![VERSION]).expect("the buffer grows to fit any message")
+    let mut bytes = SmallVec::new();
+    encode_into(message, &mut bytes);
+    bytes
+}
+
+/// Like [`encode`], but does not move the buffer. Each move would take its size in stack space.
+pub(crate) fn encode_into(message: &impl Serialize, bytes: &mut SmallVec<[u8; SHORT_REQUEST]>) {
+    struct Append<'a>(&'a mut SmallVec<[u8; SHORT_REQUEST]>);
+    impl Extend<u8> for Append<'_> {
+        fn extend<I: IntoIterator<Item = u8>>(&mut self, bytes: I) {
+            self.0.extend(bytes);
+        }
+    }
+    bytes.push(VERSION);
+    postcard::to_extend(message, Append(bytes)).expect("the buffer grows to fit any message");
 }
 
 /// Decodes a control message.
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
+    match decode_start(bytes)? {
+        (message, []) => Ok(message),
+        _ => Err(DecodeError::Malformed),
+    }
+}
+
+/// Decodes a message that may end with a list, and returns that list's items one at a time. This
+/// needs neither the heap nor the stack space of the whole list. postcard writes a list as its length
+/// and then its items, so `T` must have a `usize` in the list's place.
+pub(crate) fn decode_with_list<'a, T: Deserialize<'a>, Item: Deserialize<'a>>(
+    bytes: &'a [u8],
+) -> Result<(T, impl Iterator<Item = Item>), DecodeError> {
+    let (message, mut rest) = decode_start(bytes)?;
+    let items = std::iter::from_fn(move || {
+        let item;
+        (item, rest) = postcard::take_from_bytes(rest).ok()?;
+        Some(item)
+    });
+    Ok((message, items))
+}
+
+/// Decodes a `T` from the start of a message, and returns the remaining bytes too.
+fn decode_start<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8]), DecodeError> {
     match bytes {
-        [VERSION, rest @ ..] => match postcard::take_from_bytes(rest) {
-            Ok((message, [])) => Ok(message),
-            _ => Err(DecodeError::Malformed),
-        },
+        [VERSION, rest @ ..] => postcard::take_from_bytes(rest).or(Err(DecodeError::Malformed)),
         [version, ..] => Err(DecodeError::Version(*version)),
         [] => Err(DecodeError::Malformed),
     }

@@ -4,17 +4,18 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use ipnet::Ipv4Net;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
-use crate::codec::VERSION_1_REFUSES;
+use crate::codec::{VERSION_1_REFUSES, decode_with_list};
 use crate::pair::{self, Pair};
 use crate::passing::{self, Received};
 use crate::{
     Answer, Attachments, Description, Descriptor, Failure, FdKind, Greeting, KeeperId, MAX_MESSAGE,
-    Open, Ranges, Reply, Request, RequestError, SocketKey, SocketMetadata, Spec,
+    Open, Ranges, Reply, Request, RequestError, SocketKey, SocketMetadata, SocketOption, Spec,
 };
 
 /// A daemon that takes this long to send its greeting is suspended or stuck.
@@ -46,6 +47,7 @@ impl ControlConnection {
             .map_err(|errno| connect_failure(path, errno))?;
         let buffer = &mut [0; Self::SHORT_MESSAGE];
         let ranges = Self::greeting(socket.as_fd(), GREETING_TIMEOUT, buffer)?;
+        let ranges = ranges.take(Ranges::new().capacity()).collect();
         Ok(Self { socket, ranges })
     }
 
@@ -71,19 +73,21 @@ impl ControlConnection {
         }
     }
 
-    /// Waits for the greeting, in which the daemon accepts or refuses the connection.
+    /// Waits for the greeting, in which the daemon accepts or refuses the connection. Returns
+    /// the [`Ranges`] that it lists.
     pub fn greeting<'a>(
         socket: BorrowedFd,
         timeout: Duration,
         buffer: &'a mut [u8],
-    ) -> Result<Ranges, RequestError<'a>> {
+    ) -> Result<impl Iterator<Item = Ipv4Net> + use<'a>, RequestError<'a>> {
         let deadline = Some(Instant::now() + timeout);
         let mut received = receive(socket, buffer, deadline)?;
         if buffer.starts_with(&VERSION_1_REFUSES) {
             received = receive(socket, buffer, deadline)?;
         }
-        let (greeting, _) = received.decode::<Greeting<&str>>(buffer)?;
-        greeting.map_err(RequestError::Refused)
+        let ((_mask, greeting), ranges) =
+            decode_with_list::<(u16, Greeting<&str, usize>), _>(&buffer[..received.len])?;
+        Ok(ranges.take(greeting.map_err(RequestError::Refused)?))
     }
 
     /// Opens a socket that exists only on the node, and returns the program's end of its pair.
@@ -157,21 +161,60 @@ pub fn exchange<'a>(
     connection: BorrowedFd,
     request: &Request,
     attachments: Attachments<BorrowedFd>,
-    [ours, theirs]: [Descriptor; 2],
+    reply_pair: [Descriptor; 2],
     timeout: Option<Duration>,
     buffer: &'a mut [u8],
 ) -> Result<(Reply, Attachments), RequestError<'a>> {
+    let mut received = ask(
+        connection,
+        request,
+        attachments,
+        reply_pair,
+        timeout,
+        buffer,
+    )?;
+    let (answer, attachments) = received.decode::<Answer<&str>>(buffer)?;
+    Ok((answer.map_err(RequestError::Refused)?, attachments))
+}
+
+/// Like [`exchange`], for a [`Request::Options`], whose reply could not otherwise be decoded without
+/// allocating.
+pub fn read_options<'a>(
+    connection: BorrowedFd,
+    socket: SocketKey,
+    reply_pair: [Descriptor; 2],
+    timeout: Option<Duration>,
+    buffer: &'a mut [u8],
+) -> Result<impl Iterator<Item = SocketOption> + use<'a>, RequestError<'a>> {
+    let (request, none) = (Request::Options { socket }, Attachments::default());
+    let received = ask(connection, &request, none, reply_pair, timeout, buffer)?;
+    let ((_mask, answer), options) =
+        decode_with_list::<(u16, Answer<&str, usize>), _>(&buffer[..received.len])?;
+    match answer.map_err(RequestError::Refused)? {
+        Reply::Options(len) => Ok(options.take(len)),
+        _ => Err(Errno::PROTO.into()),
+    }
+}
+
+/// Sends `request`, and receives the bytes of its answer into `buffer`.
+fn ask(
+    connection: BorrowedFd,
+    request: &Request,
+    attachments: Attachments<BorrowedFd>,
+    [ours, theirs]: [Descriptor; 2],
+    timeout: Option<Duration>,
+    buffer: &mut [u8],
+) -> Result<Received, RequestError<'static>> {
     let deadline = timeout.map(|timeout| Instant::now() + timeout);
     let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
     notify(connection, request, &attachments, timeout)?;
     // The daemon now holds the only copy of that end, so the wait ends if the daemon dies.
     drop(theirs);
-    let mut received = receive(ours.as_fd(), buffer, deadline)?;
+    let received = receive(ours.as_fd(), buffer, deadline)?;
     if received.lost_descriptors {
         return Err(Errno::MFILE.into());
     }
-    let (answer, attachments) = received.decode::<Answer<&str>>(buffer)?;
-    Ok((answer.map_err(RequestError::Refused)?, attachments))
+    Ok(received)
 }
 
 /// Sends `request` without asking for an answer. The daemon still handles requests in order.

@@ -54,7 +54,9 @@ pub use address::{
 };
 pub use attachments::{Attachments, FdKind};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_version_1};
-pub use connection::{ControlConnection, call, call_with, exchange, notify, reply_pair};
+pub use connection::{
+    ControlConnection, call, call_with, exchange, notify, read_options, reply_pair,
+};
 pub use descriptor::{Descriptor, FileId, InheritedFd};
 pub use failure::{Failure, RequestError};
 pub use gateway::Gateway;

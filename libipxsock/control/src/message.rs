@@ -11,7 +11,7 @@ use crate::dns::DnsQuery;
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
     Description, Failure, FlowKey, FlowRow, KeeperId, KeptItem, Open, Ranges, SocketKey,
-    SocketOption, SocketOptions, SocketRow, Spec, Status,
+    SocketOption, SocketRow, Spec, Status,
 };
 
 /// A request to the daemon. A request that needs an answer carries its own reply socket, so threads
@@ -120,15 +120,17 @@ pub enum Role {
 }
 
 /// The daemon's first message on a new connection, after the refusal meant for version 1 clients.
-pub type Greeting<Text = String> = Result<Ranges, Failure<Text>>;
+pub type Greeting<Text = String, List = Ranges> = Result<List, Failure<Text>>;
 
 /// What a request gets back.
-pub type Answer<Text = String> = Result<Reply, Failure<Text>>;
+pub type Answer<Text = String, Options = Vec<SocketOption>> = Result<Reply<Options>, Failure<Text>>;
 
 /// The answer to a request that succeeded.
+///
+/// `Options` is a parameter so that [`read_options`](crate::read_options) can decode that list
+/// without allocating.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
-pub enum Reply {
+pub enum Reply<Options = Vec<SocketOption>> {
     /// Success, with no value.
     Done,
     /// The node's links and counters.
@@ -151,7 +153,7 @@ pub enum Reply {
     /// A TCP connection's statistics.
     Info(StreamInfo),
     /// The options that have been set on a socket.
-    Options(SocketOptions),
+    Options(Options),
     /// Some sockets with their keys, and where the next page starts if there is one.
     Sockets(Vec<(SocketKey, SocketRow)>, Option<u32>),
     /// A gateway is open.

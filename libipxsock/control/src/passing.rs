@@ -11,9 +11,11 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::attachments::FD_KINDS;
-use crate::{Attachments, DecodeError, Descriptor, decode, encode};
+use crate::codec::encode_into;
+use crate::{Attachments, DecodeError, Descriptor, decode};
 
 /// The size of the ancillary buffer. The kernel closes any descriptors that do not fit.
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(FD_KINDS), ScmCredentials(1));
@@ -55,11 +57,9 @@ pub fn send_message(
     attachments: &Attachments<BorrowedFd>,
 ) -> Result<()> {
     let descriptors: ArrayVec<_, FD_KINDS> = attachments.iter().copied().collect();
-    send(
-        socket,
-        &encode(&(attachments.mask(), message)),
-        &descriptors,
-    )
+    let mut bytes = SmallVec::new();
+    encode_into(&(attachments.mask(), message), &mut bytes);
+    send(socket, &bytes, &descriptors)
 }
 
 /// Sends `bytes` as one message without blocking.

@@ -188,4 +188,5 @@ int main(int count, char **arguments) {
     batches_and_pktinfo();
     waiting_threads(listener);
     puts("finished");
+    return 0;
 }

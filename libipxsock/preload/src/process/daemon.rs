@@ -14,8 +14,8 @@ use ipnet::Ipv4Net;
 use ipxaddress::Host;
 use ipxcontrol::{
     Address, Attachments, ControlConnection, DEFAULT_POOL, Description, Descriptor,
-    InheritedConnection, KeeperId, MAX_MESSAGE, Ranges, Reply, Request, RequestError, Role,
-    ipx_address_of, location,
+    InheritedConnection, KeeperId, MAX_MESSAGE, Reply, Request, RequestError, Role, SocketKey,
+    SocketOptions, ipx_address_of, location,
 };
 use once_cell::race::OnceBox;
 
@@ -110,20 +110,27 @@ fn settings() -> &'static Settings {
         let reply_wait = inherited
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
+        let mut ranges = Vec::new();
         if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
-            && let Ok((connection, ranges)) = connect(&settings, reply_wait)
+            && let Ok(connection) = connect(&settings, reply_wait, Some(&mut ranges))
         {
             let _ = CONNECTION.replace(connection);
-            settings.ranges = ranges.map_or(settings.ranges, |ranges| ranges.to_vec());
+        }
+        if !ranges.is_empty() {
+            settings.ranges = ranges;
         }
         Box::new(settings)
     })
 }
 
-/// Opens a new control connection. If the daemon is suspended, this returns no ranges, and the
-/// daemon accepts the connection when it resumes.
+/// Opens a new control connection, and adds the ranges in the daemon's greeting to `ranges`. A
+/// suspended daemon sends no greeting, and accepts the connection when it resumes.
 #[inline(never)]
-fn connect(settings: &Settings, reply_wait: ReplyWait) -> Result<(Descriptor, Option<Ranges>)> {
+fn connect(
+    settings: &Settings,
+    reply_wait: ReplyWait,
+    ranges: Option<&mut Vec<Ipv4Net>>,
+) -> Result<Descriptor> {
     let connection =
         ControlConnection::connect(&settings.path, settings.keeper, reply_wait.timeout()).map_err(
             |errno| match errno.raw_os_error() {
@@ -135,10 +142,11 @@ fn connect(settings: &Settings, reply_wait: ReplyWait) -> Result<(Descriptor, Op
     match ControlConnection::greeting(connection.as_fd(), reply_wait.timeout(), buffer)
         .map_err(to_call_error)
     {
-        Ok(ranges) => Ok((connection, Some(ranges))),
-        Err(UNANSWERED) => Ok((connection, None)),
-        Err(error) => Err(error),
+        Ok(listed) => ranges.map_or((), |ranges| ranges.extend(listed)),
+        Err(UNANSWERED) => {}
+        Err(error) => return Err(error),
     }
+    Ok(connection)
 }
 
 fn to_call_error(error: RequestError) -> CallError {
@@ -193,8 +201,8 @@ fn with_connection<T>(
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
-    match (connect(settings, reply_wait), CONNECTION.get()) {
-        (Ok((new, _)), _) => exchange(CONNECTION.replace(new)?),
+    match (connect(settings, reply_wait, None), CONNECTION.get()) {
+        (Ok(new), _) => exchange(CONNECTION.replace(new)?),
         // If the daemon died during the request, the keeper now answers on the old connection.
         (Err(_), Some(old)) => exchange(old),
         (Err(error), None) => Err(error),
@@ -224,6 +232,21 @@ pub fn exchange(
         )
         .map_err(to_call_error)
     })
+}
+
+/// The options that the daemon has stored for a socket. There are none if it does not answer.
+#[inline(never)]
+pub fn stored_options(socket: SocketKey) -> SocketOptions {
+    let mut options = SocketOptions::new();
+    let _ = with_connection(ReplyWait::Short, |connection| {
+        let timeout = Some(ReplyWait::Short.timeout());
+        let buffer = &mut [0; ControlConnection::SHORT_MESSAGE];
+        let reply_pair = hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))?;
+        let stored = ipxcontrol::read_options(connection, socket, reply_pair, timeout, buffer);
+        options.extend(stored.map_err(to_call_error)?.take(options.capacity()));
+        Ok(())
+    });
+    options
 }
 
 /// Sends a request whose answer the call can do without, and waits only briefly.

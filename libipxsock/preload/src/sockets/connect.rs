@@ -25,6 +25,7 @@ use super::pair::stream::{self, PairStatus};
 use super::pair::{daemon_options, flags};
 use super::unbound_ipx::{self, UnboundIpx};
 use super::{identify, options};
+use crate::process::daemon;
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{self, Wait};
@@ -219,7 +220,7 @@ fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
         Some(Address::Ip(_))
     );
     if socket.slot.is_private() || !is_ip || stream::connect_failure(socket.fd).is_none() {
-        return restore_new(socket, &options::stored(key));
+        return restore_new(socket, &daemon::stored_options(key));
     }
     flags::set(
         socket.fd,
@@ -237,13 +238,16 @@ pub fn renew(socket: Socket) -> Result<Option<Descriptor>> {
         return Ok(None);
     }
     let failed_pair = replace::weak_reference(socket.fd).ok();
-    restore_new(socket, &options::stored(identify::metadata(socket)?.key))?;
+    restore_new(
+        socket,
+        &daemon::stored_options(identify::metadata(socket)?.key),
+    )?;
     Ok(failed_pair)
 }
 
 /// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
 pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
-    let stored = options::stored(key);
+    let stored = daemon::stored_options(key);
     let reset_on_close = SocketOption {
         level: libc::SOL_SOCKET,
         name: libc::SO_LINGER,

@@ -29,6 +29,21 @@ fn libuv_exchanges_udp_with_a_node() {
 }
 
 #[test]
+fn the_library_fits_on_the_smallest_stack_of_a_thread() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    // Lazy binding would take several more kilobytes of stack, depending on the processor.
+    let program = lan.compile("small_stack", &["-Wl,-z,now"]);
+    for family in ["4", "6"] {
+        let mut command = node.ipx(&["run", "--only-ipx"]);
+        command
+            .arg(&program)
+            .args([family, &node.name(), "busybox"]);
+        assert!(command.succeeds().ends_with("finished\n"));
+    }
+}
+
+#[test]
 fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
     let lan = Lan::default();
     let node = lan.node(1);

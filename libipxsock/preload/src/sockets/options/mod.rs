@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 use ipxcontrol::{
     Address, Attachments, Descriptor, FdKind, Local, Reply, Request, SocketKey, SocketKind,
-    SocketMetadata, SocketOption, SocketOptions, StreamInfo, pair,
+    SocketMetadata, SocketOption, StreamInfo, pair,
 };
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
@@ -211,19 +211,12 @@ pub fn info(socket: SocketKey) -> Option<StreamInfo> {
     }
 }
 
-/// The options that the daemon has stored for a socket. There are none if it does not answer.
-pub fn stored(socket: SocketKey) -> SocketOptions {
-    match daemon::request_optional(&Request::Options { socket }) {
-        Ok(Reply::Options(options)) => options,
-        _ => SocketOptions::new(),
-    }
-}
-
 fn value_from_daemon(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
     let stored = || {
-        let mut options = stored(socket).into_iter();
+        let options = daemon::stored_options(socket);
         Some(
             options
+                .iter()
                 .find(|option| (option.level, option.name) == (level, name))?
                 .value,
         )
