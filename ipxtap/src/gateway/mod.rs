@@ -126,7 +126,6 @@ impl Gateways {
         log::info!(
             "gateway {name} has the address {ipv4}, and answers DNS for .ipx at {name_server}"
         );
-        unreachable::add_routes(self.addresses);
         resolved::register_at_start(name, self.addresses);
         Ok(())
     }

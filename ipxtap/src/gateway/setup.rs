@@ -8,6 +8,7 @@ use ipnet::Ipv4Net;
 use ipxcontrol::{Gateway, IPV6_PREFIX_LEN, ipv6_stand_in};
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
 
+use super::unreachable;
 use crate::device::{Interface, Mode, open_descriptor};
 
 /// A gateway's own addresses. None of them can be a node's stand-in (the IP address that represents
@@ -77,6 +78,7 @@ pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::R
              `ip address add {ipv6}/{IPV6_PREFIX_LEN} dev {name}`"
         );
     }
+    unreachable::add_routes(pool, ipv6);
     Ok(device)
 }
 

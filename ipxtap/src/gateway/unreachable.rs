@@ -1,4 +1,4 @@
-//! The `unreachable` routes that keep traffic for stand-ins off the host's default route.
+//! The `unreachable` routes that keep traffic for stand-ins off the default route.
 //!
 //! The gateway's own routes disappear with its device when the daemon ends. Packets for stand-ins
 //! would then leave by the default route, and a connection that starts meanwhile would take another
@@ -6,11 +6,11 @@
 //! have a worse metric than the device's, belong to no device, and so take over until then.
 
 use std::io::{self, ErrorKind};
+use std::net::Ipv6Addr;
 
 use ipnet::{Ipv4Net, Ipv6Net};
 use ipxcontrol::{Gateway, IPV6_PREFIX_LEN};
 
-use super::GatewayAddresses;
 use crate::device::{add_unreachable_ipv4, add_unreachable_ipv6, remove_unreachable_ipv4};
 use crate::host::routes::Route;
 
@@ -18,8 +18,8 @@ use crate::host::routes::Route;
 const METRIC: u16 = 31791;
 
 /// Adds the routes for both families, and removes those of pools that no gateway uses any more.
-pub(super) fn add_routes(addresses: GatewayAddresses) {
-    let pool = addresses.pool;
+/// `ipv6` is any IPv6 stand-in.
+pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
     match add_unreachable_ipv4(pool, METRIC).and_then(|()| remove_old_routes(pool)) {
         // Without privilege the daemon uses a device that root has prepared, which keeps its routes.
         Err(error) if error.kind() == ErrorKind::PermissionDenied => return,
@@ -29,14 +29,14 @@ pub(super) fn add_routes(addresses: GatewayAddresses) {
         ),
         Ok(()) => {}
     }
-    let prefix = Ipv6Net::new_assert(addresses.ipv6, IPV6_PREFIX_LEN).trunc();
+    let prefix = Ipv6Net::new_assert(ipv6, IPV6_PREFIX_LEN).trunc();
     // This fails on a host without IPv6, which has no IPv6 default route either.
     if let Err(error) = add_unreachable_ipv6(prefix, METRIC) {
         log::debug!("cannot add an unreachable route for {prefix}: {error}");
     }
 }
 
-/// A pool is usually changed because the host needs the old range for something else.
+/// Removes the route of an earlier pool. A pool is usually changed because the host needs the old range for something else.
 fn remove_old_routes(pool: Ipv4Net) -> io::Result<()> {
     let gateways = Gateway::all();
     let is_used = |range| range == pool || gateways.iter().any(|gateway| gateway.pool == range);

@@ -1,7 +1,7 @@
 //! Inspects an executable, to tell whether the preload library can serve it.
 //!
 //! `ipx run` asks this for the program that it starts. The library asks it at each `exec`, and
-//! hands a program that it cannot serve back to `ipx run`. That may happen after `vfork`, so this
+//! passes a program that it cannot serve to `ipx run`. That may happen after `vfork`, so this
 //! crate makes direct system calls and does not allocate. Start reading at
 //! [`Executable::obstacle`].
 
@@ -113,7 +113,8 @@ impl Executable {
         };
         let (is_64_bit, machine) = (elf.0.ehdr.class == Class::ELF64, elf.0.ehdr.e_machine);
         match elf.loader() {
-            // glibc's loader has no loader itself. `ldd` runs it as a program.
+            // glibc's dynamic loader looks like a static program, and `ldd` runs it as one. It is
+            // recognised by its SONAME.
             None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
                 Some(Obstacle::Static)
             }
@@ -135,14 +136,16 @@ impl Executable {
         })
     }
 
-    /// Whether the program seems to have musl's resolver. A static one shows that by the files that
-    /// it names: glibc's resolver and Go's also read `nsswitch.conf`.
+    /// Whether the program seems to have musl's resolver. A static program has it if it contains the
+    /// path of `resolv.conf` but not that of `nsswitch.conf`, which glibc and Go also read.
     pub fn has_musl_resolver(&self) -> bool {
-        let names =
+        let has_path =
             |file| Elf::parse(&self.file).is_some_and(|elf| contains(elf.section(".rodata"), file));
         match self.obstacle() {
             Some(Obstacle::OtherLibc) => true,
-            Some(Obstacle::Static) => names("/etc/resolv.conf") && !names("/etc/nsswitch.conf"),
+            Some(Obstacle::Static) => {
+                has_path("/etc/resolv.conf") && !has_path("/etc/nsswitch.conf")
+            }
             _ => false,
         }
     }

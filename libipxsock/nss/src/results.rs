@@ -36,7 +36,7 @@ impl Buffer {
 
     /// A `hostent` with the host's first address.
     pub fn host_entry(mut self, host: &Host) -> Result<hostent, Error> {
-        let (family, words, len) = in_c(host.addresses[0]);
+        let (family, words, len) = to_c_address(host.addresses[0]);
         let address = self.push(&words)?.cast();
         Ok(hostent {
             h_name: self.push_text(&host.name)?,
@@ -52,7 +52,7 @@ impl Buffer {
         let name = self.push_text(&host.name)?;
         let mut addresses = host.addresses.iter().rev();
         addresses.try_fold(null_mut(), |next, &address| {
-            let (family, address, _) = in_c(address);
+            let (family, address, _) = to_c_address(address);
             self.push(&[AddressTuple {
                 next,
                 name,
@@ -83,7 +83,7 @@ impl Buffer {
 }
 
 /// An address's family, its bytes as aligned words in network order, and its length.
-fn in_c(address: IpAddr) -> (c_int, [u32; 4], c_int) {
+fn to_c_address(address: IpAddr) -> (c_int, [u32; 4], c_int) {
     match address {
         IpAddr::V4(address) => (libc::AF_INET, [address.to_bits().to_be(), 0, 0, 0], 4),
         IpAddr::V6(address) => {

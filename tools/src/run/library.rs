@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use ipxcontrol::location::path_variable;
 use ipxexecutable::I386_LIBRARY_VARIABLE;
 use nix::sys::statvfs::{FsFlags, statvfs};
@@ -36,10 +36,10 @@ const I386_INSTALLED: &str = "../lib/ipxtap/i386/libipxsock.so";
 /// else a manually installed one.
 pub fn path() -> anyhow::Result<PathBuf> {
     if let Some(given) = path_variable(VARIABLE) {
-        return preloadable(&given).with_context(|| {
-            format!(
-                "{VARIABLE} must name libipxsock.so, not {}",
-                given.display()
+        return preloadable(&given).map_err(|error| {
+            let given = given.display();
+            anyhow!(
+                "cannot preload {given} ({error}): unset {VARIABLE}, or set it to libipxsock.so"
             )
         });
     }
@@ -71,9 +71,9 @@ pub fn path_for_i386() -> anyhow::Result<Option<PathBuf>> {
         ensure!(start == *b"\x7fELF\x01", "it is not a 32-bit ELF file");
         Ok(Some(path))
     };
-    check().with_context(|| {
+    check().map_err(|error: anyhow::Error| {
         let path = path.display();
-        format!("{path} cannot serve 32-bit programs: set {I386_LIBRARY_VARIABLE} to libipxsock.so for i386")
+        anyhow!("{path} cannot serve 32-bit programs ({error}): set {I386_LIBRARY_VARIABLE} to libipxsock.so for i386")
     })
 }
 

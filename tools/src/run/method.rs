@@ -35,7 +35,7 @@ pub(super) enum Method {
 }
 
 impl Method {
-    /// Chooses a method that is available to this process, and changes nothing.
+    /// Chooses a method that is available to this process. It does not enter any namespace yet.
     pub fn choose(
         program: &Program,
         preference: Preference,
@@ -55,18 +55,18 @@ impl Method {
         }
 
         let has_ip = preference != Preference::Isolated && !policy.only_ipx;
-        // musl asks all name servers at once, and would accept another's denial of a `.ipx` name.
-        // It needs the relay's name server, which exists only in a network namespace.
-        let is_better_off_in_namespace = || {
+        // musl asks all name servers at once, and would accept an ordinary server's NXDOMAIN for a
+        // `.ipx` name. So it needs the relay's name server, which exists only in a network namespace.
+        let can_use_relay_for_musl = || {
             program.has_musl_resolver()
                 && pasta::find().is_ok()
                 && namespace::check_with_gateway().is_ok()
         };
-        // Only the daemon's settings publish the ports of the host's gateway.
+        // `--publish` needs the program's own gateway: the daemon's settings fix the ports of the host's.
         if has_ip
             && policy.published.is_empty()
             && let Some(gateway) = connection.and_then(host_gateway::find)
-            && !is_better_off_in_namespace()
+            && !can_use_relay_for_musl()
         {
             return Ok(Self::HostGateway(gateway));
         }
@@ -77,7 +77,9 @@ impl Method {
                 if program.obstacle == Some(Obstacle::IoUring)
                     && preference == Preference::Library =>
             {
-                let drawback = format!("that cannot reach IPX without a namespace: {error:#}");
+                let drawback = format!(
+                    "its io_uring requests cannot reach IPX without a namespace: {error:#}"
+                );
                 Ok(Self::Library {
                     path: library::path()?,
                     drawback: Some(drawback),
@@ -97,9 +99,9 @@ impl Method {
 /// Says in one sentence how plain `ipx run` would run `program`. Fails as `ipx run` would, except
 /// that it needs no daemon.
 pub fn explain(program: &OsStr) -> anyhow::Result<String> {
-    which::which(program)
-        .ok()
-        .with_context(|| format!("there is no program {program:?}: check its name and PATH"))?;
+    which::which(program).ok().with_context(|| {
+        format!("there is no program {program:?}: check its name, its permissions and PATH")
+    })?;
     let connection = ControlConnection::open(&location::find(location::path_variable)).ok();
     let (program, policy) = (Program::find(program), Policy::default());
     let how = match Method::choose(&program, Preference::Library, &policy, connection.as_ref())? {

@@ -76,7 +76,8 @@ pub struct Run {
     #[arg(long)]
     trace: bool,
 
-    /// The library's request to execute this file, with COMMAND as its whole `argv`
+    /// Executes this file, with COMMAND as its whole `argv`. The library passes this flag when a
+    /// program starts a child that the library cannot serve
     #[arg(long, hide = true, allow_hyphen_values = true)]
     exec: Option<PathBuf>,
 
@@ -169,7 +170,8 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    /// Prepares this process for `method`. Returns the library to preload, if there is one.
+    /// Prepares this process for `method`, and warns of anything that the program will lack. Returns
+    /// the library to preload, if there is one.
     fn prepare(
         mut self,
         method: Method,
@@ -196,7 +198,7 @@ impl Session<'_> {
                 let settings = namespace::Settings {
                     control: self.control,
                     published: &policy.published,
-                    shares_ports: is_child,
+                    is_child,
                     has_ip,
                 };
                 drawbacks.extend(namespace::enter(self.connection, settings, program)?);
@@ -235,10 +237,10 @@ fn start_keeper(keeper: Keeper, expects_connections: bool) {
     }
 }
 
-/// Sets the variables that load `library`, or with `None` those that keep any copy of it out.
+/// Sets the variables that load `library`. With `None`, makes sure that no copy of it is loaded.
 fn set_library(command: &mut Command, library: Option<PathBuf>) {
     if library.is_some() {
-        // Without /proc, this program's path is unknown. The choice is then not made again.
+        // Without /proc, our own path is unknown. The library then leaves `exec` alone.
         command.env(RUN_VARIABLE, env::current_exe().unwrap_or_default());
         command.env(SANITIZER_OPTIONS, sanitizer_options());
     } else {

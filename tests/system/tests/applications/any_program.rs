@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use ipxtests::{Lan, Namespace, Node, Process, Run, eventually, ipx_as, test_data};
+use ipxtests::{Lan, Namespace, Node, Process, Run, built, eventually, ipx_as, test_data};
 use nix::sys::signal::Signal;
 
 const USER: u32 = 65_534;
@@ -326,7 +326,8 @@ fn the_method_is_chosen_again_at_every_exec() {
     let host = Host::new(&[]);
     let exec = host.lan.compile("exec", &["-Wno-nonnull"]);
     let (dynamic, r#static) = (host.build("gcc"), host.build("musl-gcc -static"));
-    let calls = "execve execv execvp execvpe execl execlp execle syscall posix_spawn posix_spawnp system popen vfork";
+    let calls = "execve execv execvp execvpe execl execlp execle fexecve execveat memfd \
+                 syscall syscall_at posix_spawn posix_spawnp system popen vfork";
     for call in calls.split(' ') {
         for program in [&dynamic, &r#static] {
             assert_gets(
@@ -335,10 +336,6 @@ fn the_method_is_chosen_again_at_every_exec() {
             );
         }
     }
-    assert_gets(
-        host.run(true, &[]).arg(&exec).arg("fexecve").arg(&dynamic),
-        SERVERS[0],
-    );
     for server in SERVERS {
         let script = ["sh", "-c", r#"env -i "$0" "$@" && exit"#];
         assert_gets(host.run(false, &script).arg(&r#static), server);
@@ -385,6 +382,72 @@ fn static_children_share_published_ports_and_run_without_a_daemon() {
         got.stderr
             .contains("runs without IPX: no daemon is listening")
     );
+}
+
+#[test]
+fn a_child_that_is_refused_a_gateway_keeps_its_ip_and_leaks_nothing() {
+    let host = Host::new(&[]);
+    // The daemon gives this user no port under 1024.
+    let child = |command: &[&str]| {
+        let arguments = [&["--publish", "80", "env", "busybox"], command].concat();
+        host.run(false, &arguments).start().finish()
+    };
+    let got = child(&["wget", "-qO-", "router:8001/page"]);
+    assert_eq!(got.stdout, b"router", "{}", got.stderr);
+    assert!(got.stderr.contains("it has no IPX"), "{}", got.stderr);
+    let said = child(&["ip", "route", "get", "198.19.145.140"]).stderr;
+    assert!(said.contains("No route to host"), "{said}");
+}
+
+#[test]
+fn names_still_resolve_after_the_host_replaces_its_resolv_conf() {
+    let host = Host::new(&[]);
+    let overlay = "mkdir /run/etc /run/etc.work
+        mount -t overlay -o lowerdir=/etc,upperdir=/run/etc,workdir=/run/etc.work none /etc";
+    let replace = |domain| {
+        let mut script = (host.alpha.host).shell(include_str!("programs/replace_resolv_conf.sh"));
+        script.args(["sh", domain]).succeeds();
+    };
+    host.alpha.host.shell(overlay).succeeds();
+    for is_root in [true, false] {
+        replace("old.test");
+        let script = "echo up; read -r line; wget -qO- beta.ipx:8000/page router:8001/page";
+        let mut command = host.run(is_root, &["busybox", "sh", "-c", script]);
+        let mut program = command.start_with(Stdio::piped()).wait_for("up");
+        replace("lan.test");
+        let inside = format!("/proc/{}/root/etc/resolv.conf", program.id());
+        eventually("the program has a new copy", || {
+            let text = fs::read_to_string(&inside).unwrap();
+            text.starts_with("nameserver 169.254.53.53") && text.contains("lan.test")
+        });
+        drop(program.stdin());
+        assert_eq!(program.succeeds(), b"up\nbeta.ipxrouter");
+    }
+}
+
+#[test]
+fn a_program_in_a_namespace_can_use_ipx_run_itself() {
+    let host = Host::new(&[]);
+    let mut nested = host.run(true, &["--no-preload", "env"]);
+    nested.arg(built("ipx")).args(["run", "--netns"]);
+    assert_gets(nested.arg(host.build("gcc -static")), SERVERS[0]);
+}
+
+#[test]
+fn the_relay_runs_fusermount_only_for_the_programs_own_mount_namespace() {
+    let host = Host::new(&["--gateway", "ipx0"]);
+    let ask = ["python3", "-c", include_str!("programs/ask_fuse_relay.py")];
+    let script = ["--no-preload", "sh", "-c", r#""$@"; read -r line"#, "sh"];
+    let mut command = host.run(true, &[&script[..], &ask].concat());
+    let program = command.start_with(Stdio::piped()).wait_for("status");
+    let inside = String::from_utf8(program.stdout()).unwrap();
+    assert!(
+        inside.contains("version") && inside.ends_with("status [0]\n"),
+        "{inside}"
+    );
+    // This process has the same user and network namespace, as a container might.
+    let mut outside = host.alpha.host.command(ask[0]);
+    assert_eq!(outside.args(&ask[1..]).succeeds(), "status []\n");
 }
 
 #[test]

@@ -226,10 +226,16 @@ fn it_says_how_a_program_would_run_and_warns_of_a_missing_name() {
     let lan = Lan::default();
     let [alpha, _beta] = two_nodes(&lan, [""; 2], &[]);
     let said = doctor(&lan, &alpha).arg("busybox").succeeds();
-    assert!(said.contains("statically linked"), "{said}");
+    let method = "statically linked, so it gets a network namespace";
+    assert!(said.contains(method), "{said}");
     assert_fault(
         doctor(&lan, &alpha).arg("no-such-program"),
         &["error program"],
+    );
+
+    assert_fault(
+        (doctor(&lan, &alpha).arg("curl")).env("IPX_LIBRARY", "/run/none"),
+        &["error program: cannot preload", "; unset IPX_LIBRARY"],
     );
 
     let unnamed = lan.node(3);

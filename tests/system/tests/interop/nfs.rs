@@ -52,7 +52,7 @@ fn a_host_with_systemd_mounts_nfs_by_name_from_boot_to_power_off() {
     ] {
         check_restart(&mut guest, &server, stop);
     }
-    guest.run("systemctl reload ipxtap");
+    check_reload(&mut guest);
     // It would exit with 1 if it found a problem on this working host.
     guest.run("ipx doctor");
 
@@ -135,6 +135,15 @@ fn check_restart(guest: &mut Guest, server: &NfsServer, stop: &str) {
     );
     // The device is new, so its domain must have been registered again.
     assert!(guest.run("resolvectl domain ipx0").contains("~ipx"));
+}
+
+/// `systemctl reload` fails if the daemon refuses the file, and the journal has that as an error.
+fn check_reload(guest: &mut Guest) {
+    guest.run("echo 'nmae = 1' >>/etc/ipxtap.toml; ! systemctl reload ipxtap");
+    let errors = "journalctl --sync; journalctl -t ipxtap -p err -o cat";
+    let errors = guest.run(errors);
+    assert!(errors.starts_with("the reload changes nothing"), "{errors}");
+    guest.run("sed -i /nmae/d /etc/ipxtap.toml; systemctl reload ipxtap");
 }
 
 /// The LAN carried only IPX, and nothing for a node left by the default route.

@@ -22,7 +22,7 @@ const MAX_AGE: u64 = 180;
 const PROBE_WAIT: Duration = Duration::from_millis(700);
 
 /// A link, with the stations that are present on it.
-struct Neighbourhood<'a> {
+struct LinkCheck<'a> {
     link: &'a LinkStatus,
     name: String,
     stations: Vec<&'a Station>,
@@ -38,7 +38,7 @@ pub(super) fn check(
     if findings.iter().all(|finding| finding.level == Level::Ok) {
         return Ok(findings);
     }
-    // A quiet station may answer when it is asked, and one that detects framings answers in ours.
+    // A probe reveals quiet stations. A station that detects framings also switches to ours to answer.
     probe(daemon, links)?;
     Ok(compare(links, &present_stations(daemon)?))
 }
@@ -47,13 +47,13 @@ fn compare(links: &[LinkStatus], stations: &[Station]) -> Vec<Finding> {
     let findings = links.iter().flat_map(|link| {
         let name = name(link);
         let same_device = links.iter().filter(|other| other.target == link.target);
-        let neighbourhood = Neighbourhood {
+        let link_check = LinkCheck {
             link,
             stations: stations.iter().filter(|it| it.link == name).collect(),
             framings_on_device: same_device.flat_map(|other| &other.frames).collect(),
             name,
         };
-        neighbourhood.check(stations.is_empty())
+        link_check.check(stations.is_empty())
     });
     findings.collect()
 }
@@ -73,8 +73,8 @@ fn present_stations(daemon: &DaemonConnection) -> anyhow::Result<Vec<Station>> {
     Ok(stations)
 }
 
-/// Asks the stations on `links` to speak, in the two ways that most of them answer. The daemon
-/// records who does, so the replies need not be read.
+/// Broadcasts an echo request and a diagnostic request on `links`, since most stations answer one of
+/// them. The daemon records every station that it hears, so the replies need not be read.
 fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> {
     let socket = RawSocket::open(&daemon.0, 0)?;
     let ping = Echo {
@@ -105,7 +105,7 @@ fn network(link: &LinkStatus) -> Option<NetworkNumber> {
     link.network.as_ref()?.parse().ok()
 }
 
-impl Neighbourhood<'_> {
+impl LinkCheck<'_> {
     /// `is_node_alone` means that no link at all has a station.
     fn check(&self, is_node_alone: bool) -> Vec<Finding> {
         let Self { link, name, .. } = self;
@@ -164,19 +164,19 @@ impl Neighbourhood<'_> {
         if self.link.detects_frame {
             return None;
         }
-        let strangers = Vec::from_iter(self.stations.iter().filter_map(|station| {
+        let mismatched = Vec::from_iter(self.stations.iter().filter_map(|station| {
             let framing = station.framing.as_ref()?;
             (!self.framings_on_device.contains(&framing)).then_some((station.node, framing))
         }));
-        let (node, framing) = strangers.first()?;
+        let (node, framing) = mismatched.first()?;
         let (name, own) = (&self.name, self.link.frames.join(", "));
-        let who = subject(*node, strangers.len());
+        let who = station_uses(*node, mismatched.len());
         let finding = Finding::warning(
             "framing",
             format!("{name} uses the framing {own}, but {who} {framing}"),
             format!("leave out frame=, or give frame={framing}"),
         );
-        Some(finding.error_if(strangers.len() == self.stations.len()))
+        Some(finding.error_if(mismatched.len() == self.stations.len()))
     }
 
     /// Finds the stations that give the link's network another number. Network 0 agrees with any.
@@ -191,7 +191,7 @@ impl Neighbourhood<'_> {
         }));
         let others = Vec::from_iter(numbered.iter().filter(|&&(_, network)| network != own));
         let (node, network) = others.first()?;
-        let who = subject(*node, others.len());
+        let who = station_uses(*node, others.len());
         let finding = Finding::warning(
             "network",
             format!("{} is on network {own}, but {who} {network}", self.name),
@@ -203,8 +203,8 @@ impl Neighbourhood<'_> {
     }
 }
 
-/// Names the first of `count` stations that differ, as the subject of "uses".
-fn subject(first: Node, count: usize) -> String {
+/// The start of a clause about `count` stations that differ from the link, which names the `first`.
+fn station_uses(first: Node, count: usize) -> String {
     match count {
         1 => format!("station {first} uses"),
         _ => format!("{count} stations differ (see `ipx stations`), and {first} uses"),

@@ -25,9 +25,9 @@ Examples:
   ipx doctor curl
   ipx doctor --json | jq '.[] | select(.level != \"ok\")'
 
-Run it as the user, and in the shell, where something fails. It changes no setting. Before it blames
-a link, it broadcasts an echo request and a diagnostic request, to make the stations speak. The exit
-status is 1 if a finding is an error, and 0 if there are only warnings.";
+Run it as the user, and in the shell, where something fails. It changes no setting. Before it reports
+a fault of a link, it broadcasts an echo request and a diagnostic request, so that quiet stations
+answer. The exit status is 1 if a finding is an error, and 0 if there are only warnings.";
 
 /// Checks the set-up, and says how to repair it
 #[derive(clap::Args)]
@@ -45,12 +45,14 @@ pub struct Doctor {
 impl Doctor {
     pub fn run(self) -> anyhow::Result<()> {
         let control = location::find(location::path_variable);
+        // This check forks, so it must run before any other check starts a thread.
+        let program = self.program.as_deref().map(check_program);
         let mut findings = match DaemonConnection::open() {
             Ok(daemon) => check_node(&daemon, &control)?,
             Err(failure) => vec![host::explain_no_connection(&control, &failure)],
         };
         findings.extend(host::check_proxies());
-        findings.extend(self.program.as_deref().map(check_program));
+        findings.extend(program);
 
         match self.json {
             true => table::print_json(&findings)?,

@@ -18,12 +18,12 @@ const DEVICE: &str = "ipx0";
 const NO_PORTS: &[u16] = &[0];
 
 /// Opens the gateway of this process's network namespace. If the `published` ports are in use and
-/// the program `shares_ports`, it publishes none.
+/// the program `is_child` of another under `ipx run`, which presumably holds them, it publishes none.
 pub(super) fn open(
     connection: &ControlConnection,
     addresses: GatewayAddresses,
     published: &[u16],
-    shares_ports: bool,
+    is_child: bool,
     has_user_namespace: bool,
 ) -> anyhow::Result<()> {
     let device = open_gateway_device(DEVICE, addresses)?;
@@ -43,9 +43,7 @@ pub(super) fn open(
         )
     };
     let answer = match request(published) {
-        Err(failure) if shares_ports && failure.errno == Errno::EADDRINUSE as i32 => {
-            request(NO_PORTS)
-        }
+        Err(failure) if is_child && failure.errno == Errno::EADDRINUSE as i32 => request(NO_PORTS),
         answer => answer,
     };
     let (Reply::Gateway { has_low_ports }, _) = answer? else {

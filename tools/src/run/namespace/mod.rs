@@ -6,18 +6,23 @@
 
 mod create;
 mod gateway;
+mod private_file;
 mod resolver;
 
 use std::fs::OpenOptions;
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use ipxcontrol::{ControlConnection, Failure, Gateway};
 use ipxtap::{GatewayAddresses, bring_up_loopback};
 use nix::sched::CloneFlags;
 
+use self::resolver::NameServer;
 use super::program::Program;
 use super::relay::{self, Relay};
+
+const NO_IPX: &str = "it has no IPX";
+const NO_NAMES: &str = "its name look-ups may fail";
 
 /// What a new network namespace is connected to.
 pub(super) struct Settings<'a> {
@@ -25,8 +30,9 @@ pub(super) struct Settings<'a> {
     pub control: &'a Path,
     /// The ports of `--publish`.
     pub published: &'a [u16],
-    /// Another program under the same `ipx run` may already hold those ports.
-    pub shares_ports: bool,
+    /// The program was started by another one under `ipx run`. That one may already hold the ports,
+    /// and may be a script, which must be able to run its static tools even without IPX.
+    pub is_child: bool,
     /// The namespace is to get the host's IP network.
     pub has_ip: bool,
 }
@@ -38,10 +44,12 @@ pub(super) fn check_with_gateway() -> anyhow::Result<()> {
         .read(true)
         .write(true)
         .open("/dev/net/tun");
-    device.map(drop).context(
-        "cannot open /dev/net/tun (have root run `modprobe tun; chmod 666 /dev/net/tun`, or give \
-         the container that device)",
-    )
+    device.map(drop).map_err(|error| {
+        anyhow!(
+            "cannot open /dev/net/tun ({error}): have root run `modprobe tun; chmod 666 \
+             /dev/net/tun`, or give the container that device"
+        )
+    })
 }
 
 /// Moves this process into new network and mount namespaces, in preparation for `exec`. Returns what
@@ -56,26 +64,29 @@ pub(super) fn enter(
     let relay = Relay::start(settings.has_ip.then_some((settings.control, pool)))?;
     let has_user_namespace = create::enter(CloneFlags::CLONE_NEWNET)?;
     bring_up_loopback().context("cannot bring the namespace's loopback up: run as root")?;
-    gateway::open(
+    let gateway = gateway::open(
         &connection,
         addresses,
         settings.published,
-        settings.shares_ports,
+        settings.is_child,
         has_user_namespace,
-    )?;
+    );
+    let is_ipx_optional = settings.is_child && settings.has_ip;
+    let mut drawbacks = Vec::from_iter(tolerate(gateway, is_ipx_optional, NO_IPX)?);
 
-    let mut drawbacks = Vec::from_iter(hidden_mounts(program, has_user_namespace));
-    match relay.connect()? {
-        Ok(()) if settings.has_ip => resolver::use_relay(relay::dns::ADDRESS)?,
-        result => {
-            drawbacks.extend(
-                result
-                    .err()
-                    .map(|why| format!("it has no ordinary IP: {why}")),
-            );
-            resolver::use_only(addresses.name_server)?;
-        }
-    }
+    let relay = relay.connect()?;
+    let server = match settings.has_ip && relay.ip_error.is_none() {
+        true => NameServer::Relay(relay::dns::ADDRESS),
+        false => NameServer::GatewayOnly(addresses.name_server),
+    };
+    drawbacks.extend(fuse_drawback(program, has_user_namespace, relay.fuse_error));
+    drawbacks.extend(
+        relay
+            .ip_error
+            .map(|why| format!("it has no ordinary IP: {why}")),
+    );
+    let resolver = resolver::configure(server, relay.exit);
+    drawbacks.extend(tolerate(resolver, is_ipx_optional, NO_NAMES)?);
     Ok(drawbacks)
 }
 
@@ -88,24 +99,46 @@ pub(super) fn use_host_gateway(
     if resolver::asks_first([gateway.name_server(), relay::dns::ADDRESS]) {
         return Ok(Vec::new());
     }
-    if let Err(error) = create::check() {
-        return Ok(vec![format!(
-            "it may not resolve .ipx names without a namespace: {error:#}"
-        )]);
+    // The program can use the gateway without these steps, and the host may resolve its names.
+    if let Some(drawback) = tolerate(create::check(), true, NO_NAMES)? {
+        return Ok(vec![drawback]);
     }
     let relay = Relay::start(None)?;
     let has_user_namespace = create::enter(CloneFlags::empty())?;
-    relay.connect()?.map_err(anyhow::Error::msg)?;
-    resolver::use_first(gateway.name_server())?;
-    Ok(Vec::from_iter(hidden_mounts(program, has_user_namespace)))
+    let relay = relay.connect()?;
+    let resolver = resolver::configure(NameServer::GatewayFirst(gateway.name_server()), relay.exit);
+    let drawbacks = [
+        fuse_drawback(program, has_user_namespace, relay.fuse_error),
+        tolerate(resolver, true, NO_NAMES)?,
+    ];
+    Ok(drawbacks.into_iter().flatten().collect())
 }
 
-/// The warning for a program that will make its FUSE mounts itself, inside its mount namespace. In a
-/// user namespace it lacks the privilege, and runs `fusermount`.
-fn hidden_mounts(program: &Program, has_user_namespace: bool) -> Option<String> {
-    (!has_user_namespace && program.uses_libfuse()).then(|| {
-        "no other program will see its FUSE mounts: run it as an ordinary user, or without \
-         `ipx run` through `ipxtap --gateway`"
-            .into()
-    })
+/// Turns the failure of a step that `is_optional` into a drawback, which states its `effect`.
+fn tolerate(
+    step: anyhow::Result<()>,
+    is_optional: bool,
+    effect: &str,
+) -> anyhow::Result<Option<String>> {
+    match step {
+        Err(error) if is_optional => Ok(Some(format!("{effect}: {error:#}"))),
+        step => step.map(|()| None),
+    }
+}
+
+/// The warning for a program whose FUSE mounts will not be made on the host.
+fn fuse_drawback(
+    program: &Program,
+    has_user_namespace: bool,
+    fuse_error: Option<anyhow::Error>,
+) -> Option<String> {
+    let why = match fuse_error {
+        Some(error) => format!("{error:#}"),
+        // libfuse runs `fusermount` only if it lacks the privilege to call `mount` itself.
+        None if !has_user_namespace && program.uses_libfuse() => {
+            "run it as an ordinary user, or without `ipx run` through `ipxtap --gateway`".into()
+        }
+        None => return None,
+    };
+    Some(format!("no other program will see its FUSE mounts: {why}"))
 }

@@ -1,15 +1,15 @@
 //! Gives a program its own `/etc/resolv.conf` and `/etc/nsswitch.conf`, so that any resolver finds
 //! `.ipx` names. The process must be in its own mount namespace.
 
-use std::fs::{self, Permissions};
-use std::io::Write;
+use std::fs;
+use std::io::PipeReader;
 use std::net::Ipv4Addr;
-use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use anyhow::Context;
 use ipxcontrol::dns::name_servers;
-use rustix::mount::mount_bind;
-use tempfile::NamedTempFile;
+
+use super::private_file::{PrivateFile, keep_mounted};
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const NSSWITCH_CONF: &str = "/etc/nsswitch.conf";
@@ -17,43 +17,50 @@ const NSSWITCH_CONF: &str = "/etc/nsswitch.conf";
 /// musl ignores a line of `resolv.conf` that is at least this long.
 const TOO_LONG_FOR_MUSL: usize = 256;
 
-fn read(path: &str) -> String {
-    String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into()
+/// The name server that a program asks first.
+#[derive(Clone, Copy)]
+pub(super) enum NameServer {
+    /// A gateway's server, as the only source of names besides `/etc/hosts`.
+    GatewayOnly(Ipv4Addr),
+    /// A gateway's server, followed by the host's servers. It refuses every name that is not the
+    /// node's, so the resolver then asks the next server.
+    GatewayFirst(Ipv4Addr),
+    /// The relay's server, which answers for all names. The host's servers stay listed after it, for
+    /// responses that need TCP. Their lines are padded until musl ignores them, because musl asks
+    /// all servers at once, and would accept their NXDOMAIN for a `.ipx` name.
+    Relay(Ipv4Addr),
 }
 
 /// Whether the first name server is already one of `servers`.
 pub(super) fn asks_first(servers: [Ipv4Addr; 2]) -> bool {
-    let first = name_servers(&read(RESOLV_CONF)).next().map(str::parse);
+    let text = fs::read_to_string(RESOLV_CONF).unwrap_or_default();
+    let first = name_servers(&text).next().map(str::parse);
     matches!(first, Some(Ok(first)) if servers.contains(&first))
 }
 
-/// Makes `server` the only source of names, besides `/etc/hosts`.
-pub(super) fn use_only(server: Ipv4Addr) -> anyhow::Result<()> {
-    bind_mount_text(RESOLV_CONF, &format!("nameserver {server}\n"))?;
-    edit_host_sources(|_| "files dns".into())
+/// Makes the namespace's resolvers use `server`, for as long as the relay runs.
+pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::Result<()> {
+    let resolv_conf = |old: &str| match server {
+        NameServer::GatewayOnly(address) => format!("nameserver {address}\n"),
+        NameServer::GatewayFirst(address) => with_first_server(old, address, 0),
+        NameServer::Relay(address) => with_first_server(old, address, TOO_LONG_FOR_MUSL),
+    };
+    let nsswitch_line = |line: &str| match (line.trim_start().strip_prefix("hosts:"), server) {
+        (None, _) => format!("{line}\n"),
+        (Some(_), NameServer::GatewayOnly(_)) => "hosts: files dns\n".into(),
+        (Some(sources), _) => format!("hosts: {}\n", with_dns(sources)),
+    };
+    let nsswitch_conf = |old: &str| old.lines().map(nsswitch_line).collect::<String>();
+
+    let mut files = vec![PrivateFile::mount(RESOLV_CONF, &resolv_conf)?];
+    if Path::new(NSSWITCH_CONF).exists() {
+        files.push(PrivateFile::mount(NSSWITCH_CONF, &nsswitch_conf)?);
+    }
+    keep_mounted(files, relay_exit).context("cannot start the process ipx-remount")
 }
 
-/// Puts a gateway's `server` before the host's name servers. It refuses other names than the
-/// node's, so a resolver then asks the next.
-pub(super) fn use_first(server: Ipv4Addr) -> anyhow::Result<()> {
-    bind_mount_text(
-        RESOLV_CONF,
-        &with_first_server(&read(RESOLV_CONF), server, 0),
-    )?;
-    edit_host_sources(with_dns)
-}
-
-/// Puts the relay's `server`, which answers for all names, before the host's name servers. Those
-/// stay listed for responses that need TCP. They are hidden from musl, which asks all servers at
-/// once and would accept their denial of a `.ipx` name.
-pub(super) fn use_relay(server: Ipv4Addr) -> anyhow::Result<()> {
-    let text = with_first_server(&read(RESOLV_CONF), server, TOO_LONG_FOR_MUSL);
-    bind_mount_text(RESOLV_CONF, &text)?;
-    edit_host_sources(with_dns)
-}
-
-/// The text of a `resolv.conf` with another first server. The lines of the others are padded to
-/// `width`.
+/// The text of a `resolv.conf` with another first server. The addresses of the other servers are
+/// padded to `width`.
 fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
     let mut others: Vec<_> = name_servers(old).collect();
     if others.is_empty() {
@@ -78,7 +85,7 @@ fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
 }
 
 /// The sources of a `hosts:` line, with `dns` and without `resolve`. That module asks
-/// systemd-resolved directly, whose denial of a `.ipx` name would end the look-up.
+/// systemd-resolved directly, whose NXDOMAIN for a `.ipx` name would end the look-up.
 fn with_dns(sources: &str) -> String {
     let mut is_dropped = false;
     let words = sources
@@ -99,36 +106,6 @@ fn with_dns(sources: &str) -> String {
         kept.push("dns");
     }
     kept.join(" ")
-}
-
-fn edit_host_sources(edit: impl Fn(&str) -> String) -> anyhow::Result<()> {
-    let old = read(NSSWITCH_CONF);
-    if old.is_empty() {
-        return Ok(());
-    }
-    let edit_line = |line: &str| match line.trim_start().strip_prefix("hosts:") {
-        Some(sources) => format!("hosts: {}\n", edit(sources)),
-        None => format!("{line}\n"),
-    };
-    bind_mount_text(
-        NSSWITCH_CONF,
-        &old.lines().map(edit_line).collect::<String>(),
-    )
-}
-
-/// Bind-mounts a temporary file that contains `text` over `path`. The mount keeps working after
-/// that file is unlinked.
-fn bind_mount_text(path: &str, text: &str) -> anyhow::Result<()> {
-    let mut file = NamedTempFile::new().context("cannot make a temporary file (check TMPDIR)")?;
-    file.write_all(text.as_bytes())?;
-    // Servers must be able to read the file after dropping privileges.
-    file.as_file()
-        .set_permissions(Permissions::from_mode(0o644))?;
-    mount_bind(file.path(), path).with_context(|| {
-        format!(
-            "cannot give the program its own {path} (the host must have that file, even if empty)"
-        )
-    })
 }
 
 #[cfg(test)]

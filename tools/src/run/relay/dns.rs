@@ -1,8 +1,8 @@
 //! The name server of a namespace that has both IPX and IP. It passes each query either to the
 //! daemon or to the host's name servers, which may be on the host's loopback.
 //!
-//! It reads packets from a TUN device. A socket would take port 53 from the program, and pasta would
-//! forward that port from the host.
+//! It reads packets from a TUN device instead of binding a socket. A socket would keep the program
+//! from binding port 53, and pasta would expose it on the host.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};

@@ -7,31 +7,33 @@
 //! 1. [`intercept`] bind-mounts `ipx` over `fusermount`.
 //! 2. When the program runs that, [`ask_relay`] sends the arguments and descriptors to the relay.
 //! 3. The relay's [`Server`] starts a worker, whose [`work`] runs the real `fusermount`.
+//!
+//! The relay listens at an abstract address, which every process of the network namespace can
+//! reach. That includes sandboxes and containers that share the host's network and our user ID, and
+//! they must not be able to mount on the host. So a request must carry a descriptor of the program's
+//! mount namespace, which they cannot open.
 
+use std::collections::BTreeSet;
 use std::env;
 use std::ffi::OsStr;
-use std::fs::{self, File};
-use std::io::{Read, Seek, stderr, stdin, stdout};
+use std::fs::File;
+use std::io::{Read, stderr, stdin, stdout};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode};
 
 use anyhow::{Context, bail, ensure};
-use ipxcontrol::{Descriptor, passing};
+use ipxcontrol::{Descriptor, FileId, passing};
 use ipxexecutable::RUN_VARIABLE;
-use nix::sched::{CloneFlags, setns, unshare};
-use rustix::event::{PollFd, PollFlags, poll};
-use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
-use rustix::mount::{
-    MoveMountFlags, OpenTreeFlags, UnmountFlags, mount_bind, move_mount, open_tree, unmount,
-};
+use rustix::mount::mount_bind;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::geteuid;
+
+use super::mount_copy::MountCopy;
 
 const NAMES: [&str; 2] = ["fusermount", "fusermount3"];
 
@@ -48,20 +50,33 @@ fn find(name: &str) -> Option<PathBuf> {
     which::which_in(name, Some("/usr/local/bin:/usr/bin:/bin"), "/").ok()
 }
 
-/// The abstract address of the relay that serves this process's mount namespace.
-fn relay_address() -> std::io::Result<SocketAddr> {
-    let namespace = fs::metadata("/proc/self/ns/mnt")?.ino();
-    SocketAddr::from_abstract_name(format!("{WORKER}-{namespace}"))
+fn own_namespace(kind: &str) -> std::io::Result<File> {
+    File::open(format!("/proc/self/ns/{kind}"))
 }
 
-/// Replaces `fusermount` in this process's mount namespace. Returns the listener for the relay.
-pub(super) fn intercept() -> anyhow::Result<UnixListener> {
-    let programs = NAMES.map(|name| find(name)?.canonicalize().ok());
-    for program in programs.into_iter().flatten() {
+/// The abstract address of the relay that serves a mount namespace.
+fn relay_address(namespace: impl AsFd) -> std::io::Result<SocketAddr> {
+    let FileId { device, inode } = FileId::of(namespace.as_fd())?;
+    SocketAddr::from_abstract_name(format!("{WORKER}-{device}-{inode}"))
+}
+
+/// Replaces `fusermount` in this process's mount namespace. Returns the listener for the relay, or
+/// `None` if the host has no `fusermount`.
+pub(super) fn intercept() -> anyhow::Result<Option<UnixListener>> {
+    let programs = NAMES
+        .into_iter()
+        .filter_map(|name| find(name)?.canonicalize().ok());
+    let programs = BTreeSet::from_iter(programs);
+    if programs.is_empty() {
+        return Ok(None);
+    }
+    let listener = UnixListener::bind_addr(&relay_address(own_namespace("mnt")?)?)
+        .context("the relay cannot listen for fusermount")?;
+    for program in programs {
         mount_bind(env::current_exe()?, &program)
             .with_context(|| format!("cannot replace {}", program.display()))?;
     }
-    Ok(UnixListener::bind_addr(&relay_address()?)?)
+    Ok(Some(listener))
 }
 
 /// If `ipx` was started as `fusermount` or as a worker, does that job and returns the exit status.
@@ -76,8 +91,7 @@ pub fn run_if_invoked() -> Option<ExitCode> {
     Some(status.map_or(ExitCode::FAILURE, ExitCode::from))
 }
 
-/// Whether the process at the other end of `socket` runs as our user. Anyone in the network
-/// namespace can connect to an abstract address.
+/// Whether the process at the other end of `socket` runs as our user.
 fn is_own_user(socket: &UnixStream) -> bool {
     socket_peercred(socket).is_ok_and(|peer| peer.uid == geteuid())
 }
@@ -85,7 +99,8 @@ fn is_own_user(socket: &UnixStream) -> bool {
 /// Has the relay run `name` with our arguments, and returns its exit status.
 fn ask_relay(name: &str) -> anyhow::Result<u8> {
     let cannot = "cannot run fusermount outside the program's namespace";
-    let mut relay = UnixStream::connect_addr(&relay_address()?).context(cannot)?;
+    let (mounts, user) = (own_namespace("mnt")?, own_namespace("user")?);
+    let mut relay = UnixStream::connect_addr(&relay_address(&mounts)?).context(cannot)?;
     ensure!(
         is_own_user(&relay),
         "{cannot}: only the user of `ipx run` may"
@@ -93,8 +108,6 @@ fn ask_relay(name: &str) -> anyhow::Result<u8> {
 
     let mut words = vec![name.into(), env::current_dir()?.into_os_string()];
     words.extend(env::args_os().skip(1));
-    let [mounts, user] = ["mnt", "user"].map(|kind| File::open(format!("/proc/self/ns/{kind}")));
-    let (mounts, user) = (mounts?, user?);
     let socket = match env::var(SOCKET_VARIABLE)
         .ok()
         .and_then(|fd| fd.parse().ok())
@@ -168,8 +181,13 @@ fn work() -> anyhow::Result<()> {
     else {
         bail!("the request is malformed");
     };
+    let own_address = UnixStream::from(client.as_fd().try_clone_to_owned()?).local_addr()?;
+    ensure!(
+        relay_address(&mounts)?.as_abstract_name() == own_address.as_abstract_name(),
+        "the request is not from the program's mount namespace"
+    );
     let name = NAMES.into_iter().find(|known| name == known);
-    // Resolve the path first: once it is mounted on, that would wait for the program.
+    // Resolve the path before mounting. Afterwards, that would wait for the program to serve it.
     let mount_point =
         mount_point(arguments).and_then(|path| Path::new(directory).join(path).canonicalize().ok());
     let status = Command::new(name.and_then(find).context("there is no such fusermount")?)
@@ -187,7 +205,7 @@ fn work() -> anyhow::Result<()> {
     copy.map_or(Ok(()), MountCopy::remove_with_original)
 }
 
-/// The directory in the `arguments` of `fusermount`, unless they unmount it.
+/// The mount point in the `arguments` of `fusermount`, or `None` if they ask to unmount.
 fn mount_point<'a>(arguments: &[&'a OsStr]) -> Option<&'a OsStr> {
     let mut arguments = arguments.iter().copied();
     let mut directory = None;
@@ -201,65 +219,4 @@ fn mount_point<'a>(arguments: &[&'a OsStr]) -> Option<&'a OsStr> {
         }
     }
     directory
-}
-
-/// A copy of a host's mount in the program's mount namespace. FUSE programs look for their own
-/// mount, but the kernel propagates only those under a shared mount, as systemd makes them all.
-struct MountCopy {
-    path: PathBuf,
-    /// The device number of the file system, as `MAJOR:MINOR`.
-    device: String,
-    host_mount_table: File,
-}
-
-impl MountCopy {
-    /// Copies the mount at `path`, unless it has propagated. This moves the process into the
-    /// program's namespaces.
-    fn make(path: PathBuf, mounts: OwnedFd, user: OwnedFd) -> anyhow::Result<Option<Self>> {
-        // With no fields requested, FUSE does not ask the program, which is not serving yet.
-        let device = || {
-            let file = statx(CWD, &path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
-            anyhow::Ok(format!("{}:{}", file.stx_dev_major, file.stx_dev_minor))
-        };
-        let (on_host, host_mount_table) = (device()?, File::open("/proc/self/mountinfo")?);
-        // This fails if the program has no user namespace of its own, and then none is needed.
-        let _ = setns(user, CloneFlags::CLONE_NEWUSER);
-        // A mount can be copied only in a mount namespace in which we have privileges.
-        unshare(CloneFlags::CLONE_NEWNS)?;
-        let copy = open_tree(CWD, &path, OpenTreeFlags::OPEN_TREE_CLONE)?;
-        setns(mounts, CloneFlags::CLONE_NEWNS)?;
-        if device()? == on_host {
-            return Ok(None);
-        }
-        move_mount(
-            copy,
-            "",
-            CWD,
-            &path,
-            MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH,
-        )?;
-        Ok(Some(Self {
-            path,
-            device: on_host,
-            host_mount_table,
-        }))
-    }
-
-    /// Waits until the host's mount is gone, and unmounts the copy. Only then does the program see
-    /// its file system end.
-    fn remove_with_original(mut self) -> anyhow::Result<()> {
-        loop {
-            let mut table = Vec::new();
-            self.host_mount_table.rewind()?;
-            self.host_mount_table.read_to_end(&mut table)?;
-            let is_original = |line: &str| line.split(' ').nth(2) == Some(&self.device);
-            if !String::from_utf8_lossy(&table).lines().any(is_original) {
-                return Ok(unmount(&self.path, UnmountFlags::DETACH)?);
-            }
-            poll(
-                &mut [PollFd::new(&self.host_mount_table, PollFlags::PRI)],
-                None,
-            )?;
-        }
-    }
 }

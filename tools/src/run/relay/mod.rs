@@ -11,11 +11,11 @@
 pub mod dns;
 pub mod fusermount;
 mod message;
+mod mount_copy;
 pub mod pasta;
 
-use std::io::{self, Read, Write};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::time::Duration;
 
@@ -40,6 +40,16 @@ pub struct Relay {
     has_ip: bool,
 }
 
+/// The outcome of [`Relay::connect`].
+pub struct Connected {
+    /// Why the namespace has no IP, if it was meant to.
+    pub ip_error: Option<String>,
+    /// Why the relay cannot make the program's FUSE mounts, if it cannot.
+    pub fuse_error: Option<anyhow::Error>,
+    /// A pipe that reaches end-of-file when the relay exits.
+    pub exit: PipeReader,
+}
+
 impl Relay {
     /// Starts a relay. It provides IP and DNS only if it is given the `node`'s control socket and
     /// pool of stand-ins.
@@ -54,13 +64,20 @@ impl Relay {
         })
     }
 
-    /// Has the relay serve the namespaces that this process is now in. The inner error says why they
-    /// get no IP.
-    pub fn connect(mut self) -> anyhow::Result<Result<(), String>> {
-        let listener = fusermount::intercept()?;
+    /// Has the relay serve the namespaces that this process is now in.
+    pub fn connect(mut self) -> anyhow::Result<Connected> {
+        let (listener, fuse_error) = match fusermount::intercept() {
+            Ok(listener) => (listener, None),
+            Err(error) => (None, Some(error)),
+        };
+        let (exit, exit_writer) = io::pipe()?;
         let open_device = || ipxtap::open_device_for_address(dns::DEVICE, dns::ADDRESS);
         let device = self.has_ip.then(open_device).transpose()?;
-        let descriptors = [Some(listener.as_fd()), device.as_ref().map(AsFd::as_fd)];
+        let descriptors = [
+            Some(exit_writer.as_fd()),
+            device.as_ref().map(AsFd::as_fd),
+            listener.as_ref().map(AsFd::as_fd),
+        ];
         let descriptors = Vec::from_iter(descriptors.into_iter().flatten());
         passing::send(self.socket.as_fd(), b"serve", &descriptors)?;
 
@@ -72,9 +89,11 @@ impl Relay {
         );
         // The program inherits the socket, so the relay also serves its background children.
         InheritedFd::copy_of(self.socket.as_fd())?;
-        Ok(match String::from_utf8_lossy(&answer[..len]) {
-            answer if answer == READY => Ok(()),
-            why => Err(why.into()),
+        let answer = String::from_utf8_lossy(&answer[..len]);
+        Ok(Connected {
+            ip_error: (answer != READY).then(|| answer.into()),
+            fuse_error,
+            exit,
         })
     }
 }
@@ -83,25 +102,26 @@ impl Relay {
 fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::Result<()> {
     let process = pidfd_open(program, PidfdFlags::empty()).ok();
     let mut descriptors = message::receive(socket.as_fd(), &mut [0; 8])?.1.into_iter();
-    let listener = UnixListener::from(descriptors.next().ok_or(io::ErrorKind::UnexpectedEof)?);
+    let _exit_writer = descriptors.next().ok_or(io::ErrorKind::UnexpectedEof)?;
+    let dns_device = node.and_then(|_| descriptors.next());
+    let mut mounts = (descriptors.next()).map(|listener| fusermount::Server::new(listener.into()));
     let start_ip = |((control, pool), device): ((&Path, _), _)| {
         let pasta = Pasta::start(program)?;
         dns::Forwarder::start(device, control, pool)?;
         anyhow::Ok(pasta)
     };
-    let started = node.zip(descriptors.next()).map(start_ip).transpose();
+    let started = node.zip(dns_device).map(start_ip).transpose();
     let answer = started
         .as_ref()
         .map_or_else(|why| format!("{why:#}"), |_| READY.into());
     socket.write_all(answer.as_bytes())?;
     let mut pasta = started.ok().flatten();
 
-    // As for its gateway, the program has ended once its process has exited and no other holds the
-    // socket. Each descriptor becomes readable then.
+    // The program has ended once its process has exited, and no descendant holds the other end of
+    // the socket. Each of those events makes one of these descriptors readable.
     let mut liveness = Vec::from_iter([OwnedFd::from(socket)].into_iter().chain(process));
-    let mut mounts = fusermount::Server::new(listener);
     while !liveness.is_empty() {
-        let watched = liveness.iter().map(AsFd::as_fd).chain([mounts.as_fd()]);
+        let watched = (liveness.iter().map(AsFd::as_fd)).chain(mounts.as_ref().map(AsFd::as_fd));
         let mut watched =
             Vec::from_iter(watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
         let timeout = pasta.as_ref().and(Timespec::try_from(TICK).ok());
@@ -109,7 +129,7 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
         let mut is_ready =
             Vec::from_iter(watched.iter().map(|fd| !fd.revents().is_empty())).into_iter();
         liveness.retain(|_| is_ready.next() == Some(false));
-        if is_ready.next() == Some(true) {
+        if let (Some(mounts), Some(true)) = (&mut mounts, is_ready.next()) {
             mounts.accept();
         }
         pasta.iter_mut().for_each(Pasta::supervise);

@@ -19,8 +19,8 @@ use ipxtap::KernelSocketRow;
 use nix::unistd::{getegid, geteuid};
 use rustix::process::Pid;
 
-/// The settings for a host without a default route through a router, from which pasta would copy
-/// them. The addresses are link-local, and never leave the namespace.
+/// pasta normally copies its settings from the interface of the host's default route. These are for a
+/// host that has none. The addresses are link-local, and never leave the namespace.
 const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
 
 /// The TCP states in which a socket has nothing left to send: FIN-WAIT-2, TIME-WAIT and LISTEN.
@@ -73,19 +73,21 @@ impl Pasta {
         })
     }
 
-    /// Restarts pasta with a list of UDP ports, if it has not forwarded a UDP server's port since
-    /// the last check. Before November 2023, pasta could not find those by itself. A restart would
-    /// break TCP connections, so it waits until there are none.
+    /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do not
+    /// find those by themselves. So if a server has existed since the previous check, and its port
+    /// is still not open on the host, this restarts pasta with an explicit list of ports. A restart
+    /// would break TCP connections, so it waits until there are none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
-        let mut missed = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
-        if !missed.is_empty() {
-            missed = &missed - &udp_server_ports(&tables("self", "udp"));
-        }
+        let programs_ports = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
+        let missed = match programs_ports.is_empty() {
+            true => BTreeSet::new(),
+            false => &programs_ports - &udp_server_ports(&tables("self", "udp")),
+        };
         if !missed.is_empty() && !self.namespace.has_connections() {
             self.kill();
             let listed = &(&self.listed_udp_ports & &ports) | &missed;
-            // pasta fails if it cannot bind the ports, as when they need privilege.
+            // pasta fails if it cannot bind a port, as when that needs privilege. Then try fewer.
             for listed in [listed, self.listed_udp_ports.clone(), BTreeSet::new()] {
                 if let Ok(process) = self.namespace.start_pasta(&listed) {
                     (self.process, self.listed_udp_ports) = (process, listed);

@@ -1,0 +1,16 @@
+"""Asks the only FUSE relay of this network namespace to run `fusermount3 -V`, and prints its output.
+
+The request is the one that ipx sends in the place of fusermount.
+"""
+
+import os
+import re
+import socket
+
+with open("/proc/net/unix", "rb") as table:
+    (name,) = set(re.findall(rb"@(ipx-fusermount-\S+)", table.read()))
+relay = socket.socket(socket.AF_UNIX)
+relay.connect(b"\0" + name)
+namespaces = [os.open(f"/proc/self/ns/{kind}", os.O_RDONLY) for kind in ("mnt", "user")]
+socket.send_fds(relay, [b"fusermount3\0/\0-V"], [0, 1, 2, *namespaces])
+print("status", list(relay.recv(1)))
