@@ -28,7 +28,7 @@ sleep() {
 cargo() {
     case $* in
         "build --release --workspace") ;;
-        "run --release -- "*) target/release/ipx "${@:4}" ;;
+        "run -- "*) target/release/ipx "${@:3}" ;;
         *) return 1 ;;
     esac
 }
