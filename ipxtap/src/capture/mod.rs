@@ -46,7 +46,7 @@ impl Capture {
 
     /// Adds a reader, and returns the socket from which it reads the frames.
     pub fn add_reader(&mut self, wants_drops: bool) -> Result<Socket, Failure> {
-        // A reader never writes, so anything but `WouldBlock` means that it has gone.
+        // A reader never writes, so anything but `WouldBlock` means that it has disconnected.
         let is_connected = |reader: &Reader| {
             reader
                 .socket
@@ -75,7 +75,7 @@ impl Capture {
     }
 
     /// Copies a frame to the file and to each reader that wants it, and forgets the readers that
-    /// have gone.
+    /// have disconnected.
     pub fn record(&mut self, link: &str, record: Record, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         if record.is_traffic {

@@ -157,7 +157,7 @@ impl Keeper {
         self.items.values().any(|item| item.is_orphan)
     }
 
-    /// Stores the items that the daemon has sent, and notices if the daemon has gone.
+    /// Stores the items that the daemon has sent, and notices if the daemon has exited.
     fn receive_from_daemon(&mut self) {
         while let Some(daemon) = &self.daemon {
             match passing::receive(daemon.as_fd(), &mut self.scratch) {

@@ -92,7 +92,7 @@ pub enum Discipline {
 pub struct PppConfig {
     /// The interval between LCP echo requests. `None` means that none are sent.
     pub echo_interval: Option<Duration>,
-    /// If this is set, IPXCP numbers the link. Otherwise IPXWAN does.
+    /// If this is set, IPXCP negotiates the link's network number. Otherwise IPXWAN does.
     pub ipxcp: Option<IpxcpConfig>,
 }
 

@@ -76,7 +76,8 @@ impl Exchange {
         }
     }
 
-    /// Ends the negotiation before it has sent anything, because IPXCP has numbered the link.
+    /// Ends the negotiation before it has sent anything, because IPXCP has already agreed on the
+    /// link's network number.
     pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
         let is_reserved = match &cx.port.router {
             Some(router) => router.reserve(cx.io.stack(), network, router.primary),

@@ -1,5 +1,5 @@
 //! IPX on one circuit: a link of the stack with its output queue, and the IPXWAN negotiation that
-//! comes first unless IPXCP has numbered the link.
+//! comes first unless IPXCP has already agreed on the link's network number.
 
 use std::time::Duration;
 
@@ -16,8 +16,8 @@ use ipxstack::link::{Direction, Discarded, LinkConfig};
 use ipxstack::network::LinkId;
 use ipxstack::wire::{ipx, rip, sap};
 
-/// How many bytes the node's own sockets may have queued before they block. Blocking them keeps
-/// their flows from forming a standing queue, which would lose packets.
+/// How many bytes the node's own sockets may have queued before they block. Without the limit,
+/// their traffic would keep the circuit's queue full, and the queue would drop packets.
 const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
 /// How many bytes of the node's own RIP and SAP may be queued. The rest waits in the stack, because
@@ -112,8 +112,8 @@ impl Session {
 
     pub fn receive(&mut self, cx: &mut Context, packet: &[u8]) -> Result<(), PortError> {
         match (ipx::Header::parse(packet), &self.link) {
-            // A forwarded packet does not count as IPXWAN. It is not from our neighbour, and must
-            // not be able to reset the link.
+            // `is_ipxwan` excludes a packet that a router has forwarded. Such a packet is not from
+            // our neighbour, and must not be able to reset the link.
             (Ok((header, data)), _) if is_ipxwan(&header) => {
                 cx.io.capture(Direction::In, packet);
                 match Packet::parse(data) {
@@ -139,8 +139,8 @@ impl Session {
                 return Ok(());
             }
             // A Timer Request may be the only sign that the peer has restarted (RFC 1362 §3). On a
-            // link that IPXCP has numbered, it starts IPXWAN, whose numbers then replace IPXCP's
-            // (RFC 1552 §2.4 and §3.1).
+            // link whose network and node numbers came from IPXCP, it starts IPXWAN, whose numbers
+            // then replace them (RFC 1552 §2.4 and §3.1).
             if negotiated.role.is_some() {
                 cx.report(PortError::Restarted);
             }

@@ -87,7 +87,7 @@ impl fmt::Display for Role {
 /// The result of a successful negotiation, by IPXWAN or by IPXCP.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NegotiatedLink {
-    /// This router's role in IPXWAN. `None` if IPXCP has numbered the link.
+    /// This router's role in IPXWAN. `None` if the link's network number came from IPXCP.
     pub role: Option<Role>,
     /// The peer's name, with all but printable ASCII escaped. It is empty if the peer gave none.
     pub peer_name: String,

@@ -288,8 +288,9 @@ fn udp_client(client: &Client, peer: Endpoint) -> io::Result<UdpSocket> {
     let open = || client.bind(Scope::Family(peer.host.family()).port(0));
     let socket = open()?;
     client.associate(&socket, peer)?;
-    // Replies to a broadcast come from the stations' own addresses, which an associated socket
-    // would refuse. For a broadcast, that socket has only checked the route.
+    // Replies to a broadcast come from the stations' own addresses, and `socket` now accepts only
+    // `peer`'s. So for a broadcast, `associate` serves only to check the route, and a second socket
+    // is used.
     match is_broadcast(peer.host)? {
         true => open(),
         false => Ok(socket),

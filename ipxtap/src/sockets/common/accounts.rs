@@ -17,7 +17,7 @@ use crate::context::Context;
 const MAX_SOCKETS: usize = 4096;
 
 /// The most SPX connections for one group member: a quarter of the node's total. A listener counts
-/// as its backlog.
+/// as many connections as its [backlog](Requester::spx_backlog) can hold.
 const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
 /// The user behind a request, and their rights.
@@ -27,17 +27,21 @@ pub(crate) struct Requester {
     pub user: u32,
     /// That user is a member of `--group`, and neither root nor the daemon's user.
     pub is_group_member: bool,
-    /// The request may use low ports, which are those under 1024 and IPX sockets under 0x4000: its
-    /// sender is still root or the daemon's user. For any other sender, such as a server that has
-    /// dropped privilege, this is true only for a port that the kernel let it bind, or that the
-    /// socket last had.
+    /// Both `user` and the process that sent this request are root or the daemon's user. Such a
+    /// request may capture, divert and reload, and may use low ports: TCP and UDP ports under 1024,
+    /// and IPX sockets under 0x4000.
+    ///
+    /// While it opens or rebinds one socket, `sockets/table/open.rs` also sets this for any other
+    /// sender, such as a server that has dropped privilege. It does so if the kernel let the sender
+    /// bind the requested port, or if that is the port to which the same socket was last bound.
     pub is_privileged: bool,
     /// The keeper that stores the program's sockets across a restart of the daemon.
     pub keeper: Option<KeeperId>,
 }
 
 impl Requester {
-    /// Fails unless this user may bind `port`. Port 0 is for anyone.
+    /// Fails unless this user may bind `port`. Anyone may bind port 0, which asks the daemon to
+    /// choose a port.
     pub fn check_port(self, stack: &Stack, port: Port) -> Result<(), Failure> {
         let (number, first_unprivileged, which) = match port {
             Port::Tcp(number) | Port::Udp(number) => {
@@ -125,8 +129,8 @@ impl Accounts {
         cx.stack.tcp().usage().buffer_bytes + self.pair_bytes
     }
 
-    /// Whether TCP's memory exceeds three quarters of its limit. The last quarter is kept for the
-    /// connections that make progress.
+    /// Whether TCP's memory exceeds three quarters of its limit. Stalled connections are then
+    /// reset, which keeps the last quarter for connections whose data is still moving.
     pub fn is_memory_short(&self, cx: &mut Context) -> bool {
         self.tcp_memory(cx) > self.memory_limit / 4 * 3
     }

@@ -21,7 +21,7 @@ pub(super) unsafe extern "C-unwind" fn accept(
     address: *mut sockaddr,
     len: *mut socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { accept_with(fd, address, len, 0, |fd| real::accept(fd, address, len)) }
 }
 
@@ -32,7 +32,7 @@ pub(super) unsafe extern "C-unwind" fn accept4(
     len: *mut socklen_t,
     flags: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         accept_with(fd, address, len, flags, |fd| {
             real::accept4(fd, address, len, flags)
@@ -75,7 +75,7 @@ unsafe fn accept_with(
             trace(fd, remote);
         }
         if !address.is_null() {
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller meets this function's safety requirements.
             unsafe { sys::sockaddr::write(&sys::sockaddr::bytes(remote, 0), address, len) }?;
         }
         let state = match remote {

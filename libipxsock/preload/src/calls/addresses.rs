@@ -20,7 +20,7 @@ pub(super) unsafe extern "C" fn getsockname(
     address: *mut sockaddr,
     len: *mut socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         let ours = |socket: Socket| report(socket, local(socket)?, address, len);
         on_socket(fd, ours, || real::getsockname(fd, address, len))
@@ -33,7 +33,7 @@ pub(super) unsafe extern "C" fn getpeername(
     address: *mut sockaddr,
     len: *mut socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         let ours = |socket: Socket| report(socket, remote(socket)?, address, len);
         on_socket(fd, ours, || real::getpeername(fd, address, len))
@@ -52,7 +52,7 @@ unsafe fn report(
         Address::AfIpx(_) => af_ipx::options::packet_type(socket),
         _ => 0,
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { sys::sockaddr::write(&sys::sockaddr::bytes(address, packet_type), to, len) }
         .map(|()| 0)
 }

@@ -19,7 +19,7 @@ use crate::sys::sockaddr::Sockaddr;
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let (name, kernel_bind) =
         unsafe { (Sockaddr::new(address, len), || real::bind(fd, address, len)) };
     let ours = |socket: Socket| {

@@ -24,7 +24,7 @@ pub(super) unsafe extern "C-unwind" fn connect(
     address: *const sockaddr,
     len: socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let (name, kernel_connect) = unsafe {
         (Sockaddr::new(address, len), || {
             real::connect(fd, address, len)

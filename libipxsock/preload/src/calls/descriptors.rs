@@ -22,26 +22,26 @@ const SIOCATMARK: c_ulong = 0x8905;
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn dup(fd: c_int) -> c_int {
-    // SAFETY: the program's argument, as it gave it.
+    // SAFETY: this is the program's own argument.
     lifetime::copying(fd, None, || unsafe { real::dup(fd) })
 }
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn dup2(fd: c_int, to: c_int) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     lifetime::copying(fd, Some(to), || unsafe { real::dup2(fd, to) })
 }
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn dup3(fd: c_int, to: c_int, flags: c_int) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     lifetime::copying(fd, Some(to), || unsafe { real::dup3(fd, to, flags) })
 }
 
 /// The third argument is variadic in C. Linux's calling conventions pass it as they would a fixed one.
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { control(fd, command, argument, || real::fcntl(fd, command, argument)) }
 }
 
@@ -51,7 +51,7 @@ pub(super) unsafe extern "C-unwind" fn fcntl64(
     command: c_int,
     argument: usize,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         control(fd, command, argument, || {
             real::fcntl64(fd, command, argument)
@@ -82,7 +82,7 @@ unsafe fn control(
         }
         _ => return call(),
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { with_file_flags(fd, change.map(|change| move || change), call) }
 }
 
@@ -97,7 +97,7 @@ unsafe fn with_file_flags(
     change: Option<impl FnOnce() -> (LocalFlags, bool)>,
     call: impl FnOnce() -> c_int,
 ) -> c_int {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let Ok(socket) = (unsafe { Socket::borrow(fd) }) else {
         return call();
     };
@@ -117,7 +117,7 @@ unsafe fn with_file_flags(
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usize) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         let c_library = || match real::ioctl(fd, request, argument) {
             -1 if result::errno() == libc::ENODEV
@@ -210,7 +210,7 @@ pub(super) fn close_with(fd: c_int, close: impl FnOnce() -> c_int) -> c_int {
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn close(fd: c_int) -> c_int {
-    // SAFETY: the program's argument, as it gave it.
+    // SAFETY: this is the program's own argument.
     close_with(fd, || unsafe { real::close(fd) })
 }
 

@@ -18,8 +18,8 @@ use crate::sys::{kernel, real};
 /// The highest descriptor that [is undecided](is_undecided), or -1.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
-/// Whether a descriptor is registered in epoll, and is a kernel socket that another
-/// [holder](crate::sockets::identify) may still move to the node.
+/// Whether a descriptor is *undecided*: it is registered in epoll and is still a plain kernel
+/// socket, but another [holder](crate::sockets::identify) may yet give it a pair or a companion.
 fn is_undecided(slot: &Slot) -> bool {
     matches!(
         slot.state(),
@@ -34,20 +34,20 @@ pub(super) unsafe extern "C" fn epoll_ctl(
     fd: c_int,
     event: *mut epoll_event,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let c_library = || unsafe { real::epoll_ctl(epoll, operation, fd, event) };
     let ours = |socket: Socket| {
         if identify::state_if_allowed(socket, identify::state_for_input) == State::Hidden {
             return Err(CallError::PassThrough);
         }
         checked(c_library())?;
-        // SAFETY: the kernel has read it, if the operation takes one.
+        // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
         if !epoll::note(socket.slot, epoll, event) {
             return Ok(0);
         }
-        // Create the companion now. One created later could not know whether the one-shot
-        // registration had already fired.
+        // Create the companion now. If it were created later, the library could not tell whether
+        // the one-shot registration had already fired, and so whether to arm the companion's.
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
         {
@@ -138,8 +138,8 @@ fn adjust_events(
     let Some(companion) = Companion::of(slot) else {
         return Some(events);
     };
-    // The hang-up comes from the companion, whose daemon has gone. Hide it, and re-arm the socket's
-    // own registration.
+    // The companion has hung up because the daemon has exited. The kernel socket still works, so
+    // hide the hang-up from the program, and re-arm the socket's own registration.
     if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.fd()) {
         companion::remove(slot);
         HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);
@@ -189,7 +189,7 @@ pub(super) unsafe fn wait_by(
         if count <= 0 {
             return count;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         let events = unsafe { std::slice::from_raw_parts_mut(events, count as usize) };
         if let count @ 1.. = keeping_errno(|| merge(epoll, events)) {
             return count as c_int;
@@ -204,7 +204,7 @@ unsafe extern "C-unwind" fn epoll_wait(
     capacity: c_int,
     timeout: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         wait_by(epoll, events, || {
             real::epoll_wait(epoll, events, capacity, timeout)
@@ -220,7 +220,7 @@ unsafe extern "C-unwind" fn epoll_pwait(
     timeout: c_int,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         wait_by(epoll, events, || {
             real::epoll_pwait(epoll, events, capacity, timeout, mask)
@@ -236,7 +236,7 @@ unsafe extern "C-unwind" fn epoll_pwait2(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         wait_by(epoll, events, || {
             real::epoll_pwait2(epoll, events, capacity, timeout, mask)

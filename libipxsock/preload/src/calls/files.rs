@@ -32,7 +32,7 @@ unsafe fn or_open_ours(result: c_int, path: *const c_char, flags: c_int) -> c_in
     if result >= 0 {
         return result;
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let entry = unsafe { missing_entry(path) };
     let ours = || match entry {
         Some(Entry::File(file)) => Ok(proc_files::open(file, flags)?.into_raw()),
@@ -47,7 +47,7 @@ macro_rules! opening {
     ($($name:ident($($directory:ident)?; $($mode:ident)?);)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($directory: c_int,)? path: *const c_char, flags: c_int $(, $mode: usize)?) -> c_int {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe { or_open_ours(real::$name($($directory,)? path, flags $(, $mode)?), path, flags) }
         }
     )*};
@@ -69,7 +69,8 @@ opening! {
 /// # Safety
 /// `path` and `mode` were given to the last call.
 unsafe fn or_fopen_ours(stream: *mut FILE, path: *const c_char, mode: *const c_char) -> *mut FILE {
-    // SAFETY: the caller's promise. The descriptor is ours until `fdopen` takes it.
+    // SAFETY: the caller meets this function's safety requirements. The descriptor is ours until
+    // `fdopen` takes it.
     unsafe {
         if !stream.is_null() || missing_entry(path).is_none() {
             return stream;
@@ -98,13 +99,13 @@ unsafe fn or_fopen_ours(stream: *mut FILE, path: *const c_char, mode: *const c_c
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn fopen(path: *const c_char, mode: *const c_char) -> *mut FILE {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { or_fopen_ours(real::fopen(path, mode), path, mode) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { or_fopen_ours(real::fopen64(path, mode), path, mode) }
 }
 
@@ -116,7 +117,7 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
 unsafe fn examine(path: *const c_char, call: impl Fn(*const c_char) -> c_int) -> c_int {
     let before = errno();
     let result = call(path);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let entry = (result < 0)
         .then(|| unsafe { missing_entry(path) })
         .flatten();
@@ -135,7 +136,8 @@ macro_rules! examining {
         $(#[$condition])?
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name($($directory: c_int,)? path: *const c_char, $($argument: $type),*) -> c_int {
-            // SAFETY: the program's arguments as it gave them, or with another path.
+            // SAFETY: these are the program's own arguments, except that the library may substitute
+            // the path.
             unsafe { examine(path, |path| real::$name($($directory,)? path, $($argument),*)) }
         }
     )*};

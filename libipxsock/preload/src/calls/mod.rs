@@ -3,6 +3,9 @@
 //! Each function wraps the program's pointers, identifies the descriptor, and dispatches to the
 //! module for that kind of socket. Calls that do not concern the node go to libc. Functions that
 //! are cancellation points use the `C-unwind` ABI.
+//!
+//! Many `SAFETY` comments in this crate say that the arguments are the program's own. That makes
+//! them valid: the program must meet the same requirements as when it calls libc's function.
 
 mod accept;
 mod addresses;
@@ -42,6 +45,6 @@ unsafe fn on_socket<T: From<i8>>(
     ours: impl FnOnce(Socket) -> Result<T>,
     c_library: impl FnOnce() -> T,
 ) -> T {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     ours_or_libc(|| ours(unsafe { Socket::borrow(fd) }?), c_library)
 }

@@ -30,7 +30,7 @@ pub(super) unsafe extern "C" fn setsockopt(
     value: *const c_void,
     len: socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let set_on = |fd| unsafe { real::setsockopt(fd, level, name, value, len) };
     let ours = |socket: Socket| {
         let bytes = match value.is_null() {
@@ -78,7 +78,7 @@ pub(super) unsafe extern "C" fn setsockopt(
     unsafe { on_socket(fd, ours, || set_on(fd)) }
 }
 
-/// Records which options must be read back if the socket later moves to the node.
+/// Records which options must be read back if the socket later gets a pair or a companion.
 fn note(socket: Socket, level: c_int, name: c_int) {
     daemon_options::note(
         socket.slot,
@@ -125,7 +125,7 @@ pub(super) unsafe extern "C" fn getsockopt(
     value: *mut c_void,
     len: *mut socklen_t,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let get_from = |fd| unsafe { real::getsockopt(fd, level, name, value, len) };
     // SAFETY: the program's buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);

@@ -20,7 +20,7 @@ const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 /// # Safety
 /// The program has passed `fd` to the call that is being made.
 pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) }.ok()?;
     identify::state_if_allowed(socket, identify::state_for_input);
     companion::number(socket.slot)
@@ -45,7 +45,7 @@ unsafe fn with_companions(
     if fds.is_null() || count > c_int::MAX as nfds_t {
         return Err(CallError::PassThrough);
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let fds = unsafe { std::slice::from_raw_parts_mut(fds, count as usize) };
     // SAFETY: the descriptors are the program's.
     let companion_fd = |entry: &pollfd| unsafe { companion_fd_of(entry.fd) };
@@ -86,7 +86,7 @@ unsafe fn with_companions(
         for (entry, &owner) in companion_entries.iter().zip(owners.iter()) {
             match entry.revents & !(INPUT | OUTPUT) {
                 0 => fds[owner].revents |= entry.revents,
-                // The companion's daemon has gone. That is not an event on the socket.
+                // The companion's daemon has exited. That is not an event on the socket.
                 _ => table::slot(fds[owner].fd)
                     .into_iter()
                     .for_each(companion::remove),
@@ -105,7 +105,8 @@ pub(super) unsafe extern "C-unwind" fn poll(
     count: nfds_t,
     timeout: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments as it gave them, or with an array of ours.
+    // SAFETY: these are the program's own arguments, except that the library may substitute the
+    // array.
     unsafe { poll_by(fds, count, |fds, count| real::poll(fds, count, timeout)) }
 }
 
@@ -116,7 +117,8 @@ unsafe extern "C-unwind" fn ppoll(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: the program's arguments as it gave them, or with an array of ours.
+    // SAFETY: these are the program's own arguments, except that the library may substitute the
+    // array.
     unsafe {
         poll_by(fds, count, |fds, count| {
             real::ppoll(fds, count, timeout, mask)
@@ -133,7 +135,7 @@ pub(super) unsafe fn poll_by(
     count: nfds_t,
     wait: impl Fn(*mut pollfd, nfds_t) -> c_int,
 ) -> c_int {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     ours_or_libc(
         || unsafe { with_companions(fds, count, &wait) },
         || wait(fds, count),
@@ -148,7 +150,7 @@ unsafe extern "C-unwind" fn __poll_chk(
     capacity: usize,
 ) -> c_int {
     check_capacity(count, capacity);
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { poll(fds, count, timeout) }
 }
 
@@ -161,7 +163,7 @@ unsafe extern "C-unwind" fn __ppoll_chk(
     capacity: usize,
 ) -> c_int {
     check_capacity(count, capacity);
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { ppoll(fds, count, timeout, mask) }
 }
 

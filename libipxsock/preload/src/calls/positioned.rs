@@ -16,7 +16,7 @@ macro_rules! positioned {
     ($transfer:ident: $($name:ident($offset:ty);)*) => {$(
         #[unsafe(no_mangle)]
         pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, iovecs: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe {
                 let c_library = || real::$name(fd, iovecs, count, offset, flags);
                 match offset {

@@ -11,7 +11,7 @@ macro_rules! observed {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty { $after:expr })*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             let result = unsafe { real::$name($($argument),*) };
             $after;
             result
@@ -38,7 +38,7 @@ pub(super) unsafe extern "C" fn prctl(
     c: usize,
     d: usize,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     let result = unsafe { real::prctl(option, a, b, c, d) };
     if option == libc::PR_SET_SECCOMP && result == 0 {
         forks::note_sandbox();

@@ -69,7 +69,7 @@ unsafe fn read_parts(
             return Err(CallError::PassThrough);
         }
         let mut message = msghdr_of(iovecs, count as usize);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         let mut message = unsafe { Incoming::new(&mut message) };
         // Unlike `recv`, a `read` of 0 bytes neither blocks nor consumes a datagram.
         match message.capacity()? {
@@ -77,7 +77,7 @@ unsafe fn read_parts(
             _ => receive_message(socket, state, &mut message, flags),
         }
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { on_socket(fd, ours, c_library) }
 }
 
@@ -89,13 +89,13 @@ pub(super) unsafe fn read_one(
     len: usize,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { read_parts(fd, &iovec_of(buffer, len), 1, 0, c_library) }
 }
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn read(fd: c_int, buffer: *mut c_void, len: usize) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { read_one(fd, buffer, len, || real::read(fd, buffer, len)) }
 }
 
@@ -105,7 +105,7 @@ pub(super) unsafe extern "C-unwind" fn readv(
     iovecs: *const iovec,
     count: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { read_parts(fd, iovecs, count, 0, || real::readv(fd, iovecs, count)) }
 }
 
@@ -122,7 +122,7 @@ unsafe extern "C-unwind" fn recv(
     len: usize,
     flags: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { recvfrom(fd, buffer, len, flags, null_mut(), null_mut()) }
 }
 
@@ -141,7 +141,7 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
             .ok_or(CallError::PassThrough)?;
         let part = iovec_of(buffer, len);
         let mut message = msghdr_of(&part, 1);
-        // SAFETY: the program's arguments, as it gave them.
+        // SAFETY: these are the program's own arguments.
         unsafe {
             if !address.is_null() {
                 let capacity = address_len.as_ref().ok_or(CallError::Errno(libc::EFAULT))?;
@@ -154,7 +154,7 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
             Ok(received)
         }
     };
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         on_socket(fd, ours, || {
             real::recvfrom(fd, buffer, len, flags, address, address_len)
@@ -168,7 +168,7 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
 /// # Safety
 /// The kernel has filled in `message`.
 unsafe fn note_passed(message: &msghdr) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     for fd in message::passed_descriptors(unsafe { message::control_messages(message) }) {
         keeping_errno(|| lifetime::note_new(fd, State::Unknown, LocalFlags::empty()));
     }
@@ -180,7 +180,7 @@ pub(super) unsafe extern "C-unwind" fn recvmsg(
     message: *mut msghdr,
     flags: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
+    // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
     unsafe {
         let ours = |socket: Socket| {
             let state = Some(identify::state_for_input(socket))
@@ -211,7 +211,7 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
     flags: c_int,
     timeout: *mut timespec,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
+    // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
     unsafe {
         let ours = |socket: Socket| match identify::state_for_input(socket) {
             state if is_ours(state) && state != State::Netlink && !messages.is_null() => {
@@ -251,7 +251,7 @@ unsafe fn receive_several(
     };
     let mut count = 0;
     for entry in all {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         let message = &mut unsafe { Incoming::new(&mut entry.msg_hdr) };
         match receive_message(
             socket,
@@ -291,7 +291,7 @@ macro_rules! fortified {
             if len > capacity {
                 __chk_fail();
             }
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe { $call(fd, buffer, len, $($argument),*) }
         }
     )*};

@@ -97,7 +97,8 @@ unsafe fn with_companions(
     let count = effective_count(count.try_into().map_err(|_| CallError::PassThrough)?);
     let words = |set: *mut fd_set| match set.is_null() {
         true => &[][..],
-        // SAFETY: the caller's promise. A program may pass one set twice, so none is borrowed to be changed.
+        // SAFETY: the caller meets this function's safety requirements. A program may pass one set
+        // twice, so none is borrowed to be changed.
         false => unsafe { std::slice::from_raw_parts(set.cast::<c_ulong>(), count.div_ceil(WORD)) },
     };
     let watched = || {
@@ -204,12 +205,13 @@ unsafe fn with_companions(
         .map(|word| word.count_ones())
         .sum();
     if ready == 0 && (woken > 0 || polls_first) {
-        // SAFETY: the caller's promise. The recursion ends, because each round either removed a
-        // dead companion, or was the poll with a zero timeout that the next round skips.
+        // SAFETY: the caller meets this function's safety requirements. The recursion ends, because
+        // each round either removed a dead companion, or was the poll with a zero timeout that the
+        // next round skips.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
     for (copy, set) in copies.iter().zip(sets).filter(|(_, set)| !set.is_null()) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         unsafe {
             set.cast::<c_ulong>()
                 .copy_from(copy.as_ptr(), count.div_ceil(WORD))
@@ -219,7 +221,7 @@ unsafe fn with_companions(
 }
 
 /// Whether the ready companion of `fd` has a real event. If it has merely hung up because its
-/// daemon has gone, this removes it.
+/// daemon has exited, this removes it.
 fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
@@ -252,7 +254,7 @@ pub(super) unsafe fn select_by(
     if sets == [null_mut(); 3] {
         return wait(count, sets);
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     ours_or_libc(
         || unsafe { with_companions(count, sets, &wait) },
         || wait(count, sets),
@@ -267,7 +269,8 @@ unsafe extern "C-unwind" fn select(
     except: *mut fd_set,
     timeout: *mut timeval,
 ) -> c_int {
-    // SAFETY: the program's arguments as it gave them, or with sets of ours.
+    // SAFETY: these are the program's own arguments, except that the library may substitute the
+    // sets.
     unsafe {
         select_by(count, [read, write, except], |count, [a, b, c]| {
             real::select(count, a, b, c, timeout)
@@ -284,7 +287,8 @@ unsafe extern "C-unwind" fn pselect(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: the program's arguments as it gave them, or with sets of ours.
+    // SAFETY: these are the program's own arguments, except that the library may substitute the
+    // sets.
     unsafe {
         select_by(count, [read, write, except], |count, [a, b, c]| {
             real::pselect(count, a, b, c, timeout, mask)

@@ -93,7 +93,7 @@ fn send_to_ip(
 /// # Safety
 /// `fd` is the program's.
 pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) };
     socket.is_ok_and(|socket| {
         keeping_errno(|| identify::state_if_allowed(socket, identify::state)) != State::Unmanaged
@@ -114,7 +114,7 @@ unsafe fn write_parts(
 ) -> isize {
     let ours = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
         State::Unmanaged => Err(CallError::PassThrough),
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         state => send_message(
             socket,
             state,
@@ -122,7 +122,7 @@ unsafe fn write_parts(
             flags,
         ),
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { on_socket(fd, ours, c_library) }
 }
 
@@ -138,7 +138,7 @@ unsafe fn write_vector(
     flags: c_int,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe {
         match may_be_ours(fd)
             && Outgoing::new(msghdr_of(iovecs, count as usize))
@@ -153,7 +153,7 @@ unsafe fn write_vector(
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn write(fd: c_int, data: *const c_void, len: usize) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         write_parts(fd, &iovec_of(data, len), 1, 0, || {
             real::write(fd, data, len)
@@ -167,7 +167,7 @@ pub(super) unsafe extern "C-unwind" fn writev(
     iovecs: *const iovec,
     count: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { write_vector(fd, iovecs, count, 0, || real::writev(fd, iovecs, count)) }
 }
 
@@ -184,7 +184,7 @@ unsafe extern "C-unwind" fn send(
     len: usize,
     flags: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { send_one(fd, data, len, flags, std::ptr::null(), 0) }
 }
 
@@ -197,7 +197,7 @@ unsafe extern "C-unwind" fn sendto(
     address: *const sockaddr,
     address_len: socklen_t,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { send_one(fd, data, len, flags, address, address_len) }
 }
 
@@ -214,7 +214,7 @@ pub(super) unsafe fn send_one(
     let part = iovec_of(data, len);
     let mut message = msghdr_of(&part, 1);
     (message.msg_name, message.msg_namelen) = (address.cast_mut().cast(), address_len);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe {
         let ours = |socket: Socket| {
             send_message(
@@ -244,7 +244,7 @@ pub(super) unsafe extern "C-unwind" fn sendmsg(
     message: *const msghdr,
     flags: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         let ours = |socket: Socket| {
             let message = Outgoing::new(*message.as_ref().ok_or(CallError::PassThrough)?);
@@ -293,7 +293,7 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
         }
         Ok(all.len() as c_int)
     };
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe { on_socket(fd, ours, || real::sendmmsg(fd, messages, count, flags)) }
 }
 

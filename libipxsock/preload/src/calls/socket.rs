@@ -43,7 +43,7 @@ pub(super) unsafe extern "C" fn socketpair(
     protocol: c_int,
     ends: *mut [c_int; 2],
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them. After a success `ends` holds two descriptors.
+    // SAFETY: these are the program's own arguments. After a success `ends` holds two descriptors.
     unsafe {
         let result = real::socketpair(domain, kind, protocol, ends);
         if result == 0 {

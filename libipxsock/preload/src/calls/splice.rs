@@ -37,7 +37,7 @@ macro_rules! sendfile {
     ($($name:ident($offset:ty);)*) => {$(
         #[unsafe(no_mangle)]
         pub(super) unsafe extern "C-unwind" fn $name(to: c_int, from: c_int, offset: *mut $offset, len: usize) -> isize {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe {
                 let transfer = |to| real::$name(to, from, offset, len);
                 on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
@@ -60,7 +60,7 @@ pub(super) unsafe extern "C-unwind" fn splice(
     len: usize,
     flags: c_uint,
 ) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         let transfer = |to| real::splice(from, from_offset, to, to_offset, len, flags);
         let read_from = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {

@@ -26,7 +26,7 @@ unsafe extern "C" {
 }
 
 unsafe extern "C-unwind" fn read(file: *mut FILE, buffer: *mut c_void, len: isize) -> isize {
-    // SAFETY: glibc's arguments, as it gave them.
+    // SAFETY: these are glibc's own arguments.
     unsafe {
         let c_library = || real::_IO_file_read(file, buffer, len);
         receive::read_one(fileno_unlocked(file), buffer, len as usize, c_library)
@@ -35,7 +35,7 @@ unsafe extern "C-unwind" fn read(file: *mut FILE, buffer: *mut c_void, len: isiz
 
 /// Like glibc's version, this writes everything or sets the stream's error flag.
 unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isize) -> isize {
-    // SAFETY: glibc's arguments, as it gave them.
+    // SAFETY: these are glibc's own arguments.
     unsafe {
         let fd = fileno_unlocked(file);
         if !send::may_be_ours(fd) {
@@ -55,7 +55,7 @@ unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isi
 }
 
 unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
-    // SAFETY: glibc's argument, as it gave it.
+    // SAFETY: this is glibc's own argument.
     unsafe {
         let (fd, c_library) = (fileno_unlocked(file), || real::_IO_file_close(file));
         match table::slot(fd).map(table::Slot::state) {
@@ -107,7 +107,8 @@ unsafe fn while_writable(start: *mut c_void, len: usize, change: impl FnOnce()) 
     let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let first = start.map_addr(|address| address / page * page);
     let (len, is_read_only) = (start.addr() + len - first.addr(), is_relro(start.addr()));
-    // SAFETY: the caller's promise. The pages get back the access that the loader gave them.
+    // SAFETY: the caller meets this function's safety requirements. The pages get back the access
+    // that the loader gave them.
     unsafe {
         if !is_read_only {
             change();

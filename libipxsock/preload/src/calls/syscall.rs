@@ -29,7 +29,7 @@ unsafe extern "C-unwind" fn syscall(
     f: usize,
 ) -> c_long {
     let fd = a as c_int;
-    // SAFETY: the program's arguments as it gave them, to the function for the same call.
+    // SAFETY: these are the program's own arguments, passed to the function for the same call.
     unsafe {
         let c_library = || real::syscall(number, a, b, c, d, e, f);
         let poll =

@@ -15,7 +15,8 @@ macro_rules! time64 {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty = $call:expr;)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
-            // SAFETY: the program's arguments as it gave them, or with an array or sets of ours.
+            // SAFETY: these are the program's own arguments, except that the library may substitute
+            // the array or the sets.
             unsafe { $call }
         }
     )*};
@@ -59,7 +60,8 @@ unsafe extern "C-unwind" fn __recvmmsg64(
     flags: c_int,
     timeout: *mut [i64; 2],
 ) -> c_int {
-    // SAFETY: the program's arguments as it gave them, or with a timeout of ours.
+    // SAFETY: these are the program's own arguments, except that the library may substitute the
+    // timeout.
     unsafe {
         let Some([seconds, nanoseconds]) = timeout.as_mut() else {
             return receive::recvmmsg(fd, messages, count, flags, null_mut());

@@ -20,7 +20,7 @@ unsafe extern "C" fn getaddrinfo(
     given: *const addrinfo,
     result: *mut *mut addrinfo,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them. All zeros is a valid `addrinfo`.
+    // SAFETY: these are the program's own arguments. All zeros is a valid `addrinfo`.
     let (text, mut hints) = unsafe {
         (
             lookup::text(name),
@@ -39,7 +39,7 @@ unsafe extern "C" fn getaddrinfo(
     let (address, found) = match ours {
         Ok(ours) => ours,
         Err(CallError::PassThrough) => {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             return unsafe { real::getaddrinfo(name, service, given, result) };
         }
         Err(UNKNOWN) => return libc::EAI_NONAME,
@@ -150,7 +150,7 @@ unsafe extern "C" fn getnameinfo(
     service_len: socklen_t,
     flags: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them. A name is copied only if it fits.
+    // SAFETY: these are the program's own arguments. A name is copied only if it fits.
     unsafe {
         let c_library =
             |flags| real::getnameinfo(address, len, host, host_len, service, service_len, flags);

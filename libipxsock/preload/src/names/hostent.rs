@@ -44,7 +44,7 @@ unsafe fn fill(found: &Found, entry: *mut hostent, storage: *mut Storage) {
         IpAddr::V6(address) => (libc::AF_INET6, &address.octets()[..]),
     };
     address[..octets.len()].copy_from_slice(octets);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe {
         let list = [(&raw mut (*storage).address).cast(), null_mut()];
         storage.write(Storage {
@@ -154,7 +154,7 @@ macro_rules! look_up {
     ($($plain:ident, $reentrant:ident($($argument:ident: $type:ty),*) => $find:expr;)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $plain($($argument: $type),*) -> *mut hostent {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe { in_thread_result($find, || real::$plain($($argument),*)) }
         }
 
@@ -167,7 +167,7 @@ macro_rules! look_up {
             result: *mut *mut hostent,
             error: *mut c_int,
         ) -> c_int {
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe {
                 let c_library = || real::$reentrant($($argument,)* entry, buffer, size, result, error);
                 in_buffers($find, (entry, buffer, size, result, error), c_library)

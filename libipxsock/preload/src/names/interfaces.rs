@@ -25,13 +25,13 @@ const MTU: u32 = 1500;
 /// The prefix length of IPv6 stand-ins, as a mask.
 const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!(u128::MAX >> ipxcontrol::IPV6_PREFIX_LEN));
 
-/// The entries for `ipx0`, created once and never freed. libc frees its list as one block without
-/// following the links, so they can be appended to it.
+/// The entries for `ipx0`, created once and never freed. They can be appended to the list from
+/// `getifaddrs`, because `freeifaddrs` frees that list as one block without following its links.
 static ENTRIES: AtomicPtr<ifaddrs> = AtomicPtr::new(null_mut());
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getifaddrs(list: *mut *mut ifaddrs) -> c_int {
-    // SAFETY: the program's argument, as it gave it. After a success it holds a list.
+    // SAFETY: this is the program's own argument. After a success it points to a list.
     unsafe {
         let status = real::getifaddrs(list);
         if status == 0 && !(*list).is_null() {
@@ -65,7 +65,8 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
     }
 }
 
-/// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks about our interface.
+/// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks about `ipx0`. Returns
+/// whether it did.
 ///
 /// # Safety
 /// `argument` is what the program passed with `request`, and the kernel was able to read it.
@@ -81,7 +82,8 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
         libc::SIOCGIFMTU => MTU,
         _ => return false,
     };
-    // SAFETY: the caller's promise: these requests take an `ifreq`, which starts with these fields.
+    // SAFETY: the caller guarantees that `argument` is readable. These requests take an `ifreq`,
+    // which starts with these fields.
     let NameAndIndex(name, index) = unsafe { &mut *(argument as *mut NameAndIndex) };
     let ours = NAME.to_bytes_with_nul();
     let is_ours = if request == libc::SIOCGIFNAME {
@@ -98,7 +100,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
 
 fn entries() -> Result<*mut ifaddrs> {
     if ENTRIES.load(Ordering::Acquire).is_null() {
-        // `ipx.ipx` is the node's name for itself.
+        // On every node, the name `ipx.ipx` resolves to that node, as `localhost` does in IP.
         let [ipv4, ipv6] =
             [libc::AF_INET, libc::AF_INET6].map(|family| lookup::by_name("ipx.ipx", family));
         let (ipv4, ipv6) = (ipv4?.address, ipv6?.address);

@@ -23,7 +23,7 @@ pub(super) struct Found {
 /// # Safety
 /// `text` is null or a C string.
 pub(super) unsafe fn text<'a>(text: *const c_char) -> Result<&'a str> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let text = unsafe { text.as_ref().map(|start| CStr::from_ptr(start)) };
     text.and_then(|text| text.to_str().ok())
         .ok_or(CallError::PassThrough)

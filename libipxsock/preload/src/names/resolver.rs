@@ -37,7 +37,7 @@ fn ask(message: &[u8]) -> Option<Vec<u8>> {
 /// `size` bytes can be written at `answer`.
 unsafe fn copy(response: &[u8], answer: *mut u8, size: c_int) -> c_int {
     let len = response.len().min(size.max(0) as usize);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe { answer.copy_from(response.as_ptr(), len) };
     if len == 0 { -1 } else { len as c_int }
 }
@@ -53,7 +53,7 @@ unsafe fn send(
     answer: *mut u8,
     size: c_int,
 ) -> Option<c_int> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe {
         let response = ask(std::slice::from_raw_parts(query, len.try_into().ok()?))?;
         Some(copy(&response, answer, size))
@@ -73,7 +73,8 @@ unsafe fn query(
     size: c_int,
 ) -> Option<c_int> {
     let (mut query, none) = ([0; 512], std::ptr::null());
-    // SAFETY: the caller's promise, and `query` has the length that is passed with it.
+    // SAFETY: the caller meets this function's safety requirements, and `query` has the length that
+    // is passed with it.
     unsafe {
         let len = real::res_mkquery(
             0,
@@ -116,7 +117,7 @@ macro_rules! export {
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($state: *mut c_void,)? $($argument: $type,)* answer: *mut u8, size: c_int) -> c_int {
             let state_or_null = [$($state,)? std::ptr::null_mut()][0];
-            // SAFETY: the program's arguments, as it gave them.
+            // SAFETY: these are the program's own arguments.
             unsafe {
                 $ours(state_or_null, $($argument,)* answer, size).unwrap_or_else(|| real::$real($($state,)? $($argument,)* answer, size))
             }

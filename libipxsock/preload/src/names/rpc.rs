@@ -47,7 +47,7 @@ unsafe extern "C" fn uaddr2taddr(
     universal: *const c_char,
 ) -> *mut c_void {
     type Function = unsafe extern "C" fn(*const Netconfig, *const c_char) -> *mut c_void;
-    // SAFETY: the program's arguments, as it gave them. Whoever calls this has libtirpc loaded, though
+    // SAFETY: these are the program's own arguments. Whoever calls this has libtirpc loaded, though
     // perhaps not among the global objects, and its function has this signature.
     unsafe {
         let library = libc::dlopen(

@@ -188,7 +188,7 @@ pub fn is_routed_through_node(address: IpAddr) -> bool {
 }
 
 /// Runs `exchange` on the control connection. Reconnects first if the connection was closed or its
-/// daemon has gone.
+/// daemon has exited.
 fn with_connection<T>(
     reply_wait: ReplyWait,
     mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
@@ -197,7 +197,7 @@ fn with_connection<T>(
     match CONNECTION.get_unchecked().map(&mut exchange) {
         // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
-        // The daemon has gone. If it had merely timed out, a new connection would not help.
+        // The daemon has exited. If it had merely timed out, a new connection would not help.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }

@@ -346,7 +346,8 @@ impl Socket<'_> {
     pub unsafe fn borrow(fd: c_int) -> Result<Self> {
         let slot = slot(fd).ok_or(CallError::PassThrough)?;
         Ok(Self {
-            // SAFETY: the caller's promise, and it is not -1, which has no entry.
+            // SAFETY: the caller meets this function's safety requirements, and the descriptor is
+            // not -1, which has no entry.
             fd: unsafe { BorrowedFd::borrow_raw(fd) },
             slot,
             generation: slot.generation.load(SeqCst),

@@ -45,7 +45,7 @@ fn from_pair(
     let (connection, header) = match pair::accept(pair_fd, key, receive_flags) {
         Ok(Some(accepted)) => accepted,
         Ok(None) => return Ok(None),
-        // The daemon has gone, but the connections that it queued can still be read.
+        // The daemon has exited, but the connections that it queued can still be read.
         Err(rustix::io::Errno::CONNRESET) => return Err(WOULD_BLOCK),
         Err(errno) => return Err(errno.into()),
     };

@@ -321,7 +321,7 @@ unsafe fn iovecs(message: &msghdr) -> Result<&[iovec]> {
         (0, _) => Ok(&[]),
         (count, _) if count > libc::UIO_MAXIOV as usize => fail(libc::EMSGSIZE),
         (_, true) => fail(libc::EFAULT),
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         (count, false) => Ok(unsafe { std::slice::from_raw_parts(message.msg_iov, count) }),
     }
 }
@@ -345,7 +345,7 @@ pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int
     const HEADER: usize = size_of::<cmsghdr>();
     let mut rest: &[u8] = match message.msg_control.is_null() {
         true => &[],
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         false => unsafe {
             std::slice::from_raw_parts(message.msg_control.cast(), message.msg_controllen)
         },

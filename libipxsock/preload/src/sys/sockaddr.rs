@@ -23,7 +23,7 @@ impl Sockaddr<'_> {
         let len = size_of::<sockaddr_storage>().min(len as usize);
         match address.is_null() {
             true => Self(&[]),
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller meets this function's safety requirements.
             false => Self(unsafe { std::slice::from_raw_parts(address.cast(), len) }),
         }
     }
@@ -113,7 +113,7 @@ pub fn bytes(address: Address, packet_type: u8) -> ArrayVec<u8, { size_of::<sock
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
 pub unsafe fn write(address: &[u8], to: *mut sockaddr, len: *mut socklen_t) -> Result<()> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     unsafe {
         write_value(address, to.cast(), len).map(|()| len.write_unaligned(address.len() as _))
     }
@@ -125,7 +125,7 @@ pub unsafe fn write(address: &[u8], to: *mut sockaddr, len: *mut socklen_t) -> R
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
 pub unsafe fn write_value(value: &[u8], to: *mut c_void, len: *mut socklen_t) -> Result<()> {
-    // SAFETY: the caller's promise, and null is refused first.
+    // SAFETY: the caller meets this function's safety requirements, and null is refused first.
     unsafe {
         let capacity = (!len.is_null())
             .then(|| len.read_unaligned() as i32)

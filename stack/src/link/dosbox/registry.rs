@@ -32,7 +32,7 @@ const LOCAL_UNICAST: u8 = 0x02;
 pub struct ServerLimits {
     /// The most clients that can be registered at once.
     pub max_clients: usize,
-    /// A client that is silent for this long, despite pings, is removed until it speaks again.
+    /// A client that is silent for this long, despite pings, is removed until it sends again.
     pub timeout: Duration,
 }
 

@@ -83,7 +83,7 @@ impl Receiver {
 
     /// The sequence number check of RFC 9293 §3.10.7.4. Both edges of the window count as inside.
     /// That lets ACKs through a zero window, and keeps retransmissions that cross on the wire from
-    /// provoking ACKs for ever (§A.2).
+    /// provoking ACKs for ever (RFC 9293 §A.2).
     pub fn is_in_window(&self, segment: &Segment) -> bool {
         // After the peer has sent a FIN or a one-byte probe at the right edge, its later ACKs have
         // a sequence number one past the edge.

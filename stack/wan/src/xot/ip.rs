@@ -1,5 +1,8 @@
 //! IP over X.25: maps each destination to a peer, queues its datagrams, and decides when to call it
 //! (RFC 1356 §3.7 to §3.11).
+//!
+//! Here a *port* is one `xot:` or `xot-listen:` link, and a *gateway* is an XOT gateway: the TCP
+//! peer to which X.25 calls are sent.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -34,8 +37,8 @@ slotmap::new_key_type! {
 #[derive(Default)]
 struct PeerState {
     address: X121,
-    /// The IP addresses that are routed to the peer. If the port has a gateway, the peer at the
-    /// port's `remote` address also has the default route.
+    /// The IP addresses that are routed to the peer. If the port has a gateway, the peer whose
+    /// X.121 address is [`XotConfig::remote`] also has the default route.
     hosts: Vec<Ipv4Net>,
     /// Source addresses that the peer has used. They are forgotten when its last circuit closes.
     learned: Vec<Ipv4Net>,
@@ -82,7 +85,8 @@ pub struct IpOverX25 {
     hold_down: Duration,
     peers: SlotMap<PeerId, PeerState>,
     /// For each circuit, its peer and when it opened (`None` while our call is unanswered). A
-    /// circuit that the peer opened has time zero, so that its end never counts as a failed call.
+    /// circuit that the peer opened has [`Instant::ZERO`]. It therefore seems older than
+    /// [`MIN_SUCCESSFUL_LIFETIME`], and does not count as a failed call for ending early.
     circuits: BTreeMap<StreamId, (PeerId, Option<Instant>)>,
 }
 
@@ -111,8 +115,8 @@ impl IpOverX25 {
             });
         }
         let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
-        // On a multiplexed circuit, a protocol identifier precedes each datagram and reduces the
-        // MTU. Any incoming call may ask for such a circuit.
+        // A multiplexed circuit carries several protocols, so a protocol identifier precedes each
+        // datagram and reduces the MTU. Any incoming call may ask for such a circuit.
         let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
@@ -206,7 +210,7 @@ impl IpOverX25 {
         }
     }
 
-    /// Forgets a circuit that has ended, and holds its peer down if the call failed.
+    /// Forgets a circuit that has ended, and delays the next call to its peer if this one failed.
     pub fn detach(&mut self, cx: &mut Context, stream: StreamId, error: Option<&PortError>) {
         let Some((id, opened)) = self.circuits.remove(&stream) else {
             return;
@@ -254,8 +258,8 @@ impl IpOverX25 {
         cx.io.stack().receive(cx.now, self.link, packet);
     }
 
-    /// Assigns an unclaimed source address to the peer that uses it. Replies then go to that peer,
-    /// and no other caller can claim the address.
+    /// Assigns a source address that belongs to no peer yet to the peer that uses it. Replies then
+    /// go to that peer, and no other caller can claim the address.
     fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
         if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()
@@ -266,9 +270,9 @@ impl IpOverX25 {
         }
     }
 
-    /// Finds the peer for a circuit's first datagram. §3.10: a caller that is not in the
-    /// configuration becomes a peer with the datagram's source address, unless another peer has
-    /// that address.
+    /// Finds the peer for a circuit's first datagram. A caller that is not in the configuration
+    /// becomes a peer with the datagram's source address, unless another peer has that address
+    /// (RFC 1356 §3.10).
     fn find_or_add_peer(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
         let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {

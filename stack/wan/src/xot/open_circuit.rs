@@ -90,7 +90,8 @@ impl OpenCircuit {
             CircuitEvent::ProtocolError => cx.port.discard_received(DropReason::X25ProtocolError),
             CircuitEvent::Ignored => cx.port.discard_received(DropReason::X25Resetting),
             CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
-            // §4.3: data with the Q bit means that the call has reached a terminal server.
+            // Data with the Q bit means that the call has reached a terminal server
+            // (RFC 1356 §4.3).
             CircuitEvent::Qualified => {
                 return Err(clear_with_error(PortError::Qualified(self.remote)));
             }

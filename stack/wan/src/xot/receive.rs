@@ -38,8 +38,8 @@ impl Xot {
                 *has_received = true;
                 cx.output(*partner).extend(record);
             }
-            // Packets with only local meaning, such as Restart (§6.4), and Clear Confirmations
-            // (§6.1) are discarded.
+            // Packets with only local meaning, such as Restart, and Clear Confirmations are
+            // discarded (RFC 1613 §6.4 and §6.1).
             _ if x25::is_local(bytes) => cx.port.discard_received(DropReason::WanUnexpected {
                 packet: "an X.25 packet that is local to one interface",
             }),
@@ -83,7 +83,7 @@ impl Xot {
                 connection.header = Header::parse(bytes).unwrap_or(connection.header);
                 return self.answer_pvc(cx, connection, packet);
             }
-            // §6.1: any other packet before the Call Request is discarded.
+            // RFC 1613 §6.1: any other packet before the Call Request is discarded.
             (Phase::AwaitingCall { .. }, _) => {
                 cx.port.discard_received(DropReason::WanUnexpected {
                     packet: "an X.25 packet before the Call Request",

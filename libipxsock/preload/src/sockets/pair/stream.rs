@@ -93,7 +93,7 @@ enum End {
     Clean,
     /// The connection failed. As in the kernel, only one call reports the error.
     Failed(c_int),
-    /// The daemon has gone. Every read reports that, or a broken transfer could look complete.
+    /// The daemon has exited. Every read reports that, or a broken transfer could look complete.
     Lost(c_int),
 }
 

@@ -19,8 +19,8 @@ use crate::{IpxcpConfig, PortError};
 /// The node number for a peer that asks for one, unless another is configured.
 const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
 
-/// IPXCP's options on one link. The negotiation is `None` if IPXWAN is to number the link. IPXCP
-/// then requests no options, and rejects all of the peer's (RFC 1362 §1.1).
+/// IPXCP's options on one link. The negotiation is `None` if IPXWAN is to assign the network
+/// number. IPXCP then requests no options, and rejects all of the peer's (RFC 1362 §1.1).
 pub struct Ipxcp(Option<Negotiation>);
 
 struct Negotiation {

@@ -2,7 +2,8 @@
 //!
 //! [`Ppp`] brings up three layers in turn (RFC 1362 §1.1): the Link Control Protocol (LCP), the IPX
 //! Control Protocol (IPXCP), and IPXWAN. The first two share the option negotiation in
-//! [`Automaton`]. IPXWAN is left out if IPXCP's options number the link (RFC 1552).
+//! [`Automaton`]. IPXWAN is left out if IPXCP's options give the link its network number
+//! (RFC 1552).
 
 mod automaton;
 mod ipxcp;
@@ -107,8 +108,8 @@ impl Ppp {
         }
     }
 
-    /// The session for an IPXCP that has just opened. It is already up if IPXCP has numbered the
-    /// link, and otherwise starts IPXWAN.
+    /// The session for an IPXCP that has just opened. It is already up if IPXCP has agreed on a
+    /// network number, and otherwise starts IPXWAN.
     fn start_session(&self, cx: &mut Context, ipxcp: &Ipxcp) -> Result<Session, PortError> {
         let link_options = LinkOptions {
             mtu: self.link_options.mtu.min(self.sender.mru),
