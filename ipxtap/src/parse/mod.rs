@@ -11,5 +11,5 @@ pub(crate) use self::host_port::HostPort;
 pub(crate) use self::spelling::{nearest, normalize, unknown};
 pub(crate) use self::values::{
     MAX_NAME, choice, device, framing, group, ipv4, memory, mtu, name, network, network_range,
-    node, number, numbered_network, pool, port, yes_or_no,
+    node, nonzero_network, number, pool, port, yes_or_no,
 };

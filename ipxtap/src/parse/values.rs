@@ -57,7 +57,7 @@ pub(crate) fn network(text: &str) -> Result<NetworkNumber, String> {
 }
 
 /// A network number that RIP can advertise, which excludes 0.
-pub(crate) fn numbered_network(text: &str) -> Result<NetworkNumber, String> {
+pub(crate) fn nonzero_network(text: &str) -> Result<NetworkNumber, String> {
     match network(text)? {
         NetworkNumber::LOCAL => Err("network 0 means \"this network\": give 1 to fffffffd".into()),
         network => Ok(network),
@@ -66,7 +66,7 @@ pub(crate) fn numbered_network(text: &str) -> Result<NetworkNumber, String> {
 
 pub(crate) fn network_range(text: &str) -> Result<RangeInclusive<NetworkNumber>, String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let range = numbered_network(first.trim())?..=numbered_network(last.trim())?;
+    let range = nonzero_network(first.trim())?..=nonzero_network(last.trim())?;
     match range.is_empty() {
         true => Err(format!(
             "the range {text:?} is empty: give FIRST-LAST, the lower one first"

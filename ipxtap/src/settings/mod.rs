@@ -80,7 +80,7 @@ pub struct Settings {
     pub tcp_memory: Option<usize>,
 
     /// Makes the node a router, with the address NET.000000000001
-    #[arg(long, value_name = "NET", value_parser = parse::numbered_network)]
+    #[arg(long, value_name = "NET", value_parser = parse::nonzero_network)]
     pub internal_network: Option<NetworkNumber>,
 
     /// The network numbers that IPXWAN may assign to WAN links

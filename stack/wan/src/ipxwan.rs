@@ -91,7 +91,7 @@ impl Exchange {
     }
 
     /// The reason why the negotiation cannot succeed, if one is known before it times out.
-    pub fn obstacle(&self) -> Option<PortError> {
+    pub fn known_error(&self) -> Option<PortError> {
         self.same_primary.map(PortError::SamePrimary)
     }
 
@@ -154,7 +154,7 @@ impl Exchange {
         let (primary, has_timed_out) = (router(cx.port)?.primary, self.timeout_at <= cx.now);
         match self.phase {
             Phase::TimerExchange { .. } if has_timed_out => {
-                Err(self.obstacle().unwrap_or(PortError::NoAnswer))
+                Err(self.known_error().unwrap_or(PortError::NoAnswer))
             }
             Phase::AwaitingInformationResponse { .. } | Phase::AwaitingInformationRequest
                 if has_timed_out =>

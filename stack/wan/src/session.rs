@@ -255,7 +255,7 @@ impl Session {
         Status {
             link: self.link.clone(),
             queued: self.queue.len(),
-            error: self.exchange.obstacle().filter(|_| !self.is_up()),
+            error: self.exchange.known_error().filter(|_| !self.is_up()),
             ..Status::new(state)
         }
     }

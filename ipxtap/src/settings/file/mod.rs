@@ -115,7 +115,7 @@ impl Settings {
                 self.short_rtt_clamp = Some(document.value(entry, parse::yes_or_no)?)
             }
             "internal-network" => {
-                self.internal_network = Some(document.value(entry, parse::numbered_network)?)
+                self.internal_network = Some(document.value(entry, parse::nonzero_network)?)
             }
             "wan-pool" => self.wan_pool = Some(document.value(entry, parse::network_range)?),
             "stand-in-pool" => self.stand_in_pool = Some(document.value(entry, parse::pool)?),

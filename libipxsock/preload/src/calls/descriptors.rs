@@ -101,7 +101,7 @@ unsafe fn with_file_flags(
     let Ok(socket) = (unsafe { Socket::borrow(fd) }) else {
         return call();
     };
-    keeping_errno(|| identify::state_if_allowed(socket, identify::state));
+    keeping_errno(|| identify::state_unless_sandboxed(socket, identify::state));
     let result = call();
     if let Some(change) = change.filter(|_| result >= 0) {
         let (flag, on) = change();
@@ -160,7 +160,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
 /// wrong.
 fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
     match (
-        identify::state_if_allowed(socket, identify::state_for_input),
+        identify::state_unless_sandboxed(socket, identify::state_for_input),
         request,
     ) {
         (State::UdpWithCompanion, libc::FIONREAD) => udp::next_len(socket),

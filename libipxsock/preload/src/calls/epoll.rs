@@ -37,13 +37,13 @@ pub(super) unsafe extern "C" fn epoll_ctl(
     // SAFETY: these are the program's own arguments.
     let c_library = || unsafe { real::epoll_ctl(epoll, operation, fd, event) };
     let ours = |socket: Socket| {
-        if identify::state_if_allowed(socket, identify::state_for_input) == State::Hidden {
+        if identify::state_unless_sandboxed(socket, identify::state_for_input) == State::Hidden {
             return Err(CallError::PassThrough);
         }
         checked(c_library())?;
         // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
-        if !epoll::note(socket.slot, epoll, event) {
+        if !epoll::note_registration(socket.slot, epoll, event) {
             return Ok(0);
         }
         // Create the companion now. If it were created later, the library could not tell whether
@@ -54,7 +54,7 @@ pub(super) unsafe extern "C" fn epoll_ctl(
             server::synchronize_udp(socket);
         }
         match (Companion::of(socket.slot), event) {
-            (Some(companion), Some(event)) => companion.mirror(socket.slot, epoll, event),
+            (Some(companion), Some(event)) => companion.register(socket.slot, epoll, event),
             (Some(companion), None) => {
                 _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT)
             }
@@ -82,7 +82,7 @@ fn synchronize() {
     for (fd, slot) in table::slots(0..=highest).filter(|(_, slot)| is_undecided(slot)) {
         // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
         if let Ok(socket) = unsafe { Socket::borrow(fd) } {
-            identify::state_if_allowed(socket, identify::state_for_input);
+            identify::state_unless_sandboxed(socket, identify::state_for_input);
         }
         if is_undecided(slot) {
             HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);
@@ -156,7 +156,7 @@ fn adjust_events(
             events: epoll::DISARMED,
             ..registration
         };
-        epoll::note(slot, epoll, Some(disarmed));
+        epoll::note_registration(slot, epoll, Some(disarmed));
         if !kernel::events(companion.fd(), PollFlags::IN).is_empty() || has(libc::EPOLLET) {
             let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
         }
@@ -178,7 +178,7 @@ fn adjust_events(
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.
-pub(super) unsafe fn wait_by(
+pub(super) unsafe fn wait_and_merge(
     epoll: c_int,
     events: *mut epoll_event,
     wait: impl Fn() -> c_int,
@@ -206,7 +206,7 @@ unsafe extern "C-unwind" fn epoll_wait(
 ) -> c_int {
     // SAFETY: these are the program's own arguments.
     unsafe {
-        wait_by(epoll, events, || {
+        wait_and_merge(epoll, events, || {
             real::epoll_wait(epoll, events, capacity, timeout)
         })
     }
@@ -222,7 +222,7 @@ unsafe extern "C-unwind" fn epoll_pwait(
 ) -> c_int {
     // SAFETY: these are the program's own arguments.
     unsafe {
-        wait_by(epoll, events, || {
+        wait_and_merge(epoll, events, || {
             real::epoll_pwait(epoll, events, capacity, timeout, mask)
         })
     }
@@ -238,7 +238,7 @@ unsafe extern "C-unwind" fn epoll_pwait2(
 ) -> c_int {
     // SAFETY: these are the program's own arguments.
     unsafe {
-        wait_by(epoll, events, || {
+        wait_and_merge(epoll, events, || {
             real::epoll_pwait2(epoll, events, capacity, timeout, mask)
         })
     }

@@ -22,7 +22,7 @@ const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) }.ok()?;
-    identify::state_if_allowed(socket, identify::state_for_input);
+    identify::state_unless_sandboxed(socket, identify::state_for_input);
     companion::number(socket.slot)
 }
 

@@ -64,7 +64,7 @@ unsafe fn read_parts(
     c_library: impl FnOnce() -> isize,
 ) -> isize {
     let ours = |socket: Socket| {
-        let state = identify::state_if_allowed(socket, identify::state_for_input);
+        let state = identify::state_unless_sandboxed(socket, identify::state_for_input);
         if !is_ours(state) || !(0..=libc::UIO_MAXIOV).contains(&count) {
             return Err(CallError::PassThrough);
         }

@@ -96,7 +96,8 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
     // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) };
     socket.is_ok_and(|socket| {
-        keeping_errno(|| identify::state_if_allowed(socket, identify::state)) != State::Unmanaged
+        keeping_errno(|| identify::state_unless_sandboxed(socket, identify::state))
+            != State::Unmanaged
     })
 }
 
@@ -112,7 +113,7 @@ unsafe fn write_parts(
     flags: c_int,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
-    let ours = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
+    let ours = |socket: Socket| match identify::state_unless_sandboxed(socket, identify::state) {
         State::Unmanaged => Err(CallError::PassThrough),
         // SAFETY: the caller meets this function's safety requirements.
         state => send_message(

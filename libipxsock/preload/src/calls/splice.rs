@@ -15,7 +15,7 @@ use crate::sys::result::{CallError, Result, checked, fail};
 
 /// Runs `transfer`, which writes to the descriptor that it is given.
 fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isize> {
-    match identify::state_if_allowed(socket, identify::state) {
+    match identify::state_unless_sandboxed(socket, identify::state) {
         State::TcpPair => {
             stream::prepare_to_write(socket, 0)?;
             stream::after_write(socket, checked(transfer(socket.number())))
@@ -63,12 +63,13 @@ pub(super) unsafe extern "C-unwind" fn splice(
     // SAFETY: these are the program's own arguments.
     unsafe {
         let transfer = |to| real::splice(from, from_offset, to, to_offset, len, flags);
-        let read_from = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
-            State::TcpPair => stream::after_read(socket, len, checked(transfer(to))),
-            // The message headers would be spliced along with the data.
-            State::MessagePair => fail(libc::EINVAL),
-            _ => Err(CallError::PassThrough),
-        };
+        let read_from =
+            |socket: Socket| match identify::state_unless_sandboxed(socket, identify::state) {
+                State::TcpPair => stream::after_read(socket, len, checked(transfer(to))),
+                // The message headers would be spliced along with the data.
+                State::MessagePair => fail(libc::EINVAL),
+                _ => Err(CallError::PassThrough),
+            };
         on_socket(from, read_from, || {
             on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
         })

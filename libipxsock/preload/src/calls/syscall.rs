@@ -95,7 +95,7 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_pselect6 => select::select_by(fd, [b as _, c as _, d as _], select).into(),
             libc::SYS_epoll_ctl => epoll::epoll_ctl(fd, b as _, c as _, d as _).into(),
             libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => {
-                epoll::wait_by(fd, b as _, || c_library() as c_int).into()
+                epoll::wait_and_merge(fd, b as _, || c_library() as c_int).into()
             }
             // Newer architectures have only the forms above.
             #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
@@ -105,7 +105,9 @@ unsafe extern "C-unwind" fn syscall(
             #[cfg(target_arch = "x86_64")]
             libc::SYS_select => select::select_by(fd, [b as _, c as _, d as _], select).into(),
             #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
-            libc::SYS_epoll_wait => epoll::wait_by(fd, b as _, || c_library() as c_int).into(),
+            libc::SYS_epoll_wait => {
+                epoll::wait_and_merge(fd, b as _, || c_library() as c_int).into()
+            }
             #[cfg(target_arch = "x86")]
             libc::SYS_fcntl64 => descriptors::fcntl64(fd, b as _, c).into(),
             #[cfg(target_arch = "x86")]

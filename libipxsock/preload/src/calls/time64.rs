@@ -47,7 +47,7 @@ time64! {
     fn __pselect64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const c_void, mask: *const sigset_t) -> c_int =
         select::select_by(count, [read, write, except], |count, [a, b, c]| real::__pselect64(count, a, b, c, timeout, mask));
     fn __epoll_pwait2_time64(instance: c_int, events: *mut epoll_event, capacity: c_int, timeout: *const c_void, mask: *const sigset_t) -> c_int =
-        epoll::wait_by(instance, events, || real::__epoll_pwait2_time64(instance, events, capacity, timeout, mask));
+        epoll::wait_and_merge(instance, events, || real::__epoll_pwait2_time64(instance, events, capacity, timeout, mask));
 }
 
 /// `timeout` is seconds and nanoseconds. Only the low half of the latter is defined. More than 68

@@ -64,11 +64,11 @@ fn with_raised_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
 pub fn keep(descriptor: Descriptor) -> Result<c_int> {
     let inode = FileId::of(descriptor.as_fd())?.inode;
     let fd = descriptor.into_raw();
-    note(fd, inode);
+    mark_hidden(fd, inode);
     Ok(fd)
 }
 
-fn note(fd: c_int, inode: u64) {
+fn mark_hidden(fd: c_int, inode: u64) {
     if let Some(slot) = table::slot(fd) {
         slot.inode.store(inode, SeqCst);
         slot.reset(State::Hidden, LocalFlags::empty());
@@ -119,7 +119,7 @@ impl SingletonFd {
     }
 
     fn store(&self, fd: c_int, inode: u64) {
-        note(fd, inode);
+        mark_hidden(fd, inode);
         self.0.store(inode << 32 | fd as u64, SeqCst);
     }
 

@@ -59,7 +59,7 @@ pub fn state_for_peer(socket: Socket) -> State {
 /// TCP pair is then treated as unmanaged, since plain `read` and `write` work on it. With or
 /// without a filter, a message pair or a socket with a companion just returns its recorded state.
 #[inline]
-pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
+pub fn state_unless_sandboxed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
         state @ (State::ListenerWithCompanion | State::UdpWithCompanion | State::MessagePair) => {
             state

@@ -99,9 +99,9 @@ impl Companion {
     }
 
     /// Registers the companion in `epoll`, with the same events and data as its socket.
-    pub fn mirror(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
+    pub fn register(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
         note_registered(event.u64);
-        epoll::mirror(slot, epoll, self.companion_fd, event);
+        epoll::register_companion(slot, epoll, self.companion_fd, event);
     }
 }
 
@@ -297,7 +297,7 @@ fn install(
         socket.slot.related_fd.store(companion_fd, SeqCst);
         socket.slot.set_state(state);
         epoll::registrations(socket.slot).for_each(|(_, event)| note_registered(event.u64));
-        epoll::mirror_all(socket.slot, socket.number(), companion_fd);
+        epoll::register_companion_in_all(socket.slot, socket.number(), companion_fd);
         Ok(())
     })
 }
@@ -325,7 +325,7 @@ pub fn remove(slot: &Slot) {
         || slot.change_state(State::UdpWithCompanion, State::KernelUdp);
     if is_removed_by_this_call {
         slot.clear_private();
-        epoll::unmirror_all(slot, companion.companion_fd);
+        epoll::deregister_companion_from_all(slot, companion.companion_fd);
         companion.entry.reference_count.fetch_sub(1, SeqCst);
     }
 }

@@ -55,7 +55,7 @@ pub fn is_same(first: c_int, second: c_int) -> bool {
 
 /// Records a registration that the kernel has accepted, or with `None` its removal. Returns false
 /// if the slot is full.
-pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
+pub fn note_registration(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
     let known = slot.registrations().find(|entry| {
         load_registration(entry).is_some_and(|(instance, _)| is_same(instance, epoll))
     });
@@ -107,7 +107,7 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
 
 /// Registers a companion in `epoll` with its socket's `event`. An edge-triggered UDP socket also
 /// watches the companion for `EPOLLOUT`, because a full companion blocks its sends.
-pub fn mirror(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
+pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
     let output_events =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
             true => libc::EPOLLOUT,
@@ -132,10 +132,12 @@ fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
 
 /// Registers a new companion in every instance that still contains its socket. Adding the socket
 /// again tests that: it fails with `EEXIST`.
-pub fn mirror_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
+pub fn register_companion_in_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
-            Err(CallError::Errno(libc::EEXIST)) => mirror(slot, epoll, companion_fd, event),
+            Err(CallError::Errno(libc::EEXIST)) => {
+                register_companion(slot, epoll, companion_fd, event)
+            }
             // The socket was not in it, so the number `epoll` has been reused for another instance.
             // Undo the add.
             Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
@@ -146,7 +148,7 @@ pub fn mirror_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
 
 /// Deregisters a companion that is about to close. The daemon holds a duplicate of it, which would
 /// otherwise keep it registered, and the program would get events for a closed socket.
-pub fn unmirror_all(slot: &Slot, companion_fd: c_int) {
+pub fn deregister_companion_from_all(slot: &Slot, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, companion_fd, event);
     }
