@@ -110,8 +110,9 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Write => flags::WRITE_SHUT,
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
+    let state = identify::state_for_transfer(socket, identify::state);
     // Create the companion now, so that it records the shutdown.
-    if identify::state(socket) == State::KernelUdp && how != Shutdown::Read {
+    if state == State::KernelUdp && how != Shutdown::Read {
         server::synchronize_udp(socket);
     }
     match socket.slot.state() {

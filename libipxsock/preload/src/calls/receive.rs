@@ -136,9 +136,12 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
     address_len: *mut socklen_t,
 ) -> isize {
     let ours = |socket: Socket| {
-        let state = Some(identify::state_for_input(socket))
-            .filter(|&state| is_ours(state))
-            .ok_or(CallError::PassThrough)?;
+        let state = Some(identify::state_for_transfer(
+            socket,
+            identify::state_for_input,
+        ))
+        .filter(|&state| is_ours(state))
+        .ok_or(CallError::PassThrough)?;
         let part = iovec_of(buffer, len);
         let mut message = msghdr_of(&part, 1);
         // SAFETY: these are the program's own arguments.
@@ -183,9 +186,12 @@ pub(super) unsafe extern "C-unwind" fn recvmsg(
     // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
     unsafe {
         let ours = |socket: Socket| {
-            let state = Some(identify::state_for_input(socket))
-                .filter(|&state| is_ours(state))
-                .ok_or(CallError::PassThrough)?;
+            let state = Some(identify::state_for_transfer(
+                socket,
+                identify::state_for_input,
+            ))
+            .filter(|&state| is_ours(state))
+            .ok_or(CallError::PassThrough)?;
             receive_message(
                 socket,
                 state,
@@ -213,7 +219,10 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
 ) -> c_int {
     // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
     unsafe {
-        let ours = |socket: Socket| match identify::state_for_input(socket) {
+        let ours = |socket: Socket| match identify::state_for_transfer(
+            socket,
+            identify::state_for_input,
+        ) {
             state if is_ours(state) && state != State::Netlink && !messages.is_null() => {
                 let all = std::slice::from_raw_parts_mut(messages, count as usize);
                 receive_several(socket, all, flags, timeout.as_mut())

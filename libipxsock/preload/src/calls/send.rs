@@ -220,7 +220,7 @@ pub(super) unsafe fn send_one(
         let ours = |socket: Socket| {
             send_message(
                 socket,
-                identify::state(socket),
+                identify::state_for_transfer(socket, identify::state),
                 &Outgoing::new(message),
                 flags,
             )
@@ -250,7 +250,12 @@ pub(super) unsafe extern "C-unwind" fn sendmsg(
         let ours = |socket: Socket| {
             let message = Outgoing::new(*message.as_ref().ok_or(CallError::PassThrough)?);
             note_passed(&message);
-            send_message(socket, identify::state(socket), &message, flags)
+            send_message(
+                socket,
+                identify::state_for_transfer(socket, identify::state),
+                &message,
+                flags,
+            )
         };
         on_socket(fd, ours, || real::sendmsg(fd, message, flags))
     }
@@ -282,7 +287,12 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
         }
         for (sent, entry) in all.iter_mut().enumerate() {
             let message = outgoing(entry);
-            let result = match send_message(socket, identify::state(socket), &message, flags) {
+            let result = match send_message(
+                socket,
+                identify::state_for_transfer(socket, identify::state),
+                &message,
+                flags,
+            ) {
                 Err(CallError::PassThrough) => message.send(socket.fd, flags),
                 result => result,
             };
@@ -301,7 +311,7 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
 /// Whether a message certainly goes to the kernel, and needs no trace line.
 fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
     match (
-        identify::state(socket),
+        identify::state_for_transfer(socket, identify::state),
         message.name().and_then(|name| name.ip()),
     ) {
         (State::TcpPair | State::UnboundIpx | State::MessagePair, _)

@@ -69,6 +69,17 @@ pub fn state_unless_sandboxed(socket: Socket, resolve: fn(Socket) -> State) -> S
     }
 }
 
+/// Calls `resolve` for `send`, `recv`, their relatives and `shutdown`. Under a seccomp filter, a descriptor that has
+/// not been identified yet is treated as unmanaged. Browsers' sandboxes allow those calls for their
+/// Unix sockets, but kill the process for `getsockname`.
+#[inline]
+pub fn state_for_transfer(socket: Socket, resolve: fn(Socket) -> State) -> State {
+    match socket.slot.state() {
+        State::Unknown if forks::is_sandboxed() => State::Unmanaged,
+        _ => resolve(socket),
+    }
+}
+
 /// The metadata of a descriptor in the state `TcpPair` or `MessagePair`.
 pub fn metadata(socket: Socket) -> Result<SocketMetadata> {
     // Without metadata, the pair was closed by a call that bypassed the library, and this is

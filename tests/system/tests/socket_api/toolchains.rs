@@ -44,6 +44,13 @@ fn the_library_fits_on_the_smallest_stack_of_a_thread() {
 }
 
 #[test]
+fn a_sandbox_like_a_browsers_can_use_its_unix_sockets() {
+    let lan = Lan::default();
+    let program = lan.compile("sandboxed", &[]);
+    assert_eq!(lan.node(1).run(&[]).arg(program).succeeds(), "survived\n");
+}
+
+#[test]
 fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
     let lan = Lan::default();
     let node = lan.node(1);
