@@ -12,7 +12,7 @@ const MIN_BLOCK: usize = Limits::MIN_BUFFER;
 /// half the smallest buffer would round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
-/// The most memory to keep in freed blocks.
+/// The most memory to keep in freed blocks, for reuse.
 const MAX_SPARE: usize = 8 << 20;
 
 /// Allocates blocks whose sizes are powers of two. It keeps some freed blocks for reuse, so that a
@@ -51,10 +51,12 @@ impl BufferPool {
         self.max_buffer
     }
 
-    /// The most that `ring` should hold at present. It may grow to a quarter of the memory that the
-    /// other rings leave, so some is always left for the next ring. When memory runs short, a ring
-    /// may keep only an equal part of the total, counted as if there were three more rings. That
-    /// makes room for newer connections.
+    /// The most that `ring` should hold at present.
+    ///
+    /// A ring may grow to a quarter of the memory that the other rings leave free, so some is
+    /// always left for the next ring. When memory runs short, a ring may keep what it has, but only
+    /// up to an equal part of the total. That part is computed as if there were three more rings,
+    /// which makes room for newer connections.
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
@@ -66,7 +68,8 @@ impl BufferPool {
         1 << share.clamp(MIN_BLOCK, self.max_buffer).ilog2()
     }
 
-    /// How much `ring` can hold now. This exceeds its fair share while it has a larger block.
+    /// How much `ring` can hold now. This exceeds its fair share if its block is already larger
+    /// than that share.
     pub fn max_len(&self, ring: &RingBuffer) -> usize {
         ring.capacity().max(self.fair_share(ring))
     }
@@ -87,7 +90,8 @@ impl BufferPool {
         if size == 0 || size > max_spare {
             return;
         }
-        // Evict old blocks, largest first, or sizes that are no longer used would fill the pool.
+        // Evict spare blocks, largest first. Otherwise sizes that are no longer used would fill the
+        // pool.
         while self.spare_bytes + size > max_spare
             && let Some(old) = self.spare.iter_mut().rev().find_map(Vec::pop)
         {
@@ -120,8 +124,8 @@ impl RingBuffer {
         self.block.len()
     }
 
-    /// Lengthens the ring to at least `len`, which the pool must allow. The new bytes hold whatever
-    /// the block held before, so they must be written before they are read.
+    /// Lengthens the ring to at least `len`, which must not exceed [`BufferPool::max_len`]. The new
+    /// bytes hold whatever the block held before, so they must be written before they are read.
     pub fn extend_to(&mut self, pool: &mut BufferPool, len: usize) {
         if len > self.capacity() {
             // Start at the size that the last burst needed, to save growing step by step again.

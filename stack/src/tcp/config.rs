@@ -8,9 +8,9 @@ use std::time::Duration;
 pub struct Config {
     /// Bounds on connections and memory.
     pub limits: Limits,
-    /// Whether connections with a minimum round trip of at most 0.5 ms, and a smoothed one of at
-    /// most 10 ms, share one congestion window of 256 KiB. On such a path a larger window only
-    /// fills queues. It is on by default.
+    /// Whether connections with a very short round trip share one congestion window of 256 KiB,
+    /// because on such a path a larger window only fills queues. Very short means a minimum RTT of
+    /// at most 0.5 ms and a smoothed RTT of at most 10 ms. This is on by default.
     pub short_rtt_clamp: bool,
 }
 
@@ -36,8 +36,8 @@ pub struct Limits {
     pub backlog: usize,
     /// Connections in TIME-WAIT. At this limit, further connections skip that state.
     pub time_wait: usize,
-    /// Open connections whose program has closed its socket. At this limit, further ones are reset.
-    /// The last quarter is reserved for peers that have few connections.
+    /// Open connections whose program has closed its socket. At this limit, further orphans are
+    /// reset. The last quarter is reserved for peers that have few connections.
     pub orphans: usize,
     /// Bytes that one connection buffers in one direction, rounded down to a power of two
     /// between [`Limits::MIN_BUFFER`] and 32 MiB.
@@ -78,7 +78,7 @@ pub struct Options {
     pub user_timeout: Option<Duration>,
     /// `TCP_MAXSEG`: a lower MSS than the path's. Zero means the default.
     pub max_segment: Option<u16>,
-    /// `TCP_CONGESTION`.
+    /// `TCP_CONGESTION`: the congestion control algorithm.
     pub congestion: Algorithm,
     /// `SO_SNDBUF`: the most bytes that may be written and not yet acknowledged. A value below
     /// [`Limits::MIN_BUFFER`] is raised to that minimum.

@@ -1,5 +1,5 @@
-//! TCP's counters, which cover the whole node. Those of dropped segments are derived from
-//! [drop reasons](crate::drops).
+//! TCP's counters, which cover the whole node. The counters of dropped segments are not here: they
+//! are derived from [drop reasons](crate::drops).
 
 use crate::counters;
 
@@ -21,7 +21,7 @@ counters! {
         out_of_order => "tcpOutOfOrder",
         /// SYNs answered with a cookie.
         cookies_sent => "tcpCookiesSent",
-        /// Connections made from a cookie.
+        /// Connections opened from a SYN cookie.
         cookies_accepted => "tcpCookiesAccepted",
         /// Fast recoveries begun.
         fast_recoveries => "tcpFastRecoveries",
@@ -37,7 +37,7 @@ counters! {
         window_probes => "tcpWindowProbes",
         /// Keep-alive probes sent.
         keep_alives => "tcpKeepAlives",
-        /// Connections given up because the peer was silent or stuck for too long.
+        /// Connections ended because the peer was silent, or accepted no data, for too long.
         given_up => "tcpGivenUp",
         /// Connections reset because there were too many orphans (open connections whose program
         /// has closed its socket).

@@ -33,17 +33,17 @@ pub struct Info {
     pub send_window: usize,
     /// The window that we offer.
     pub receive_window: usize,
-    /// Written by the program and not yet acknowledged.
+    /// The bytes that the program has written and the peer has not yet acknowledged.
     pub send_queue: usize,
     /// The part of `send_queue` that has not been sent yet.
     pub unsent: usize,
-    /// Received in order and not yet read.
+    /// The bytes received in order and not yet read.
     pub receive_queue: usize,
     /// The memory of the send and receive buffers, which also hold out-of-order data.
     pub buffer_memory: usize,
-    /// Acknowledged by the peer so far.
+    /// The bytes that the peer has acknowledged so far.
     pub bytes_acked: u64,
-    /// Received in order so far.
+    /// The bytes received in order so far.
     pub bytes_received: u64,
     /// Segments received.
     pub segments_in: u64,
@@ -59,7 +59,7 @@ pub struct Info {
     pub window_scale: Option<(u8, u8)>,
 }
 
-/// How much of each limit is in use.
+/// How much of each of the [`Limits`](super::Limits) is in use.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {

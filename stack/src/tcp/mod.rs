@@ -24,8 +24,8 @@
 //!
 //! A segment, a timer or a program's call changes a connection and puts it in the scheduler's ready
 //! queue. When the stack is next polled, each ready connection sends what it can and then sets its
-//! timers. So a batch of segments gets one ACK, and most calls need neither the time nor the
-//! network.
+//! timers. So a batch of segments gets one ACK, and most socket calls need neither the current time
+//! nor access to the network layer.
 //!
 //! Three answers do not wait for the poll: an ACK that the peer's loss recovery needs at once, a
 //! SYN-ACK with a cookie, and the reset for a segment that has no connection.

@@ -1,6 +1,6 @@
 //! Estimates the round-trip time (RTT), and computes the retransmission timeout (RTO) from it.
 //!
-//! Section numbers refer to RFC 6298. SPX uses this estimator too.
+//! Section numbers refer to RFC 6298. SPX, Novell's transport, uses this estimator too.
 
 use std::time::Duration;
 
@@ -70,14 +70,14 @@ impl RttEstimator {
         (self.base_rto.max(self.route_min_rto()) * (1 << times.min(16))).min(MAX_RTO)
     }
 
-    /// The lower bound that the route puts on the RTO. It is zero unless RIP reports a slow route
-    /// (see `congestion/slow_route.rs`).
+    /// The lower bound that the route puts on the RTO. It is zero unless IPX's routing protocol
+    /// reports a slow route (see `congestion/slow_route.rs`).
     pub fn route_min_rto(&self) -> Duration {
         self.route_min_rto.unwrap_or_default()
     }
 
-    /// Gets the route's bound from `look_up`. It asks only the first time and after each back-off,
-    /// since a timeout may mean that the route has changed.
+    /// Gets the route's bound from `look_up`, which is called only the first time and after each
+    /// back-off. A timeout may mean that the route has changed.
     pub fn refresh_route_min_rto(&mut self, look_up: impl FnOnce() -> Duration) {
         self.route_min_rto.get_or_insert_with(look_up);
     }

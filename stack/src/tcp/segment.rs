@@ -14,7 +14,8 @@ use crate::wire::tcp::{Flags, Header};
 
 pub type SackBlocks = ArrayVec<Range<Seq>, 4>;
 
-/// A received segment, with its sequence and ACK numbers widened to 64 bits.
+/// A received segment, with its sequence and ACK numbers widened to 64 bits so that they never
+/// wrap.
 pub struct Segment<'a> {
     pub header: &'a Header,
     pub seq: Seq,

@@ -10,7 +10,7 @@ use std::ops::{Add, AddAssign, Sub};
 pub struct Seq(u64);
 
 impl Seq {
-    /// An initial sequence number. Adding 2^32 leaves room to widen numbers that precede it.
+    /// Widens an initial sequence number. Adding 2^32 leaves room to widen numbers that precede it.
     pub fn initial(wire: u32) -> Self {
         Self((1 << 32) + u64::from(wire))
     }

@@ -1,10 +1,10 @@
-//! The deadlines of one connection's timers. `connection/timeouts.rs` handles them, and sets most
-//! of them.
+//! The deadlines of one connection's timers. `connection/timeouts.rs` sets most of the timers, and
+//! handles their expiry.
 
 use crate::Instant;
 use crate::tcp::KeepAlive;
 
-/// Timers that expire together are handled in this order.
+/// A connection's timers. Those that expire together are handled in this order.
 #[derive(Debug, Clone, Copy)]
 pub enum Timer {
     /// The connection has made no progress for too long, or TIME-WAIT is over.
@@ -83,9 +83,9 @@ impl Timers {
         deadline.take_if(|deadline| *deadline <= now).is_some()
     }
 
-    /// Postpones [`Timer::GiveUp`] by as long as a retransmission or a window probe is overdue.
-    /// They are overdue only if this process was not running, as after SIGSTOP. The peer got
-    /// nothing to answer in that time, so its silence proves nothing.
+    /// Postpones [`Timer::GiveUp`] by the time for which a retransmission or a window probe is
+    /// overdue. They are overdue only if this process was not running, as after SIGSTOP. We sent
+    /// the peer nothing to answer in that time, so its silence proves nothing.
     pub fn discount_suspended_time(&mut self, now: Instant) {
         let send_deadlines = [Timer::Retransmit, Timer::Persist].map(|timer| self.deadline(timer));
         if let Some(due) = send_deadlines.into_iter().flatten().min()

@@ -15,7 +15,7 @@ const TS_RECENT_LIFETIME: Duration = Duration::from_secs(24 * 24 * 60 * 60);
 const MAX_ECHO_AGE: Duration = Duration::from_secs(120);
 
 pub struct Timestamps {
-    /// Snd.TS.OK. It starts as true, so that our SYN offers the option.
+    /// Snd.TS.OK: whether both ends use the option. It starts as true, so that our SYN offers it.
     enabled: bool,
     /// §7.1: a secret number that is added to our clock, so that timestamps hide our uptime.
     offset: u32,
@@ -73,7 +73,8 @@ impl Timestamps {
     }
 
     /// Whether the segment's timestamp proves that it is newer than all of this connection's
-    /// segments. Any timestamp does so if the connection used none (RFC 6191 §2).
+    /// segments. If this connection did not use timestamps, any timestamp counts as newer (RFC 6191
+    /// §2).
     pub fn is_newer(&self, header: &Header) -> bool {
         (header.options.timestamps)
             .is_some_and(|option| !self.enabled || precedes(self.recent, option.value))

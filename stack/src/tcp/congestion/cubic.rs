@@ -2,6 +2,8 @@
 //!
 //! After a loss, the window follows a cubic curve in time. It grows quickly towards the size at
 //! which the loss happened, stays near that plateau for a while, and then grows ever faster.
+//!
+//! Section numbers and variable names are those of the RFC.
 
 use super::controller::{Ack, Controller};
 use crate::Instant;
@@ -23,10 +25,10 @@ pub struct Cubic {
     epoch: Option<Epoch>,
 }
 
-/// One stage of congestion avoidance. Times are in seconds.
+/// One period of congestion avoidance, between two reductions of the window. Times are in seconds.
 #[derive(Clone, Copy)]
 struct Epoch {
-    /// The time since the stage began.
+    /// The time since the period began.
     t: f64,
     /// When the curve reaches its plateau.
     k: f64,

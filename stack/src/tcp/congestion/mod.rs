@@ -7,7 +7,8 @@
 //! Two limits apply on top of either algorithm, one for very fast paths and one for very slow ones:
 //!
 //! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
-//! - [`slow_route`] stops the window from growing when RIP reports a slow line.
+//! - [`slow_route`] stops the window from growing when IPX's routing protocol (RIP) reports a slow
+//!   line.
 
 mod controller;
 mod cubic;
@@ -102,8 +103,8 @@ impl Congestion {
         self.controller = AnyController::new(algorithm);
     }
 
-    /// Sets the initial window. It is one segment if `is_congested`, which means that the handshake
-    /// lost several segments.
+    /// Sets the initial window. It is one segment if `is_congested`, which means that our SYN had
+    /// to be retransmitted more than once.
     pub fn on_established(&mut self, mss: usize, rtt: &RttEstimator, is_congested: bool) {
         self.cwnd = match is_congested {
             true => mss,
@@ -129,8 +130,9 @@ impl Congestion {
         }
     }
 
-    /// Called before sending when nothing is in flight. An unused window says little about the
-    /// path (RFC 5681 §4.1). As in Linux, it halves for each RTO that the connection was idle.
+    /// Called before sending when nothing is in flight. An unused window says little about the path
+    /// (RFC 5681 §4.1). So, as in Linux, the window halves for each RTO that the connection was
+    /// idle.
     pub fn decay_if_idle(&mut self, now: Instant, rto: Duration, mss: usize) {
         let idle = now - self.idle_since;
         if idle <= rto {
@@ -148,10 +150,12 @@ impl Congestion {
 
     // ACKs outside fast recovery.
 
-    /// Grows the window, unless it was not fully used or a slow route's queue is full. `old_una` is
-    /// SND.UNA before the ACK, and `sample` is the RTT that the ACK measured.
+    /// Grows the window, unless it was not fully used or enough is already queued for a [slow
+    /// route](slow_route). `old_una` is SND.UNA before the ACK, and `sample` is the RTT that the
+    /// ACK measured.
     ///
-    /// Growth counts bytes and not ACKs, so one ACK for a whole batch is worth as much as many.
+    /// Growth counts bytes and not ACKs, so one ACK for a whole batch of segments grows the window
+    /// as much as an ACK for each would.
     pub fn on_ack(
         &mut self,
         mut ack: Ack,
@@ -186,7 +190,7 @@ impl Congestion {
 
     // Loss.
 
-    /// Lowers the slow-start threshold. The caller decides how the window gets down to it.
+    /// Lowers the slow-start threshold. The caller decides how to reduce the window to it.
     pub fn on_loss(&mut self, flight_size: usize, mss: usize) {
         let ssthresh = self.controller.get().reduce(self.cwnd, flight_size);
         self.ssthresh = ssthresh.max(2 * mss);

@@ -21,7 +21,8 @@ impl Controller for NewReno {
 
     fn reduce(&mut self, cwnd: usize, flight_size: usize) -> usize {
         self.acked = 0;
-        // Limited transmit can make FlightSize exceed the window. §3.2 excludes that excess.
+        // Limited transmit (RFC 3042) can make FlightSize exceed the window. RFC 5681 §3.2 excludes
+        // that excess.
         flight_size.min(cwnd) / 2
     }
 }

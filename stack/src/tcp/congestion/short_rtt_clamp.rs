@@ -1,10 +1,10 @@
 //! The short-RTT clamp: a cap on the congestion window when the round trip is at most 0.5 ms.
 //!
 //! CUBIC and NewReno grow the window until a packet is lost. Between two nodes on one machine or
-//! one switch, the path is full long before that. The excess waits in the receiver's device queue
-//! until it overflows, and makes the buffers too large for the CPU's cache. So all bulk senders
-//! (connections with much data to send) on such paths divide one fixed window among them, down to a
-//! minimum for each.
+//! one switch, the path is full long before that. The excess data waits in the receiver's device
+//! queue until that queue overflows. It also makes the buffers too large for the CPU's cache. So
+//! all bulk senders (connections with much data to send) on such paths divide one fixed window
+//! among them, down to a minimum for each.
 //!
 //! No RFC describes this. [`Config::short_rtt_clamp`](crate::tcp::Config) turns it off.
 

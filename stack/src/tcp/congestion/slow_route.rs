@@ -1,17 +1,19 @@
-//! Limits for a route that RIP reports as slow, such as a serial line.
+//! Congestion and timeout limits for a slow route, such as one over a serial line.
 //!
 //! On a slow line, most of a packet's delay is the time that it takes to transmit. The handshake's
 //! packets are short, so they measure an RTT far below that of a full segment, and the first RTO
-//! would be too short. An initial window of ten segments would also queue for seconds. IPXWAN,
-//! which sets up a WAN link, measures the delay of a full packet, and RIP advertises it, so we can
-//! avoid both problems.
+//! would be too short. An initial window of ten segments would also queue for seconds.
+//!
+//! We can avoid both problems, because IPX tells us a route's delay in advance. IPXWAN, the
+//! handshake that starts a WAN link, measures the delay of a full packet. IPX's routing protocol
+//! (RIP) then advertises that delay.
 
 use std::time::Duration;
 
 use crate::tcp::rtt::RttEstimator;
 
-/// A route is slow if its RIP delay is at least this, which is twelve ticks. Such a line takes 110
-/// ms or more to carry 576 bytes there and back.
+/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. Such a
+/// line takes 110 ms or more to carry 576 bytes there and back.
 const SLOW_ROUTE_DELAY: Duration = Duration::from_millis(660);
 
 /// How many segments of one connection may be queued for the line. With fewer, a delayed ACK or a
@@ -23,8 +25,8 @@ const HARMLESS_QUEUE_DELAY: Duration = Duration::from_millis(100);
 
 /// The lower bound on the RTO for a route with this RIP delay. It is zero unless the route is slow.
 pub fn min_rto(route_delay: Duration) -> Duration {
-    // RFC 1362 §4.3: the advertised delay is six round trips of a full packet. Half of it leaves
-    // time for three.
+    // RFC 1362 §4.3: the advertised delay is six round trips of a full packet. So half of it allows
+    // for three round trips.
     match route_delay >= SLOW_ROUTE_DELAY {
         true => route_delay / 2,
         false => Duration::ZERO,

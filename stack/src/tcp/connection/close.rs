@@ -10,8 +10,8 @@ use crate::tcp::{Counters, State};
 use crate::wire::tcp::Header;
 use crate::{Error, Instant};
 
-/// After this long in TIME-WAIT, a new connection's timestamps are clearly newer than the old
-/// one's.
+/// After this long in TIME-WAIT, a new connection's timestamps are certain to be newer than the old
+/// connection's.
 const TIME_WAIT_REUSE_DELAY: Duration = Duration::from_secs(1);
 /// A connection that replaces one in TIME-WAIT starts this far above the old one's SND.NXT.
 const SUCCESSOR_ISS_GAP: usize = 1 << 16;
@@ -39,7 +39,7 @@ impl Connection {
         self.owner = Owner::Disowned;
         if !self.state.has_ended() {
             self.timers.stop(Timer::GiveUp);
-            // §3.6.1: a reset tells the peer that its data was not read.
+            // RFC 9293 §3.6.1: a reset tells the peer that its data was not read.
             if self.receiver.buffer().holds_data() {
                 self.reset(pool, counters, Error::Reset);
             }
@@ -47,8 +47,9 @@ impl Connection {
         self.receiver.discard_all(pool);
     }
 
-    /// Disowns the connection, queues a FIN and invalidates the program's `StreamId`. An attempt to
-    /// connect that has no data to send ends at once.
+    /// Makes the connection an orphan (see [`Connection::disown`]), queues a FIN and invalidates
+    /// the program's `StreamId`. A connection that is still in SYN-SENT and has no data to send
+    /// ends at once.
     pub fn close(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         self.disown(pool, counters);
         self.owner = Owner::Nobody;
@@ -142,8 +143,8 @@ impl Connection {
         self.pending = last_ack;
     }
 
-    /// RFC 6191: a SYN may replace a connection in TIME-WAIT if its timestamp, or failing that its
-    /// sequence number, shows that it is not an old duplicate.
+    /// RFC 6191: a SYN may replace a connection in TIME-WAIT if it is not an old duplicate. Its
+    /// timestamp can show that or, failing that, its sequence number.
     pub fn is_reusable_by_syn(&self, now: Instant, syn: &Header) -> bool {
         let nxt = self.receiver.nxt();
         self.state == State::TimeWait
@@ -159,8 +160,8 @@ impl Connection {
             && now - self.last_received >= TIME_WAIT_REUSE_DELAY
     }
 
-    /// The initial sequence number for the next connection on this flow. RFC 9293 §3.6.1 requires
-    /// it to be above every number that this connection sent.
+    /// The initial sequence number for the next connection with the same addresses and ports. RFC
+    /// 9293 §3.6.1 requires it to be above every number that this connection sent.
     pub fn successor_iss(&self) -> Seq {
         Seq::initial((self.sender.nxt() + SUCCESSOR_ISS_GAP).wire())
     }

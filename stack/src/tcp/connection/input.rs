@@ -17,13 +17,13 @@ use crate::tcp::seq::Seq;
 use crate::tcp::timers::Timer;
 use crate::wire::tcp::{Flags, Header};
 
-/// RFC 5961 §7. The limit is for each connection, because a shared limit would let an attacker
+/// RFC 5961 §7. Each connection has its own limit, because a shared limit would let an attacker
 /// count the challenge ACKs that other connections send.
 const CHALLENGE_ACKS_PER_SECOND: u32 = 10;
 
 impl Connection {
-    /// Handles one segment. The only answer sent from here is an immediate ACK. Any other waits for
-    /// [`Connection::transmit`].
+    /// Handles one segment. The only reply sent from here is an immediate ACK. Every other reply
+    /// waits for [`Connection::transmit`].
     pub fn on_segment(
         &mut self,
         cx: &mut Context,
@@ -124,6 +124,7 @@ impl Connection {
             self.timestamps.update_recent(cx.now, segment.header);
             self.pending |= Pending::SYN;
         } else if self.is_half_open() && self.receiver.window_contains(segment.seq) {
+            // A new SYN inside the window ends a passive open that is still unfinished.
             self.enter_closed(cx.pool, cx.counters, Some(Error::Reset));
         } else {
             // RFC 5961 §4.2: a peer that has really restarted will answer the ACK with a reset.
@@ -160,8 +161,8 @@ impl Connection {
         })
     }
 
-    /// Processes a new ACK in a segment whose sequence number is too old, by at most the size of
-    /// the largest buffer.
+    /// Processes a new ACK in a segment that was rejected because its sequence number is too old.
+    /// The sequence number may lag RCV.NXT by at most the size of the largest buffer.
     ///
     /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If
     /// both ends thought so and dropped each other's ACKs, the connection would deadlock.
@@ -249,9 +250,9 @@ impl Connection {
         }
     }
 
-    /// Whether to tell the program that it can write. To save wake-ups, that waits until a third of
-    /// the send buffer is free, unless the peer's window is the limit and waiting would leave it
-    /// unused.
+    /// Whether to tell the program that it can write. To save wake-ups, we normally wait until a
+    /// third of the send buffer is free. We do not wait if the peer's window limits the buffer, and
+    /// the buffered data is about to run out before that window is full.
     fn should_wake_writer(&self, pool: &BufferPool) -> bool {
         let (room, buffered) = (self.send_room(pool), self.sender.buffered());
         room >= buffered / 2
@@ -307,7 +308,7 @@ impl Connection {
     }
 
     /// Handles an ICMP error about our segment with sequence number `seq` (RFC 9293 §3.9.2.2).
-    /// Returns whether the error is believed.
+    /// Returns `false` if the error is ignored because it may be forged.
     pub fn on_icmp_error(&mut self, cx: &mut Context, seq: u32, icmp: IcmpError) -> bool {
         // RFC 5927 §4.1: an error about a segment that is not in flight may be forged.
         if !self.sender.is_in_flight(seq) {

@@ -82,10 +82,10 @@ pub enum Owner {
     /// A listener's queue of connections that wait for `accept`.
     AcceptQueue(ListenerId),
     Program,
-    /// The program has closed its socket, but the last bytes that it wrote may still be on their
-    /// way to the send buffer. So its `StreamId` is still valid.
+    /// The program has closed its socket, but the stack's caller may still have to pass the
+    /// program's last bytes to the send buffer. So the `StreamId` is still valid.
     Disowned,
-    /// The id is no longer valid. The connection is freed when it reaches CLOSED.
+    /// The `StreamId` is no longer valid. The connection is freed when it reaches CLOSED.
     Nobody,
 }
 
@@ -107,14 +107,16 @@ bitflags::bitflags! {
     struct Pending: u8 {
         const SYN = 1 << 0;
         const ACK = 1 << 1;
-        /// An ACK that is sent without waiting for the next poll, because the peer counts ACKs.
+        /// An ACK that is sent without waiting for the next poll, because the peer's loss recovery
+        /// counts ACKs.
         const IMMEDIATE_ACK = 1 << 2;
         const RESET = 1 << 3;
         /// A keep-alive or zero-window probe.
         const PROBE = 1 << 4;
+        /// A tail loss probe (RFC 8985 §7).
         const LOSS_PROBE = 1 << 5;
-        /// Whatever fits the peer's window, however little: avoidance of the silly window syndrome
-        /// (SWS) has held a small segment back for long enough.
+        /// A segment of whatever size fits the peer's window. Avoidance of the silly window
+        /// syndrome (SWS) has held a small segment back for long enough.
         const SWS_OVERRIDE = 1 << 6;
     }
 }
@@ -158,7 +160,7 @@ impl Connection {
         }
     }
 
-    // For the tables and the scheduler.
+    // For the connection tables and the scheduler, in `tcp/sockets/`.
 
     pub fn flow(&self) -> Flow {
         self.flow
@@ -189,7 +191,8 @@ impl Connection {
         self.sender.all_acknowledged()
     }
 
-    /// Whether the connection takes a share of the [`ShortRttClamp`]'s window.
+    /// Whether the connection takes a share of the congestion window that connections with a very
+    /// short RTT divide among them. See [`ShortRttClamp`].
     pub fn is_bulk_sender(&self) -> bool {
         ShortRttClamp::is_bulk_sender(&self.rtt, self.sender.buffered(), self.sender.wnd())
     }
@@ -271,7 +274,7 @@ impl Connection {
         self.receiver.set_limit(options.receive_limit());
         if options.congestion != old.congestion {
             self.congestion.set_algorithm(options.congestion);
-            // An undo would bring back the old algorithm.
+            // Undoing a spurious window reduction would restore the old algorithm's state.
             self.recovery.forget_undo();
         }
         if options.user_timeout != old.user_timeout && !self.state.has_ended() {

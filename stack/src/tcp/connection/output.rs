@@ -12,7 +12,7 @@ use crate::tcp::timers::Timer;
 use crate::wire::tcp::{self, Flags, Header};
 use crate::{Error, Instant};
 
-/// Connections take turns to send. This many data segments make one turn.
+/// Connections are served round-robin. Each sends at most this many data segments in its turn.
 const SEGMENTS_PER_TURN: usize = 16;
 
 impl Connection {
@@ -177,7 +177,7 @@ impl Connection {
         self.emit(cx, network, &header, 0..0, false)
     }
 
-    /// Sends the ACK that cannot wait for the next poll. If the link is busy, it stays pending.
+    /// Sends an ACK that cannot wait for the next poll. If the link is busy, the ACK stays pending.
     /// `old_rcv_nxt` is RCV.NXT before the segment that is being answered.
     pub(super) fn send_immediate_ack(
         &mut self,
@@ -187,8 +187,8 @@ impl Connection {
     ) {
         self.refresh_path(network);
         // A peer without SACK counts duplicate ACKs. An ACK counts only if it leaves the window
-        // unchanged and repeats the number of the previous ACK. So if that number has not been sent
-        // yet, it is sent twice.
+        // unchanged and repeats the number of the previous ACK. So if we have not sent this ACK
+        // number yet, we send it twice, and the second copy counts.
         let is_duplicate = !self.sack && self.receiver.nxt() == old_rcv_nxt;
         let send_twice = is_duplicate && self.receiver.last_ack_sent() < old_rcv_nxt;
         if !is_duplicate {
@@ -201,8 +201,8 @@ impl Connection {
         }
     }
 
-    /// Sends a keep-alive or zero-window probe (RFC 9293 §3.8.4). Its sequence number is one too
-    /// old, which makes the peer answer with an ACK and its current window.
+    /// Sends a keep-alive or zero-window probe (RFC 9293 §3.8.4). Its sequence number is SND.UNA -
+    /// 1, which makes the peer answer with an ACK and its current window.
     fn send_probe(&mut self, cx: &mut Context, network: &mut impl Network) -> Result<(), LinkBusy> {
         let mut header = self.header(cx.now, self.sender.una(), Flags::ACK);
         header.seq = header.seq.wrapping_sub(1);
@@ -255,7 +255,7 @@ impl Connection {
     }
 
     /// Sends `header` with the bytes at the offsets `data` in the send buffer. If there is no
-    /// route, the segment counts as sent, and is later retransmitted like any lost one.
+    /// route, the segment counts as sent, and is later retransmitted like any lost segment.
     fn emit(
         &mut self,
         cx: &mut Context,

@@ -39,7 +39,8 @@ impl Connection {
     /// reordering timers are set elsewhere.
     ///
     /// This runs after every [`Connection::transmit`]. So other code restarts a timer simply by
-    /// stopping it, and no state can be left without the timer that would end it.
+    /// stopping it, and a connection can never be stuck in a state because its timer was not
+    /// started.
     pub fn arm_timers(&mut self, now: Instant) {
         let give_up = self.give_up_timeout().map(|timeout| now + timeout);
         self.timers.start_or_stop(Timer::GiveUp, give_up);
@@ -174,7 +175,8 @@ impl Connection {
         cx.counters.given_up += 1;
         let error = self.soft_error.unwrap_or(Error::TimedOut);
         // Two cases get no reset. A half-open connection may have a forged source address. In
-        // FIN-WAIT-2 the peer has all our data, and a reset could make it discard what is unread.
+        // FIN-WAIT-2 the peer has all our data, and a reset could make it discard the part that its
+        // program has not read.
         match self.is_half_open() || self.state == State::FinWait2 {
             true => self.enter_closed(cx.pool, cx.counters, Some(error)),
             false => self.reset(cx.pool, cx.counters, error),

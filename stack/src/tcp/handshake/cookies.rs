@@ -21,14 +21,17 @@ use crate::wire::tcp::Header;
 const PERIOD_SECS: u64 = 64;
 pub const LIFETIME: Duration = Duration::from_secs(2 * PERIOD_SECS);
 
-/// The usual MSS values for IPX and IP. The peer's MSS is rounded down to one of them.
+/// The usual MSS values for IPX and IP. A cookie has room only for an index into this table, so the
+/// peer's MSS is rounded down to one of them.
 const MSS_TABLE: [usize; 8] = [64, 256, 526, 536, 1024, 1374, 1450, 1460];
 /// The cookie's bit for "SACK permitted".
 const SACK: u8 = 0x10;
-/// The mask of the cookie's window shift. As a value, it means that the SYN had no such option.
+/// The mask of the cookie's window shift. The same value in that field means that the SYN had no
+/// window scale option.
 const NO_SHIFT: u8 = 0x0f;
 
-/// The sequence number for our SYN-ACK, unless the peer's MSS is too small to record.
+/// The cookie, which is the sequence number for our SYN-ACK. Returns `None` if the peer's MSS is
+/// too small to record.
 pub fn encode(key: &Key, now: Instant, flow: Flow, syn: &PeerSyn) -> Option<Seq> {
     let mss = MSS_TABLE.iter().rposition(|&mss| mss <= syn.mss)? as u8;
     let bits = mss << 5 | if syn.sack_permitted { SACK } else { 0 } | syn.shift.unwrap_or(NO_SHIFT);
@@ -55,8 +58,10 @@ fn period(now: Instant) -> u64 {
     (now - Instant::ZERO).as_secs() / PERIOD_SECS
 }
 
+/// Builds a cookie from a keyed hash and the option `bits`.
+///
 /// The hash covers the peer's sequence number. Otherwise, if the peer's first segment were lost, a
-/// later one could open the connection, and the missing bytes would go unnoticed.
+/// later segment could open the connection, and the missing bytes would go unnoticed.
 fn sign(key: &Key, period: u64, flow: Flow, seq: u32, bits: u8) -> u32 {
     (key.hash_one((period, flow, seq, bits)) as u32) << 8 | u32::from(bits)
 }

@@ -34,8 +34,9 @@ impl Secrets {
         &self.cookie_key
     }
 
-    /// RFC 9293 §3.4.1: the ISS is a keyed hash of the flow, plus a clock that ticks every 4 µs.
-    /// So each new connection on a flow starts higher, and one flow's ISS reveals no other's.
+    /// RFC 9293 §3.4.1: the ISS is a keyed hash of the flow (the addresses and ports), plus a clock
+    /// that ticks every 4 µs. So each new connection on a flow starts higher, and one flow's ISS
+    /// reveals nothing about another's.
     pub fn initial_numbers(&self, now: Instant, flow: Flow) -> InitialNumbers {
         let hash = self.flow_key.hash_one(flow);
         InitialNumbers {

@@ -7,13 +7,13 @@ use crate::Instant;
 pub const ACK_DELAY: Duration = Duration::from_millis(40);
 /// How many ACKs are sent without delay when the peer's congestion window is likely to be small.
 const QUICK_ACKS: u8 = 16;
-/// The path is treated as lossy for this many segments after a gap.
+/// The path is treated as lossy for this many segments after one arrives out of order.
 const LOSSY_SEGMENTS: u8 = 64;
 
 /// How soon an ACK must be sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum AckTiming {
-    /// After [`ACK_DELAY`], unless a data segment carries it sooner.
+    /// After [`ACK_DELAY`], unless a data segment carries the ACK sooner.
     Delayed,
     /// At the next poll, after the current batch of segments.
     AfterBatch,
@@ -41,6 +41,7 @@ impl DelayedAck {
         }
     }
 
+    /// Called for each data segment that arrives in order. Returns how soon to acknowledge it.
     pub fn on_data(&mut self, now: Instant) -> AckTiming {
         self.last_data_at = Some(now);
         self.unacknowledged = self.unacknowledged.saturating_add(1);
@@ -60,8 +61,8 @@ impl DelayedAck {
         self.lossy_segments = LOSSY_SEGMENTS;
     }
 
-    /// Called when the delayed-ACK timer expires. The delay has saved no segment, and the peer may
-    /// have been waiting for the ACK, so the next ACKs are not delayed.
+    /// Called when the delayed-ACK timer expires. In that case the delay did not save a segment,
+    /// and the peer may have been waiting for the ACK. So the next ACKs are not delayed.
     pub fn on_timeout(&mut self) {
         self.quick_acks = QUICK_ACKS;
     }
@@ -72,8 +73,8 @@ impl DelayedAck {
         }
     }
 
-    /// Data that we send soon after receiving some suggests request-response traffic. So ACKs are
-    /// delayed from here on, and the next response can carry them.
+    /// Called when we send data. Sending soon after receiving suggests request-response traffic. So
+    /// ACKs are delayed from now on, which lets the next response carry them.
     pub fn on_data_sent(&mut self, now: Instant) {
         if self.last_data_at.is_some_and(|last| now - last < ACK_DELAY) {
             self.quick_acks = 0;

@@ -1,8 +1,8 @@
 //! The receiving half of a connection: it stores data, and decides what our ACKs say and when.
 //!
-//! Start at [`Receiver::on_data`]. The [`Receiver`] joins three smaller parts: [`Reassembly`] is
-//! the receive buffer, [`ReceiveWindow`] chooses the window to advertise, and [`DelayedAck`]
-//! chooses how soon to acknowledge.
+//! Start at [`Receiver::on_data`]. The [`Receiver`] has three smaller parts: [`Reassembly`] is the
+//! receive buffer, [`ReceiveWindow`] chooses the window to advertise, and [`DelayedAck`] chooses
+//! how soon to acknowledge.
 
 mod delayed_ack;
 pub mod reassembly;
@@ -56,7 +56,7 @@ impl Receiver {
         }
     }
 
-    /// The receive buffer, and with it RCV.NXT and IRS.
+    /// The receive buffer, which also holds RCV.NXT and IRS (the peer's initial sequence number).
     pub fn buffer(&self) -> &Reassembly {
         &self.reassembly
     }
@@ -81,9 +81,9 @@ impl Receiver {
         (self.reassembly).insert(pool, self.nxt(), &data[..fits], false);
     }
 
-    /// The sequence number check of RFC 9293 §3.10.7.4. Both edges of the window count as inside.
-    /// That lets ACKs through a zero window, and keeps retransmissions that cross on the wire from
-    /// provoking ACKs for ever (RFC 9293 §A.2).
+    /// The sequence number check of RFC 9293 §3.10.7.4, except that both edges of the window count
+    /// as inside. That lets ACKs through a zero window. It also keeps retransmissions that cross on
+    /// the wire from provoking an endless exchange of ACKs (RFC 9293 §A.2).
     pub fn is_in_window(&self, segment: &Segment) -> bool {
         // After the peer has sent a FIN or a one-byte probe at the right edge, its later ACKs have
         // a sequence number one past the edge.
@@ -104,7 +104,7 @@ impl Receiver {
         }
     }
 
-    /// Notes the part of a rejected segment that we already have, for a D-SACK block.
+    /// Records the part of a rejected segment that we already have, for a D-SACK block.
     pub fn on_rejected(&mut self, segment: &Segment) {
         let old = segment.seq..segment.end().min(self.nxt());
         self.dsack = Some(old).filter(|old| !old.is_empty());
@@ -221,7 +221,7 @@ impl Receiver {
         self.window.advance(pool, &self.reassembly, mss);
     }
 
-    /// Whether the window can grow enough to justify a segment that only announces it.
+    /// Whether the window can grow enough to justify a segment that is only a window update.
     pub fn needs_window_update(&self, pool: &BufferPool, mss: usize) -> bool {
         self.window.needs_update(pool, &self.reassembly, mss)
     }

@@ -22,7 +22,8 @@ pub struct Reassembly {
     first_unread: Seq,
     /// RCV.NXT.
     nxt: Seq,
-    /// The blocks that have arrived beyond a gap, most recently changed last. None touches another.
+    /// The blocks that have arrived beyond a gap, with the most recently changed block last. No two
+    /// blocks overlap or are adjacent.
     out_of_order: Vec<Range<Seq>>,
     /// The sequence number of the peer's FIN, which may itself be beyond a gap.
     fin: Option<Seq>,
@@ -93,7 +94,8 @@ impl Reassembly {
         self.bytes_read() + self.unread() as u64
     }
 
-    /// How much the window should allow now, counted from the first unread byte.
+    /// The buffer's share of the pool's memory, which bounds the receive window. It is counted from
+    /// the first unread byte.
     pub fn fair_share(&self, pool: &BufferPool) -> usize {
         pool.fair_share(&self.ring)
     }
@@ -134,7 +136,7 @@ impl Reassembly {
         }
     }
 
-    /// Offers the unread bytes to `take`, which returns how many it took, and drops those.
+    /// Offers the unread bytes to `take`, which returns how many it took. Those bytes are removed.
     pub fn read_with(
         &mut self,
         pool: &mut BufferPool,
@@ -152,7 +154,8 @@ impl Reassembly {
         self.out_of_order.iter().rev().cloned()
     }
 
-    /// Drops the data beyond a gap, because the gap will never be filled.
+    /// Drops the data beyond a gap. This is for a connection that has ended, whose gaps will never
+    /// be filled.
     pub fn discard_out_of_order(&mut self, pool: &mut BufferPool) {
         self.out_of_order = Vec::new();
         self.ring.truncate(pool, self.unread());
@@ -164,6 +167,7 @@ impl Reassembly {
         self.read_with(pool, |_| usize::MAX);
     }
 
+    /// The lowest part of `range` that has already been received, for a D-SACK block.
     fn first_duplicate(&self, range: Range<Seq>) -> Option<Range<Seq>> {
         std::iter::once(&(self.irs..self.nxt))
             .chain(&self.out_of_order)
@@ -183,6 +187,7 @@ impl Reassembly {
                 .any(|block| overlap_or_adjoin(block, range))
     }
 
+    /// Merges `range` with the blocks that it touches, and advances RCV.NXT if no gap precedes it.
     fn mark_received(&mut self, mut range: Range<Seq>) {
         self.out_of_order.retain(|block| {
             let joins = overlap_or_adjoin(block, &range);

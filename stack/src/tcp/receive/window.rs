@@ -1,4 +1,7 @@
 //! The receive window: how much to advertise, and when to advertise more.
+//!
+//! As in Linux, *auto-tuning* enlarges the receive buffer to suit the rate at which the program
+//! reads.
 
 use std::time::Duration;
 
@@ -13,8 +16,8 @@ const INITIAL_BUFFER: usize = 128 << 10;
 const ASSUMED_RTT: Duration = Duration::from_millis(100);
 /// Auto-tuning measures the program's reading over at least this long.
 const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
-/// Auto-tuning starts once this much has been read. The buffers between TCP and a program take about
-/// this much even if the program never reads.
+/// Auto-tuning starts once this much has been read from the connection. The buffers between TCP and
+/// a program absorb about this much, so such reads do not show that the program itself is reading.
 pub const UNTUNED_BYTES: u64 = 256 << 10;
 
 pub struct ReceiveWindow {
@@ -22,8 +25,8 @@ pub struct ReceiveWindow {
     shift: u8,
     /// The window in our SYN, which is never scaled.
     syn_window: u16,
-    /// The program's `SO_RCVBUF`, or `u32::MAX` if it has set none. The shift does not depend on
-    /// it, since it may be raised later.
+    /// The program's `SO_RCVBUF`, or `u32::MAX` if it has set none. `shift` does not depend on this
+    /// limit, since the limit may be raised after the handshake has fixed the shift.
     limit: u32,
     /// RCV.BUFF: the auto-tuned buffer size. `limit` and the pool's memory may allow less.
     buffer_size: usize,
@@ -40,6 +43,7 @@ impl ReceiveWindow {
     pub fn new(pool: &BufferPool, limit: u32) -> Self {
         let largest = pool.max_buffer();
         Self {
+            // The smallest shift at which the largest buffer fits the 16-bit window field.
             shift: largest.ilog2().saturating_sub(15) as u8,
             syn_window: u16::try_from(largest.min(limit as usize)).unwrap_or(u16::MAX),
             limit,
@@ -109,7 +113,7 @@ impl ReceiveWindow {
         }
     }
 
-    /// Whether the window could at least double, which justifies a segment of its own.
+    /// Whether the window could at least double, which justifies sending a window update.
     pub fn needs_update(&self, pool: &BufferPool, buffer: &Reassembly, mss: usize) -> bool {
         let doubles = |edge: Seq| {
             let window = edge - buffer.nxt();
@@ -124,8 +128,9 @@ impl ReceiveWindow {
         self.right_edge = (self.right_edge).min(buffer.first_unread() + buffer.max_len(pool));
     }
 
-    /// Grows the buffer to three times what the program reads in a round trip, which keeps ahead
-    /// of a sender in slow start. The buffer of a program that reads slowly does not grow.
+    /// Grows the buffer to three times what the program reads in a round trip. That keeps the
+    /// window ahead of a sender in slow start. The buffer of a program that reads slowly does not
+    /// grow.
     pub fn auto_tune(&mut self, now: Instant, srtt: Option<Duration>, first_unread: Seq) {
         let rtt = srtt.map_or(ASSUMED_RTT, |srtt| srtt.max(MIN_MEASUREMENT));
         let (since, from) = *self.measurement.get_or_insert((now, first_unread));

@@ -25,8 +25,8 @@ impl DupAcks {
     pub fn on_ack(&mut self, delivery: &Delivery, mss: usize, outstanding: usize) {
         let count = match delivery.bytes {
             0 => self.count + usize::from(delivery.is_duplicate),
-            // A partial ACK covers one retransmission. The rest of what it covers has already been
-            // counted, through duplicate ACKs.
+            // A partial ACK covers one retransmitted segment. The other segments that it covers
+            // were counted through duplicate ACKs, and are no longer beyond the gap.
             bytes => self.count.saturating_sub(bytes.div_ceil(mss) - 1),
         };
         // An honest peer cannot send more duplicate ACKs than there are segments beyond the gap.

@@ -1,6 +1,6 @@
 //! Loss recovery: it decides which segments are lost, and reduces the congestion window for them.
 //!
-//! Start at [`LossRecovery::on_ack`]. Nothing here sends. Lost segments are only marked in the
+//! Start at [`LossRecovery::on_ack`]. This module sends nothing. It only marks lost segments in the
 //! [`Scoreboard`], and `connection/output.rs` retransmits them as the congestion window allows. So
 //! the sending code is the same in and out of recovery.
 //!
@@ -180,7 +180,8 @@ impl LossRecovery {
                 delivery.rtt = delivery.rtt.or(Some(rtt));
             }
             // RFC 8985 §6.2: the ACK may be for an earlier copy if it came too soon, or echoes an
-            // earlier timestamp. An ACK that only SACKs always echoes an old one, so ignore that.
+            // earlier timestamp. An ACK that only SACKs always echoes an old timestamp, so the
+            // second test applies only to cumulative ACKs.
             let ambiguous = sent.is_retransmitted()
                 && (rtt < cx.rtt.min()
                     || (cumulative && cx.timestamps.echoes_before(sent.sent_at(), segment.header)));
@@ -192,8 +193,9 @@ impl LossRecovery {
             (self.scoreboard).sack(blocks, |sent| on_delivered(sent, false));
             delivery.dsack = dsack;
         }
-        // Karn's rule: a retransmitted segment cannot be timed. Nor can the segments behind it,
-        // whose ACK had to wait for it. The echoed timestamp is still valid (RFC 7323 §4.1).
+        // Karn's rule: a retransmitted segment cannot be timed. Nor can the segments after it,
+        // whose cumulative ACK had to wait for the retransmission. The echoed timestamp is still
+        // valid (RFC 7323 §4.1).
         if covers_retransmission {
             delivery.rtt = cx.timestamps.round_trip(cx.now, segment.header);
         }
@@ -204,7 +206,8 @@ impl LossRecovery {
     /// ends or undoes recovery.
     ///
     /// Returns how many delivered bytes count towards growing the congestion window, or `None` if
-    /// the ACK belongs to fast recovery, where PRR has set the window.
+    /// the ACK belongs to fast recovery, where proportional rate reduction (PRR) has set the
+    /// window.
     pub fn on_ack(
         &mut self,
         cx: &mut RecoveryContext,
@@ -241,6 +244,7 @@ impl LossRecovery {
             false => self.detect_loss_by_dup_acks(una, advanced),
         };
         self.run_fast_recovery(cx, lost, delivered);
+        // The peer seems to have discarded data that it had SACKed. Retransmit soon.
         if advanced && self.scoreboard.is_reneged() {
             let delay = MIN_RENEGING_DELAY.max(cx.rtt.smoothed().unwrap_or_default() / 2);
             cx.timers.set(Timer::Retransmit, Some(cx.now + delay));
@@ -396,8 +400,9 @@ impl LossRecovery {
         if let Some(duplicate) = &delivery.dsack {
             undo.on_dsack(duplicate);
         }
-        // RFC 3522: an echo from before the retransmission shows that the original arrived. That
-        // proves a timeout spurious. In fast recovery, other segments may still really be lost.
+        // RFC 3522: an echoed timestamp from before the retransmission shows that the original
+        // arrived. That proves a timeout spurious. It does not prove a fast recovery spurious,
+        // because other segments may really be lost.
         let original_arrived = undo
             .first_retransmitted_at(delivery.old_una..cx.sender.una())
             .is_some_and(|time| cx.timestamps.echoes_before(time, segment.header));
@@ -413,7 +418,8 @@ impl LossRecovery {
             return;
         };
         cx.counters.undos += 1;
-        // A spurious fast recovery means reordering. A spurious timeout only means delay.
+        // A spurious fast recovery means reordering. A spurious timeout only means delay. The two
+        // points are equal if the last recovery began with a timeout.
         if self.recovery_point != self.timeout_point {
             self.rack.on_reordering();
         }

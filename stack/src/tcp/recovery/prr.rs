@@ -27,6 +27,7 @@ impl Prr {
     }
 
     /// Counts `delivered` more bytes, and returns "sndcnt": how many bytes may be sent in response.
+    /// `pipe` is the number of bytes thought to be in the network.
     pub fn on_delivered(
         &mut self,
         delivered: usize,

@@ -1,7 +1,8 @@
-//! RACK loss detection (RFC 8985 §6).
+//! RACK ("recent acknowledgment"), which detects losses by time (RFC 8985 §6).
 //!
-//! A segment is lost if a segment that was sent after it has been delivered, and it is still
-//! missing after a round trip plus the *reordering window*. The steps named here are those of §6.2.
+//! A segment is lost if it is still missing after a round trip plus the *reordering window*,
+//! although a segment that was sent after it has been delivered. The steps named here are those of
+//! §6.2.
 
 use std::time::Duration;
 
@@ -16,8 +17,8 @@ const REO_WND_PERSIST: u8 = 16;
 
 #[derive(Default)]
 pub struct Rack {
-    /// The [`SentSegment::serial`] of the most recently sent segment that has been delivered. It
-    /// takes the place of RACK.xmit_ts and RACK.end_seq.
+    /// The [`SentSegment::serial`] (position in sending order) of the most recently sent segment
+    /// that has been delivered. It takes the place of RACK.xmit_ts and RACK.end_seq.
     serial: u64,
     /// RACK.rtt: the round trip of that segment.
     rtt: Duration,

@@ -49,7 +49,8 @@ impl SentSegment {
         self.sent_at
     }
 
-    /// The number of this transmission on its connection. It orders segments sent at the same time.
+    /// This transmission's position in the connection's sending order. Unlike `sent_at`, it orders
+    /// segments that were sent at the same time.
     pub fn serial(&self) -> u64 {
         self.serial
     }
@@ -71,7 +72,8 @@ pub struct Scoreboard {
     sacked_segments: usize,
     /// The serial of the latest transmission.
     serial: u64,
-    /// Every segment in flight before this sequence number is a retransmission.
+    /// Every segment in flight before this sequence number is a retransmission. So the search for
+    /// lost first transmissions starts here.
     originals_from: Seq,
     /// No segment before this sequence number is marked as lost.
     lost_from: Seq,
@@ -154,6 +156,7 @@ impl Scoreboard {
                 delivered(&part);
             }
         }
+        // Called only to drop the entries of retransmissions that are now acknowledged.
         self.oldest_retransmission();
     }
 
@@ -261,8 +264,9 @@ impl Scoreboard {
         self.segments.partition_point(|sent| sent.end <= seq)
     }
 
-    /// The first index from `from` on that is not SACKed. The runs that it crosses are merged, so
-    /// a block that the peer repeats, in whatever order, is not walked again.
+    /// The first index at or after `from` whose segment is not SACKed. The runs of SACKed segments
+    /// on the way are merged into one. So when the peer repeats a SACK block, in whatever order,
+    /// its segments are not visited one by one again.
     fn skip_sacked(&mut self, mut from: usize) -> usize {
         let mut end = from;
         while let Some(sent) = self

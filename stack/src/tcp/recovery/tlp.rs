@@ -2,7 +2,7 @@
 //!
 //! If the last segments of a flight are lost, no later segment causes a SACK, and only the
 //! retransmission timer would notice. So after about two round trips of silence the sender sends
-//! one segment as a probe. The ACK for the probe shows RACK what is missing.
+//! one segment as a probe. The ACK for the probe shows loss detection (RACK) what is missing.
 
 use std::time::Duration;
 
@@ -35,6 +35,7 @@ impl TailLossProbe {
         Some((srtt * 2 + margin).max(rtt.route_min_rto()))
     }
 
+    /// Records a probe. `retransmitted_end` is its end, if the probe was a retransmission.
     pub fn on_sent(&mut self, retransmitted_end: Option<Seq>) {
         self.sent = true;
         self.end_seq = retransmitted_end;
@@ -52,8 +53,8 @@ impl TailLossProbe {
     }
 
     /// §7.4.2: returns whether this ACK shows that the probe repaired a loss, which calls for a
-    /// smaller window. It did if the peer acknowledges later data without having reported the probe
-    /// as a duplicate.
+    /// smaller window. That is the case if the peer acknowledges later data without having reported
+    /// the probe as a duplicate.
     pub fn on_ack(&mut self, segment: &Segment, delivery: &Delivery) -> bool {
         let Some(end) = self.end_seq.filter(|&end| segment.ack >= end) else {
             return false;
@@ -67,7 +68,8 @@ impl TailLossProbe {
         repaired_loss
     }
 
-    /// With nothing outstanding, a second ACK for the probe means that both copies arrived.
+    /// Handles an ACK that arrives while nothing is outstanding. A second ACK for the probe means
+    /// that both the original and the probe arrived, so nothing was lost.
     pub fn on_ack_while_idle(&mut self, segment: &Segment) {
         if segment.len() == 0 && self.end_seq == Some(segment.ack) {
             self.end_seq = None;

@@ -1,7 +1,7 @@
 //! Collects evidence that a recovery was spurious, so that its window reduction can be undone.
 //!
-//! A recovery is spurious if the segments were only delayed or reordered. D-SACKs (RFC 2883) or
-//! echoed timestamps (RFC 3522) can show that.
+//! A recovery is spurious if the segments were only delayed or reordered. D-SACKs (SACK blocks that
+//! report duplicate data, RFC 2883) or echoed timestamps (RFC 3522) can show that.
 
 use std::ops::Range;
 

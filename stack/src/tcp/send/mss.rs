@@ -8,7 +8,8 @@ use crate::wire::tcp::HEADER_LEN;
 /// An ICMP error is easy to forge, so it cannot lower the MSS below this.
 const MIN_MSS_FROM_ICMP: usize = 256;
 
-/// The MSS of a peer whose SYN has no MSS option: a packet of 576 bytes, less the headers.
+/// The MSS of a peer whose SYN has no MSS option: a packet of 576 bytes, less TCP's header and the
+/// network header, which is 30 bytes in IPX and 20 in IPv4.
 pub fn default_mss(flow: Flow) -> usize {
     match flow.remote.host.family() {
         Family::Ipx => 526,

@@ -1,7 +1,8 @@
 //! Cuts the send buffer into segments, and decides whether a small segment should wait.
 //!
 //! Two rules hold back small segments: Nagle's algorithm (RFC 9293 §3.7.4), and avoidance of the
-//! silly window syndrome, or SWS (§3.8.6.2.1). A segment is described by its sequence numbers.
+//! silly window syndrome, or SWS (§3.8.6.2.1). A segment is represented here by its range of
+//! sequence numbers.
 
 use std::ops::Range;
 
@@ -10,11 +11,12 @@ use crate::tcp::seq::Seq;
 use crate::tcp::{Limits, Options};
 use crate::wire::tcp::Flags;
 
-/// A window of this size is worth using at once. A peer with the smallest buffer does not enlarge
-/// its window while this much is still open, so waiting would gain nothing.
+/// A window of this size is worth using at once. If the peer runs this stack with the smallest
+/// buffer, it does not enlarge its window while this much is still open, so waiting would gain
+/// nothing.
 const USEFUL_WINDOW: usize = Limits::MIN_BUFFER / 2;
-/// The scoreboard may track this many segments, and one more for each
-/// [`BYTES_PER_TRACKED_SEGMENT`] of the send buffer.
+/// The scoreboard (loss recovery's record of the segments in flight) may track this many segments,
+/// and one more for each [`BYTES_PER_TRACKED_SEGMENT`] of the send buffer.
 const MIN_TRACKED_SEGMENTS: usize = 64;
 const BYTES_PER_TRACKED_SEGMENT: usize = 256;
 
@@ -62,8 +64,8 @@ impl<'a> Segmenter<'a> {
     }
 
     /// The part of the earlier segment `range` to retransmit now. The segment at SND.UNA is always
-    /// cut to fit. A later one waits until the peer's window covers it and, if it must be split,
-    /// until the scoreboard has room for the second piece.
+    /// cut to fit the MSS and the peer's window. A later segment waits until the peer's window
+    /// covers it and, if it must be split, until the scoreboard has room for the second piece.
     pub fn retransmission(&self, range: Range<Seq>) -> Option<Range<Seq>> {
         let front = self.first_segment_of(range.clone());
         let fits =
@@ -118,8 +120,9 @@ impl<'a> Segmenter<'a> {
     /// SWS avoidance: whether the peer's window has cut the segment to less than full size, and to
     /// less than half of the largest window that the peer has offered.
     ///
-    /// The largest window overstates the buffer of a peer that has since made its buffer smaller.
-    /// So if no ACK is expected, a window of a useful size is used without waiting for the timer.
+    /// If the peer has since made its buffer smaller, it may never again offer half of its largest
+    /// window. So if no ACK is expected, a window of [`USEFUL_WINDOW`] is used without waiting for
+    /// the SWS override timer.
     fn is_silly(&self, range: &Range<Seq>) -> bool {
         let len = range.end - range.start;
         let enough = self.full_size.min(self.sender.max_wnd().div_ceil(2));

@@ -8,9 +8,9 @@ use crate::tcp::seq::Seq;
 
 /// How much the send buffer may hold while the congestion window is small.
 const INITIAL_BUFFER: usize = 64 << 10;
-/// How much the send buffer may hold beyond the peer's window. This is all that a peer which has
-/// stopped reading can make us keep. It fits a block of 4 KiB, even if window scaling has rounded the
-/// window down.
+/// How much the send buffer may hold beyond the peer's window. A peer that has stopped reading can
+/// make us keep only this much. It is below 4 KiB so that the data still fits a memory block of
+/// that size when window scaling has rounded the window down.
 const BEYOND_WINDOW: usize = 3 << 10;
 /// Up to this many buffered bytes are cheap to copy to a smaller block.
 const SMALL_WRITE: usize = 16 << 10;
@@ -111,8 +111,8 @@ impl Sender {
     }
 
     /// The sequence number for an ACK or a reset. That is SND.NXT, unless the peer has shrunk its
-    /// window below SND.NXT and would drop the segment. A shortfall of less than one unit of the
-    /// window scale is only rounding.
+    /// window below SND.NXT and would drop the segment. If the window ends less than one unit of
+    /// the window scale below SND.NXT, the peer has only rounded it down, and has not shrunk it.
     pub fn acceptable_seq(&self) -> Seq {
         let beyond_window = self.nxt - self.window_end();
         match beyond_window >> self.shift.unwrap_or(0) {
@@ -149,8 +149,8 @@ impl Sender {
     }
 
     /// How many more bytes the program may write. The buffer holds two congestion windows: one in
-    /// flight, and one ready to follow it. But it holds little more than the peer's window allows us
-    /// to send. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set none.
+    /// flight, and one ready to follow it. But it holds at most [`BEYOND_WINDOW`] more than the
+    /// peer's window. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set none.
     pub fn room(&self, pool: &BufferPool, cwnd: usize, limit: usize) -> usize {
         let size = match self.una == self.iss {
             // The peer has not yet offered a window.
@@ -184,6 +184,7 @@ impl Sender {
         buffer.extend_to(pool, len + max_len);
         let written = fill(buffer.slices_mut(len..len + max_len)).min(max_len);
         buffer.truncate(pool, len + written);
+        // The buffer grew for `max_len` bytes, but `fill` may have written far fewer.
         if buffer.capacity() > capacity && buffer.len() <= SMALL_WRITE {
             buffer.shrink(pool);
         }
@@ -275,8 +276,8 @@ impl Sender {
         let was_zero = self.wnd == 0;
         self.wnd = segment.window(self.shift);
         self.max_wnd = self.max_wnd.max(self.wnd);
-        // If an out-of-order segment set SND.WL1, the updates in the retransmissions that fill the
-        // gap would look old.
+        // Do not let SND.WL1 pass RCV.NXT. If an out-of-order segment set it, the window updates in
+        // the retransmissions that fill the gap would look old.
         self.wl1 = segment.seq.min(rcv_nxt);
         was_zero && self.wnd > 0
     }

@@ -69,7 +69,7 @@ impl Tcp {
     }
 
     /// Queues as much of `data` as the send buffer has room for. With no room it fails with
-    /// [`Error::WouldBlock`], and an event follows when there is room worth using.
+    /// [`Error::WouldBlock`], and an event follows once a useful amount of room is free.
     pub fn send(&mut self, id: StreamId, data: &[u8]) -> Result<usize, Error> {
         self.send_with(id, data.len(), |slices| scatter(data, slices))
     }
@@ -123,7 +123,8 @@ impl Tcp {
         self.modify(id, Connection::disown);
     }
 
-    /// Disowns the connection and shuts it down. The id is no longer valid.
+    /// Calls [`Tcp::disown`] and [`Tcp::shutdown`] in one step. The id is no longer valid
+    /// afterwards.
     pub fn close(&mut self, id: StreamId) {
         self.modify(id, Connection::close);
     }
@@ -165,7 +166,8 @@ impl Tcp {
         });
     }
 
-    /// How many connections are closed by their program, but have unacknowledged data or a FIN.
+    /// How many connections their program has closed, but whose data or FIN is still
+    /// unacknowledged.
     pub fn unfinished_orphans(&self) -> usize {
         self.counts.unfinished_orphans()
     }

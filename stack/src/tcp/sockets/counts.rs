@@ -12,8 +12,8 @@ pub enum Class {
     HalfOpen,
     /// An open connection whose program has closed its socket.
     Orphan {
-        /// The program has written its last byte and given up the id, and data or the FIN is still
-        /// unacknowledged.
+        /// The program has written its last byte and released its `StreamId`, but the peer has not
+        /// yet acknowledged all data and the FIN.
         unfinished: bool,
     },
     TimeWait,

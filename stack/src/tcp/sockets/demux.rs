@@ -69,7 +69,8 @@ impl Tcp {
             return self.on_syn(network, listener, incoming, Some(iss));
         }
         // While the accept queue is full, drop the ACK that would complete the handshake. The peer
-        // will repeat it when we retransmit our SYN-ACK.
+        // will repeat it when we retransmit our SYN-ACK. The ACK may also have SYN set, as in a
+        // simultaneous open.
         if let Owner::Listener(listener) = connection.owner()
             && self.listeners[listener].is_full_for(flow.remote.host)
             && flags - Flags::SYN == Flags::ACK
@@ -108,8 +109,8 @@ impl Tcp {
         }
     }
 
-    /// Closes a connection in TIME-WAIT so that a new one can have its flow. Returns the initial
-    /// sequence number for the new one.
+    /// Closes a connection in TIME-WAIT so that a new connection can have its addresses and ports.
+    /// Returns the initial sequence number for the new connection.
     pub(super) fn end_time_wait(&mut self, id: StreamId) -> Seq {
         self.counters.time_wait_reuses += 1;
         let connection = &mut self.streams[id].connection;
@@ -120,7 +121,7 @@ impl Tcp {
     }
 
     /// Handles an ICMP error. `quoted` is the start of the segment that we sent along `path`.
-    /// Returns whether it concerned a connection.
+    /// Returns whether a connection accepted the error.
     pub(crate) fn on_icmp_error(
         &mut self,
         now: Instant,

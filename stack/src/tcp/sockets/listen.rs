@@ -44,8 +44,9 @@ impl Tcp {
         }
     }
 
-    /// Takes the oldest connection from the accept queue. No event reports what happened to it
-    /// while it was queued, so check it at once: it may have data, or may already have failed.
+    /// Takes the oldest connection from the accept queue. No event reports what happened to the
+    /// connection while it was queued, so check it at once: it may have data, or may already have
+    /// failed.
     pub fn accept(&mut self, id: ListenerId) -> Option<StreamId> {
         let stream = self.listeners.get_mut(id)?.pop_established()?;
         self.streams[stream].connection.set_owner(Owner::Program);
@@ -81,8 +82,9 @@ impl Tcp {
         }
     }
 
-    /// Answers a SYN with a half-open connection or, at their limit, with a SYN cookie. `iss` is
-    /// given if the new connection replaces one that was in TIME-WAIT.
+    /// Answers a SYN by creating a half-open connection or, if there are too many of those, with a
+    /// SYN cookie. `iss`, our initial sequence number, is given if the new connection replaces one
+    /// that was in TIME-WAIT.
     pub(super) fn on_syn(
         &mut self,
         network: &mut impl Network,
@@ -136,8 +138,8 @@ impl Tcp {
         let Some((iss, syn)) =
             cookies::decode(self.secrets.cookie_key(), now, flow, &incoming.header)
         else {
-            // Send no reset. This may be a real client's second segment, whose first was lost and
-            // will be retransmitted.
+            // Send no reset. This may be a real client's second segment. Its first segment, which
+            // matches the cookie, may have been lost, and will then be retransmitted.
             let ack = incoming.header.ack;
             return Err(DropReason::TcpBadCookie { ack });
         };
@@ -149,8 +151,8 @@ impl Tcp {
         self.deliver(network, stream, incoming)
     }
 
-    /// Checks that the accept queue and the connection table have room for a connection from `peer`.
-    /// If not, the peer gets no reset, so it will retry, and by then there may be room.
+    /// Checks that the accept queue and the connection table have room for a connection from
+    /// `peer`. If not, the peer gets no reset, so it will retry, and by then there may be room.
     fn check_room(&self, id: ListenerId, peer: Host) -> Result<(), DropReason> {
         let (listener, limit) = (&self.listeners[id], self.limits.connections);
         if listener.is_full_for(peer) {

@@ -14,7 +14,8 @@ pub struct Listener {
     binding: Binding,
     /// The options that new connections inherit.
     options: Options,
-    /// The most connections that the accept queue may hold, apart from its reserve.
+    /// The most connections that the accept queue normally holds. A further `backlog / 3` places
+    /// are reserved for peers that have few connections in the queue.
     backlog: usize,
     /// Connections that wait for the last ACK of their handshake.
     half_open: BTreeSet<StreamId>,
@@ -95,8 +96,8 @@ impl Listener {
         self.cookies_until = now + cookies::LIFETIME;
     }
 
-    /// ACKs are checked for a cookie only while one may be outstanding. That leaves an attacker
-    /// less time to guess one.
+    /// Whether a SYN cookie that this listener sent may still be valid. ACKs are checked for a
+    /// cookie only during that time, which leaves an attacker less time to guess one.
     pub fn expects_cookies(&self, now: Instant) -> bool {
         now < self.cookies_until
     }

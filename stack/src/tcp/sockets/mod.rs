@@ -49,7 +49,7 @@ pub struct Tcp {
     /// Events that the program has not yet taken.
     events: VecDeque<Event>,
     counts: ConnectionCounts,
-    /// The connections of each peer, in any state.
+    /// The number of connections with each peer, in any state.
     by_peer: PeerCounts<Host>,
     clamp: ShortRttClamp,
     pool: BufferPool,
@@ -65,13 +65,13 @@ struct Stream {
 /// Which tables, queues and counts include one connection.
 #[derive(Default)]
 struct Membership {
-    /// The flow table maps the connection's flow to it.
+    /// The flow table, which is keyed by addresses and ports, has an entry for the connection.
     in_flow_table: bool,
     /// The connection is in [`Tcp::events`].
     event_queued: bool,
-    /// The class that the connection is counted in.
+    /// Which limit the connection counts against, such as the one on half-open connections.
     class: Class,
-    /// The short-RTT clamp counts the connection.
+    /// The connection takes a share of the congestion window that [`ShortRttClamp`] divides.
     is_bulk_sender: bool,
 }
 

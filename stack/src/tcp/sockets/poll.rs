@@ -14,7 +14,7 @@ use crate::tcp::{Event, State, StreamId};
 use crate::{Error, Instant};
 
 impl Tcp {
-    /// Handles the expired timers. Then the ready connections take turns to send, each until it has
+    /// Handles the expired timers. Then the ready connections send round-robin, each until it has
     /// nothing left or its link is full.
     pub(crate) fn poll(&mut self, now: Instant, network: &mut impl Network) {
         while let Some(task) = self.scheduler.next_task(now) {
@@ -58,7 +58,7 @@ impl Tcp {
 
     pub(super) fn queue_event(&mut self, event: Event) {
         let events = &mut self.events;
-        // If the program takes no events, those of freed sockets must not pile up.
+        // If the program takes no events, the events of freed sockets must not accumulate.
         if events.len() > 2 * (self.streams.len() + self.listeners.len()) {
             events.retain(|&event| match event {
                 Event::Stream(id) => self.streams.contains_key(id),
@@ -83,8 +83,8 @@ impl Tcp {
         id
     }
 
-    /// Must be called after every change to a connection. It updates the tables and counts, puts
-    /// the connection in the scheduler's ready queue, and queues its event if it has one.
+    /// Updates the tables and counts, puts the connection in the scheduler's ready queue, and
+    /// queues its event if it has one. This must be called after every change to a connection.
     pub(super) fn on_changed(&mut self, id: StreamId) {
         let connection = &self.streams[id].connection;
         if let Owner::Listener(listener) = connection.owner()
@@ -114,7 +114,8 @@ impl Tcp {
         }
     }
 
-    /// Counts the connection in its current class, or ends it if that class is at its limit.
+    /// Counts the connection in its current [`Class`], such as orphan (closed by its program) or
+    /// TIME-WAIT. If that class is at its limit, ends the connection instead.
     fn classify(&mut self, id: StreamId) {
         let Stream {
             connection,
