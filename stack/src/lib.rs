@@ -9,9 +9,11 @@
 //! - [`wire`]: the packet formats.
 //! - [`drops`]: the reasons for which any layer drops a packet.
 //! - [`link`]: framing, and each link's packet queues.
-//! - [`network`]: IPX with RIP and SAP, IPXF fragmentation, and IPv4.
+//! - [`network`]: IPX with its routing (RIP), service advertising (SAP) and fragmentation (IPXF),
+//!   and IPv4.
 //! - [`endpoint`]: which socket holds a port, and which socket gets a packet.
-//! - [`tcp`], [`udp`], [`spx`] and [`raw`]: the four kinds of socket.
+//! - [`tcp`], [`udp`], [`spx`] (Novell's reliable transport) and [`raw`] IPX: the four kinds of
+//!   socket.
 //! - [`gateway`]: translates a kernel's own TCP and UDP packets to and from IPX.
 //! - [`divert`]: lets a test program exchange whole IPX packets with one peer.
 #![forbid(unsafe_code)]

@@ -14,7 +14,7 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::{ipxf, rip, sap};
 use crate::{Error, Instant, counters};
 
-/// The most data in one packet, if IPXF may fragment it.
+/// The most data in one packet, if IPXF (RFC 1791's fragmentation layer) may fragment it.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD;
 
 /// The size in bytes of the receive queue that [`Raw::next_packet`] reads. When it is full, packets
@@ -31,10 +31,11 @@ counters! {
 /// What a raw socket is bound to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Binding {
-    /// One of the node's networks, or 0 for any. A socket on one network receives only the packets
-    /// for that network, ahead of a socket on any, and sends from the node's address there.
+    /// One of the node's networks, or 0 for any. A socket that is bound to one network receives
+    /// only the packets for that network, and takes precedence over a socket that is bound to 0. It
+    /// sends from the node's address on that network.
     pub network: NetworkNumber,
-    /// The socket number.
+    /// The socket number, which is IPX's equivalent of a port.
     pub socket: u16,
 }
 
@@ -59,10 +60,11 @@ pub struct Outgoing<'a> {
     pub from: Binding,
     /// The destination address and socket.
     pub to: (IpxAddress, u16),
-    /// The packet type.
+    /// The IPX header's packet type, which says what kind of data follows.
     pub packet_type: u8,
     /// Whether IPXF may fragment the packet if it exceeds the path MTU. Otherwise only the MTU of
-    /// the first link limits it, because protocols such as NCP agree on a packet size themselves.
+    /// the outgoing link limits it, because protocols such as NCP (NetWare's file protocol)
+    /// negotiate a packet size themselves.
     pub may_fragment: bool,
     /// The payload.
     pub data: &'a [u8],
@@ -72,6 +74,7 @@ pub struct Outgoing<'a> {
 /// [`Binding`], which the port manager holds.
 pub struct Raw {
     inbox: PacketQueue<Header>,
+    /// Keeps one sender from filling `inbox`.
     inbox_reserve: QueueReserve<IpxAddress>,
     pub(crate) counters: Counters,
 }
@@ -85,13 +88,13 @@ impl Raw {
         }
     }
 
-    /// Dequeues the next packet for any socket. That socket may have been closed since it arrived.
-    /// A network number of 0 in the header has been replaced by that of the link.
+    /// Dequeues the next packet for any socket. That socket may have been closed since the packet
+    /// arrived. A network number of 0 in the header has been replaced by the link's number.
     pub fn next_packet(&mut self) -> Option<(Header, &[u8])> {
         self.inbox.pop()
     }
 
-    /// Queues a received packet for the raw socket with its number.
+    /// Queues a received packet for the raw socket that is bound to its destination socket number.
     pub(crate) fn receive(
         &mut self,
         links: &Links,
@@ -100,6 +103,7 @@ impl Raw {
         header: &Header,
         data: &[u8],
     ) -> Result<(), DropReason> {
+        // Treat a loopback packet as having arrived on the link that owns its source address.
         let link = match link {
             LOOPBACK => links.owner_of(header.source).unwrap_or(link),
             _ => link,
@@ -140,8 +144,8 @@ impl Raw {
         if !packet.from.is_open(ports) {
             return Err(Error::Closed);
         }
-        // Refuse the sockets of TCP, UDP and IPXF. A forged IPXF fragment could name any inner
-        // socket, or be reassembled with the node's own fragments.
+        // Refuse to send to the socket numbers of TCP, UDP and IPXF. A forged IPXF fragment could
+        // carry a packet for any other socket, or be reassembled with the node's own fragments.
         if ports.holds_ipx_socket(Holder::Stack, destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
@@ -202,7 +206,7 @@ impl Raw {
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
     // In Linux, network 0 meant the primary interface's network. So one socket number cannot be
-    // bound on both.
+    // bound both on network 0 and on the primary network.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {
         NetworkNumber::LOCAL => primary,
@@ -221,15 +225,16 @@ fn route(
     packet: &Outgoing,
     destination: IpxAddress,
 ) -> Result<Route, Error> {
-    // This node is the only station of its internal network, so a broadcast there is for itself.
+    // A router's internal network is virtual, and the router is its only station. So a broadcast to
+    // that network goes to this node alone.
     let internal = (links.internal_address())
         .filter(|own| own.network == destination.network && destination.node == Node::BROADCAST);
     let route = ipx.routes.to(links, internal.unwrap_or(destination));
     let mut route = route.ok_or(Error::Unreachable)?;
     let Binding { network, socket } = packet.from;
     if [rip::SOCKET, sap::SOCKET].contains(&socket) && route.link != LOOPBACK {
-        // Neighbours use the source of a RIP or SAP packet as their next hop, so it must be our
-        // address on their link.
+        // Neighbours use the source of a routing (RIP) or service advertising (SAP) packet as their
+        // next hop, so it must be our address on their link.
         route.source = links[route.link].config.address();
     } else if network != NetworkNumber::LOCAL {
         route.source = (links.address_on(network)).ok_or(Error::AddressNotAvailable)?;

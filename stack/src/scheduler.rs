@@ -43,7 +43,7 @@ pub(crate) struct Scheduler<Id: Key> {
     /// The connections that found their link's queue full.
     blocked: BTreeMap<Ticket, Id>,
     tickets_issued: u64,
-    /// The links that have room again, and that connections are blocked on.
+    /// The links whose queues have room again, and on which connections are still blocked.
     writable_links: Vec<LinkId>,
     /// At most one timer for each connection.
     timers: BTreeSet<(Instant, Id)>,
@@ -62,7 +62,9 @@ impl<Id: Key> Scheduler<Id> {
         if let Some(ticket) = self.entries.remove(id).and_then(|entry| entry.ticket) {
             self.blocked.remove(&ticket);
         }
-        // A connection that is opened and removed again between polls must leave nothing behind.
+        // `ready` keeps the ids of removed connections until the next poll. Purge them now and
+        // then, so that opening and removing connections between polls cannot grow it without
+        // limit.
         if self.ready.len() > 2 * self.entries.len() {
             self.ready.retain(|&id| self.entries.contains_key(id));
         }
@@ -75,7 +77,8 @@ impl<Id: Key> Scheduler<Id> {
         }
     }
 
-    /// Notes that a link's queue has room, so that the senders blocked on it run in the next poll.
+    /// Records that a link's queue has room, so that the senders blocked on it run in the next
+    /// poll.
     pub fn link_has_room(&mut self, link: LinkId) {
         if self.first_blocked(link).is_some() && !self.writable_links.contains(&link) {
             self.writable_links.push(link);
@@ -110,7 +113,7 @@ impl<Id: Key> Scheduler<Id> {
     /// any, and whether it sent anything first.
     ///
     /// A blocked connection keeps its position until it has sent something, and then goes to the
-    /// back. So the senders on a slow link take turns.
+    /// back of the queue. So the senders on a slow link are served round-robin.
     pub fn transmitted(&mut self, id: Id, blocked_on: Option<LinkId>, has_sent: bool) {
         self.writable_links.pop_if(|link| Some(*link) == blocked_on);
         let ticket = &mut self.entries[id].ticket;

@@ -15,8 +15,8 @@ use crate::wire::udp::{self, Datagram};
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};
 
-/// The most data that one datagram can send: 65,497 bytes. IPv4 allows ten more, and such datagrams
-/// are accepted from a peer.
+/// The most data that we send in one datagram: 65,497 bytes, the limit of IPX fragmentation (IPXF).
+/// IPv4 allows ten bytes more, and we accept datagrams of that size from a peer.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
 
 /// The size in bytes of the receive queue that [`Udp::next_datagram`] reads. When it is full,
@@ -52,14 +52,15 @@ pub struct Received<'a> {
 
 struct Socket {
     binding: Binding,
-    /// The flow, if the socket is connected. A connected socket is in the flow table, and does not
-    /// hold its port.
+    /// The addresses and ports of both ends, if the socket is connected. A connected socket is in
+    /// the flow table, and does not hold its port.
     flow: Option<Flow>,
     /// Whether other sockets may bind the same address and port, as with `SO_REUSEADDR`.
     is_shared: bool,
 }
 
 impl Socket {
+    /// The socket's entry in the port manager.
     fn holder(&self, id: SocketId) -> Holder {
         Holder::socket(id, self.binding.scope, self.is_shared)
     }
@@ -79,6 +80,7 @@ pub struct Udp {
     pub(crate) flows: FlowTable<SocketId>,
     /// The received datagrams. One queue serves all sockets, so an idle socket needs no buffer.
     inbox: PacketQueue<(SocketId, Flow)>,
+    /// Keeps one sender from filling `inbox`.
     inbox_reserve: QueueReserve<Host>,
     /// The errors that are not yet reported: at most one for each open socket.
     errors: BTreeMap<SocketId, Error>,
@@ -180,8 +182,8 @@ impl Udp {
         self.sockets.get(id)?.flow
     }
 
-    /// Dequeues the next datagram for any socket. That socket may have been closed since it
-    /// arrived.
+    /// Dequeues the next datagram for any socket. That socket may have been closed since the
+    /// datagram arrived.
     pub fn next_datagram(&mut self) -> Option<Received<'_>> {
         let ((socket, flow), data) = self.inbox.pop()?;
         Some(Received { socket, flow, data })
@@ -240,8 +242,8 @@ impl Udp {
         if !(self.inbox_reserve).admit(INBOX_LIMIT, used, sender, packet.len()) {
             return Err(DropReason::UdpReceiveBufferFull);
         }
-        // A connected socket always reports its own flow, even if the packet had network 0 in place
-        // of the link's number.
+        // A connected socket always reports its own flow, even if the packet had IPX network 0
+        // ("this network") in place of the link's network number.
         let flow = self
             .flow(id)
             .unwrap_or(arrival.path.flow(port, remote_port));
@@ -252,7 +254,7 @@ impl Udp {
     }
 
     /// Handles an ICMP error, which quotes the start of a datagram that we sent along `path`.
-    /// Returns whether it concerned a socket.
+    /// Returns whether the error matched a socket.
     pub(crate) fn on_icmp_error(
         &mut self,
         path: Path,

@@ -49,8 +49,8 @@ pub struct Endpoint {
     pub port: u16,
 }
 
-/// The local addresses on which a socket receives. The variants go from most to least specific, and
-/// the most specific socket on a port gets the packet.
+/// The local addresses on which a socket receives. The variants go from most to least specific. If
+/// several sockets on one port match a packet, the socket with the most specific scope gets it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Scope {

@@ -1,4 +1,4 @@
-//! The parts of an IPX address. They print in Wireshark's format.
+//! The parts of an IPX address. They print in hex, as in Wireshark.
 
 use std::fmt;
 
@@ -22,7 +22,8 @@ impl Node {
     /// Every station on the network.
     pub const BROADCAST: Self = Self([0xff; 6]);
 
-    /// Whether this names one station: it is not zero, and its Ethernet group bit is clear.
+    /// Whether this is the address of a single station: it is not zero, and its Ethernet multicast
+    /// bit is clear.
     pub fn is_unicast(self) -> bool {
         self != Self::default() && self.0[0] & 1 == 0
     }
@@ -33,7 +34,7 @@ impl Node {
 pub struct IpxAddress {
     /// The network.
     pub network: NetworkNumber,
-    /// The station.
+    /// The node address of the station on that network.
     pub node: Node,
 }
 
@@ -53,7 +54,7 @@ impl IpxAddress {
         self.or_on(other.network) == other.or_on(self.network)
     }
 
-    /// The network and then the node, as on the wire.
+    /// The network number and then the node address, as on the wire.
     pub fn octets(self) -> [u8; 10] {
         let mut octets = [0; 10];
         octets[..4].copy_from_slice(&self.network.0.to_be_bytes());

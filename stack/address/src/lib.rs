@@ -1,7 +1,7 @@
 //! IPX addresses, and the endpoints of RFC 1791.
 //!
-//! The stack, the daemon and the programs that talk to the daemon share these types. They are a
-//! crate of their own so that such a program need not build the stack.
+//! The stack, the daemon and the programs that talk to the daemon share these types. The types are
+//! in a crate of their own so that those programs need not build the stack.
 //!
 //! Start with [`IpxAddress`], which is a [`NetworkNumber`] and a [`Node`]. A [`Host`] is an IPX or
 //! IPv4 address, an [`Endpoint`] adds a port to it, and a [`Binding`] is what a socket is bound to.

@@ -11,7 +11,7 @@ pub enum ParseError {
     /// The network number is malformed.
     #[error("{0:?} is not a network number: give 1 to 8 hex digits, such as 2a")]
     Network(String),
-    /// The node number is malformed.
+    /// The node address is malformed.
     #[error("{0:?} is not a node: give 12 hex digits, such as 020000000001 or 02:00:00:00:00:01")]
     Node(String),
     /// The text does not have the form `NETWORK.NODE`.
@@ -38,7 +38,8 @@ fn hex(digits: &str, max_digits: usize) -> Option<u64> {
     u64::from_str_radix(digits, 16).ok().filter(|_| is_valid)
 }
 
-/// Parses a socket number or a SAP service type: up to four hex digits, with or without `0x`.
+/// Parses an IPX socket number, or a service type of SAP (the Service Advertising Protocol): up to
+/// four hex digits, with or without `0x`.
 pub fn parse_hex_u16(text: &str) -> Option<u16> {
     hex(strip_0x(text), 4).map(|number| number as u16)
 }
@@ -52,7 +53,8 @@ impl FromStr for NetworkNumber {
     }
 }
 
-/// Parses a node written as 12 hex digits, as three groups (Cisco's notation) or as six groups.
+/// Parses a node address written as 12 hex digits, as three groups (Cisco's notation) or as six
+/// groups.
 fn node_number(text: &str) -> Option<u64> {
     let mut groups = text.split(['.', ':', '-']);
     // Without separators, all twelve digits are required. Otherwise a typo that drops one would

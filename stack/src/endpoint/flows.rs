@@ -1,4 +1,5 @@
-//! The flow table, which finds the TCP connection or connected UDP socket for a packet.
+//! The flow table, which finds the TCP connection or connected UDP socket for a packet. A *flow* is
+//! the four-tuple of local and remote address and port.
 
 use std::cell::Cell;
 use std::collections::hash_map::Entry;
@@ -26,8 +27,9 @@ impl<C: Copy> FlowTable<C> {
         }
     }
 
-    /// The connected socket that gets a packet. Either address may match by its [alias](aliases),
-    /// which has network 0 in place of the link's number or the reverse.
+    /// The connected socket that gets a packet. In IPX, network 0 means "this network". So in both
+    /// of the packet's addresses, 0 and the link's network number match each other: see
+    /// [`aliases`].
     pub fn find_connected(
         &self,
         arrival: &Arrival,

@@ -1,8 +1,9 @@
 //! Which socket holds each port, and which socket gets each packet (RFC 1791 §6).
 //!
-//! The node has one `PortManager`. It records everything that holds a port: listeners,
-//! unconnected UDP sockets, raw IPX and SPX sockets, and gateways. A TCP connection or a connected
-//! UDP socket holds no port, only its [`Flow`], in its transport's `FlowTable`. So a server can
+//! The node has one `PortManager`. It records everything that holds a port: listeners, unconnected
+//! UDP sockets, raw IPX and SPX sockets, [gateways](crate::gateway) and [divert
+//! sockets](crate::divert). A TCP connection or a connected UDP socket holds no port. It has only
+//! an entry for its [`Flow`] (its four-tuple) in its transport's `FlowTable`. So a server can
 //! restart while its old connections linger, and can listen on the port of a live connection.
 //!
 //! A TCP or UDP packet is looked up in the flow table first, and then in the port manager.
@@ -63,8 +64,9 @@ impl Path {
     }
 }
 
-/// Yields `host`, and then its alias if it has one. On a link, network 0 and the link's own network
-/// number are aliases of each other.
+/// Yields `host`, and then the other way to write the same address, if there is one. In IPX,
+/// network 0 means "this network", so on a link it is an alias of that link's network number,
+/// `link`.
 pub(crate) fn aliases(host: Host, link: NetworkNumber) -> impl Iterator<Item = Host> {
     let renumbered = |address, network| Some(Host::Ipx(IpxAddress { network, ..address }));
     let alias = match host {

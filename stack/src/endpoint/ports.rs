@@ -1,7 +1,8 @@
 //! The port manager: one table of who holds each TCP port, UDP port and IPX socket number.
 //!
-//! The rules for conflicts are [`Holder::overlaps`] and [`Holder::may_share`]. Ephemeral ports are
-//! allocated here too, and the user who owns each port is recorded.
+//! An IPX socket number is IPX's equivalent of a port. A [`Holder`] is whatever has bound a port,
+//! such as a socket. The rules for conflicts are [`Holder::overlaps`] and [`Holder::may_share`].
+//! The port manager also allocates ephemeral ports, and records which Unix user owns each port.
 
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
@@ -16,8 +17,8 @@ use crate::support::random::KeyedMap;
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Random};
 
-/// The ephemeral ports of TCP and UDP. RFC 6056 §3.2 asks for a wide range. This is Linux's, so it
-/// avoids the ports that servers expect to be free.
+/// The ephemeral ports of TCP and UDP. RFC 6056 §3.2 asks for a wide range. This is Linux's default
+/// range, so it avoids the ports that servers expect to be free.
 pub(super) const EPHEMERAL_PORTS: RangeInclusive<u16> = 32768..=60999;
 
 /// The ephemeral IPX socket numbers, which Novell calls dynamic sockets.
@@ -69,8 +70,8 @@ impl Port {
 pub(crate) enum Holder {
     /// A TCP listener or an unconnected UDP socket. It holds the port only within its `scope`.
     Socket {
-        /// The listener's or socket's id, without its type, since those types are defined above
-        /// this module.
+        /// The listener's or socket's id. It is untyped, so that this module does not depend on the
+        /// TCP and UDP modules, which define the id types.
         id: KeyData,
         scope: Scope,
         /// Whether other sockets with this flag may bind the same scope and port.
@@ -78,10 +79,11 @@ pub(crate) enum Holder {
     },
     /// The [gateway](crate::gateway) with this number. It holds the port on every address.
     Gateway(u64),
-    /// The stack itself, on the IPX sockets of TCP, UDP and IPXF. A program with access to one of
-    /// those could read or forge every user's traffic.
+    /// The stack itself, on the IPX socket numbers of TCP, UDP and IPXF (RFC 1791's fragmentation
+    /// layer). A program that bound one of those numbers could read or forge every user's traffic.
     Stack,
-    /// A raw IPX socket. It holds the number on one of the node's networks, or with 0 on all others.
+    /// A raw IPX socket. It holds the socket number only on the given network. Network 0 stands for
+    /// every network on which no other raw socket holds that number.
     RawSocket(NetworkNumber),
     /// A [divert socket](crate::divert). It holds the port on every address.
     Divert,
@@ -118,25 +120,27 @@ impl Holder {
                     is_shared: other, ..
                 },
             ) => is_shared && other,
-            // SPX tells its connections apart by their ids. So a server can restart while its old
-            // connections are still closing.
+            // SPX distinguishes connections by their connection ids, not by socket number. So a
+            // server can restart while its old connections are still closing.
             (Self::SpxListener | Self::SpxConnection, Self::SpxConnection) => true,
             _ => false,
         }
     }
 }
 
-/// The users of one port. The table has an entry only while there are any.
+/// Everything that uses one port. The table has an entry for a port only while the port is in use.
 #[derive(Default)]
 struct PortUsers {
     /// The holders, oldest first, each with the number of times that it has taken the port.
     holders: Vec<(Holder, usize)>,
-    /// The number of gateways' TCP connections from this port to each peer's node address and port.
-    /// They do not hold the port, but the node must not open the same connection. The key omits the
-    /// peer's network, which may appear either as 0 or as its real number.
+    /// For each peer (a node address and port), how many TCP connections the gateways have to it
+    /// from this port. These connections do not hold the port, but the node's own TCP must not open
+    /// one with the same flow. The key omits the peer's network, which may appear either as 0 or as
+    /// its real number.
     gateway_connections: BTreeMap<(Node, u16), usize>,
-    /// The user whose programs have bound the port, and the number of their sockets on it. If a
-    /// second user could bind the port, a more specific address would take the first one's traffic.
+    /// The uid whose programs have bound the port, and the number of their sockets on it. If a
+    /// second user could bind the port, they could take the first user's traffic by binding a more
+    /// specific address.
     owner: Option<(u32, usize)>,
 }
 
@@ -176,7 +180,7 @@ impl PortManager {
         Ok(port)
     }
 
-    /// The port that [`reserve`](Self::reserve) could give to `holder`. It is not reserved.
+    /// Returns a port that [`reserve`](Self::reserve) could give to `holder`, without reserving it.
     pub fn choose(
         &mut self,
         space: impl Into<PortSpace>,
@@ -206,8 +210,8 @@ impl PortManager {
             .all(|other| !holder.overlaps(other) || holder.may_share(other))
     }
 
-    /// Records `holder` without checking for conflicts. The port must already have been chosen for
-    /// it or, for an accepted connection, belong to its listener.
+    /// Records `holder` without checking for conflicts. The port must come from
+    /// [`choose`](Self::choose) or, for an accepted connection, be the port of its listener.
     pub fn add(&mut self, space: impl Into<PortSpace>, port: u16, holder: Holder) {
         let holders = &mut self.ports.entry((space.into(), port)).or_default().holders;
         match holders.iter_mut().find(|(other, _)| *other == holder) {
@@ -216,7 +220,8 @@ impl PortManager {
         }
     }
 
-    /// Undoes one [`reserve`](Self::reserve) or [`add`](Self::add). Does nothing if `holder` does not hold the port.
+    /// Undoes one [`reserve`](Self::reserve) or [`add`](Self::add). Does nothing if `holder` does
+    /// not hold the port.
     pub fn release(&mut self, space: impl Into<PortSpace>, port: u16, holder: Holder) {
         self.remove_user(space.into(), port, |port| {
             port.holders.retain_mut(|(other, count)| {
@@ -226,7 +231,7 @@ impl PortManager {
         });
     }
 
-    /// Changes the description of a holder of `port`, which keeps its position in the oldest-first
+    /// Replaces the holder `old` of `port` with `new`, at the same position in the oldest-first
     /// list. Does nothing if `old` does not hold the port.
     pub fn replace(&mut self, space: impl Into<PortSpace>, port: u16, old: Holder, new: Holder) {
         let port = self.ports.get_mut(&(space.into(), port));
@@ -236,12 +241,13 @@ impl PortManager {
         }
     }
 
-    /// The user whose programs have bound `port`.
+    /// The uid of the user whose programs have bound `port`.
     pub fn owner(&self, port: Port) -> Option<u32> {
         Some(self.ports.get(&port.key())?.owner?.0)
     }
 
-    /// Records one more socket of `user` on `port`, which no other user may own.
+    /// Records one more socket of `user` on `port`. The caller must have checked that no other user
+    /// owns the port.
     pub fn add_owner(&mut self, port: Port, user: u32) {
         let owner = &mut self.ports.entry(port.key()).or_default().owner;
         owner.get_or_insert((user, 0)).1 += 1;
@@ -320,8 +326,8 @@ impl PortManager {
     }
 
     /// Chooses the flow of a new TCP connection along `path`, from `port` or, if that is 0, from an
-    /// ephemeral port. `is_unused` says whether TCP's own flow table allows a flow, which it does
-    /// unless a connection still needs that flow.
+    /// ephemeral port. `is_unused` says whether a flow is free in TCP's own flow table, which means
+    /// that no connection still needs it.
     ///
     /// Nothing is reserved, because a connection holds only its flow.
     pub fn choose_tcp_flow(
@@ -368,8 +374,9 @@ impl PortManager {
     /// Every ephemeral port once, in an order that a peer cannot guess (RFC 6056 §3.3.2).
     pub fn ephemeral_ports(&mut self, space: PortSpace) -> impl Iterator<Item = u16> + use<> {
         // A stride that shares no factor with the size of the range visits every port. Unlike a
-        // stride of one, a random one does not favour the port that follows a run of taken ports.
-        // Neither range's size has a factor in common with an odd number below this prime.
+        // stride of one, a random stride does not favour the port that follows a run of taken
+        // ports. The sizes of the two ranges have no prime factors but 2 and `PRIME`, so any odd
+        // stride below `PRIME` will do.
         const PRIME: u64 = 3529;
         const _: () = assert!(count(&EPHEMERAL_PORTS) == 8 * PRIME);
         const _: () = assert!(count(&DYNAMIC_SOCKETS).is_power_of_two());

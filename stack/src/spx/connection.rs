@@ -1,4 +1,8 @@
-//! The state machine of one SPX connection.
+//! The state machine of one connection of SPX, Novell's reliable transport.
+//!
+//! SPX numbers packets, not bytes. A *system packet* carries no data and uses up no sequence
+//! number: it is an acknowledgement, a connection request or a probe. Each end identifies the
+//! connection by a 16-bit id of its own choice.
 
 use std::time::Duration;
 
@@ -11,8 +15,8 @@ use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
 
-/// The watchdog (SPX's keepalive) probes a peer that has been silent for this long. Its three
-/// timeouts have Novell's names and default values.
+/// The watchdog (SPX's keepalive) probes a peer that has been silent for this long. This timeout
+/// and the next two have Novell's names and default values.
 const LISTEN_TIMEOUT: Duration = Duration::from_secs(6);
 /// The interval between further probes.
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,7 +32,7 @@ const ABANDONED_TIMEOUT: Duration = Duration::from_secs(300);
 pub enum State {
     /// We have sent a connection request, and the peer has not answered yet.
     Connecting,
-    /// Messages pass both ways.
+    /// Both ends can send messages.
     Established,
     /// We are sending the remaining messages, and then the disconnect request.
     Disconnecting,
@@ -63,13 +67,14 @@ pub(super) struct Connection {
     pub remote_id: u16,
     pub receiver: Receiver,
     pub sender: Sender,
+    /// Decides when to deliver a message whose end the peer has not marked.
     join_timer: JoinTimer,
     /// The program has closed the connection, so received data is discarded.
     is_abandoned: bool,
     /// Some received data was discarded unread.
     has_lost_input: bool,
     rtt: RttEstimator,
-    /// How many acknowledgements to send. Several are due only when they report a gap.
+    /// How many acknowledgements to send. More than one is due only after out-of-order packets.
     pending_acks: u8,
     /// Whether a control packet is due. Depending on the state, it is the connection request, the
     /// disconnect request or a watchdog probe.
@@ -130,6 +135,8 @@ impl Connection {
         matches!(self.state, State::Ended(_))
     }
 
+    /// Records that the program has closed the connection. `left_unread` says that the caller's own
+    /// buffers still held received data.
     pub fn abandon(&mut self, now: Instant, left_unread: bool) {
         (self.is_abandoned, self.last_progress) = (true, now);
         self.has_lost_input |= self.receiver.clear() || left_unread;
@@ -144,7 +151,7 @@ impl Connection {
     }
 
     fn end(&mut self, error: Option<Error>) {
-        // All that we have acknowledged must reach the program, ahead of any error.
+        // All the data that we have acknowledged must reach the program before any error does.
         self.receiver.finish_part();
         (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
@@ -158,8 +165,9 @@ impl Connection {
         data: &[u8],
     ) -> Result<(), DropReason> {
         (self.last_received, self.probe_at) = (now, now + LISTEN_TIMEOUT);
-        // Any packet completes the handshake, because data can overtake the acknowledgement. Some
-        // servers reply from a different socket, so adopt the packet's.
+        // Any packet completes the handshake, because data can overtake the acknowledgement of our
+        // request. Some servers reply from a different socket number, so send to that one from now
+        // on.
         if self.state == State::Connecting {
             (self.state, self.remote_id, self.remote.1) =
                 (State::Established, header.source_id, socket);
@@ -222,8 +230,8 @@ impl Connection {
         inserted.map(drop)
     }
 
-    /// Handles the peer's disconnect request. The end is clean only if each side has received all
-    /// that the other sent.
+    /// Handles the peer's disconnect request. The connection ends without an error only if each
+    /// side has received all that the other sent.
     fn on_disconnect(&mut self, header: &Header) {
         let has_received_all = header.sequence == self.receiver.next;
         self.end(
@@ -262,7 +270,8 @@ impl Connection {
         (!self.has_ended()).then(|| others.into_iter().flatten().fold(watchdog, Instant::min))
     }
 
-    /// Runs the timers that are due. Returns whether the program has something new to see.
+    /// Runs the timers that are due. Returns whether the connection has ended or data has become
+    /// readable.
     pub fn run_timers(&mut self, now: Instant, counters: &mut Counters) -> bool {
         let is_stuck = self.is_abandoned && now >= self.last_progress + ABANDONED_TIMEOUT;
         if now >= self.last_received + ABORT_TIMEOUT || is_stuck {
@@ -339,8 +348,8 @@ impl Connection {
     /// for.
     fn control_header(&self, header: Header) -> Header {
         match self.is_sending_disconnect() {
-            // SPX has no reset. To report unread data, skip a sequence number, so that the peer
-            // sees an unclean end.
+            // SPX has no reset. To report that received data was discarded unread, skip a sequence
+            // number. The peer then sees a missing packet, and ends with an error.
             true => Header {
                 control: Control::SEND_ACK,
                 datastream: END_OF_CONNECTION,

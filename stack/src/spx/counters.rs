@@ -7,8 +7,8 @@ counters! {
     Counters {
         active_opens => "spxActiveOpens",
         passive_opens => "spxPassiveOpens",
-        /// Connections ended because the peer was silent, or stopped accepting data after the
-        /// program had closed its socket.
+        /// Connections that ended because the peer was silent, or because it stopped accepting data
+        /// after the local program had closed its socket.
         timeouts => "spxTimeouts",
         in_packets => "spxInPackets",
         out_packets => "spxOutPackets",

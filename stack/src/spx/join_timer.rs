@@ -1,9 +1,10 @@
-//! Decides when to stop waiting for the rest of a message.
+//! Decides when to stop waiting for the rest of an SPX message, whose packets the receiver joins.
 //!
-//! A full packet without the end-of-message bit usually has a successor. But much old software
-//! never sets that bit, so the packet may also be the last. When the data pauses, the connection
-//! sends watchdog probes. The sequence number in each answer shows whether the peer has sent more,
-//! which tells a lost or late packet from the end of the data.
+//! A full-sized packet without the end-of-message bit is usually followed by more of its message.
+//! But much old software never sets that bit, so the packet may also be the last. When the data
+//! pauses, the connection sends watchdog (keepalive) probes. The sequence number in each answer
+//! shows whether the peer has sent more. That distinguishes a lost or late packet from the end of
+//! the data.
 
 use std::time::Duration;
 
@@ -15,8 +16,9 @@ const MIN_PAUSE: Duration = Duration::from_millis(125);
 /// The longest wait before a probe.
 const MAX_WAIT: Duration = Duration::from_secs(3);
 
-/// How many answers must say that the peer has sent nothing more. One is too few: if our last
-/// acknowledgement was lost, the first probe is what lets the peer send again.
+/// How many answers must show that the peer has sent nothing more. One is too few: if our last
+/// acknowledgement was lost, the peer can send again only after the first probe has repeated that
+/// acknowledgement.
 const IDLE_ANSWERS: u8 = 2;
 
 /// How many probes to send to a peer that has never answered one.
@@ -25,6 +27,7 @@ const PROBES_WITHOUT_ANSWER: u8 = 3;
 /// What to do when the timer expires.
 #[derive(PartialEq, Eq)]
 pub(super) enum Expiry {
+    /// Send a watchdog probe.
     Probe,
     /// Give the program the packets that have been joined so far.
     Deliver,
@@ -35,7 +38,7 @@ pub(super) struct JoinTimer {
     deadline: Option<Instant>,
     /// When the last packet was added to the unfinished message.
     last_data: Option<Instant>,
-    /// About the longest recent gap between two packets of a message. It is long on a slow line.
+    /// A decaying maximum of the time between two packets of a message. It is long on a slow line.
     gap: Duration,
     /// The probes sent since the last data.
     probes: u8,
@@ -45,8 +48,8 @@ pub(super) struct JoinTimer {
     is_answer_due: bool,
     /// Whether any probe has been sent on this connection.
     has_probed: bool,
-    /// Whether the peer has ever answered a probe. If such a peer is silent later, packets are
-    /// being lost, so the timer keeps waiting.
+    /// Whether the peer has ever answered a probe. If it has, a later silence means that packets
+    /// are being lost, so the timer keeps waiting.
     peer_answers: bool,
 }
 
@@ -67,7 +70,7 @@ impl JoinTimer {
     }
 
     /// Stops the timer, because the next packet in sequence has arrived. `is_unfinished` says that
-    /// a message still waits for more.
+    /// the message is still incomplete.
     pub fn on_data(&mut self, now: Instant, is_unfinished: bool) {
         if let Some(last) = self.last_data {
             self.gap = (now - last).max(self.gap * 7 / 8);
@@ -76,8 +79,8 @@ impl JoinTimer {
         (self.deadline, self.probes, self.idle_answers) = (None, 0, 0);
     }
 
-    /// Records a system packet. `has_sent_more` says that its sequence number is ahead of the data
-    /// that we have.
+    /// Records a system packet (one without data, such as the answer to a probe). `has_sent_more`
+    /// says that its sequence number is ahead of the data that we have.
     pub fn on_system_packet(&mut self, has_sent_more: bool) {
         let is_answer = std::mem::take(&mut self.is_answer_due);
         self.peer_answers |= is_answer || has_sent_more;
@@ -87,8 +90,8 @@ impl JoinTimer {
         };
     }
 
-    /// Returns what to do if the timer has expired. `has_gap` says that later packets have arrived,
-    /// so the missing one is sure to follow.
+    /// Returns what to do if the timer has expired. `has_gap` says that packets have arrived out of
+    /// order, so the peer is sure to retransmit a missing one.
     pub fn poll(&mut self, now: Instant, has_gap: bool) -> Option<Expiry> {
         self.deadline.take_if(|at| *at <= now)?;
         let ignores_probes = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;

@@ -1,4 +1,4 @@
-//! The messages that programs send and receive, their size limits, and the address of a socket.
+//! The SPX messages that programs send and receive, their size limits, and the address of a socket.
 
 use ipxaddress::IpxAddress;
 

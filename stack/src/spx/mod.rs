@@ -1,8 +1,8 @@
-//! SPX, Novell's transport for reliable, ordered messages over IPX.
+//! SPX (Sequenced Packet Exchange), Novell's transport for reliable, ordered messages over IPX.
 //!
 //! A connection opens with a request and its acknowledgement. It closes in both directions at once,
 //! with what Novell calls the informed disconnect. SPX cannot refuse or reset a connection, so only
-//! the watchdog (its keepalive) detects a peer that has gone.
+//! the watchdog (its keepalive) detects a peer that has crashed or become unreachable.
 //!
 //! Start with the methods of [`Spx`] in `sockets.rs`. `receive.rs` finds the connection for each
 //! packet, and `transmit.rs` runs the connections that have work. `connection.rs` is the state
@@ -39,7 +39,7 @@ use crate::support::random::{Key, KeyedMap};
 use crate::support::reserve::PeerCounts;
 
 /// The most connections on a node, including those that are closing. One peer can open only three
-/// quarters of them.
+/// quarters of this number.
 pub const MAX_CONNECTIONS: usize = 1024;
 
 slotmap::new_key_type! {
@@ -67,6 +67,7 @@ pub(crate) struct Table {
     connections: SlotMap<ConnectionId, Connection>,
     /// The connections, by the 16-bit id that peers address them with.
     by_local_id: BTreeMap<u16, ConnectionId>,
+    /// The number of connections with each peer, so that one peer cannot fill the table.
     by_peer: PeerCounts<IpxAddress>,
     /// The listeners, by IPX socket number.
     listeners: BTreeMap<u16, Listener>,

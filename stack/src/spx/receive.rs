@@ -1,4 +1,4 @@
-//! Finds the connection or the listener that a packet is for.
+//! Finds the SPX connection or listener that a received packet is for.
 
 use super::receiver::MAX_RECEIVED_DATA;
 use super::transmit::send;
@@ -12,7 +12,8 @@ use crate::wire::ipx;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 
 impl Table {
-    /// Whether the listener's backlog and the table both have room for a connection from `peer`.
+    /// Whether the listener's backlog and the connection table both have room for a connection from
+    /// `peer`. The last quarter of each is reserved for peers that have few entries in it.
     fn has_room_for(&self, listener: &Listener, (peer, _): Address) -> bool {
         let is_peers = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
         let waiting = || listener.backlog.iter().filter(is_peers).count();
@@ -64,7 +65,8 @@ impl Spx<'_> {
             return Err(DropReason::SpxTooLong { len, max });
         }
         let found = match header.destination_id {
-            // FreeBSD's request has the destination id 0, which is never one of ours.
+            // A connection request has no destination id yet. FreeBSD sends 0 in place of
+            // `UNKNOWN_ID`, and we never give a connection the id 0.
             UNKNOWN_ID | 0 => self.on_request(now, local, remote, &header),
             destination_id => (self.table.by_local_id.get(&destination_id).copied())
                 .filter(|id| self.belongs_to(*id, local, remote, &header))
@@ -79,7 +81,7 @@ impl Spx<'_> {
             self.table.connections[id].receive(now, remote.1, &header, data)
         });
         // Acknowledge a disconnect even without a connection. If our first acknowledgement was
-        // lost, the connection may already be gone when the peer retransmits.
+        // lost, we may already have freed the connection when the peer retransmits.
         if header.datastream == END_OF_CONNECTION && header.destination_id != UNKNOWN_ID {
             self.answer_disconnect(local, remote, &header);
         }
@@ -121,8 +123,8 @@ impl Spx<'_> {
         }
         if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
             // This repeats an earlier request, so acknowledge it again unless data has arrived
-            // since. In that case it is either a delayed duplicate, or from a restarted peer that
-            // must wait for its old connection to time out.
+            // since. After data, the request is either a delayed duplicate, or comes from a
+            // restarted peer that must wait for its old connection to time out.
             let connection = &self.table.connections[id];
             return (connection.local.1 == local.1
                 && connection.receiver.next == 0

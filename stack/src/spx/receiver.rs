@@ -1,4 +1,4 @@
-//! The receiving half of a connection: puts packets in order, and joins them into messages.
+//! The receiving half of an SPX connection: puts packets in order, and joins them into messages.
 
 use std::collections::VecDeque;
 
@@ -8,11 +8,11 @@ use crate::drops::{DropReason, Window};
 /// The most data that we accept in one packet: what fits in an Ethernet frame.
 pub(super) const MAX_RECEIVED_DATA: usize = 1458;
 
-/// The largest receive window, in packets.
+/// The largest receive window, in packets. SPX calls its window the allocation.
 const MAX_ALLOCATION: usize = 32;
 
-/// The size of the receive buffer. It holds a full window on top of the longest message, because a
-/// message must be able to complete before the program can read any of it.
+/// The size of the receive buffer. It holds a full window on top of the longest message, because
+/// the program cannot read any of a message until all of it has arrived.
 const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
 
 /// The most messages, or parts of messages, that can wait to be read.
@@ -22,9 +22,11 @@ const MAX_RECORDS: usize = 256;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
     pub len: usize,
-    /// The length of each packet that was joined to make it. Only the last may be shorter.
+    /// The length of each packet that was joined to make the record. Only the last may be shorter.
     pub packet_len: usize,
+    /// SPX's datastream type: a tag that the application chooses.
     pub datastream: u8,
+    /// Whether the record ends its message.
     pub is_end: bool,
 }
 
@@ -53,8 +55,8 @@ enum EndMarks {
     #[default]
     Unknown,
     Seen,
-    /// The peer has stopped sending without ever setting it. Its packets are not joined until it
-    /// does.
+    /// The peer has paused without ever setting the bit. Until it sets the bit, each of its packets
+    /// is delivered separately.
     Unused,
 }
 
@@ -72,8 +74,8 @@ pub(super) struct Receiver {
 }
 
 impl Receiver {
-    /// The receive window, in packets. Accepting a packet lowers it by at most one, so the window's
-    /// edge never moves back.
+    /// The receive window, in packets. Accepting a packet shrinks the window by at most one, so its
+    /// right edge never moves back.
     pub fn room(&self) -> u16 {
         let records = self.records.len() + usize::from(self.unfinished.is_some());
         ((MAX_BYTES - self.bytes.len()) / MAX_RECEIVED_DATA)
@@ -108,6 +110,8 @@ impl Receiver {
         Ok(true)
     }
 
+    /// Adds the next packet in sequence to the unfinished message, or starts a new part if the
+    /// packet cannot be joined to it.
     fn append(&mut self, packet: &Message) {
         self.next = self.next.wrapping_add(1);
         if self.unfinished.is_some_and(|part| {
@@ -150,7 +154,8 @@ impl Receiver {
         !self.out_of_order.is_empty()
     }
 
-    /// Whether a peer whose next packet has this sequence number has sent packets that we lack.
+    /// Whether the peer has sent packets that we lack, given the `sequence` number that it will use
+    /// next.
     pub fn lacks_packets_before(&self, sequence: u16) -> bool {
         (1..=MAX_ALLOCATION).contains(&sequence.wrapping_sub(self.next).into())
     }
@@ -164,8 +169,8 @@ impl Receiver {
     }
 
     /// Makes the data joined so far readable, as a whole message or as a part of one. An empty part
-    /// that ends no message is dropped, because a program would take it for the end of the
-    /// connection.
+    /// that ends no message is dropped, because a program would mistake a read of 0 bytes for the
+    /// end of the connection.
     pub fn finish_part(&mut self) {
         self.records.extend(
             self.unfinished

@@ -1,5 +1,5 @@
-//! The sending half of a connection: splits messages into packets, and retransmits those that are
-//! lost.
+//! The sending half of an SPX connection: splits messages into packets, and retransmits those that
+//! are lost.
 //!
 //! SPX specifies no congestion control. This sender uses NewReno (RFC 6582), counted in packets.
 
@@ -11,7 +11,7 @@ use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
 /// With this many packets queued, further messages must wait. A whole message is accepted while the
-/// queue is below the limit, so the queue can reach nearly twice this.
+/// queue is below the limit, so the queue can reach nearly twice this length.
 const MAX_PACKETS: usize = 128;
 
 /// The initial congestion window, in packets. It is also the lowest slow-start threshold.
@@ -54,6 +54,7 @@ pub(super) struct Sender {
 /// The effect of an acknowledgement.
 #[derive(Default)]
 pub(super) struct Progress {
+    /// Whether new data was acknowledged.
     pub has_advanced: bool,
     pub round_trip: Option<Duration>,
 }
@@ -142,9 +143,9 @@ impl Sender {
         ))
     }
 
-    /// Processes the peer's acknowledgement and allocation numbers. `is_pure_ack` means that the
-    /// packet carried no data and was not a probe, so that it can count as a duplicate
-    /// acknowledgement.
+    /// Processes the peer's acknowledgement number and its allocation number, which is the highest
+    /// sequence number that it has room for. `is_pure_ack` means that the packet carried no data
+    /// and was not a probe, so that it can count as a duplicate acknowledgement.
     pub fn acknowledge(
         &mut self,
         now: Instant,
@@ -224,7 +225,7 @@ impl Sender {
     }
 
     /// Handles a retransmission timeout. Everything is sent again from the first packet, because
-    /// some peers discard out-of-order packets. Returns whether the peer's window allows that.
+    /// some peers discard out-of-order packets. Returns whether the peer's window is open.
     pub fn on_timeout(&mut self) -> bool {
         if self.sent > 0 {
             self.reduce_ssthresh();

@@ -1,4 +1,5 @@
-//! The socket operations that programs use: listen, connect, send, read and disconnect.
+//! The SPX socket operations that programs use: listen, connect, send, read and disconnect. An
+//! argument named `socket` is an IPX socket number, which is IPX's equivalent of a port.
 
 use std::collections::VecDeque;
 
@@ -14,8 +15,8 @@ use crate::wire::spx::{END_OF_CONNECTION, UNKNOWN_ID};
 use crate::{Error, Instant};
 
 impl Table {
-    /// Adds a connection. `remote_id` is the peer's id for a passive open, and `None` for an active
-    /// one.
+    /// Adds a connection. `remote_id` is the peer's connection id for a passive open, and `None`
+    /// for an active open.
     pub(super) fn open(
         &mut self,
         now: Instant,
@@ -53,8 +54,9 @@ impl<'a> Spx<'a> {
             .choose(PortSpace::Ipx, socket, Holder::SpxListener)
     }
 
-    /// Listens on `socket`, or for 0 on a dynamic one, and returns its number. Up to `backlog`
-    /// connections wait to be accepted, and a third as many again from peers that have few waiting.
+    /// Listens on `socket`, or on a dynamic socket if that is 0, and returns the socket number. Up
+    /// to `backlog` connections wait to be accepted. A further `backlog / 3` places are reserved
+    /// for peers that have few connections waiting.
     pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
         let socket = self
             .ports
@@ -90,6 +92,7 @@ impl<'a> Spx<'a> {
         socket: u16,
         remote: Address,
     ) -> Result<ConnectionId, Error> {
+        // Do not send to the socket numbers that the stack uses for TCP, UDP and fragments.
         if self.ports.holds_ipx_socket(Holder::Stack, remote.1) {
             return Err(Error::AddressNotAvailable);
         }
@@ -107,8 +110,8 @@ impl<'a> Spx<'a> {
         Ok(id)
     }
 
-    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room. A
-    /// datastream type that SPX reserves gives [`Error::AddressNotAvailable`].
+    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room. SPX
+    /// reserves the datastream types 254 and 255, which give [`Error::AddressNotAvailable`].
     pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match connection.state {

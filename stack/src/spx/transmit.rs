@@ -1,4 +1,4 @@
-//! Runs the connections that the scheduler selects, and sends their packets.
+//! Runs the SPX connections that the scheduler selects, and sends their packets.
 
 use super::{Address, ConnectionId, Event, Spx, Table};
 use crate::Instant;
@@ -72,6 +72,7 @@ impl Spx<'_> {
     }
 }
 
+/// Queues one SPX packet, inside its IPX header, on the link of `route`.
 pub(super) fn send(
     layers: &mut Layers,
     route: &Route,

@@ -1,5 +1,5 @@
-//! The methods of [`Stack`] that bridge a DOSBox server's clients to an Ethernet link.
-//! `link/bridge.rs` has an overview.
+//! The methods of [`Stack`] that bridge a DOSBox server's clients to an Ethernet link. The clients
+//! are DOSBox emulators, which tunnel IPX over UDP to this node. `link/bridge.rs` has an overview.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -8,9 +8,9 @@ use crate::link::{LinkId, Packet, dosbox};
 use crate::wire::ipx::Header;
 
 impl Stack {
-    /// Makes the clients of a DOSBox server stations on an Ethernet link, until either link is
-    /// removed or joined to another. The server's medium must be
-    /// [`BridgePort`](crate::link::Medium::BridgePort).
+    /// Bridges the DOSBox server link `server` to `ethernet`, so that the server's clients appear
+    /// as stations on the Ethernet. This lasts until either link is removed or joined to another.
+    /// The server's medium must be [`BridgePort`](crate::link::Medium::BridgePort).
     pub fn join(&mut self, server: LinkId, ethernet: LinkId) {
         self.layers.links.join(server, ethernet);
         self.process_link(server);
@@ -27,7 +27,7 @@ impl Stack {
         if next_hop != own {
             links.send_for_client(ethernet, header.source.node, next_hop, packet.bytes);
         }
-        // The server has already answered DOSBox's ping for this node.
+        // Do not deliver DOSBox's ping to this node: the server link has already answered it.
         if (next_hop == own || broadcast) && !dosbox::is_control(&header, data) {
             links[ethernet].deliver(Packet {
                 broadcast,
@@ -37,8 +37,8 @@ impl Stack {
         self.process_link(ethernet);
     }
 
-    /// The MAC address for a client's packet. A real station chooses a router by itself, but the
-    /// tunnel cannot carry that choice, so this node's routing table makes it.
+    /// The destination MAC address for a client's packet. A real station chooses a router by
+    /// itself, but DOSBox's tunnel cannot carry that choice, so this node's routing table chooses.
     fn next_hop_for_client(&self, ethernet: LinkId, destination: IpxAddress) -> Node {
         let links = &self.layers.links;
         let config = &links[ethernet].config;

@@ -52,6 +52,7 @@ impl Stack {
         header: &ipx::Header,
         data: &[u8],
     ) -> Result<(), DropReason> {
+        // IPXF is RFC 1791's fragmentation layer. Deliver the packet once it is reassembled.
         if header.destination_socket == ipxf::SOCKET {
             return match self.layers.ipxf.receive(now, header, data)? {
                 Some((header, data)) => self.deliver_ipx(now, link, &header, &data),
@@ -61,11 +62,13 @@ impl Stack {
         let Some(protocol) = Protocol::from_ipx_socket(header.destination_socket) else {
             return self.deliver_to_ipx_socket(now, link, header, data);
         };
+        // A divert socket lets a test program take over a peer's packets from our TCP and UDP.
         if self.diverts.claims(header, data) {
             return Ok(());
         }
         validate::source_socket(protocol, header)?;
         let arrival = self.arrival(link, header);
+        // A gateway passes its packets to the kernel's TCP and UDP, through a TUN device.
         if self.gateways().try_receive(now, protocol, &arrival, data) {
             return Ok(());
         }
@@ -97,7 +100,8 @@ impl Stack {
             outcome => outcome,
         };
         match (outcome, socket) {
-            // The IPX layer has already processed RIP and SAP packets.
+            // The IPX layer has already processed routing (RIP) and service advertising (SAP)
+            // packets, so they are not drops.
             (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET) => Ok(()),
             (Err(closed @ DropReason::IpxClosedSocket { .. }), echo::SOCKET) => {
                 let problem = Echo::parse(data).err();
@@ -107,8 +111,9 @@ impl Stack {
         }
     }
 
-    /// Answers an echo request that arrived in fragments, and returns whether the packet was one.
-    /// The IPX layer has already answered all others. A broadcast gets no such long reply.
+    /// Answers an echo request that arrived in fragments, and returns whether the packet was an
+    /// echo request. The IPX layer has already answered the unfragmented ones. A fragmented
+    /// broadcast request gets no reply.
     fn answer_reassembled_echo(
         &mut self,
         header: &ipx::Header,
@@ -195,9 +200,9 @@ impl Stack {
     }
 }
 
-/// Whether the node itself answers a packet, because no program has bound its socket. Routers copy
-/// a NetBIOS broadcast to every network, so answering one would let a single packet draw a reply
-/// from every node of the internetwork.
+/// Whether the node's built-in responder answers a packet, which it does unless a program has bound
+/// the socket. It ignores NetBIOS broadcasts (IPX packet type 20). Routers copy those to every
+/// network, so a single packet could draw a reply from every node of the internetwork.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
     Ipx::RESPONDER_SOCKETS.contains(&socket)

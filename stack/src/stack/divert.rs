@@ -1,4 +1,5 @@
-//! The methods of [`Stack`] for [divert sockets](crate::divert).
+//! The methods of [`Stack`] for [divert sockets](crate::divert), through which a test program
+//! exchanges whole IPX packets with one peer.
 
 use ipxaddress::IpxAddress;
 
@@ -8,7 +9,7 @@ use crate::divert::{DivertId, Route};
 use crate::link::{Direction, Discarded, Packet, Payload};
 
 impl Stack {
-    /// Opens a divert socket for `peer`, which must be one other station.
+    /// Opens a divert socket for `peer`, which must be the unicast address of another station.
     pub fn divert_open(&mut self, peer: IpxAddress) -> Result<(DivertId, Route), Error> {
         let is_unused = |port| !self.tcp.flows.uses_port(port) && !self.udp.flows.uses_port(port);
         (self.diverts).open(&self.layers, &mut self.ports, is_unused, peer)

@@ -1,4 +1,5 @@
-//! The methods of [`Stack`] that pass an impaired link's frames through its [`ImpairedLink`].
+//! The methods of [`Stack`] that pass an impaired link's frames through its [`ImpairedLink`]. An
+//! impairment is a deliberate fault for testing, such as loss or delay, as with Linux's netem.
 
 use super::Stack;
 use crate::Instant;
@@ -6,8 +7,8 @@ use crate::link::impairment::{ImpairedLink, Impairment};
 use crate::link::{Direction, LOOPBACK, LinkId};
 
 impl Stack {
-    /// Impairs a link in both directions. `seed` determines which frames are affected, and the
-    /// default [`Impairment`] restores the link. Repeating the current settings changes nothing.
+    /// Impairs a link in both directions. `seed` determines which frames are affected. Passing the
+    /// default [`Impairment`] ends the impairment. Repeating the current settings changes nothing.
     pub fn impair(&mut self, link: LinkId, impairment: Impairment, seed: u64) {
         if impairment != Impairment::default() || self.impaired.contains_key(&link) {
             let links = &self.layers.links;
@@ -36,8 +37,8 @@ impl Stack {
         });
     }
 
-    /// Takes a frame from the device. Returns `false`, and does nothing, if the link is not
-    /// impaired.
+    /// Passes a frame from the link's device into its impairment. Returns `false`, and does
+    /// nothing, if the link is not impaired.
     pub(super) fn receive_impaired(&mut self, link: LinkId, frame: &[u8]) -> bool {
         let Some(impaired) = self.impaired.get_mut(&link) else {
             return false;

@@ -16,7 +16,8 @@ use crate::wire::ipx::MIN_MTU;
 /// Except for [`with_link`](Self::with_link), these methods panic if given the id of a link that
 /// has been removed.
 impl Stack {
-    /// Adds an Ethernet link, or an unframed link for any other medium. It is up from the start.
+    /// Adds a link, which is up from the start. An Ethernet link exchanges frames with its device.
+    /// A link on any other medium exchanges bare packets.
     pub fn add_link(&mut self, config: LinkConfig) -> LinkId {
         let id = self.layers.links.add(config);
         self.process_link(id);
@@ -57,8 +58,9 @@ impl Stack {
             .clamp(MIN_MTU, u16::MAX.into());
     }
 
-    /// Makes a protocol's senders wait while it has `bytes` or more in a link's queue. RIP, SAP, IPX
-    /// echo replies and forwarded packets do not wait.
+    /// Makes a protocol's senders wait while that protocol has `bytes` or more in a link's queue.
+    /// Routing (RIP) and service advertising (SAP) packets, IPX echo replies and forwarded packets
+    /// do not wait.
     pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
         self.process_link(link);
@@ -106,8 +108,9 @@ impl Stack {
         }
     }
 
-    /// Must follow every call into a link. Updates routing if the link went up or down, delivers
-    /// the packets that it received, and wakes blocked senders if its queue has room.
+    /// Updates routing if the link went up or down, delivers the packets that it received, and
+    /// wakes blocked senders if its queue has room. This must be called after every call into a
+    /// link.
     pub(super) fn process_link(&mut self, link: LinkId) {
         if std::mem::take(&mut self.layers.links[link].has_changed) {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
@@ -139,12 +142,12 @@ impl Stack {
         }
     }
 
-    /// A link's settings, including any network and node numbers that it has learned.
+    /// A link's settings, including any network number and node address that it has learned.
     pub fn link(&self, link: LinkId) -> &LinkConfig {
         &self.layers.links[link].config
     }
 
-    /// Whether a link is up, so that IPX runs on it if it carries IPX.
+    /// Whether a link is up. IPX runs only on links that are up.
     pub fn is_link_up(&self, link: LinkId) -> bool {
         self.layers.links[link].is_up()
     }
@@ -197,12 +200,12 @@ impl Stack {
         self.layers.links.capture.pop()
     }
 
-    /// Records that the stack's owner has dropped a packet, between the stack and a program.
+    /// Records a packet that the stack's caller has dropped between the stack and a program.
     pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
         self.layers.links.discard(direction, reason, what);
     }
 
-    /// Records that the stack's owner has dropped a packet, between the stack and a link's device.
+    /// Records a packet that the stack's caller has dropped between the stack and a link's device.
     pub fn discard_on(
         &mut self,
         link: LinkId,

@@ -36,7 +36,7 @@ use crate::{Instant, Random};
 pub struct Config {
     /// The largest IPX packet to send to another network. A value below 576 is raised to 576.
     pub path_mtu: usize,
-    /// The node's role in RIP and SAP.
+    /// The node's role in IPX's routing protocol (RIP) and Service Advertising Protocol (SAP).
     pub role: Role,
     /// The host name to advertise in SAP.
     pub name: Option<String>,
@@ -57,12 +57,13 @@ impl Default for Config {
 
 /// The protocol stack of one node.
 ///
-/// Its owner repeats four steps: pass in frames with [`receive`](Self::receive), serve the sockets
+/// Its caller repeats four steps: pass in frames with [`receive`](Self::receive), serve the sockets
 /// that have events, call [`poll`](Self::poll), and call [`transmit`](Self::transmit) for each
-/// link. Then it sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
+/// link. Then the caller sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
 pub struct Stack {
     layers: Layers,
-    /// The wrappers of the links that are [impaired](Self::impair).
+    /// The state of each link that is [impaired](Self::impair) with deliberate faults, such as
+    /// loss.
     impaired: BTreeMap<LinkId, ImpairedLink>,
     ports: PortManager,
     tcp: Tcp,
@@ -185,7 +186,7 @@ impl Stack {
 }
 
 /// Passes an ICMP error or an ARP failure to the transport that sent the packet. Returns whether
-/// it concerned a socket.
+/// the error matched a socket.
 fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) -> bool {
     match report.protocol {
         Protocol::Tcp => tcp.on_icmp_error(now, report.path, report.quoted, report.error),

@@ -1,4 +1,5 @@
-//! The methods of [`Stack`] for routes, services and host names.
+//! The methods of [`Stack`] for routes, services and host names. Routes come from IPX's Routing
+//! Information Protocol (RIP). Services and names come from the Service Advertising Protocol (SAP).
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -7,14 +8,15 @@ use crate::network::LinkId;
 use crate::{Instant, RouteEntry, Service, StaticService};
 
 impl Stack {
-    /// The node's primary IPX address: a router's internal address, or else that of the first link,
+    /// The node's primary IPX address. For a router, this is its address on its internal network, a
+    /// virtual network that depends on no link. Otherwise it is the address of the first link,
     /// preferring links that are up.
     pub fn address(&self) -> Option<IpxAddress> {
         self.layers.links.primary_address()
     }
 
-    /// The node's address on `network`, if that is its internal network or that of a link that is
-    /// up.
+    /// The node's address on `network`, if `network` is the node's internal network or belongs to a
+    /// link that is up.
     pub fn address_on(&self, network: NetworkNumber) -> Option<IpxAddress> {
         self.layers.links.address_on(network)
     }
@@ -54,7 +56,8 @@ impl Stack {
         self.layers.ipx.resolve(&self.layers.links, name)
     }
 
-    /// Asks the neighbours for host names. Any number of calls make at most two queries a second.
+    /// Sends a SAP query for host names. However often this is called, at most two queries a second
+    /// are sent.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         self.layers.ipx.ask_for_hosts(now);
     }
@@ -64,9 +67,9 @@ impl Stack {
         (self.layers.ipx).set_static_services(now, &self.layers.links, services);
     }
 
-    /// Starts to withdraw the tables that need several packets, at a pace that slow stations can
-    /// follow. Call this before stopping, and keep polling while
-    /// [`is_withdrawing`](Self::is_withdrawing) holds.
+    /// Starts to withdraw our routes and services, where their table needs several packets. The
+    /// packets are paced so that slow stations can keep up. Call this before stopping, and keep
+    /// polling while [`is_withdrawing`](Self::is_withdrawing) is true.
     pub fn start_withdrawal(&mut self) {
         self.layers.ipx.start_withdrawal();
     }

@@ -20,8 +20,8 @@ impl Stack {
         &mut self.tcp
     }
 
-    /// The user whose programs have bound `port`. The stack does not know on whose behalf a socket
-    /// is opened, so its caller must check this first.
+    /// The uid of the user whose programs have bound `port`. The stack does not know on whose
+    /// behalf a socket is opened, so its caller must check the owner before it binds a port.
     pub fn port_owner(&self, port: Port) -> Option<u32> {
         self.ports.owner(port)
     }
@@ -158,7 +158,7 @@ impl Stack {
         }
     }
 
-    /// Gives access to the gateways.
+    /// Gives access to the [gateways](crate::gateway), which carry the kernel's own TCP and UDP.
     pub fn gateways(&mut self) -> Gateways<'_> {
         Gateways {
             state: &mut self.gateways,

@@ -4,11 +4,13 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Another socket or a gateway holds the port, or already has the same flow.
+    /// Another socket or a [gateway](crate::gateway) holds the port, or already has the same
+    /// addresses and ports at both ends.
     #[error("the port is in use")]
     AddressInUse,
-    /// The address is not one of this node's, no port is free, or the destination IPX socket or the
-    /// SPX datastream type is reserved.
+    /// The address is not one of this node's, or no port is free. This error also reports a
+    /// reserved destination IPX socket number, and a reserved SPX datastream type (the tag of a
+    /// message).
     #[error("the address is not available")]
     AddressNotAvailable,
     /// There is no route to the address, ICMP or ARP has reported it unreachable, or a TCP or SPX

@@ -1,5 +1,5 @@
-//! Small types that every protocol uses: time, randomness, errors, counters, a packet queue, a
-//! rate limiter, and the reserve of a shared table. None of them knows a protocol.
+//! Small types that every protocol uses: time, randomness, errors, counters, a packet queue, a rate
+//! limiter, and per-peer limits for shared tables. None of them depends on a protocol.
 
 mod counters;
 pub(crate) mod error;

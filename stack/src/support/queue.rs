@@ -34,8 +34,9 @@ impl<Meta: Copy> PacketQueue<Meta> {
         self.packets.is_empty()
     }
 
-    /// [`push`](Self::push) does not enforce the limit. A sender checks it once and then queues all
-    /// the fragments of a datagram, so the queue may exceed its limit by one datagram.
+    /// Whether the queue has reached its limit. [`push`](Self::push) does not enforce the limit: a
+    /// sender checks it once and then queues all the fragments of a datagram, so the queue may
+    /// exceed its limit by one datagram.
     pub fn is_full(&self) -> bool {
         self.bytes() >= self.limit
     }

@@ -63,6 +63,6 @@ impl BuildHasher for Key {
     }
 }
 
-/// A hash map with a secret key, so that a peer cannot cause collisions. Unlike the standard map's,
-/// its iteration order is the same in every run with the same seed.
+/// A hash map with a secret key, so that a peer cannot cause collisions. Unlike a default
+/// `HashMap`, it iterates in the same order in every run with the same seed.
 pub(crate) type KeyedMap<K, V> = HashMap<K, V, Key>;

@@ -7,8 +7,8 @@ use super::time::Instant;
 /// A fixed-window rate limiter. A window lasts `SECONDS` plus `MILLIS`, and starts with its first
 /// event.
 ///
-/// The limit is an argument of [`RateLimiter::take`] and not a field, to keep this small: every TCP
-/// connection has one.
+/// The limit is an argument of [`RateLimiter::take`] and not a field. That keeps the struct small,
+/// which matters because every TCP connection has a rate limiter.
 #[derive(Debug, Default)]
 pub struct RateLimiter<const SECONDS: u64 = 1, const MILLIS: u64 = 0> {
     window_start: Instant,

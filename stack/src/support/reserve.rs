@@ -9,13 +9,13 @@ use std::collections::btree_map::Entry;
 /// The most senders that can use a queue's reserve at one time.
 const MAX_SENDERS: usize = 64;
 
-/// The capacity whose first three quarters are `unreserved`.
+/// The total capacity that leaves `unreserved` outside the reserve.
 pub(crate) const fn with_reserve(unreserved: usize) -> usize {
     unreserved + unreserved / 3
 }
 
-/// Whether a peer may add to a table or queue, of whose `capacity` all peers have `used` so much.
-/// `held` returns the peer's own part, and is called only if the reserve is needed.
+/// Whether a peer may add to a table or queue. `used` is how much of the `capacity` all peers hold
+/// together. `held` returns this peer's part, and is called only if the reserve is needed.
 pub(crate) fn has_room(capacity: usize, used: usize, held: impl FnOnce() -> usize) -> bool {
     !needs_reserve(capacity, used) || (used < capacity && held() <= capacity / 16)
 }
@@ -51,7 +51,7 @@ impl<Peer: Ord> PeerCounts<Peer> {
 }
 
 /// Admits packets to a queue. It counts what each sender has added since the queue last had room
-/// outside its reserve, so a queue that is not congested does no work for each sender.
+/// outside its reserve. So it keeps no per-sender state while the queue is not congested.
 pub(crate) struct QueueReserve<Sender> {
     taken: BTreeMap<Sender, usize>,
 }

@@ -24,8 +24,8 @@ impl PseudoHeader {
 
     /// The one's complement sum of this header alone, for a packet of `len` bytes.
     pub fn sum(&self, len: usize) -> u16 {
-        // RFC 1791 A.2 and B.3: over IPX, each address is followed by its socket number, and there
-        // is no protocol number.
+        // RFC 1791 A.2 and B.3: over IPX, each address is followed by the transport's IPX socket
+        // number, and there is no protocol number.
         let socket = u64::from(self.protocol.ipx_socket());
         // A number of any width has the same one's complement sum as its 16-bit words.
         let address = |host: Host| match host {
@@ -56,9 +56,10 @@ pub fn extend(checksum: u16, added: &[u8]) -> u16 {
 /// The one's complement sum of big-endian 16-bit words, with an odd last byte padded. `bytes` is at
 /// most one packet, far below the 256 KiB at which the sum would overflow.
 pub(crate) fn sum(bytes: &[u8]) -> u64 {
-    // Words may be added in any order, and in either byte order (RFC 1071 §2). Each step adds two
-    // words as one 32-bit number, and the high word again by itself. The compiler vectorises that
-    // loop well, because no number is widened.
+    // Words may be added in any order, and in either byte order (RFC 1071 §2). `both` sums each
+    // pair of words as one 32-bit number, and `high` sums the upper words alone. The sum of the
+    // lower words is then recovered by subtraction. The compiler vectorises this loop well, because
+    // no number is widened.
     let (pairs, rest) = bytes.as_chunks::<4>();
     let last = (rest.iter().rev()).fold(0, |pair, &byte| pair << 8 | u32::from(byte));
     let (mut both, mut high) = (last, last >> 16);

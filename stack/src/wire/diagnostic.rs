@@ -12,11 +12,11 @@ pub const SOCKET: u16 = 0x0456;
 /// The payload of a request that excludes no station.
 pub const REQUEST_TO_ALL: &[u8] = &[0];
 
-/// The start of every response: version 1.0, and the socket for further queries over SPX. That is
-/// 0, because we answer none.
+/// The start of every response: version 1.0, and a socket number for further queries over SPX
+/// (Novell's reliable transport). That number is 0, because we answer no such queries.
 const PREAMBLE: [u8; 4] = [1, 0, 0, 0];
 
-// The types of component.
+// The types of component. A component is a piece of network software that the station runs.
 const IPX_AND_SPX: u8 = 0;
 const ROUTER_DRIVER: u8 = 1;
 const LAN_DRIVER: u8 = 2;
@@ -29,8 +29,9 @@ const NETWORK_LEN: usize = 11;
 /// A configuration request.
 #[derive(Debug, Clone, Copy)]
 pub struct Request<'a> {
-    /// The node addresses of the stations that must not answer. A tool repeats its broadcast with
-    /// those that it has found, so that their responses cannot crowd out the others'.
+    /// The node addresses of the stations that must not answer. A tool repeats its broadcast and
+    /// excludes the stations that it has already found, so that their responses cannot crowd out
+    /// those of the others.
     pub excluded: &'a [[u8; 6]],
 }
 
@@ -54,20 +55,22 @@ impl<'a> Request<'a> {
 pub enum Attachment {
     /// By a network card.
     Lan = 0,
-    /// It is the router's internal network.
+    /// The network is the router's internal network, which is virtual and has no link.
     Virtual = 1,
-    /// By a line to a remote router.
+    /// By a WAN line to a remote router.
     Remote = 2,
 }
 
 /// Builds the payload of a host's response.
 pub fn emit_host() -> Vec<u8> {
+    // The 2 is the number of components.
     [&PREAMBLE[..], &[2, IPX_AND_SPX, LAN_DRIVER]].concat()
 }
 
 /// Builds the payload of a router's response, with as many of its `networks` as fit the smallest
 /// MTU.
 pub fn emit_router(networks: &[(Attachment, IpxAddress)]) -> Vec<u8> {
+    // The 3 is the number of components. One more byte, the number of networks, follows them.
     let mut packet = [&PREAMBLE[..], &[3, IPX_AND_SPX, ROUTER_DRIVER, ROUTER]].concat();
     let room = MIN_MTU - HEADER_LEN - packet.len() - 1;
     let networks = &networks[..networks.len().min(room / NETWORK_LEN)];

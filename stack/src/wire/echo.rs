@@ -1,4 +1,5 @@
-//! The packet format of Novell's echo protocol, which its `IPXPING` uses.
+//! The packet format of Novell's echo protocol, the IPX equivalent of ICMP echo. Novell's `IPXPING`
+//! tool uses it.
 
 use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -22,6 +23,7 @@ struct Layout {
     /// 0 in a request, and 1 in a reply.
     kind: u8,
     id: U16,
+    /// We send 0 in a request and 1 in a reply, and ignore the field on receipt.
     result: u8,
     reserved: u8,
 }

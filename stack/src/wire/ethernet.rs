@@ -15,9 +15,9 @@ pub const MIN_FRAME_LEN: usize = 60;
 /// An Ethernet II header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
-    /// The receiving station.
+    /// The destination MAC address.
     pub destination: Node,
-    /// The sending station.
+    /// The source MAC address.
     pub source: Node,
     /// The protocol of the payload. In an IEEE 802.3 frame, this field is a length instead.
     pub ether_type: EtherType,

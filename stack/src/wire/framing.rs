@@ -17,7 +17,7 @@ pub enum Framing {
     /// Novell's "raw 802.3": the IPX packet directly follows the length field. A receiver
     /// recognises it by the IPX checksum, which in this framing is always 0xffff.
     Raw,
-    /// IEEE 802.2, to and from service access point 0xe0.
+    /// IEEE 802.2 (LLC), to and from service access point 0xe0.
     Llc,
     /// IEEE 802.2 with a SNAP header, which holds the EtherType.
     Snap,

@@ -1,4 +1,5 @@
-//! One interface to IPv4 and IPv6 packets. Gateways use it for a kernel's TUN device.
+//! A common interface to IPv4 and IPv6 packets. [Gateways](crate::gateway) use it for the packets
+//! that they exchange with the kernel through a TUN device.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -84,6 +85,8 @@ impl<'a> Packet<'a> {
         // The Fragment header (RFC 8200 §4.5) is the only extension header that is parsed, because
         // IPX has no equivalent of the others.
         if packet.protocol == IPV6_FRAGMENT {
+            // The fields are the next header, a reserved byte, the offset and the identification.
+            // The low three bits of the offset are flags, of which the lowest is More Fragments.
             let (&[next, _, high, low, identification @ ..], data) =
                 (packet.data.split_first_chunk::<8>()).ok_or(Malformed::Truncated)?;
             packet.fragment = Some(FragmentInfo {

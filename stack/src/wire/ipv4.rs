@@ -59,7 +59,7 @@ impl Header {
     }
 
     /// Parses the packet that an ICMP error quotes. Its length and checksum are not verified,
-    /// because the quote is truncated and some routers do not keep its checksum right.
+    /// because the quote is truncated, and some routers quote a header with a wrong checksum.
     pub fn parse_quoted(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let fields = Ipv4Packet::new(packet).ok_or(Malformed::Truncated)?;
         let header_len = usize::from(fields.get_header_length()) * 4;

@@ -1,4 +1,5 @@
-//! The IPX header.
+//! The IPX header. Besides the two addresses it has two *socket numbers*, which are IPX's
+//! equivalent of ports.
 
 use ipxaddress::IpxAddress;
 use zerocopy::network_endian::U16;
@@ -9,11 +10,11 @@ use super::Malformed;
 /// The length of the header.
 pub const HEADER_LEN: usize = size_of::<Layout>();
 
-/// Every IPX link carries a packet of this size.
+/// The smallest MTU: every IPX link can carry a packet of this size.
 pub const MIN_MTU: usize = 576;
 
-/// The packet type that RFC 1791 specifies for sending TCP and UDP. Both accept any type on
-/// receipt.
+/// The packet type that RFC 1791 specifies for sending TCP and UDP. Received TCP and UDP packets
+/// may have any type.
 pub const PACKET_EXCHANGE: u8 = 4;
 
 /// The packet type of a broadcast that routers pass on to every network.
@@ -37,17 +38,17 @@ struct Layout {
 /// An IPX header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
-    /// Transport control: how many routers the packet has crossed.
+    /// How many routers the packet has crossed. Novell calls this field transport control.
     pub hops: u8,
-    /// The packet type.
+    /// The packet type, which says what kind of data follows.
     pub packet_type: u8,
     /// The receiver.
     pub destination: IpxAddress,
-    /// The receiver's socket.
+    /// The receiver's socket number.
     pub destination_socket: u16,
     /// The sender.
     pub source: IpxAddress,
-    /// The sender's socket.
+    /// The sender's socket number.
     pub source_socket: u16,
 }
 

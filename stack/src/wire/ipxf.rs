@@ -30,7 +30,7 @@ pub struct Header {
     pub offset: u16,
     /// The same in every fragment of one datagram.
     pub identification: u32,
-    /// The socket that the whole datagram is for.
+    /// The IPX socket number that the reassembled datagram is for.
     pub destination_socket: u16,
     /// The length of the whole datagram. Unlike the offset, it counts the IPX header.
     pub datagram_len: u16,
@@ -49,7 +49,8 @@ impl Header {
         Ok((header, data))
     }
 
-    /// The length of the whole datagram without its IPX header, or 0 if DG Len is too small.
+    /// The length of the whole datagram without its IPX header, or 0 if `datagram_len` is too
+    /// small.
     pub fn payload_len(&self) -> usize {
         usize::from(self.datagram_len).saturating_sub(super::ipx::HEADER_LEN)
     }

@@ -34,7 +34,7 @@ impl Protocol {
     pub(crate) const ALL: [Self; 2] = [Self::Tcp, Self::Udp];
 
     /// The IPX socket number that this transport uses as both source and destination (RFC 1791 §2
-    /// and §3).
+    /// and §3). It identifies the transport, as the protocol number does in IP.
     pub const fn ipx_socket(self) -> u16 {
         match self {
             Self::Tcp => 0x9091,

@@ -1,4 +1,5 @@
-//! The packet format of Novell's Routing Information Protocol (RIP).
+//! The packet format of Novell's Routing Information Protocol (RIP). Like IP's RIP it is a
+//! distance-vector protocol, but it has two metrics: hops and delay.
 
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ pub const ALL_NETWORKS: NetworkNumber = NetworkNumber(0xffff_ffff);
 /// [`ALL_NETWORKS`].
 pub const DEFAULT_ROUTE: NetworkNumber = NetworkNumber(0xffff_fffe);
 
-/// The hop count that marks a network or a service as unreachable.
+/// The hop count that marks a network as unreachable. [`sap`](super::sap) uses it for services too.
 pub const UNREACHABLE: u16 = 16;
 
 /// The unit of delay: one tick of the IBM PC's clock.

@@ -1,4 +1,5 @@
-//! The packet format of Novell's Service Advertising Protocol (SAP).
+//! The packet format of Novell's Service Advertising Protocol (SAP), by which servers announce
+//! their name, type and address.
 
 use std::fmt;
 
@@ -47,7 +48,7 @@ pub struct Name([u8; NAME_LEN]);
 
 impl Name {
     /// Takes the name from `bytes`, up to the first NUL. Real servers leave uninitialised memory
-    /// after it.
+    /// after the NUL.
     pub fn new(bytes: &[u8]) -> Self {
         let mut name = [0; NAME_LEN];
         let text = bytes.iter().take_while(|&&byte| byte != 0);
@@ -91,7 +92,7 @@ pub struct Entry {
     pub service_type: u16,
     /// The server's name.
     pub name: Name,
-    /// The server.
+    /// The server's address.
     pub address: IpxAddress,
     /// The IPX socket that the server listens on.
     pub socket: u16,

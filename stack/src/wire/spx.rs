@@ -1,4 +1,4 @@
-//! The SPX header.
+//! The header of SPX (Sequenced Packet Exchange), Novell's reliable transport over IPX.
 
 use zerocopy::byteorder::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -14,15 +14,16 @@ pub const HEADER_LEN: usize = size_of::<Layout>();
 /// The destination connection id in a connection request, which cannot know the peer's id yet.
 pub const UNKNOWN_ID: u16 = 0xffff;
 
-/// The datastream type of a disconnect request, which Novell calls the informed disconnect.
+/// The [datastream type](Header::datastream) of a disconnect request, which Novell calls the
+/// informed disconnect.
 pub const END_OF_CONNECTION: u8 = 0xfe;
 
 /// The datastream type that acknowledges a disconnect request.
 pub const END_OF_CONNECTION_ACK: u8 = 0xff;
 
 bitflags::bitflags! {
-    /// The connection control field. Its other bits belong to SPX II, and an SPX II peer falls back
-    /// to SPX when we ignore them.
+    /// The connection control field. Its other bits belong to SPX II, a later version of the
+    /// protocol. We ignore them, which makes an SPX II peer fall back to SPX.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct Control: u8 {
         /// A system packet, which has no data and consumes no sequence number.
@@ -39,7 +40,8 @@ bitflags::bitflags! {
 pub struct Header {
     /// The connection control bits.
     pub control: Control,
-    /// A tag that the application chooses for its data. SPX reserves 0xfe and 0xff.
+    /// The datastream type: a tag that the application chooses for its data. SPX reserves 0xfe and
+    /// 0xff.
     pub datastream: u8,
     /// The sender's id for the connection.
     pub source_id: u16,
@@ -58,6 +60,7 @@ pub struct Header {
 struct Layout {
     control: u8,
     datastream: u8,
+    /// The five 16-bit fields, in the order in which `Header` declares them.
     numbers: [U16; 5],
 }
 

@@ -15,7 +15,8 @@ pub const MAX_OPTIONS_LEN: usize = 40;
 pub const TIMESTAMPS_LEN: usize = 12;
 /// The offset of the checksum in the header.
 pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Layout, checksum);
-/// The offset of the byte whose upper half is the data offset: the header's length in words.
+/// The position in the header of the data offset field. The upper four bits of that byte are the
+/// header's length in 32-bit words.
 pub const DATA_OFFSET_OFFSET: usize = std::mem::offset_of!(Layout, data_offset);
 /// The largest window scale shift. A larger one is treated as this (RFC 7323 §2.3).
 pub const MAX_SHIFT: u8 = 14;
@@ -109,7 +110,7 @@ pub struct Options {
 pub struct Timestamps {
     /// TSval: the sender's clock.
     pub value: u32,
-    /// TSecr: a value that the sender received.
+    /// TSecr: the echo of a TSval that the sender received.
     pub echo: u32,
 }
 
@@ -123,6 +124,7 @@ pub struct BadOption {
     kind: u8,
     /// Zero if the header ends before the length.
     len: u8,
+    /// The bytes from the start of the option to the end of the header.
     room: u8,
 }
 
@@ -199,7 +201,8 @@ impl Header {
         self.flags & (Flags::SYN | Flags::ACK | Flags::RST)
     }
 
-    /// The sequence number after this segment, if it has `data_len` bytes. SYN and FIN count one each.
+    /// The sequence number after this segment, if it has `data_len` bytes. SYN and FIN count one
+    /// each.
     pub fn seq_after(&self, data_len: usize) -> u32 {
         let controls = (self.flags & (Flags::SYN | Flags::FIN)).bits().count_ones();
         self.seq.wrapping_add(data_len as u32 + controls)
@@ -222,8 +225,8 @@ impl Header {
         packet[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum);
     }
 
-    /// Like [`Header::emit`], but the checksum is partial: it covers only the pseudo header. That is
-    /// how Linux represents a packet whose checksum it leaves to a device.
+    /// Like [`Header::emit`], but the checksum is partial: it covers only the pseudo header. That
+    /// is how Linux represents a packet whose checksum it leaves to a device.
     pub fn emit_for_offload(&self, pseudo: &PseudoHeader, packet: &mut [u8]) {
         self.emit_with_checksum(pseudo.sum(packet.len()), packet);
     }

@@ -61,7 +61,8 @@ impl<'a> Datagram<'a> {
         header.set_length(self.wire_len() as u16);
         header.set_checksum(0);
         let checksum = match pseudo_header.checksum(pnet_packet::Packet::packet(&header)) {
-            // Zero means "no checksum", so send one's complement's other form of zero (RFC 768).
+            // Zero means "no checksum", so send 0xffff, which is also zero in one's complement (RFC
+            // 768).
             NO_CHECKSUM => 0xffff,
             checksum => checksum,
         };

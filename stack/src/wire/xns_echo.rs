@@ -1,5 +1,5 @@
-//! The packet format of the echo protocol that IPX inherited from Xerox's XNS. It is older than
-//! Novell's own [`echo`](super::echo).
+//! The packet format of the echo (ping) protocol that IPX inherited from its ancestor, Xerox
+//! Network Systems (XNS). It is older than Novell's own [`echo`](super::echo).
 //!
 //! A packet has a 16-bit operation, followed by data that the reply repeats.
 
