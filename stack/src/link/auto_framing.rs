@@ -1,10 +1,12 @@
-//! The `auto` framing mode, which learns the framing that each station on an Ethernet uses.
+//! The `auto` framing mode, which learns the framing that each station on an Ethernet uses. A
+//! *framing* is one of the four ways to put an IPX packet in an Ethernet frame.
 //!
 //! Until it knows a station's framing, the link sends to it in all four. So it must also recognise
 //! the copies that other stations send for the same reason.
 //!
-//! A *probe* is a broadcast RIP or SAP request. A station that starts sends its probes in several
-//! framings, so they show which framings it might use, but not which one it will.
+//! A *probe* is a broadcast request of RIP (IPX's routing protocol) or of SAP (its Service
+//! Advertising Protocol). A station that starts sends its probes in several framings, so they show
+//! which framings it might use, but not which one it will.
 
 use std::collections::VecDeque;
 
@@ -20,8 +22,8 @@ use crate::wire::{ipx, rip, sap};
 /// The most stations to remember. The least recently seen is evicted first.
 const MAX_STATIONS: usize = 4096;
 
-/// How many packets to remember, so as to recognise their copies. Those follow at once, unless
-/// another station's packets come between.
+/// How many packets to remember, so as to recognise their copies. Copies directly follow their
+/// original, unless another station's packets come between.
 const MAX_RECENT: usize = 32;
 
 /// Whether a packet repeats a recent one in another framing.
@@ -42,15 +44,17 @@ struct Station {
     probes: Framings,
     last_probe: Instant,
     /// Whether the station treats all framings as one network, as we do. Such a station asks for
-    /// all services, and probes in all four framings. A server asks only in the framings that it
-    /// has bound. A station that is choosing its framing, as Windows does when it starts, asks just
-    /// for routes or for the nearest server.
+    /// all services, and probes in all four framings. A NetWare server asks only in the framings
+    /// that it is configured for. A station that is choosing its framing, as Windows does when it
+    /// starts, asks just for routes or for the nearest server.
     is_auto: bool,
     /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
 }
 
 impl Station {
+    /// The framing of the station's ordinary packets, or else that of its probes if they all had
+    /// the same one.
     fn known_framing(&self) -> Option<Framing> {
         match self.framing {
             // If the station's later probes left its framing out, it was restarted with another.
@@ -91,7 +95,8 @@ impl RecentPackets {
         });
     }
 
-    /// The packet that this one repeats in another framing. If there is none, this one is added.
+    /// Returns the recent packet that `packet` repeats in another framing. If there is none,
+    /// records `packet` as an original.
     fn find_or_add(&mut self, now: Instant, framing: Framing, packet: &[u8]) -> Option<Original> {
         let fingerprint = Fingerprint::of(packet);
         let original = self.originals.iter().copied().find(|it| {
@@ -104,6 +109,7 @@ impl RecentPackets {
     }
 }
 
+/// What one `auto` link has learned about its stations.
 pub(super) struct AutoFraming {
     stations: LruCache<Node, Station, Key>,
     /// Every framing that any station has used for an ordinary packet.
@@ -177,9 +183,9 @@ impl AutoFraming {
             return routing_check;
         }
         // A unicast that is repeated in another framing may be a retry by a station that has
-        // changed its framing. It is a copy if the sender is an `auto` station. That is also
-        // assumed if we have sent no unicast since the original, because we may have missed the
-        // sender's probes.
+        // changed its framing. It is a copy if the sender is an `auto` station. We may have missed
+        // the probes that would show this, so it also counts as a copy if we have sent no unicast
+        // since the original.
         let is_unanswered = |it: Original| it.unicasts_sent == self.recent.unicasts_sent;
         if original.is_some_and(|it| broadcast || station.is_auto || is_unanswered(it)) {
             return CopyCheck::Copy;
@@ -190,8 +196,8 @@ impl AutoFraming {
     }
 
     /// If another `auto` station has just probed, asks it for its host name by SAP. The station
-    /// then knows our framing even if we advertise nothing, and sends us no copies. An empty
-    /// response would do that too, but it is malformed, according to Wireshark.
+    /// then knows our framing even if we advertise nothing, and sends us no copies. An empty SAP
+    /// response would show our framing too, but Wireshark reports it as malformed.
     pub fn announce_framing(&mut self, interface: &mut Interface) {
         let Some((node, destination)) = self.new_auto_station.take() else {
             return;
@@ -238,8 +244,9 @@ impl AutoFraming {
         }
     }
 
-    /// The framings in which to send a packet, so that it reaches a station which has not spoken.
-    /// Once any station has spoken, a broadcast goes only in the framings that are in use.
+    /// The framings in which to send a packet, so that it arrives even if the station's framing is
+    /// unknown. Once any station has sent an ordinary packet, or has probed in `auto` mode, a
+    /// broadcast goes only in the [likely framings](Self::likely_framings).
     pub fn possible_framings(&self, to: Node) -> Framings {
         match self.station(to) {
             Some(station) => match station.known_framing() {

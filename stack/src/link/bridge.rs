@@ -1,7 +1,8 @@
 //! The Ethernet side of a bridge between an Ethernet link and a DOSBox server's clients.
 //!
-//! With `join=`, each client is a station of the Ethernet, and its node number is its MAC address.
-//! The bridge has three ports. These functions pass a packet from one port to the others:
+//! With the server's `join=` option, each client is a station of the Ethernet, and its IPX node
+//! address is its MAC address. The bridge has three ports. These functions pass a packet from one
+//! port to the others:
 //!
 //! | From | Is handled by |
 //! |---|---|
@@ -27,7 +28,7 @@ const TO_ETHERNET_LIMIT: usize = 256 << 10;
 /// space. The queue needs no limit, because it is emptied after each call into the Ethernet link.
 const COMPACT_AFTER: usize = 64 << 10;
 
-/// Who chose a client's node number.
+/// Who chose a client's node address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum AddressOrigin {
     /// The server computed it from the client's UDP address.
@@ -36,6 +37,7 @@ pub(super) enum AddressOrigin {
     Requested,
 }
 
+/// The state of one bridge, which its Ethernet link owns.
 pub(super) struct Bridge {
     /// A copy of the server's list of clients.
     pub clients: BTreeMap<Node, AddressOrigin>,
@@ -49,6 +51,7 @@ pub(super) struct Bridge {
     pub to_clients: PacketQueue<Node>,
     /// The packets for the Ethernet, each with its source and destination MAC address.
     to_ethernet: PacketQueue<(Node, Node)>,
+    /// Shares `to_ethernet` among the clients, so that one client cannot fill it.
     to_ethernet_reserve: QueueReserve<Node>,
     /// Whether the last frame sent was a client's.
     client_went_last: bool,
@@ -109,8 +112,9 @@ impl Bridge {
         Ok(())
     }
 
-    /// Whether the next frame on the Ethernet should be a client's. The clients and this node take
-    /// turns, so that neither can starve the other.
+    /// Whether the next frame on the Ethernet should be a client's. Frames alternate between the
+    /// clients and this node, so that neither can starve the other. The call records its answer, so
+    /// make it once for each packet.
     pub fn is_client_next(&mut self, node_has_packets: bool) -> bool {
         self.client_went_last =
             !(self.to_ethernet.is_empty() || self.client_went_last && node_has_packets);

@@ -33,10 +33,10 @@ pub enum Discarded<'a> {
     Frame(&'a [u8]),
     /// The packet without its frame.
     Packet(Packet<'a>),
-    /// A kernel's IPv4 or IPv6 packet.
+    /// An IPv4 or IPv6 packet that Linux has sent to a TUN device.
     Ip(&'a [u8]),
-    /// Only the source and the destination, because the headers are gone or were never built. A
-    /// port of 0 is unknown.
+    /// Only the source and the destination, because the headers have been removed or were never
+    /// built. A port of 0 is unknown.
     Between(Endpoint, Endpoint),
     /// Nothing, as for noise on a serial line.
     Unknown,
@@ -53,6 +53,7 @@ impl<'a> Discarded<'a> {
         Self::Between(source.into().port(0), destination.into().port(0))
     }
 
+    /// Whether the Ethernet frame `frame` contains this packet, in any framing.
     fn is_carried_by(&self, frame: &[u8]) -> bool {
         match self {
             Self::Frame(dropped) => frame == *dropped,
@@ -119,8 +120,8 @@ impl Capture {
         }
     }
 
-    /// Adds `reason` to the record of the received frame that carried the packet. If that is no
-    /// longer queued, or never was, the drop gets a record of its own.
+    /// Adds `reason` to the record of the received frame that carried the packet. If that frame is
+    /// no longer queued, or never was, the drop gets a record of its own.
     pub fn dropped(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
         let Some(records) = &mut self.0 else {
             return;

@@ -17,8 +17,8 @@ pub enum Medium {
     PointToPoint,
     /// A tunnel whose server relays packets among many stations, using only their IPX headers.
     Tunnel,
-    /// A tunnel's server whose clients are stations of another link. The node's address is on that
-    /// link, so this one carries none of the node's protocols.
+    /// A DOSBox server whose clients are bridged to an Ethernet link. The node's address is on the
+    /// Ethernet link, so the server's link carries none of the node's own traffic.
     BridgePort,
 }
 
@@ -32,9 +32,10 @@ pub struct LinkConfig {
     pub network: NetworkNumber,
     /// Whether the network number may be learned from a router on the link.
     pub learns_network: bool,
-    /// Our node number on the link.
+    /// Our IPX node address on the link.
     pub node: Node,
-    /// The largest packet to send, not counting its frame. A value below 576 is raised to 576.
+    /// The largest packet to send, not counting its frame. A value below 576, IPX's minimum MTU, is
+    /// raised to 576.
     pub mtu: usize,
     /// The MTU of an Ethernet device. Unlike `mtu`, it must also cover any LLC or SNAP header.
     pub device_mtu: usize,
@@ -48,13 +49,14 @@ pub struct LinkConfig {
     /// Whether this is a *leaf link*, which can carry only packets from and to our own address on
     /// it. A router acts as an ordinary host on such a link, and forwards nothing across it.
     pub is_leaf: bool,
-    /// The link's RIP cost, in ticks of 1/18 second.
+    /// The link's metric in IPX's RIP, in ticks of 1/18 second.
     pub ticks: u16,
     /// While the transmit queue holds this many bytes of one protocol, that protocol's sockets must
     /// wait to send.
     pub queue_limit: usize,
     /// The most bytes of forwarded packets in the transmit queue. Further ones are dropped, except
-    /// for IPX pings, which use the link's small queue for RIP and SAP while that has room.
+    /// for IPX pings, which use the link's control queue (a small queue for routing packets) while
+    /// it has room.
     pub forward_limit: usize,
 }
 
@@ -106,7 +108,7 @@ impl LinkConfig {
         }
     }
 
-    /// Whether `network` means this link's network.
+    /// Whether `network` is this link's network number, or 0, which means "this network".
     pub(crate) fn is_on(&self, network: NetworkNumber) -> bool {
         network == self.network || network == NetworkNumber::LOCAL
     }

@@ -1,4 +1,7 @@
 //! Ethernet, where the IPX node address is the MAC address.
+//!
+//! There are four *framings*, or ways to put an IPX packet in an Ethernet frame. A link either uses
+//! a fixed one, or learns each station's (`auto`).
 
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
@@ -21,7 +24,7 @@ pub(crate) struct Ethernet {
     mode: FramingMode,
     /// When a packet is sent in several framings, the frames that are still to be sent.
     copies: PacketQueue,
-    /// Set while a DOSBox server has joined the link.
+    /// Set while a DOSBox server's clients are bridged to the link.
     pub(super) bridge: Option<Bridge>,
 }
 
@@ -47,8 +50,9 @@ impl FramingMode {
         let all = match self {
             _ if packet.payload != Payload::Ipx => Framings::ETHERNET_II,
             Self::Auto(_) if !requested.is_empty() => requested,
-            // A router in an unused framing may have another number for this network, and would
-            // report our advertisements as errors.
+            // RIP and SAP broadcasts go only in the likely framings. A router in another framing
+            // may have a different network number for this wire, and would report our
+            // advertisements as errors.
             Self::Auto(auto) if !is_routing_broadcast(packet) => auto.possible_framings(to),
             _ => likely,
         };
@@ -56,6 +60,7 @@ impl FramingMode {
     }
 }
 
+/// Whether this is a broadcast of RIP or SAP, which advertise IPX's routes and services.
 fn is_routing_broadcast(packet: &Packet) -> bool {
     packet.broadcast
         && ipx::Header::parse(packet.bytes)
@@ -129,6 +134,7 @@ impl Ethernet {
                 Ok((_, data)) => {
                     bridge.pass_to_clients(destination, &bytes[..ipx::HEADER_LEN + data.len()]);
                 }
+                // Only the tunnel would have received the packet, so count it as the tunnel's drop.
                 Err(_) if is_for_client => return validate::tunnel(bytes).map(drop),
                 // The IPX layer drops and counts the packet.
                 Err(_) => {}
@@ -158,7 +164,8 @@ impl Ethernet {
         packet: &[u8],
     ) -> Result<(), DropReason> {
         let own = interface.config.node;
-        // Record the station first: one whose frames we drop is the one that a user looks for.
+        // Record the station before any check, so that a user who is troubleshooting can list the
+        // stations whose frames we drop.
         if source.is_unicast() && source != own {
             let header = ipx::Header::parse(packet).ok().map(|(header, _)| header);
             (interface.stations).record(now, source, Some(framing), header.as_ref());
@@ -182,9 +189,9 @@ impl Ethernet {
         Ok(())
     }
 
-    /// Dequeues the next packet of this node or of the bridge, and frames it in `self.copies` and
-    /// `frame`. Leaves `frame` empty if the packet is not for the wire. Returns `None` if there is
-    /// no packet.
+    /// Dequeues the next packet of this node or of the bridge, and encodes it in `frame`. Its
+    /// copies in other framings go in `self.copies`. Leaves `frame` empty if the packet is not for
+    /// the wire. Returns `None` if there is no packet.
     fn frame_next_packet(&mut self, interface: &mut Interface, frame: &mut Vec<u8>) -> Option<()> {
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         let is_client_next =
@@ -267,7 +274,7 @@ fn smallest_mtu(framings: Framings, config: &LinkConfig) -> Option<usize> {
     (framings.each().map(|it| it.mtu_on(config.device_mtu))).min()
 }
 
-/// Replaces the contents of `frame`.
+/// Replaces the contents of `frame` with the Ethernet frame that carries `packet` in `framing`.
 fn encode(source: Node, framing: Framing, packet: Packet, device_mtu: usize, frame: &mut Vec<u8>) {
     // Some of NetWare's drivers reject a frame of odd length. So pad it, and count the padding in
     // the 802.3 length field, as Windows NT does. The IPX header still has the true length.

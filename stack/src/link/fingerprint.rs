@@ -8,7 +8,8 @@ use crate::wire::ipx::HEADER_LEN;
 /// framings at once, and has not switched to a new one.
 pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
-/// Enough for the IPX header and for a TCP or UDP header, whose checksum covers the rest.
+/// The length of a fingerprint. It includes the IPX header and a TCP or UDP header, whose checksum
+/// covers the rest of the packet.
 const LEN: usize = 64;
 
 /// The length of the IPX checksum, which raw 802.3 overwrites and so differs among copies.
@@ -19,7 +20,8 @@ const CHECKSUM_LEN: usize = 2;
 pub(super) struct Fingerprint([u8; LEN]);
 
 impl Fingerprint {
-    /// `packet` may have padding at its end, which differs among framings and is left out.
+    /// The fingerprint of an IPX packet. It leaves out any bytes beyond the header's length field,
+    /// because that padding differs among framings.
     pub fn of(packet: &[u8]) -> Self {
         let stated_len = match *packet {
             [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),

@@ -1,4 +1,7 @@
 //! The stack's side of a link: its address, its state, and its receive and transmit queues.
+//!
+//! There are two transmit queues. The small *control queue* is mainly for RIP and SAP, which
+//! advertise IPX's routes and services. The *ordinary queue* is for everything else.
 
 use std::collections::VecDeque;
 
@@ -17,7 +20,7 @@ use crate::wire::ipx::{self, MIN_MTU};
 /// The size in bytes of the [control queue](Interface::control).
 const CONTROL_LIMIT: usize = with_reserve(16 << 10);
 
-/// What a queued packet counts beyond its length, for its metadata.
+/// The bytes that a queued packet's metadata adds to its length, when it counts against a limit.
 const PACKET_OVERHEAD: usize = size_of::<(usize, Payload, Neighbour, TrafficClass)>();
 
 /// How many dequeued bytes the ordinary transmit queue and the inbox leave in their buffers before
@@ -68,7 +71,7 @@ pub struct Interface {
     /// as replies. Sending alternates between this and `queue`, so that a bulk transfer on a slow
     /// line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
-    /// Shares `control` among this node and those that send it requests.
+    /// Shares `control` among this node and the stations whose packets it answers or forwards.
     control_reserve: QueueReserve<IpxAddress>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
@@ -104,7 +107,7 @@ impl Interface {
         }
     }
 
-    /// Whether the link is up, so that IPX runs on it if it carries IPX. IPv4 ignores this state.
+    /// Whether the link is up. IPX runs on a link only while it is up. IPv4 ignores this state.
     pub fn is_up(&self) -> bool {
         self.is_up
     }
@@ -146,7 +149,8 @@ impl Interface {
         self.deliver_unchecked(packet);
     }
 
-    /// Like [`Interface::deliver`], whatever the link carries.
+    /// Like [`Interface::deliver`], but without checking that the link is up and carries the
+    /// protocol.
     pub(super) fn deliver_unchecked(&mut self, packet: Packet) {
         self.record(Direction::In, packet);
         let metadata = (packet.payload, packet.neighbour, packet.broadcast);
@@ -268,6 +272,7 @@ impl Interface {
     }
 }
 
+/// Converts an entry of a transmit queue to a [`Packet`].
 fn outgoing(((payload, neighbour), bytes): ((Payload, Neighbour), &[u8])) -> Packet<'_> {
     Packet {
         payload,

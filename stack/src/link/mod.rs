@@ -1,11 +1,11 @@
 //! The link layer: converts between network-layer packets and the bytes that a device carries.
 //!
-//! Each link has two halves. A [`Link`] implements one kind of framing, and an [`Interface`] holds
-//! what all kinds share: the settings, the up or down state, and the packet queues. The network
-//! layers send and receive only through the interface.
+//! Each link has two halves. A [`Link`] implements one link-layer protocol, and an [`Interface`]
+//! holds what all kinds share: the settings, the up or down state, and the packet queues. The
+//! network layers send and receive only through the interface.
 //!
-//! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
-//! `ethernet.rs` and [`dosbox`]. `table/` holds all the links of a node, `bridge.rs` bridges a
+//! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, and `ethernet.rs`
+//! and [`dosbox`] are larger ones. `table/` holds all the links of a node, `bridge.rs` bridges a
 //! DOSBox server to an Ethernet, and [`impairment`] can make any link lose or delay frames.
 
 mod auto_framing;
@@ -68,13 +68,14 @@ pub trait Link: Any + Send {
     }
 
     /// The largest IPX packet that is sure to reach `neighbour`, if that can be less than
-    /// [`Link::mtu_to`]. UDP fragments to this size. TCP need not, because the peer's SYN states
-    /// what it can receive.
+    /// [`Link::mtu_to`]. UDP fragments to this size. TCP does not need this limit, because the
+    /// peer's SYN states what it can receive.
     fn safe_mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
 
-    /// How many bytes at the start of each frame are an address for the driver, and are not sent.
+    /// How many bytes at the start of each frame tell the driver where to send the frame, such as a
+    /// DOSBox client's UDP address. They are not sent themselves.
     fn address_len(&self) -> usize {
         0
     }

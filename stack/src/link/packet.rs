@@ -11,7 +11,7 @@ use crate::wire::{ethernet, ipx};
 pub enum Payload {
     /// IPX.
     Ipx,
-    /// The stack's own IPv4.
+    /// IPv4 that the stack itself sends or receives, as opposed to the Linux kernel's.
     Ipv4,
     /// ARP, on Ethernet.
     Arp,
@@ -20,10 +20,11 @@ pub enum Payload {
 /// A station on a link.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Neighbour {
-    /// The station's node number, or zero on a link whose frames have no addresses.
+    /// The station's node address (on Ethernet, its MAC address), or zero on a link whose frames
+    /// have no addresses.
     pub node: Node,
-    /// In a received packet, the framing that the station used. When sending, the framings to use:
-    /// if the set is empty, the link chooses.
+    /// In a received packet, the Ethernet framing (frame type) that the station used. When sending,
+    /// the framings to use: if the set is empty, the link chooses.
     pub framings: Framings,
 }
 

@@ -1,4 +1,4 @@
-//! The stations that have been heard on a link.
+//! The stations (other machines or programs) from which a link has received packets.
 
 use std::net::SocketAddrV4;
 
@@ -11,7 +11,7 @@ use crate::Instant;
 use crate::support::random::Key;
 use crate::wire::{ipx, rip, sap};
 
-/// The most stations to remember. The least recently heard is evicted first.
+/// The most stations to remember. The least recently seen is evicted first.
 const MAX_STATIONS: usize = 4096;
 
 /// What is known of one station.
@@ -20,7 +20,8 @@ const MAX_STATIONS: usize = 4096;
 pub struct Station {
     /// The source network of the latest packet that the station sent from its own node address.
     pub network: Option<NetworkNumber>,
-    /// On Ethernet, the framing of its latest packet, or of that packet's first copy.
+    /// On Ethernet, the framing (frame type) of its latest packet. If that was sent in several
+    /// framings, this is the first of them.
     pub framing: Option<Framing>,
     /// The UDP address of a DOSBox server's client.
     pub remote: Option<SocketAddrV4>,
@@ -38,7 +39,8 @@ impl Stations {
         Self(LruCache::with_hasher(MAX_STATIONS, key))
     }
 
-    /// Records an IPX packet from the station `from`. `header` is `None` if the packet is malformed.
+    /// Records an IPX packet from the station `from`. `header` is `None` if the packet is
+    /// malformed.
     pub fn record(
         &mut self,
         now: Instant,
@@ -47,8 +49,8 @@ impl Stations {
         header: Option<&ipx::Header>,
     ) -> &mut Station {
         let station = self.entry(from);
-        // A station may send broadcasts, RIP and SAP in several framings at once. It starts with
-        // the one that it prefers.
+        // A station may send its broadcasts and its routing packets (RIP and SAP) in several
+        // framings at once. It starts with the framing that it prefers, so keep that one.
         let may_be_copy = |header: &ipx::Header| {
             header.destination.node == Node::BROADCAST
                 || [rip::SOCKET, sap::SOCKET].contains(&header.source_socket)
@@ -57,7 +59,8 @@ impl Stations {
         if !(is_in_burst && header.is_some_and(may_be_copy)) {
             station.framing = framing;
         }
-        // A router also passes on packets of other stations, and has an internal network.
+        // Only the station's own address on this link shows its network. A router also forwards
+        // other stations' packets, and sends from an address on its internal (virtual) network.
         if let Some(header) = header.filter(|it| it.hops == 0 && it.source.node == from) {
             station.network = Some(header.source.network);
         }
@@ -65,7 +68,7 @@ impl Stations {
         station
     }
 
-    /// Records a packet on a link whose frames have no addresses, unless a router has passed it on.
+    /// Records a packet on a link whose frames have no addresses, unless a router has forwarded it.
     pub fn record_source(&mut self, now: Instant, header: &ipx::Header) {
         let source = header.source.node;
         if header.hops == 0 && ![Node::default(), Node::BROADCAST].contains(&source) {
@@ -88,7 +91,7 @@ impl Stations {
         all.filter(|(_, station)| station.packets > 0)
     }
 
-    /// Finds or adds a station, and makes it the most recently heard.
+    /// Finds or adds a station, and makes it the most recently seen.
     fn entry(&mut self, node: Node) -> &mut Station {
         // Consecutive frames mostly come from one station, which then needs no hash lookup.
         let is_newest = (self.0.iter().next_back()).is_some_and(|(&newest, _)| newest == node);

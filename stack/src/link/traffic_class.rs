@@ -2,23 +2,24 @@
 
 use crate::wire::Protocol;
 
-/// What has queued a packet. Each class has its own limit in the queue. With a common limit, the
-/// class that runs first would take all the room that a slow device frees, and starve the others.
+/// The kind of sender that has queued a packet. Each class has its own limit in the queue. With a
+/// common limit, the class that runs first would take all the room that a slow device frees, and
+/// starve the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TrafficClass {
     Tcp,
     Udp,
     Spx,
-    /// Raw IPX sockets.
+    /// Sockets on which programs send IPX packets directly.
     Raw,
-    /// The TCP and UDP of the gateways' kernels.
+    /// The Linux kernel's TCP and UDP, which a gateway (a TUN device) translates to IPX.
     Gateway,
     /// ICMP, and IPX echoes that are not sent through the control queue.
     Diagnostic,
     Arp,
-    /// Divert sockets.
+    /// Divert sockets, through which `ipx check` sends the packets that it has built.
     Divert,
-    /// Packets that a router passes on.
+    /// Packets that a router forwards.
     Forwarded,
 }
 

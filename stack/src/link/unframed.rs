@@ -5,6 +5,7 @@ use crate::Instant;
 use crate::drops::DropReason;
 use crate::wire::ipx;
 
+/// The field is the one protocol that the link carries.
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {
@@ -15,6 +16,7 @@ impl Link for Unframed {
         {
             interface.stations.record_source(now, &header);
         }
+        // The first four bits of an IP packet are its version.
         match (self.0, packet.first().map(|first| first >> 4)) {
             (_, None) => {
                 let reason = DropReason::FrameTooShort { len: 0 };
@@ -23,7 +25,8 @@ impl Link for Unframed {
             (Payload::Ipx, _) | (_, Some(4)) => {
                 interface.deliver(Packet::unaddressed(self.0, packet))
             }
-            // The kernel sends IPv6 packets to any TUN device, so they are not counted as errors.
+            // The kernel sends IPv6 packets to any TUN device, so they are counted as another
+            // protocol's, and not as malformed.
             _ => interface.discard(
                 Direction::In,
                 DropReason::LinkOtherProtocol,

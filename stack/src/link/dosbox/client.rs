@@ -26,10 +26,11 @@ const QUICK_RETRIES: u32 = 30;
 
 /// A link whose frames are the datagrams of a UDP socket that is connected to the server.
 pub struct Client {
-    /// Our node number. It is a guess until the server has assigned one.
+    /// Our node address. It is a guess until the server has assigned one.
     node: Node,
     /// The keepalives and registration requests sent since the server last replied.
     unanswered: u32,
+    /// When to send the next keepalive or registration request. It is `None` before `connect`.
     next_request: Option<Instant>,
     is_registered: bool,
     /// Our own control packets, which are sent before the packets in the interface's queues.
@@ -84,7 +85,9 @@ impl Client {
         if header.destination.node == Node::BROADCAST {
             return self.send(interface, &control_packet(own, header.source));
         }
-        // Once we are registered, accept a new node number only in reply to a registration request.
+        // Once we are registered, accept a new node address only in reply to a registration
+        // request. The first unanswered request is a keepalive, and all later ones are registration
+        // requests.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)
@@ -95,7 +98,7 @@ impl Client {
             return interface.discard(Direction::In, reason, what);
         }
         (self.unanswered, self.next_request) = (0, Some(now + KEEPALIVE));
-        // A server that has forgotten us may have come back with another network number.
+        // A server that has lost our registration may have restarted with another network number.
         let is_renumbered = is_registering
             && header.source.network == REGISTRATION_NETWORK
             && interface.config.learns_network
@@ -118,7 +121,8 @@ impl Client {
 
 impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
-        // Only ipxbox's rare pings need the buffer, so it is not kept.
+        // Only the rare pings of ipxbox, another tunnel server, need this buffer, so it is not kept
+        // for reuse.
         let mut scratch = Vec::new();
         let bytes = with_length(bytes, &mut scratch);
         match validate::tunnel(bytes) {
@@ -157,7 +161,7 @@ impl Link for Client {
             node: self.node,
         };
         // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
-        // and DOSBox does not log it. A registration request has our node number as its source,
+        // and DOSBox does not log it. A registration request has our node address as its source,
         // because otherwise DOSBox would use another of its 15 client slots for us.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(

@@ -1,5 +1,5 @@
-//! The tunnel's datagrams: control packets, the dialects of other programs, and the addresses that
-//! precede a datagram in a server's frames.
+//! The datagrams of DOSBox's IPX tunnel: control packets, the variations of DOSBox-X and of the
+//! ipxbox server, and the UDP addresses that precede a datagram in our server's frames.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -21,19 +21,20 @@ const MAC_MARK: u8 = b'M';
 /// The position of the length field in an IPX header.
 const LENGTH_FIELD: std::ops::Range<usize> = 2..4;
 
-/// The node number that DOSBox gives a client: its IPv4 address and UDP port, as the server sees
+/// The node address that DOSBox gives a client: its IPv4 address and UDP port, as the server sees
 /// them.
 pub fn node_of(address: SocketAddrV4) -> Node {
     let ([a, b, c, d], [e, f]) = (address.ip().octets(), address.port().to_be_bytes());
     Node([a, b, c, d, e, f])
 }
 
-/// Both ends of a datagram between a server and a client. A server's frame starts with these.
+/// Both ends of a datagram between a server and a client. They precede the datagram in each frame
+/// that the server's link exchanges with its UDP driver.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct UdpAddresses {
     /// The client.
     pub remote: SocketAddrV4,
-    /// The server's address that the client has called. A client ignores replies from any other.
+    /// The server's address to which the client sends. A client ignores replies from any other.
     pub local: Ipv4Addr,
 }
 
@@ -95,6 +96,8 @@ fn control_packet_with_hops(
     packet
 }
 
+/// Whether a packet belongs to the tunnel's own protocol: a ping, a keepalive or a registration, or
+/// the reply to one of those.
 pub(crate) fn is_control(header: &Header, data: &[u8]) -> bool {
     header.destination_socket == SOCKET && data.is_empty()
 }
@@ -110,8 +113,8 @@ pub(super) fn requested_mac(header: &Header, datagram: &[u8]) -> Option<Node> {
     (header.hops == MAC_MARK).then_some(Node(*mac))
 }
 
-/// ipxbox leaves the length field of its own packets 0. Returns such a datagram with its real length
-/// there, as a copy in `scratch`, and any other datagram as it is.
+/// Corrects an IPX length field of 0, which the ipxbox server puts in its own packets. Returns a
+/// corrected copy in `scratch`, or `datagram` itself if it needs no correction.
 pub(super) fn with_length<'a>(datagram: &'a [u8], scratch: &'a mut Vec<u8>) -> &'a [u8] {
     match (datagram.get(LENGTH_FIELD), u16::try_from(datagram.len())) {
         (Some([0, 0]), Ok(len)) => {

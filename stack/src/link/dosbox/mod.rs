@@ -1,9 +1,9 @@
 //! DOSBox's IPX tunnel. Each UDP datagram is one IPX packet, and a server relays them among its
 //! clients. [`Client`] and [`Server`] implement the two ends.
 //!
-//! The tunnel's control packets are empty IPX packets on socket 2. One that is addressed to node 0
-//! is a registration request, and one that is broadcast is a ping. `datagram.rs` has their formats,
-//! and `registry.rs` decides which client may have which node number.
+//! The tunnel's control packets are empty IPX packets on IPX socket 2. One that is sent to node
+//! address 0 is a registration request, and one that is broadcast is a ping. `datagram.rs` has
+//! their formats, and `registry.rs` decides which client may have which node address.
 
 mod client;
 mod datagram;

@@ -1,8 +1,8 @@
-//! A server's list of clients, and the rules for who may have which node number.
+//! A DOSBox server's list of clients, and the rules for which client may have which node address.
 //!
-//! A client's *assigned* number is a function of its UDP address. So a packet whose source is that
-//! number proves who sent it, even to a server that has never seen the client. A client may instead
-//! *request* a number, and gets it if nobody else has a claim to it.
+//! A client's *assigned* node address is computed from its UDP address. So the server can verify
+//! that source address in a packet, even if it has never seen the client. A client may instead
+//! *request* a node address, and gets it if nobody else has a claim to it.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
@@ -42,23 +42,25 @@ impl ServerLimits {
     }
 }
 
-/// The stations of the server's network, other than its clients. No client may have their numbers.
+/// The stations of the server's network, other than its clients. No client may have one of their
+/// node addresses.
 #[derive(Clone, Copy)]
 pub(super) struct OtherStations<'a> {
     /// This node.
     pub own: Node,
-    /// The stations of the Ethernet, if the server has joined one.
+    /// The stations of the Ethernet, if the server is bridged to one.
     pub ethernet: Option<&'a Stations>,
 }
 
 impl OtherStations<'_> {
-    /// The number that the server assigns to the client at `remote`.
+    /// The node address that the server assigns to the client at `remote`.
     pub fn assigned_node(&self, remote: SocketAddrV4) -> Node {
         if self.ethernet.is_none() {
             return node_of(remote);
         }
         // An IP address and a port do not fit in a valid MAC address, so use their hash. Including
-        // our own address gives different numbers to the local clients of two servers on one LAN.
+        // our own address keeps two servers on one LAN from assigning the same node address to
+        // clients with the same UDP address, such as a loopback address.
         let hash = SipHasher13::new().hash([self.own.0, node_of(remote).0].as_flattened());
         let [a, b, c, d, e, ..] = hash.to_be_bytes();
         Node([LOCAL_UNICAST, a, b, c, d, e])
@@ -80,11 +82,11 @@ pub(super) struct Registration {
 pub(super) struct Registry {
     pub limits: ServerLimits,
     clients: BTreeMap<Node, Registration>,
-    /// The node number of each client in `clients`.
+    /// The node address of each client in `clients`.
     nodes: BTreeMap<SocketAddrV4, Node>,
-    /// The clients that have timed out. None of these numbers is in `clients`.
+    /// The clients that have timed out. None of these node addresses is in `clients`.
     expired: LruCache<Node, Registration>,
-    /// Increases whenever a client comes or goes.
+    /// Increases whenever a client is added or removed.
     version: u64,
 }
 
@@ -107,7 +109,7 @@ impl Registry {
         self.version
     }
 
-    /// The number of the registered client at `remote`.
+    /// The node address of the registered client at `remote`.
     pub fn node_at(&self, remote: SocketAddrV4) -> Option<Node> {
         self.nodes.get(&remote).copied()
     }
@@ -125,7 +127,8 @@ impl Registry {
             || (self.expired.peek(&node)).is_some_and(|former| former.udp.remote == remote)
     }
 
-    /// Why the client at `remote` cannot have the number that it has requested, if it cannot.
+    /// Why the client at `remote` cannot have the node address that it has requested, or `None` if
+    /// it can.
     pub fn reason_to_refuse(
         &self,
         now: Instant,
@@ -134,12 +137,12 @@ impl Registry {
         node: Node,
     ) -> Option<&'static str> {
         // An emulator that is restarted has the same MAC address and a new port. It may replace its
-        // old registration once that has been silent for longer than pings allow.
+        // old registration once that has been silent for two ping intervals.
         let is_stale = |holder: &Registration| {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
         };
-        // An assigned number stays reserved after its client's timeout, and a requested one does
+        // An assigned address stays reserved after its client's timeout, and a requested one does
         // not.
         let has_claim = |holder: &Registration, is_registered: bool| {
             holder.udp.remote != remote
@@ -160,7 +163,7 @@ impl Registry {
     }
 
     /// Registers a client as `node`. That replaces its earlier registration, and that of any other
-    /// client which had requested the number.
+    /// client which had requested this node address.
     pub fn add(
         &mut self,
         now: Instant,
@@ -203,7 +206,7 @@ impl Registry {
         Some(client)
     }
 
-    /// Removes a client that has timed out, and remembers its number in case it returns.
+    /// Removes a client that has timed out, and remembers its node address in case it returns.
     pub fn expire(&mut self, node: Node) {
         if let Some(client) = self.remove(node) {
             self.expired.insert(node, client);

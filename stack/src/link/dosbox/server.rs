@@ -1,5 +1,6 @@
-//! The server end of DOSBox's tunnel. It relays packets among its clients. It is also a station of
-//! their network or, with `join=`, a port of a [`Bridge`] to an Ethernet link.
+//! The server end of DOSBox's tunnel. It relays packets among its clients. By default, this node is
+//! also a station of their network. With the `join=` option, the server is instead a port of a
+//! [`Bridge`] to an Ethernet link.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -28,7 +29,7 @@ counters! {
     Counters {
         /// Clients removed because they stopped answering.
         expired => "dosboxExpiredGuests",
-        /// Clients taken back without a registration, after their timeout or the server's restart.
+        /// Clients readmitted without a registration, after their timeout or the server's restart.
         returned => "dosboxReturnedGuests",
     }
 }
@@ -43,7 +44,8 @@ pub struct Server {
     /// Shares `outbox` among the clients. All other senders count as `None`.
     outbox_reserve: QueueReserve<Option<Node>>,
     /// Whether the bridge has added to `outbox` since the last poll. This link may already have
-    /// transmitted in this iteration of the event loop, so it asks for another.
+    /// transmitted in this iteration of the event loop, so its deadline asks for another iteration
+    /// at once.
     has_bridged_output: bool,
     /// A reusable buffer for the copy of one packet.
     scratch: Vec<u8>,
@@ -132,8 +134,8 @@ impl Server {
 
         let packet = &datagram[..HEADER_LEN + data.len()];
         let is_control = is_control(&header, data);
-        // Leave a returning ipxtap node's keepalive unanswered. The node then registers again, and
-        // so learns the network number, which may have changed.
+        // If an ipxtap client has just been readmitted, leave its keepalive unanswered. The client
+        // then registers again, and so learns the network number, which may have changed.
         match registered.is_none() && is_control && header.destination.node == node {
             true => interface.record(Direction::In, as_packet(&header, packet)),
             false => self.relay(interface, &header, is_control, packet),
@@ -207,6 +209,8 @@ impl Server {
         let mut packet = as_packet(header, bytes);
         // Clients that have not learned the network number address each other on network 0.
         let is_for_clients = packet.broadcast || self.registry.clients().contains_key(&to.node);
+        // A packet for another network needs a router. A server that has no network number cannot
+        // tell which packets those are.
         let is_routed = !interface.config.is_on(to.network) && own.network != NetworkNumber::LOCAL;
         if is_for_clients
             && !is_routed
@@ -294,9 +298,10 @@ impl Server {
     }
 }
 
-/// Checks the source address of a packet from the client whose number is `node`.
+/// Checks the source address of a packet from the client whose node address is `node`.
 fn check_source(config: &LinkConfig, stated: IpxAddress, node: Node) -> Result<(), DropReason> {
-    // An Ethernet may have a number that this node has not learned, or not since it restarted.
+    // A bridged Ethernet may have a network number that its clients know, but that this node has
+    // not learned since it started. Any source network is then accepted.
     let is_unknown = config.medium == Medium::BridgePort && config.network == NetworkNumber::LOCAL;
     if stated.node == node && (is_unknown || config.is_on(stated.network)) {
         return Ok(());

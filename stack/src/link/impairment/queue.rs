@@ -40,8 +40,9 @@ struct InFlight {
     bytes: Vec<u8>,
 }
 
-/// One direction of a line. A frame waits its turn, is sent at the line's rate, and then travels
-/// for the line's delay. On the way it may be lost, corrupted, duplicated or held back.
+/// One direction of a line. A frame waits until the line is free, is sent at the line's rate, and
+/// then travels for the line's delay. On the way it may be lost, corrupted, duplicated or held
+/// back.
 #[derive(Default)]
 pub struct DelayQueue {
     /// Sorted by arrival time. Frames with equal times are in the order in which they were queued.
@@ -80,8 +81,8 @@ impl DelayQueue {
         self.busy_until =
             (now - Instant::ZERO) + backlog + impairment.transmission_time(frame.len());
 
-        // Draw a random number for every impairment, even one that is off. Changing one setting then
-        // does not change which frames the others affect.
+        // Draw a random number for every impairment, even one that is off. Changing one setting
+        // then does not change which frames the others affect.
         let [is_lost, is_duplicated, is_reordered, is_corrupted] = [
             impairment.loss,
             impairment.duplicate,
@@ -94,6 +95,7 @@ impl DelayQueue {
         }
         let variation = impairment.jitter.mul_f64(2.0 * random.fraction());
         let delay = (impairment.delay + variation).saturating_sub(impairment.jitter);
+        // Jitter must not reorder frames, so no frame arrives before the previous one.
         let on_time = (Instant::ZERO + (self.busy_until + delay)).max(self.last_in_order);
         let [extra_delay, copy_extra_delay] =
             [random.fraction(), random.fraction()].map(|fraction| {
@@ -175,7 +177,7 @@ impl DelayQueue {
         bytes
     }
 
-    /// Returns the frame's position in the queue.
+    /// Inserts a frame in order of arrival time, and returns its position in the queue.
     fn insert(&mut self, arrival: Instant, bytes: Vec<u8>) -> usize {
         let position = self.count_arrived(arrival);
         self.bytes += memory_of(&bytes);

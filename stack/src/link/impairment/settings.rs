@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-/// The default queue for a limited rate holds what the line sends in this time...
+/// By default, the queue of a rate-limited line holds what the line sends in this time.
 const QUEUE_TIME: Duration = Duration::from_millis(100);
 
-/// ...or this many bytes if that is more, so that the largest datagram fits in any fragment size.
+/// The default queue holds at least this many bytes, so that all the fragments of the largest
+/// datagram fit, whatever their size.
 const MIN_QUEUE_BYTES: usize = 80 << 10;
 
 /// The faults of one direction of a link. Each `f64` is a probability for each frame. The default
@@ -18,11 +19,11 @@ pub struct Impairment {
     pub duplicate: f64,
     /// A frame is held back until the next one has overtaken it.
     pub reorder: f64,
-    /// A frame is changed.
+    /// A frame is corrupted.
     pub corrupt: f64,
     /// The one-way delay.
     pub delay: Duration,
-    /// The delay varies uniformly by up to this much either way. That does not reorder frames.
+    /// The delay varies uniformly by up to this much either way. Jitter does not reorder frames.
     pub jitter: Duration,
     /// The line's rate in bits per second, if it is limited.
     pub rate: Option<u64>,

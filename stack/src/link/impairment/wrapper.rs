@@ -1,5 +1,5 @@
-//! Impairs both directions between a link and its device. It works on frames, so it suits any kind
-//! of link, and the link does not know of it.
+//! Adds loss, delay and other faults in both directions between a link and its device. This wrapper
+//! works on frames, so it suits any kind of link, and needs no support from the link.
 
 use std::ops::Range;
 
@@ -14,7 +14,8 @@ use crate::wire::{ethernet, ipx, rip, sap};
 use crate::{Instant, Random, counters};
 
 counters! {
-    /// Counts the frames that were changed, in both directions. Dropped ones have a drop reason.
+    /// Counts the frames that were impaired, in both directions. Dropped frames are counted under
+    /// their drop reason instead.
     Counters {
         duplicated => "impairDuplicatedPkts",
         reordered => "impairReorderedPkts",
@@ -22,7 +23,8 @@ counters! {
     }
 }
 
-/// The IPX sockets of packets that timers cause: DOSBox's keepalives, RIP and SAP.
+/// The IPX socket numbers of periodic packets: DOSBox's keepalives (2), and the route and service
+/// advertisements of RIP and SAP.
 const BACKGROUND_SOCKETS: [u16; 3] = [2, rip::SOCKET, sap::SOCKET];
 
 /// The state of one impaired link.
@@ -92,8 +94,8 @@ impl ImpairedLink {
             Direction::Out => (&mut self.outgoing, &mut self.random_sources[1]),
         };
         let random = source.for_frame(frame, &contents);
-        // Never corrupt the link's own header: with a changed address, the frame would go to another
-        // station, or to another host on the internet.
+        // Never corrupt the link's own header: with a changed address, the frame would go to
+        // another station, or to another host on the internet.
         let corrupt = |frame: &mut [u8], random: &mut Random| {
             flip_one_bit(&mut frame[contents.packet.clone()], random);
         };
@@ -147,6 +149,7 @@ impl ImpairedLink {
             .min()
     }
 
+    /// Finds the network-layer packet in `frame`, and classifies it.
     fn contents(&self, frame: &[u8]) -> Contents {
         let other = |start: usize, is_background| Contents {
             packet: start.min(frame.len())..frame.len(),
@@ -154,6 +157,7 @@ impl ImpairedLink {
             is_background,
         };
         let (start, framing) = match self.medium {
+            // The first four bits are the IP version.
             Medium::Ip => return other(0, frame.first().is_none_or(|first| first >> 4 != 4)),
             Medium::Ethernet => match ethernet::Header::parse(frame) {
                 Ok((header, body)) => match Framing::parse(header.ether_type.0, body) {
@@ -191,12 +195,14 @@ struct Contents {
 
 /// The source of the random choices for one direction.
 ///
-/// Background frames, such as RIP's, appear at times that differ from run to run. They have their own
-/// sequence of random numbers, so that a seed affects the same packets of a program in every run.
+/// Background frames, such as RIP's, appear at times that differ from run to run. They have their
+/// own sequence of random numbers, so that a seed affects the same packets of a program in every
+/// run.
 struct RandomSource {
     background: Random,
     traffic: Random,
-    /// The latest IPX packet on Ethernet: its first framing, and the choices that were made for it.
+    /// The latest IPX packet on Ethernet: its fingerprint, its first framing, and the generator
+    /// that made its choices.
     latest: Option<(Fingerprint, Framing, Random)>,
 }
 
@@ -210,8 +216,9 @@ impl RandomSource {
         })
     }
 
-    /// With `frame=auto`, one packet may be sent in several framings. Its copies get the same
-    /// choices, or else it would have several chances to arrive.
+    /// Returns the generator for one frame's choices. With `frame=auto`, one packet may be sent in
+    /// several framings. Its copies get the same choices, or else it would have several chances to
+    /// arrive.
     fn for_frame(&mut self, frame: &[u8], contents: &Contents) -> Random {
         let sequence = match contents.is_background {
             true => &mut self.background,

@@ -17,7 +17,7 @@ pub(super) struct Joined {
     ethernet: LinkId,
 }
 
-/// Both halves of each link of a [`Bridge`].
+/// The server's link and the Ethernet link of a [`Bridge`], each with its interface.
 type JoinedLinks<'a> = (
     (&'a mut Server, &'a mut Interface),
     (&'a mut Ethernet, &'a mut Interface),
@@ -58,6 +58,8 @@ impl Links {
     /// The links of the bridge that `id` is part of.
     pub(super) fn joined_links(&mut self, id: LinkId) -> Option<JoinedLinks<'_>> {
         let Joined { server, ethernet } = self.bridge_of(id)?;
+        // A `BTreeMap` lends two values mutably only through an iterator, so take the two ends of a
+        // range.
         let mut range = (self.attached).range_mut(server.min(ethernet)..=server.max(ethernet));
         let ((_, first), (_, last)) = (range.next()?, range.next_back()?);
         match server < ethernet {

@@ -1,5 +1,5 @@
-//! The table of a node's links. `bridges.rs` has the methods for a pair of links that `join=` has
-//! bridged.
+//! The table of a node's links. `bridges.rs` has the methods for a pair of links that the `join=`
+//! option has bridged: a DOSBox server and an Ethernet.
 
 mod bridges;
 
@@ -37,7 +37,7 @@ pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
 
-/// The two halves of one link.
+/// One link: its protocol's implementation, and its interface.
 struct Attached {
     link: Box<dyn Link>,
     interface: Interface,
@@ -52,6 +52,7 @@ impl Attached {
     }
 }
 
+/// All the links of a node. Indexing by [`LinkId`] gives a link's [`Interface`].
 pub(crate) struct Links {
     loopback: Interface,
     attached: BTreeMap<LinkId, Attached>,
@@ -170,6 +171,7 @@ impl Links {
         report
     }
 
+    /// The link `id` and its interface, if the link exists and is of type `L`.
     pub fn downcast<L: Link>(&mut self, id: LinkId) -> Option<(&mut L, &mut Interface)> {
         self.attached.get_mut(&id)?.downcast()
     }
@@ -198,6 +200,7 @@ impl Links {
         capture.dropped(Direction::In, reason, Discarded::Packet(*packet));
     }
 
+    /// Counts bytes from the device of link `id`, and passes them to the link.
     pub fn receive(&mut self, now: Instant, id: LinkId, bytes: &[u8]) {
         let Attached {
             link, interface, ..
@@ -253,6 +256,7 @@ impl Links {
         link.poll(now, interface);
     }
 
+    /// The earliest deadline of any link. A packet that is queued on loopback is due at once.
     pub fn deadline(&self) -> Option<Instant> {
         let links = self.attached.values().filter_map(|it| it.link.deadline());
         let looped = self.loopback.has_packets().then_some(Instant::ZERO);
