@@ -55,7 +55,7 @@ impl FromStr for NetworkNumber {
 
 /// Parses a node address written as 12 hex digits, as three groups (Cisco's notation) or as six
 /// groups.
-fn node_number(text: &str) -> Option<u64> {
+fn parse_node_address(text: &str) -> Option<u64> {
     let mut groups = text.split(['.', ':', '-']);
     // Without separators, all twelve digits are required. Otherwise a typo that drops one would
     // silently name another station.
@@ -74,7 +74,8 @@ impl FromStr for Node {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let number = node_number(strip_0x(text)).ok_or_else(|| ParseError::Node(text.into()))?;
+        let number =
+            parse_node_address(strip_0x(text)).ok_or_else(|| ParseError::Node(text.into()))?;
         let [_, _, node @ ..] = number.to_be_bytes();
         Ok(Self(node))
     }

@@ -130,7 +130,7 @@ impl Holder {
 
 /// Everything that uses one port. The table has an entry for a port only while the port is in use.
 #[derive(Default)]
-struct PortUsers {
+struct PortEntry {
     /// The holders, oldest first, each with the number of times that it has taken the port.
     holders: Vec<(Holder, usize)>,
     /// For each peer (a node address and port), how many TCP connections the gateways have to it
@@ -144,7 +144,7 @@ struct PortUsers {
     owner: Option<(u32, usize)>,
 }
 
-impl PortUsers {
+impl PortEntry {
     fn is_empty(&self) -> bool {
         self.holders.is_empty() && self.gateway_connections.is_empty() && self.owner.is_none()
     }
@@ -152,7 +152,7 @@ impl PortUsers {
 
 /// Decides who holds each port, for every kind of socket and for the gateways.
 pub(crate) struct PortManager {
-    ports: KeyedMap<(PortSpace, u16), PortUsers>,
+    ports: KeyedMap<(PortSpace, u16), PortEntry>,
     random: Random,
 }
 
@@ -223,7 +223,7 @@ impl PortManager {
     /// Undoes one [`reserve`](Self::reserve) or [`add`](Self::add). Does nothing if `holder` does
     /// not hold the port.
     pub fn release(&mut self, space: impl Into<PortSpace>, port: u16, holder: Holder) {
-        self.remove_user(space.into(), port, |port| {
+        self.remove_from_entry(space.into(), port, |port| {
             port.holders.retain_mut(|(other, count)| {
                 *count -= usize::from(*other == holder);
                 *count > 0
@@ -256,14 +256,19 @@ impl PortManager {
     /// Undoes one [`add_owner`](Self::add_owner).
     pub fn release_owner(&mut self, port: Port) {
         let (space, number) = port.key();
-        self.remove_user(space, number, |port| match &mut port.owner {
+        self.remove_from_entry(space, number, |port| match &mut port.owner {
             Some((_, sockets @ 2..)) => *sockets -= 1,
             owner => *owner = None,
         });
     }
 
     /// Applies `remove` to a port's entry, and deletes the entry if that leaves it empty.
-    fn remove_user(&mut self, space: PortSpace, port: u16, remove: impl FnOnce(&mut PortUsers)) {
+    fn remove_from_entry(
+        &mut self,
+        space: PortSpace,
+        port: u16,
+        remove: impl FnOnce(&mut PortEntry),
+    ) {
         if let Entry::Occupied(mut entry) = self.ports.entry((space, port)) {
             remove(entry.get_mut());
             if entry.get().is_empty() {
@@ -423,7 +428,7 @@ impl PortManager {
     /// Undoes one [`add_gateway_connection`](Self::add_gateway_connection).
     pub fn release_gateway_connection(&mut self, port: u16, peer: Endpoint) {
         if let Some(peer) = peer_key(peer) {
-            self.remove_user(Protocol::Tcp.into(), port, |port| {
+            self.remove_from_entry(Protocol::Tcp.into(), port, |port| {
                 match port.gateway_connections.get_mut(&peer) {
                     Some(count @ 2..) => *count -= 1,
                     _ => _ = port.gateway_connections.remove(&peer),
@@ -433,7 +438,7 @@ impl PortManager {
     }
 }
 
-/// The key of an IPX peer in [`PortUsers::gateway_connections`].
+/// The key of an IPX peer in [`PortEntry::gateway_connections`].
 fn peer_key(peer: Endpoint) -> Option<(Node, u16)> {
     match peer.host {
         Host::Ipx(address) => Some((address.node, peer.port)),

@@ -15,8 +15,8 @@ impl Table {
     /// Whether the listener's backlog and the connection table both have room for a connection from
     /// `peer`. The last quarter of each is reserved for peers that have few entries in it.
     fn has_room_for(&self, listener: &Listener, (peer, _): Address) -> bool {
-        let is_peers = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
-        let waiting = || listener.backlog.iter().filter(is_peers).count();
+        let is_from_peer = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
+        let waiting = || listener.backlog.iter().filter(is_from_peer).count();
         has_room(
             with_reserve(listener.max_backlog),
             listener.backlog.len(),
