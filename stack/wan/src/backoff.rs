@@ -23,7 +23,7 @@ impl Backoff {
         }
     }
 
-    /// Returns whether an attempt is due. If so, it is no longer scheduled.
+    /// Returns whether an attempt is due. A due attempt is removed from the schedule.
     pub fn take_due(&mut self, now: Instant) -> bool {
         self.at.take_if(|at| *at <= now).is_some()
     }

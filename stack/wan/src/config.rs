@@ -1,4 +1,8 @@
 //! The configuration of a wide-area port.
+//!
+//! A *port* is what one WAN `--link` configures, such as a serial line or a listener for X.25 over
+//! TCP (XOT). It is unrelated to TCP ports. An X.25 *call* sets up a virtual circuit to an X.121
+//! address, which resembles a telephone number.
 
 use std::time::Duration;
 
@@ -19,7 +23,8 @@ pub struct PortConfig {
     pub protocol: Protocol,
     /// The options for each of the port's links.
     pub link: LinkOptions,
-    /// The line speed in bit/s, counting ten bits per octet. Output is paced to this rate.
+    /// The line speed in bit/s, counting ten bits per octet (with the start and stop bits). Output
+    /// is paced to this rate.
     pub speed: Option<u32>,
 }
 
@@ -42,7 +47,7 @@ impl PortConfig {
 pub struct LinkOptions {
     /// The largest IPX or IP packet to send, from 576 to 1,600 octets.
     pub mtu: usize,
-    /// How long each step of IPXWAN may take.
+    /// The time limit for each step of IPXWAN, the handshake by which two routers start a link.
     pub timeout: Duration,
 }
 
@@ -90,9 +95,11 @@ pub enum Discipline {
 /// The settings of PPP.
 #[derive(Debug, Clone)]
 pub struct PppConfig {
-    /// The interval between LCP echo requests. `None` means that none are sent.
+    /// The interval between the echo requests of PPP's Link Control Protocol (LCP). `None` means
+    /// that none are sent.
     pub echo_interval: Option<Duration>,
-    /// If this is set, IPXCP negotiates the link's network number. Otherwise IPXWAN does.
+    /// If this is set, PPP's IPX Control Protocol (IPXCP) negotiates the link's network number.
+    /// Otherwise the IPXWAN handshake does.
     pub ipxcp: Option<IpxcpConfig>,
 }
 
@@ -110,9 +117,9 @@ impl Default for PppConfig {
 pub struct IpxcpConfig {
     /// The link's network number, or 0 to ask the peer for it.
     pub network: NetworkNumber,
-    /// This end's node number, unless the peer assigns another.
+    /// This end's node address, unless the peer assigns another.
     pub node: Node,
-    /// The node number that the peer must use. With `None`, the peer may bring its own.
+    /// The node address that the peer must use. With `None`, the peer may choose its own.
     pub peer_node: Option<Node>,
     /// This end's name, which must not be empty.
     pub name: String,
@@ -121,13 +128,13 @@ pub struct IpxcpConfig {
 /// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// One circuit per protocol. The call's user data is the protocol identifier ([`Nlpid`]) `CC`
-    /// for IP, and a SNAP header for IPX.
+    /// One circuit per protocol. The call's user data is the protocol identifier ([`Nlpid`]) 0xCC
+    /// for IP, and a SNAP header, which holds an EtherType, for IPX.
     #[default]
     Cc,
-    /// One circuit per protocol. The call's user data is a SNAP header for both.
+    /// One circuit per protocol. The call's user data is a SNAP header, for IP and IPX alike.
     Snap,
-    /// One multiplexed circuit for both protocols, with `CC` before each IP packet.
+    /// One multiplexed circuit for both protocols, with 0xCC before each IP packet.
     Null,
     /// One multiplexed circuit for both protocols, with a SNAP header before each IP packet.
     NullSnap,
@@ -158,20 +165,21 @@ pub struct Peer {
     pub address: X121,
     /// The IP addresses that are reached through the peer.
     pub hosts: Vec<Ipv4Net>,
-    /// The XOT gateway for calls to the peer. `None` means the port's gateway.
+    /// The XOT gateway for calls to the peer. `None` means [`XotConfig::gateway`].
     pub gateway: Option<String>,
-    /// The encapsulation to send to the peer. `None` means the port's.
+    /// The encapsulation to send to the peer. `None` means [`XotConfig::encapsulation`].
     pub encapsulation: Option<Encapsulation>,
-    /// The most circuits to open to the peer for IP. `None` means the port's limit.
+    /// The most circuits to open to the peer for IP. `None` means [`XotConfig::circuits`].
     pub circuits: Option<usize>,
 }
 
-/// A permanent virtual circuit (PVC). Each array holds the local value, then the remote one.
+/// A permanent virtual circuit (PVC), which is configured at both ends and needs no call. Each
+/// array holds the local value, then the remote one.
 #[derive(Debug, Clone)]
 pub struct PvcConfig {
     /// The names of the interfaces, of up to 255 octets.
     pub interfaces: [String; 2],
-    /// The logical channel numbers on those interfaces.
+    /// The logical channel numbers (X.25's circuit numbers) on those interfaces.
     pub channels: [u16; 2],
 }
 
@@ -188,8 +196,8 @@ impl PvcConfig {
 /// The settings of X.25 over TCP.
 #[derive(Debug, Clone)]
 pub struct XotConfig {
-    /// The XOT gateway: the TCP peer, as `HOST:PORT`, to which outgoing calls are sent. If there is
-    /// one and the port carries IPX, the port keeps an IPX circuit open through it.
+    /// The XOT gateway: the TCP peer, as `HOST:PORT`, to which outgoing calls are sent. If this is
+    /// set and the port carries IPX, the port keeps an IPX circuit open through the gateway.
     pub gateway: Option<String>,
     /// Whether the port accepts incoming TCP connections.
     pub listens: bool,
@@ -214,7 +222,7 @@ pub struct XotConfig {
     pub switched: Vec<(X121, String)>,
     /// If this is set, IPX uses only this permanent circuit, and no calls.
     pub permanent: Option<PvcConfig>,
-    /// The sequence number modulo for outgoing calls.
+    /// The modulus of the sequence numbers (8 or 128) for outgoing calls.
     pub modulo: Modulo,
     /// The X.25 packet sizes and windows that outgoing calls request, and that a permanent circuit
     /// uses.
@@ -230,7 +238,7 @@ pub struct XotConfig {
     pub idle: Option<Duration>,
     /// A circuit is not cleared as idle until it has been open for this long.
     pub holding_time: Duration,
-    /// How long a peer is not called for IP after a call has failed.
+    /// After a call for IP has failed, how long the port waits before it calls that peer again.
     pub hold_down: Duration,
     /// The most TCP connections at once. A switched call has two.
     pub max_connections: usize,

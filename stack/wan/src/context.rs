@@ -1,5 +1,8 @@
 //! The state that a port shares with its protocol, and the context that is passed to each protocol
 //! method.
+//!
+//! A *port* is one WAN attachment, such as a serial line. Its *driver* is the code outside this
+//! crate that does the I/O on the port's *streams*: serial devices or TCP connections.
 
 use std::collections::VecDeque;
 
@@ -13,7 +16,8 @@ use ipxstack::{Instant, Random};
 
 /// The part of a port's state that does not depend on its protocol.
 pub struct PortState {
-    /// This node's IPXWAN identity. `None` if the port cannot run IPXWAN.
+    /// This node's identity in IPXWAN, the handshake by which two routers start a link. `None` if
+    /// the port cannot run IPXWAN.
     pub router: Option<Router>,
     pub streams: Streams,
     pub random: Random,
@@ -27,12 +31,13 @@ pub struct PortState {
     /// The latest error, for the status. It is cleared when a link comes up or, on a port without
     /// IPX, when a circuit opens.
     pub error: Option<PortError>,
-    /// A packet has left a queue since the last [`Port::transmit`](crate::Port::transmit), so a
-    /// blocked sender may have room.
+    /// Whether a packet has left a queue since the last [`Port::transmit`](crate::Port::transmit),
+    /// so a blocked sender may have room.
     pub made_room: bool,
 }
 
 impl PortState {
+    /// Combines this state with the driver's `io` and the current time, to handle one event.
     pub fn context<'a>(&'a mut self, io: &'a mut dyn PortIo) -> Context<'a> {
         Context {
             now: io.now(),

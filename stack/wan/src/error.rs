@@ -1,5 +1,5 @@
-//! The errors of a port. Their messages are for the node's administrator, and name a remedy where
-//! there is one.
+//! The errors of a WAN [`Port`](crate::Port). Their messages are for the node's administrator, and
+//! name a remedy where there is one.
 
 use ipxaddress::{NetworkNumber, Node};
 

@@ -1,4 +1,5 @@
-//! The events that a port reports to its driver.
+//! The events that a WAN [`Port`](crate::Port) reports to its driver, the code that does the port's
+//! I/O.
 
 use crate::{NegotiatedLink, PortError, StreamId};
 

@@ -1,4 +1,5 @@
-//! The interface through which a port reaches the clock, the stack and its byte streams.
+//! The interface through which a WAN [`Port`](crate::Port) reaches the clock, the stack and its
+//! byte streams.
 
 use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
@@ -9,7 +10,7 @@ slotmap::new_key_type! {
     pub struct StreamId;
 }
 
-/// The services that a port needs from its driver.
+/// The services that a port needs from its driver, the code that runs the port and does its I/O.
 pub trait PortIo {
     /// The current time.
     fn now(&self) -> Instant;
@@ -25,7 +26,7 @@ pub trait PortIo {
         self.stack().remove_link(link);
     }
 
-    /// Records an IPXWAN packet for packet capture. These packets never pass through the stack, so
-    /// the stack's own capture misses them.
+    /// Records a packet of IPXWAN, the handshake that starts a link, for packet capture. These
+    /// packets never pass through the stack, so the stack's own capture misses them.
     fn capture(&mut self, _direction: Direction, _packet: &[u8]) {}
 }

@@ -1,9 +1,10 @@
-//! The IPXWAN negotiation (RFC 1362 §3 and §4).
+//! IPXWAN, the negotiation by which two routers start a WAN link (RFC 1362 §3 and §4).
 //!
 //! Both routers send Timer Requests. The router with the lower primary network number (the number
-//! of its internal network) answers with a Timer Response, and becomes the slave. The master
-//! computes the link delay from the round trip, allocates a network number, and sends both in an
-//! Information Request. The slave's Information Response completes the negotiation.
+//! of its internal network, which identifies a router as a loopback address does in IP) answers
+//! with a Timer Response, and becomes the slave. The other router, the master, computes the link
+//! delay from the round trip, allocates a network number, and sends both in an Information Request.
+//! The slave's Information Response completes the negotiation.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -23,6 +24,7 @@ use ipxstack::wire::Malformed;
 /// §3: the time between Timer Requests.
 const TIMER_REQUEST_INTERVAL: Duration = Duration::from_secs(20);
 
+/// Offers the only routing type that we support: IPX's RIP for routes, with SAP for services.
 const RIP_OPTION: WanOption = WanOption {
     number: ROUTING_TYPE,
     accept: true,
@@ -44,16 +46,18 @@ enum Phase {
     Done(NetworkNumber),
 }
 
+/// The state of the IPXWAN negotiation on one circuit.
 pub struct Exchange {
     phase: Phase,
     /// How long each of the two exchanges (timer and information) may take, and when the current
     /// one fails.
     timeout: Duration,
     timeout_at: Instant,
-    /// The lower layer cannot tell whether the peer is present, so a request may have been lost or
+    /// Whether the circuit can exist without a peer, so that a request may have been lost or
     /// delayed. This is the case on Frame Relay.
     peer_may_be_absent: bool,
-    /// Our own primary number, if the peer has sent it too. Neither end can then become the master.
+    /// Our own primary number, if the peer has sent the same number as its own. Neither end can
+    /// then become the master.
     same_primary: Option<NetworkNumber>,
     /// Packets that wait to be sent. Only the latest of each kind is kept.
     outbox: VecDeque<(Kind, Vec<u8>)>,
@@ -64,6 +68,7 @@ impl Exchange {
     pub fn new(now: Instant, timeout: Duration, peer_may_be_absent: bool) -> Self {
         Self {
             phase: Phase::TimerExchange {
+                // The increment before the first request wraps this to 0.
                 sequence: u8::MAX,
                 sent_at: now,
                 retry_at: now,
@@ -76,8 +81,8 @@ impl Exchange {
         }
     }
 
-    /// Ends the negotiation before it has sent anything, because IPXCP has already agreed on the
-    /// link's network number.
+    /// Ends the negotiation before it has sent anything, because PPP's IPX Control Protocol (IPXCP)
+    /// has already agreed on the link's network number.
     pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
         let is_reserved = match &cx.port.router {
             Some(router) => router.reserve(cx.io.stack(), network, router.primary),
@@ -147,6 +152,7 @@ impl Exchange {
         }
     }
 
+    /// Queues a Timer Request if one is due. Fails if the current exchange has timed out.
     pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
         if let Phase::Done(_) = self.phase {
             return Ok(());
@@ -195,8 +201,9 @@ impl Exchange {
                 }
             }
             (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_peer_lower => {
-                // Sequence number 0 means that the slave has just started. Our request was either
-                // lost, or waited in a buffer and would give a wrong delay. So send a new one now.
+                // Sequence number 0 means that the slave has just started. Our own request was
+                // therefore lost, or has waited in a buffer and would give a wrong delay. So send a
+                // new one now.
                 if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
                     *retry_at = cx.now;
                 }
@@ -256,6 +263,7 @@ impl Exchange {
             // §4.1: if the master offers no routing type that we support, answer with RIP, which
             // every router must support.
             None => {
+                // The option count is one octet, so leave room for one more option.
                 options.truncate(usize::from(u8::MAX) - 1);
                 options.insert(0, RIP_OPTION);
             }
@@ -266,6 +274,7 @@ impl Exchange {
         }
     }
 
+    /// Allocates the link's network number, and queues the Information Request.
     fn become_master(
         &mut self,
         cx: &mut Context,
@@ -317,6 +326,7 @@ impl Exchange {
     }
 }
 
+/// This node's IPXWAN identity, or an error if the node is not a router.
 pub fn router(port: &PortState) -> Result<&Router, PortError> {
     port.router.as_ref().ok_or(PortError::NoRouter)
 }
@@ -351,8 +361,8 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
     }
 }
 
-/// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times 6, at 55
-/// ms per tick. More than 198 ticks would overflow the 16-bit field.
+/// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times the RFC's
+/// factor of 6, at 55 ms per tick. More than 198 ticks would overflow the 16-bit field.
 pub fn link_delay(round_trip: Duration) -> u16 {
     (round_trip.as_micros() * 18 / 1_000_000).clamp(1, 198) as u16 * 6 * 55
 }

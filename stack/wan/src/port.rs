@@ -17,7 +17,9 @@ use crate::{
     StreamId, earliest,
 };
 
-/// A serial line, or an attachment to X.25 over TCP.
+/// One WAN attachment, like a port of a router: a line that runs PPP or Frame Relay, or an endpoint
+/// of X.25 over TCP (XOT). The port does no I/O itself. Its *driver* opens, reads and writes its
+/// *streams*, which are serial devices or TCP connections.
 ///
 /// In each iteration of its event loop, the driver passes received bytes to
 /// [`receive`](Self::receive), calls [`poll`](Self::poll), polls the stack, calls
@@ -29,7 +31,9 @@ pub struct Port {
 
 impl Port {
     /// Creates a port, which starts work at the next poll. Without a `router` it cannot run IPXWAN,
-    /// and so carries IPX only if IPXCP numbers its link. `seed` must be random, and is used for back-off jitter and PPP's magic numbers.
+    /// the handshake between two routers. It then carries IPX only if PPP's IPX Control Protocol
+    /// (IPXCP) gives the link a network number. `seed` must be random, and is used for back-off
+    /// jitter and PPP's magic numbers.
     pub fn new(
         stack: &mut Stack,
         config: PortConfig,
@@ -74,7 +78,7 @@ impl Port {
     }
 
     /// Reports that a stream requested by [`Event::Open`] is open. `speed` is the speed of its
-    /// device, and is used if the port has none configured.
+    /// device, and is used if the port has no configured speed.
     pub fn opened(&mut self, io: &mut dyn PortIo, stream: StreamId, speed: Option<u32>) {
         if self.state.streams.is_in_use(stream) {
             self.state.streams.opened(stream, speed);
@@ -89,7 +93,7 @@ impl Port {
         self.protocol.wants_input(&self.state.streams, stream)
     }
 
-    /// Processes bytes that were read from `stream`. They may be split anywhere.
+    /// Processes bytes that were read from `stream`. They need not end at a frame boundary.
     pub fn receive(&mut self, io: &mut dyn PortIo, stream: StreamId, bytes: &[u8]) {
         if self.state.streams.is_in_use(stream) {
             self.state.counters.in_octets += bytes.len() as u64;

@@ -1,4 +1,4 @@
-//! The interface between a port and the protocol that it runs.
+//! The interface between a WAN [`Port`](crate::Port) and the protocol that it runs.
 
 use ipxstack::Instant;
 
@@ -6,8 +6,9 @@ use crate::context::Context;
 use crate::streams::Streams;
 use crate::{PortError, Status, StreamId};
 
-/// A protocol that a port can run: a line or XOT. Each method implements the method of the same
-/// name on [`Port`](crate::Port), which documents it.
+/// A protocol that a port can run: a line (PPP or Frame Relay on one byte stream), or X.25 over TCP
+/// (XOT). Each method implements the method of the same name on [`Port`](crate::Port), which
+/// documents it.
 pub(super) trait PortProtocol: Send {
     /// Returns whether the incoming connection is accepted.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;

@@ -3,7 +3,9 @@
 //! Each flow has its own queue, and the flows share the line equally by bytes (self-clocked fair
 //! queueing). So a RIP update or a ping waits for about one packet, however much a bulk transfer
 //! has queued. A flow with a *standing queue*, one that is long and does not drain, loses packets.
-//! That is the only way to slow down a sender on another node.
+//! Dropping is the only way to slow down a sender on another node.
+//!
+//! RIP and SAP are IPX's protocols for advertising routes and services.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,7 +14,7 @@ use ipxstack::Instant;
 use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
 /// The limit on the bytes of all flows together. Beyond it, the longest flow loses its newest
-/// packet, even an exempt one.
+/// packet, even one that is marked `is_exempt`.
 const MAX_BYTES: usize = 128 << 10;
 
 /// Flows beyond this number share the last queue.
@@ -28,7 +30,7 @@ const STANDING_PACKETS: usize = 8;
 /// Who sent a packet. The node's own senders can be blocked instead of losing packets.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
-    /// Another node, this node's echo responder, or any sender of IP.
+    /// Another node, this node's echo responder, or any sender of an IP packet, even on this node.
     #[default]
     Other,
     /// A socket of this node.
@@ -40,11 +42,12 @@ pub enum Origin {
 /// Which flow a packet belongs to, and how it is treated.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Class {
-    /// The flow's key: addresses, sockets and ports.
+    /// The flow's key: 24 octets for the addresses and IPX socket numbers, then 4 for the TCP or
+    /// UDP ports.
     flow: [u8; 28],
-    /// The packet is not dropped from a standing queue. This holds for this node's own RIP and SAP,
-    /// and for fragments. Losing one would slow no sender, and would spoil a whole table or
-    /// datagram.
+    /// Whether the packet is never dropped from a standing queue. This holds for this node's own
+    /// RIP and SAP, and for fragments. Losing such a packet would slow no sender, and would leave a
+    /// table of routes or services, or a whole datagram, incomplete.
     is_exempt: bool,
     origin: Origin,
 }
@@ -61,6 +64,7 @@ impl Class {
         if Protocol::from_ipx_socket(socket).is_some() {
             class.set_ports(data);
         }
+        // A hop count of 0 means that no router has forwarded the packet, so this node sent it.
         let is_routing = [rip::SOCKET, sap::SOCKET].contains(&socket);
         class.is_exempt =
             (is_routing && header.hops == 0) || header.destination_socket == ipxf::SOCKET;
@@ -94,7 +98,7 @@ struct QueuedPacket {
     queued_at: Instant,
     origin: Origin,
     /// The virtual time, counted in bytes, at which this packet would be sent completely if its
-    /// flow had the line to itself. The packet with the lowest is sent first.
+    /// flow had the line to itself. The packet with the lowest finish time is sent first.
     finish_time: u64,
 }
 
@@ -194,6 +198,7 @@ impl FairQueue {
         }
     }
 
+    /// The index of the flow with `key`, which is added if it is new and there is room.
     fn flow_for(&mut self, key: [u8; 28]) -> usize {
         let known = self.flows.iter().position(|flow| flow.key == key);
         if known.is_none() && self.flows.len() < MAX_FLOWS {
@@ -207,6 +212,7 @@ impl FairQueue {
         known.unwrap_or(self.flows.len() - 1)
     }
 
+    /// Removes a packet from the flow at `index`. `end` pops either the oldest or the newest.
     fn remove(
         &mut self,
         index: usize,

@@ -1,4 +1,7 @@
 //! This router's identity in IPXWAN, and the allocation of network numbers to its links.
+//!
+//! IPXWAN is the handshake by which two routers start a WAN link (RFC 1362). It makes one of them
+//! the *master*, which chooses the link's network number.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -31,8 +34,9 @@ struct Allocations {
 /// This router's identity in IPXWAN, and its pool of network numbers.
 #[derive(Debug, Clone)]
 pub struct Router {
-    /// The primary network number, which is the router's internal network. On each link, the router
-    /// with the higher number is the master.
+    /// The primary network number, which is the number of the router's internal network. It
+    /// identifies the router, as a loopback address does in IP. On each link, the router with the
+    /// higher number is the master.
     pub primary: NetworkNumber,
     /// The name that is sent to peers.
     pub name: String,
@@ -43,7 +47,8 @@ pub struct Router {
 }
 
 impl Router {
-    /// Allocates a number from the pool, for a link on which this router is the master.
+    /// Allocates a number from the pool, for a link on which this router is the master. `peer` is
+    /// the other router's primary network number.
     pub(super) fn allocate(
         &self,
         stack: &Stack,
@@ -61,7 +66,7 @@ impl Router {
     }
 
     /// Reserves `network` for a link. Returns false if the number is invalid, or belongs to a known
-    /// network.
+    /// network, or is the primary number of this router or of the other one (`peer`).
     pub(super) fn reserve(
         &self,
         stack: &Stack,

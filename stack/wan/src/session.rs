@@ -1,5 +1,8 @@
-//! IPX on one circuit: a link of the stack with its output queue, and the IPXWAN negotiation that
-//! comes first unless IPXCP has already agreed on the link's network number.
+//! IPX on one WAN circuit: a link of the stack, with its output queue.
+//!
+//! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
+//! network number. IPXWAN is skipped if PPP's IPX Control Protocol (IPXCP) has already agreed on
+//! that number.
 
 use std::time::Duration;
 
@@ -20,8 +23,9 @@ use ipxstack::wire::{ipx, rip, sap};
 /// their traffic would keep the circuit's queue full, and the queue would drop packets.
 const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
-/// How many bytes of the node's own RIP and SAP may be queued. The rest waits in the stack, because
-/// a full table may be larger than the whole queue.
+/// How many bytes of the node's own RIP and SAP (route and service advertisements) may be queued.
+/// Further packets wait in the stack, because a full table of routes or services may be larger than
+/// the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
 
 /// What the two ends of a PPP link have agreed on in IPXCP.
@@ -139,8 +143,8 @@ impl Session {
                 return Ok(());
             }
             // A Timer Request may be the only sign that the peer has restarted (RFC 1362 §3). On a
-            // link whose network and node numbers came from IPXCP, it starts IPXWAN, whose numbers
-            // then replace them (RFC 1552 §2.4 and §3.1).
+            // link whose network number and node addresses came from IPXCP, the request starts
+            // IPXWAN, whose values then replace IPXCP's (RFC 1552 §2.4 and §3.1).
             if negotiated.role.is_some() {
                 cx.report(PortError::Restarted);
             }
@@ -159,6 +163,7 @@ impl Session {
         let mut config = LinkConfig::point_to_point(self.mtu);
         config.network = negotiated.network;
         config.node = node;
+        // RIP's metric is the delay in ticks of about 1/18 s.
         config.ticks = (negotiated.delay / rip::TICK.as_millis() as u16).max(1);
         config.queue_limit = SOCKET_BACKLOG;
         let link = cx.io.stack().add_link(config);
@@ -230,6 +235,7 @@ impl Session {
             }
             None => self.queue.pop()?.clone_into(&mut self.sending),
         }
+        // If the backlog of RIP and SAP was full, packets may be waiting in the stack.
         match was_full {
             true => self.collect(cx),
             false => self.limit_senders(cx),

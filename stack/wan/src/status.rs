@@ -1,4 +1,4 @@
-//! The status and the counters that a port reports.
+//! The status and the counters that a WAN [`Port`](crate::Port) reports.
 
 use std::fmt;
 
@@ -18,7 +18,7 @@ pub enum State {
     Listening,
     /// Idle: the port carries no IPX, and places a call when it has IP to send.
     Ready,
-    /// On the way up, and at this step.
+    /// Being established. The value is the current step.
     Connecting(Step),
     /// Carrying IPX.
     Up,
@@ -43,13 +43,14 @@ pub enum Step {
     Opening,
     /// Waiting for the answer to an X.25 call, or to the setup of a permanent circuit.
     Calling,
-    /// Sending LCP's requests to a peer that has been silent so far.
+    /// Sending the requests of PPP's Link Control Protocol (LCP) to a peer that has been silent so
+    /// far.
     AwaitingPpp,
     /// Negotiating PPP's link options.
     Lcp,
-    /// Negotiating IPX on PPP.
+    /// Negotiating IPX on PPP, with the IPX Control Protocol (IPXCP).
     Ipxcp,
-    /// Negotiating the link with the other router.
+    /// Negotiating the link with the other router, in the IPXWAN handshake (RFC 1362).
     Ipxwan,
 }
 
@@ -91,7 +92,7 @@ pub struct NegotiatedLink {
     pub role: Option<Role>,
     /// The peer's name, with all but printable ASCII escaped. It is empty if the peer gave none.
     pub peer_name: String,
-    /// The peer's node number on the link, if it is known.
+    /// The peer's node address on the link, if it is known.
     pub peer_node: Option<Node>,
     /// The link's network number.
     pub network: NetworkNumber,
@@ -106,9 +107,9 @@ pub struct Status {
     pub state: State,
     /// The stream that carries the circuit.
     pub stream: Option<StreamId>,
-    /// The peer's X.121 address, on X.25.
+    /// The peer's X.121 address (its number in the X.25 network), on X.25.
     pub remote: X121,
-    /// The circuit's DLCI, on Frame Relay.
+    /// The circuit's DLCI (circuit number), on Frame Relay.
     pub dlci: Option<u16>,
     /// The link in the stack and its negotiated values, while the circuit is up.
     pub link: Option<(LinkId, NegotiatedLink)>,
@@ -136,7 +137,7 @@ impl Status {
 }
 
 counters! {
-    /// The counters of one port, summed over its circuits. Those of dropped packets are in
+    /// The counters of one port, summed over its circuits. The counts of dropped packets are in
     /// [`Port::drops`](crate::Port::drops).
     Counters {
         in_octets => "wanInOctets",

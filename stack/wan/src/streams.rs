@@ -1,7 +1,9 @@
-//! The output buffers of a port's byte streams, and their pacing to the line speed.
+//! The output buffers of a WAN port's byte streams (serial devices or TCP connections), and their
+//! pacing to the line speed.
 //!
-//! A packet leaves the fair queue only when its stream's buffer is empty. Packets therefore wait in
-//! that queue, where a packet of another flow can overtake them, and not in these FIFO buffers.
+//! A packet leaves the [fair queue](crate::queue::FairQueue) only when its stream's buffer is
+//! empty. Packets therefore wait in that queue, where a packet of another flow can overtake them,
+//! and not in these FIFO buffers.
 
 use std::time::Duration;
 
@@ -85,6 +87,7 @@ impl Streams {
         })
     }
 
+    /// Marks the stream as open. The port's configured speed overrides the device's `speed`.
     pub fn opened(&mut self, id: StreamId, speed: Option<u32>) {
         let stream = &mut self.streams[id];
         (stream.is_open, stream.speed) = (true, self.speed.or(speed));
@@ -94,6 +97,8 @@ impl Streams {
         self.streams.get(id).is_some_and(|stream| stream.is_open)
     }
 
+    /// Marks the stream for closing. [`Streams::flush_all`] removes it once its output is written,
+    /// or after [`LINGER`].
     pub fn close(&mut self, now: Instant, id: StreamId) {
         if let Some(stream) = self.streams.get_mut(id) {
             stream.close_by = Some(if stream.is_open { now + LINGER } else { now });
@@ -152,7 +157,7 @@ impl Streams {
         self.streams.retain(|id, stream| {
             let unwritten = stream.output.len();
             stream.flush(io, id);
-            // A blocked stream needs no timer, because the driver is woken when it becomes
+            // A blocked stream needs no timer, because the event loop wakes when the stream becomes
             // writable.
             if is_due(stream.wake_at, now) && stream.output.len() == unwritten {
                 stream.wake_at = None;

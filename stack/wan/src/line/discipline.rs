@@ -1,4 +1,5 @@
-//! The interface between a line and the protocol in its frames: PPP or Frame Relay.
+//! The interface between a line (one byte stream of HDLC frames) and its *discipline*, the protocol
+//! in those frames: PPP or Frame Relay.
 
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
@@ -35,7 +36,8 @@ pub trait LineDiscipline: Send {
     fn status(&self) -> Vec<Status>;
 }
 
-/// Sends `parts` as one HDLC frame. The frame is dropped if the stream's output buffer is full.
+/// Sends `parts` as one HDLC frame, escaping the control characters in `accm`. The frame is dropped
+/// if the stream's output buffer is full.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
         true => cx

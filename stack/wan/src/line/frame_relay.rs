@@ -2,6 +2,10 @@
 //!
 //! No link management protocol (LMI) reports the state of the circuits, so a circuit counts as
 //! established whenever its line is open.
+//!
+//! A *line* is one byte stream: a serial device or a TCP connection. On each circuit, a [`Session`]
+//! first runs IPXWAN, the handshake in which the two routers measure the link's delay with a Timer
+//! Request and its response.
 
 use super::discipline::{LineDiscipline, send_frame};
 use crate::backoff::Backoff;
@@ -13,9 +17,10 @@ use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 
-/// After one circuit sends an IPXWAN Timer Request, the line sends no other for this many times the
-/// request's transmission time, if the line speed is known. Without this pause, the delay that each
-/// circuit measures would include the other circuits' requests and responses.
+/// After one circuit sends an IPXWAN Timer Request, the line sends no other Timer Request for a
+/// while. The pause is the request's transmission time multiplied by this factor, and applies only
+/// if the line speed is known. Without this pause, the delay that each circuit measures would
+/// include the other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 
 struct Circuit {

@@ -21,12 +21,14 @@ use crate::wire::hdlc::Decoder;
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 
+/// The protocol of a port that runs PPP or Frame Relay.
 pub struct Line {
     config: LineConfig,
     link_options: LinkOptions,
     stream: Option<StreamId>,
     /// The frame decoder and the discipline, while the stream is open.
     running: Option<(Decoder, Box<dyn LineDiscipline>)>,
+    /// Schedules the next attempt to open the stream.
     reopen: Backoff,
 }
 
@@ -54,7 +56,7 @@ impl Line {
     }
 
     /// Closes a TCP stream whose discipline has failed, since the connection may be dead or come
-    /// from the wrong peer. A serial device stays open.
+    /// from the wrong peer. A serial device stays open. If a link is up, resets the back-off.
     fn check_discipline(&mut self, cx: &mut Context) {
         let is_device = matches!(self.config.source, StreamSource::Device(_));
         if self.is_up() {

@@ -1,4 +1,6 @@
 //! The body of an X.25 Call Request or Call Accepted packet: addresses, facilities and user data.
+//!
+//! A *call* sets up a virtual circuit, and its *facilities* are its options.
 
 use std::fmt;
 use std::str::FromStr;
@@ -17,7 +19,7 @@ const WINDOW: u8 = 0x43;
 const REVERSE_CHARGING: u8 = 0x01;
 const RESTRICTED_FAST_SELECT: u8 = 0xc0;
 
-/// An X.121 address: up to 15 decimal digits, or none.
+/// An X.121 address, which X.25 uses like a telephone number: up to 15 decimal digits, or none.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct X121(ArrayString<15>);
 
@@ -32,7 +34,7 @@ impl X121 {
         self.0.is_empty()
     }
 
-    /// Whether the address equals `prefix`, or is a subaddress of it.
+    /// Whether the address equals `prefix`, or is `prefix` followed by more digits (a subaddress).
     pub fn starts_with(&self, prefix: &Self) -> bool {
         self.0.starts_with(prefix.as_str())
     }
@@ -71,8 +73,8 @@ pub struct Facilities {
     pub window: Option<[u8; 2]>,
     /// The caller asks the called side to pay.
     pub reverse_charging: bool,
-    /// The caller forbids accepting the call, and wants only a Clear in answer (X.25's "fast select
-    /// with restriction on response").
+    /// The caller forbids accepting the call, and wants only a Clear Request in answer (X.25's
+    /// "fast select with restriction on response").
     pub clear_only: bool,
 }
 
@@ -129,6 +131,7 @@ impl<'a> Setup<'a> {
     /// Parses the fields after the packet type. The packet may end before the addresses, or before
     /// the facilities.
     pub(super) fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
+        // One octet holds the two addresses' lengths in digits. The digits follow, two per octet.
         let [counts] = field(&mut rest).unwrap_or([0]);
         let (calling, called) = (usize::from(counts >> 4), usize::from(counts & 15));
         let packed = take(&mut rest, (called + calling).div_ceil(2))?;

@@ -14,8 +14,8 @@ const FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 /// The largest packet, plus room for any header and the FCS.
 const MAX_FRAME: usize = MAX_PDU + 16;
 
-/// An async control character map (ACCM): the characters that a line cannot carry. Bit 0 stands for
-/// NUL.
+/// An async control character map (ACCM): the characters that a line cannot carry. Bit N stands for
+/// the control character with code N.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct CharacterMap(pub u32);
 
@@ -52,7 +52,7 @@ pub struct Decoder {
     frame: Vec<u8>,
     escaped: bool,
     overflowed: bool,
-    /// `frame` was returned by the last call, and must be cleared.
+    /// Whether the last call returned `frame`, which must then be cleared.
     finished: bool,
 }
 

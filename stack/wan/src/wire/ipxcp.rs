@@ -1,4 +1,4 @@
-//! The configuration options of the IPX Control Protocol (RFC 1552 §3).
+//! The configuration options of PPP's IPX Control Protocol, IPXCP (RFC 1552 §3).
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -17,7 +17,7 @@ pub const COMPLETE: u8 = 6;
 
 /// The routing protocol of a sender that wants no routing updates.
 pub const NO_ROUTING: u16 = 0;
-/// The default routing protocol: RIP together with SAP.
+/// The default routing protocol: IPX's RIP for routes, together with SAP for services.
 pub const RIP_AND_SAP: u16 = 2;
 
 /// §3.5: the most characters in a router name.
@@ -28,7 +28,7 @@ pub const MAX_NAME_LEN: usize = 47;
 pub enum IpxcpOption<'a> {
     /// The link's network number. In a request, 0 asks the receiver for one.
     Network(NetworkNumber),
-    /// The requester's node number. In a request, 0 asks the receiver for one.
+    /// The requester's node address. In a request, 0 asks the receiver for one.
     Node(Node),
     /// A routing protocol whose updates the requester wants to receive.
     Routing(u16),

@@ -1,4 +1,8 @@
 //! IPXWAN packets (RFC 1362 §4).
+//!
+//! IPXWAN is the handshake by which two routers start a WAN link. Timer packets measure the delay,
+//! and decide which router is the *master* and which the *slave*. Information packets then carry
+//! the delay and the network number that the master has chosen.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -10,9 +14,9 @@ pub const SOCKET: u16 = 0x9004;
 
 /// In a timer packet, the option that names a routing protocol.
 pub const ROUTING_TYPE: u8 = 0x00;
-/// The value of that option for RIP and SAP.
+/// The value of [`ROUTING_TYPE`] for IPX's usual routing and service protocols, RIP and SAP.
 pub const RIP_AND_SAP: &[u8] = &[0];
-/// In a timer packet, the option that fills it to 576 octets.
+/// In a timer packet, the option that pads the packet to 576 octets, IPX's minimum MTU.
 pub const PAD: u8 = 0xff;
 /// In an information packet, the option that holds an [`Information`].
 pub const INFORMATION: u8 = 0x01;
@@ -51,8 +55,8 @@ pub struct WanOption<'a> {
 pub struct Packet<'a> {
     /// The packet type.
     pub kind: Kind,
-    /// The sender's primary network number, which is the number of its internal network. The RFC
-    /// calls this field WNode ID.
+    /// The sender's primary network number, which is the number of its internal network and
+    /// identifies the router. The RFC calls this field WNode ID.
     pub sender_primary: NetworkNumber,
     /// Pairs a Timer Response with its request.
     pub sequence: u8,

@@ -14,8 +14,8 @@ pub mod xot;
 
 use ipxstack::wire::Malformed;
 
-/// The largest PDU (one IPX or IP packet) that is accepted from a link, whatever its MTU. RFC 1356
-/// §3.6 requires at least 1,600.
+/// The largest protocol data unit, or PDU (one IPX or IP packet), that is accepted from a link,
+/// whatever its MTU. RFC 1356 §3.6 requires at least 1,600.
 pub const MAX_PDU: usize = 4096;
 
 /// The largest PDU that every system on X.25 must accept (RFC 1356 §3.6).

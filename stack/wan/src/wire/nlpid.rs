@@ -1,7 +1,7 @@
-//! Network layer protocol identifiers (NLPIDs). One appears in the user data of an X.25 call,
-//! before each packet on a multiplexed circuit (RFC 1356 §5), and in each Frame Relay frame. A
-//! protocol without an NLPID of its own uses `80`, followed by a SNAP header that holds its
-//! EtherType.
+//! Network layer protocol identifiers (NLPIDs). An NLPID appears in the user data of an X.25 call,
+//! before each packet on a circuit that multiplexes several protocols (RFC 1356 §5), and in each
+//! Frame Relay frame. A protocol without an NLPID of its own uses 0x80, followed by a SNAP header
+//! that holds its EtherType.
 
 /// A protocol identifier.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -61,7 +61,7 @@ impl Code {
     pub const ECHO_REQUEST: Self = Self(9);
     /// Answers an Echo-Request.
     pub const ECHO_REPLY: Self = Self(10);
-    /// Is discarded by the receiver.
+    /// Tests the line in one direction. The receiver discards it.
     pub const DISCARD_REQUEST: Self = Self(11);
 }
 

@@ -1,5 +1,5 @@
-//! The PVC setup packet, which connects the two ends of a permanent virtual circuit over XOT (RFC
-//! 1613 §6.5).
+//! The PVC setup packet, which connects the two ends of an X.25 permanent virtual circuit (PVC)
+//! over TCP (XOT, RFC 1613 §6.5).
 
 use super::{field, take};
 use ipxstack::wire::Malformed;
@@ -12,7 +12,7 @@ pub const VERSION: u8 = 0x81;
 pub struct End<'a> {
     /// The interface name, of up to 255 octets.
     pub interface: &'a [u8],
-    /// The logical channel number on that interface.
+    /// The logical channel number (X.25's circuit number) on that interface.
     pub channel: u16,
 }
 
@@ -22,8 +22,8 @@ pub struct End<'a> {
 pub struct Setup<'a> {
     /// The version, which should be [`VERSION`].
     pub version: u8,
-    /// Zero in a request, and in an answer that accepts it. An answer may also accept with 0x12
-    /// (connected). Other values give the reason for a refusal.
+    /// This is zero in a request, and in an answer that accepts the request. An answer may also
+    /// accept with 0x12 (connected). Other values give the reason for a refusal.
     pub status: u8,
     /// The end that opened the TCP connection.
     pub initiator: End<'a>,

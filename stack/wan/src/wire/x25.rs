@@ -1,4 +1,6 @@
 //! Parses and emits the packets of the X.25 packet layer.
+//!
+//! A *call* sets up a virtual circuit, and *clearing* closes it. XOT is X.25 over TCP (RFC 1613).
 
 use super::{call, field, pvc};
 use ipxstack::wire::Malformed;
@@ -15,7 +17,7 @@ const PVC_SETUP: u8 = 0xf5;
 const READY: u8 = 0x01;
 const NOT_READY: u8 = 0x05;
 const REJECT: u8 = 0x09;
-/// Diagnostic, Registration and Restart, with their confirmations.
+/// The packet types Diagnostic, Registration and Restart, with their confirmations.
 const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
 
 /// The Q bit of a data packet. In a call packet the same bit selects a longer address format, which
@@ -54,7 +56,7 @@ impl Modulo {
 pub struct Header {
     /// The size of the sequence numbers.
     pub modulo: Modulo,
-    /// The logical channel, of 12 bits.
+    /// The logical channel number, of 12 bits, which identifies the circuit on its interface.
     pub channel: u16,
 }
 
@@ -62,6 +64,7 @@ impl Header {
     /// Parses the first two octets of a packet, and ignores the rest.
     pub fn parse(mut packet: &[u8]) -> Result<Self, Malformed> {
         let start: [u8; 2] = field(&mut packet)?;
+        // The first octet holds two flag bits, two bits for the modulo, and the top of the channel.
         let modulo = match start[0] >> 4 & 3 {
             1 => Modulo::Basic,
             2 => Modulo::Extended,
@@ -164,6 +167,8 @@ impl<'a> Packet<'a> {
             cause: rest.first().copied().unwrap_or(0),
             diagnostic: rest.get(1).copied().unwrap_or(0),
         };
+        // In a data packet the low bit of the type octet is 0, and the other bits hold sequence
+        // numbers. Modulo 128 needs a second octet for P(R).
         let body = match (kind, header.modulo) {
             (CALL | ACCEPTED, _) if qualified => return Err(Malformed::Field),
             (CALL, _) => Body::Call(call::Setup::parse(rest)?),

@@ -1,4 +1,4 @@
-//! The XOT header, which delimits X.25 packets in a TCP stream (RFC 1613 §4.1).
+//! The header of XOT (X.25 over TCP), which delimits X.25 packets in a TCP stream (RFC 1613 §4.1).
 
 use std::ops::RangeInclusive;
 
@@ -11,7 +11,8 @@ pub const PORT: u16 = 1998;
 /// The length of the header.
 pub const HEADER_LEN: usize = 4;
 
-/// From a bare X.25 header up to a modulo 128 header with 4,096 octets of data.
+/// The legal lengths of an X.25 packet: from a bare header up to a modulo 128 header with 4,096
+/// octets of data.
 const LEGAL_LENGTHS: RangeInclusive<usize> = 3..=4100;
 
 /// The length of the first record (XOT header and X.25 packet) in `stream`, or `None` if the record

@@ -1,8 +1,11 @@
 //! Data transfer on an open X.25 circuit: sequence numbers, windows, segmentation and resets.
 //!
-//! A PDU is one IPX or IP packet. It is sent as a sequence of X.25 data packets, all but the last
-//! with the M (more) bit set. Each data packet carries its own sequence number, P(S), and an
-//! acknowledgement, P(R), which is the next P(S) that its sender expects.
+//! A PDU (protocol data unit) is one IPX or IP packet. It is sent as a sequence of X.25 data
+//! packets, all but the last with the M (more) bit set. Each data packet carries its own sequence
+//! number, P(S), and an acknowledgement, P(R), which is the next P(S) that its sender expects.
+//!
+//! A *Reset* restarts the sequence numbers and discards the data in transit. *Clearing* closes the
+//! circuit. Both carry a *diagnostic* code that gives the reason.
 
 use std::time::Duration;
 
@@ -28,7 +31,7 @@ pub enum CircuitEvent<'a> {
     Nothing,
     /// The packet completed this PDU.
     Pdu(&'a [u8]),
-    /// Data with the [Q bit](Data::qualified).
+    /// Data with the [Q bit](Data::qualified), which marks a terminal server's commands.
     Qualified,
     Interrupt,
     /// The packet violated the protocol, and we have sent a Reset.
@@ -39,7 +42,7 @@ pub enum CircuitEvent<'a> {
     Reset,
 }
 
-/// The state that a reset clears.
+/// The state that a reset discards.
 #[derive(Default)]
 struct Transfer {
     /// The next P(S) to send, and the latest P(R) from the peer.
@@ -54,9 +57,9 @@ struct Transfer {
     outgoing: Vec<u8>,
     offset: usize,
     incoming: Vec<u8>,
-    /// `incoming` is a complete PDU that was returned to the caller, and must be cleared.
+    /// Whether `incoming` is a complete PDU that was returned to the caller, and must be emptied.
     is_complete: bool,
-    /// Runs while data that we have sent is unacknowledged.
+    /// When [`WINDOW_TIMEOUT`] expires. It is set while data that we have sent is unacknowledged.
     window_timer: Option<Instant>,
 }
 
@@ -64,7 +67,7 @@ pub struct Circuit {
     pub header: Header,
     flow: FlowControl,
     transfer: Transfer,
-    /// Runs while our Reset is unconfirmed.
+    /// When [`RESET_TIMEOUT`] expires. It is set while our Reset is unconfirmed.
     reset_timer: Option<Instant>,
 }
 
@@ -78,6 +81,7 @@ impl Circuit {
         }
     }
 
+    /// Discards the transfer state, and appends a Reset to `out`.
     pub fn reset(&mut self, now: Instant, out: &mut Vec<u8>, diagnostic: u8) {
         self.transfer = Transfer::default();
         self.reset_timer = Some(now + RESET_TIMEOUT);
@@ -119,7 +123,8 @@ impl Circuit {
         }
     }
 
-    /// An error is the diagnostic code with which to reset the circuit.
+    /// Processes a packet while no reset is in progress. The error is the diagnostic code with
+    /// which to reset the circuit.
     fn on_packet(
         &mut self,
         now: Instant,

@@ -1,4 +1,5 @@
-//! The diagnostic codes of Clear and Reset packets.
+//! The diagnostic codes of X.25's Clear and Reset packets, which say why a circuit is closed or its
+//! sequence numbers are restarted. P(S) is a sequence number, and P(R) an acknowledgement.
 
 use ipxstack::wire::Malformed;
 

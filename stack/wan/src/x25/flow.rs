@@ -1,4 +1,6 @@
-//! Packet sizes and windows, and their negotiation during a call.
+//! X.25's packet sizes and windows, and their negotiation during a call (the setup of a circuit).
+//! The caller requests values in the call's *facilities* (options), and the called side grants
+//! values in its answer.
 
 use crate::wire::call::Facilities;
 use crate::wire::x25::Modulo;
@@ -93,8 +95,8 @@ impl FlowControl {
         }
     }
 
-    /// Decodes `facilities` from the caller's point of view. `self` supplies the values that they
-    /// omit.
+    /// Decodes `facilities` from the caller's point of view. `self` supplies the values that the
+    /// facilities omit.
     fn with_facilities(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
         let own = self.facilities();
         let sizes = facilities.packet_size.or(own.packet_size)?;

@@ -11,12 +11,13 @@ pub use self::flow::{FlowControl, Limits};
 use crate::wire::x25::{Body, CauseCodes, Header, Packet};
 use crate::wire::xot;
 
-/// Appends one packet to an XOT stream.
+/// Appends one packet to a stream of X.25 over TCP (XOT).
 pub fn send(out: &mut Vec<u8>, header: Header, body: Body) {
     xot::emit(&Packet { header, body }, out);
 }
 
-/// The codes for a Clear or Reset from an endpoint (a DTE), whose cause is always zero.
+/// The codes for a Clear or Reset from an endpoint, which X.25 calls a DTE (data terminal
+/// equipment). An endpoint always sends cause zero.
 pub fn dte_codes(diagnostic: u8) -> CauseCodes {
     CauseCodes {
         cause: 0,

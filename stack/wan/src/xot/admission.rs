@@ -1,5 +1,8 @@
 //! Decides from a port's configuration whether to accept, refuse or switch (forward) an incoming
 //! call, and whether to accept a permanent virtual circuit (PVC).
+//!
+//! A *port* is one WAN `--link`, and a *call* is X.25's request for a circuit. An *XOT gateway* is
+//! a TCP peer that accepts X.25 over TCP.
 
 use crate::wire::call::{self, X121};
 use crate::wire::nlpid::Nlpid;
@@ -15,13 +18,14 @@ pub enum Admission {
     Accept {
         /// The protocol identifier in the call's user data.
         nlpid: Nlpid,
-        /// Whether to run IPXWAN on the circuit.
+        /// Whether the circuit carries IPX, and so starts with the routers' IPXWAN handshake.
         for_ipx: bool,
         flow: FlowControl,
     },
 }
 
-/// Judges a Call Request. The error is the diagnostic code to clear the call with.
+/// Decides what to do with a Call Request. The error is the diagnostic code with which to clear
+/// (refuse) the call.
 pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Result<Admission, u8> {
     if !(config.allowed.is_empty() || config.allowed.contains(&call.calling)) {
         return Err(diagnostic::BAD_CALLING);
@@ -67,7 +71,8 @@ fn switch_target(config: &XotConfig, called: X121) -> Option<String> {
     target.cloned()
 }
 
-/// Judges a PVC setup request, and returns the status code for the answer.
+/// Checks a PVC setup request against the configuration, and returns the status code for the
+/// answer.
 pub fn admit_pvc(config: &XotConfig, request: &pvc::Setup, modulo: Modulo) -> u8 {
     if request.version != VERSION || request.status != pvc_status::OK {
         return pvc_status::PROTOCOL_ERROR;

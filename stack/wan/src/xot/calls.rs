@@ -1,4 +1,8 @@
 //! Places outgoing calls, and accepts, refuses or switches (forwards) incoming ones.
+//!
+//! A *call* is X.25's request for a circuit, and *clearing* refuses or closes it. Each call has its
+//! own TCP connection (XOT, RFC 1613). An `nlpid` is the identifier by which a call names the
+//! network protocol that it will carry.
 
 use ipxstack::wire::Malformed;
 
@@ -17,7 +21,8 @@ use crate::wire::x25::{Body, Packet};
 use crate::x25::{Circuit, diagnostic, send};
 
 impl Xot {
-    /// Starts to open the port's own IPX circuit, by a call or a PVC setup.
+    /// Starts to open the port's own IPX circuit, by a call or by the setup packet of a permanent
+    /// virtual circuit.
     pub(super) fn call_for_ipx(&mut self, cx: &mut Context) -> Option<StreamId> {
         let (gateway, remote) = (self.config.gateway.clone()?, self.config.remote);
         if self.config.permanent.is_some() {
@@ -43,6 +48,8 @@ impl Xot {
         }
     }
 
+    /// Opens a TCP connection to `gateway`, and sends a Call Request on it. Returns `None` if the
+    /// connection limit leaves no room.
     fn call(
         &mut self,
         cx: &mut Context,
@@ -77,6 +84,8 @@ impl Xot {
         Some(stream)
     }
 
+    /// Processes the peer's answer to our Call Request, and opens the circuit if the answer is
+    /// valid.
     pub(super) fn on_call_answer(
         &mut self,
         cx: &mut Context,
@@ -115,8 +124,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Answers a Call Request. An error is the diagnostic to clear the call with. RFC 1356 §3.2
-    /// forbids accepting a call only to clear it afterwards.
+    /// Answers a Call Request. The error is the diagnostic code with which to clear the call.
+    /// RFC 1356 §3.2 forbids accepting a call only to clear it afterwards.
     pub(super) fn answer_call(
         &mut self,
         cx: &mut Context,
@@ -171,6 +180,7 @@ impl Xot {
         target: &str,
         record: &[u8],
     ) -> Result<(), u8> {
+        // `connection` is out of the table while its packet is processed, so count both halves.
         if !self.make_room(cx, 2) {
             return Err(diagnostic::NO_CHANNEL);
         }
@@ -189,7 +199,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Moves `connection` to the data transfer phase, and starts IPXWAN on it if it carries IPX.
+    /// Moves `connection` to the data transfer phase, and starts the routers' IPXWAN handshake if
+    /// the circuit carries IPX.
     pub(super) fn open_circuit(
         &self,
         cx: &mut Context,
@@ -204,6 +215,7 @@ impl Xot {
             cx.port.error = None;
         }
         let mut link_options = self.link_options;
+        // On a multiplexed circuit, a protocol identifier precedes each packet and reduces the MTU.
         if nlpid == Nlpid::Null {
             link_options.mtu = link_options
                 .mtu

@@ -1,4 +1,4 @@
-//! One XOT connection, and the phase that its circuit is in.
+//! One TCP connection that carries an X.25 circuit (XOT), and the phase that the circuit is in.
 
 use std::time::Duration;
 
@@ -13,7 +13,8 @@ use crate::wire::x25::{Header, Modulo};
 use crate::x25::diagnostic;
 use crate::{PortError, State, Status, Step, StreamId, XotConfig, is_due};
 
-/// How long a peer may take to send its Call Request or PVC setup after it connects.
+/// How long a peer may take to send its Call Request, or the setup packet of a permanent virtual
+/// circuit (PVC), after it connects.
 const CALL_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// X.25's timer T21: how long a call may go unanswered.
@@ -30,7 +31,7 @@ pub enum Phase {
         nlpid: Nlpid,
         for_ipx: bool,
     },
-    /// We have sent the setup packet for a permanent virtual circuit (PVC).
+    /// We have sent the setup packet for a PVC.
     AwaitingPvcAnswer {
         deadline: Instant,
     },
@@ -38,7 +39,7 @@ pub enum Phase {
     /// This is one half of a switched call, whose packets are forwarded to `partner`.
     Switched {
         partner: StreamId,
-        /// A packet has arrived on this half.
+        /// Whether a packet has arrived on this half.
         has_received: bool,
     },
 }
@@ -46,7 +47,7 @@ pub enum Phase {
 pub struct Connection {
     pub stream: StreamId,
     /// The header for packets that we send. The channel number has no meaning in XOT (RFC 1613 §5),
-    /// so we use that of the Call Request and never check it.
+    /// so we keep the number from the Call Request, and never check it in received packets.
     pub header: Header,
     /// The peer's X.121 address. Both halves of a switched call have the caller's.
     pub remote: X121,
@@ -66,6 +67,8 @@ impl Connection {
         }
     }
 
+    /// An incoming connection. Its header and remote address are placeholders until its first
+    /// packet arrives.
     pub fn from_caller(now: Instant, stream: StreamId) -> Self {
         let deadline = now + CALL_WAIT_TIMEOUT;
         let phase = Phase::AwaitingCall { deadline };

@@ -2,7 +2,8 @@
 //! (RFC 1356 §3.7 to §3.11).
 //!
 //! Here a *port* is one `xot:` or `xot-listen:` link, and a *gateway* is an XOT gateway: the TCP
-//! peer to which X.25 calls are sent.
+//! peer to which X.25 calls are sent. A *call* sets up a circuit to an X.121 address, which
+//! resembles a telephone number.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -46,7 +47,8 @@ struct PeerState {
     gateway: Option<String>,
     encapsulation: Encapsulation,
     max_circuits: usize,
-    /// The peer is not in the configuration, and is removed when its last circuit closes.
+    /// Whether the peer is absent from the configuration. Such a peer is removed when its last
+    /// circuit closes.
     is_unlisted: bool,
     queue: FairQueue,
     /// The number of the peer's circuits, and how many of those still await Call Accepted.
@@ -57,12 +59,13 @@ struct PeerState {
 }
 
 impl PeerState {
+    /// The protocol identifier that our calls to this peer carry.
     fn call_nlpid(&self) -> Nlpid {
         self.encapsulation.call_for(self.encapsulation.ip())
     }
 
     /// Whether to learn another address from the peer. That is allowed only if the configuration
-    /// gives it either the default route or no addresses.
+    /// gives the peer either the default route or no addresses.
     fn may_learn(&self) -> bool {
         let lacks_fixed_addresses =
             self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
@@ -78,6 +81,7 @@ pub struct CallRequest {
     pub nlpid: Nlpid,
 }
 
+/// The port's IP link in the stack, and the peers that are reached through it.
 pub struct IpOverX25 {
     pub link: LinkId,
     subnet: Ipv4Net,
@@ -134,7 +138,7 @@ impl IpOverX25 {
     }
 
     /// The length of the longest prefix that contains `host`, and the peer that has it. Length 0 is
-    /// the default route, so only a length from 1 means that the address belongs to the peer.
+    /// the default route, so only a length of 1 or more means that the address belongs to the peer.
     fn peer_for(&self, host: Ipv4Addr) -> Option<(u8, PeerId)> {
         let entries = self.peers.iter().flat_map(|(id, peer)| {
             (peer.hosts.iter().chain(&peer.learned)).map(move |hosts| (hosts, id))
@@ -143,6 +147,7 @@ impl IpOverX25 {
         matching.map(|(hosts, id)| (hosts.prefix_len(), id)).max()
     }
 
+    /// Records that the circuit on `stream` belongs to the peer `id`.
     fn attach(&mut self, stream: StreamId, id: PeerId, opened: Option<Instant>) {
         self.circuits.insert(stream, (id, opened));
         self.peers[id].circuits += 1;
@@ -175,6 +180,7 @@ impl IpOverX25 {
         }
     }
 
+    /// The next call to place, if any peer needs another circuit and may be called now.
     pub fn next_call_request(&self) -> Option<CallRequest> {
         self.peers.iter().find_map(|(id, peer)| {
             // This runs after transmission, so a queue that is not empty means that the open
@@ -210,7 +216,8 @@ impl IpOverX25 {
         }
     }
 
-    /// Forgets a circuit that has ended, and delays the next call to its peer if this one failed.
+    /// Forgets a circuit that has ended, and delays the next call to its peer if the circuit
+    /// failed.
     pub fn detach(&mut self, cx: &mut Context, stream: StreamId, error: Option<&PortError>) {
         let Some((id, opened)) = self.circuits.remove(&stream) else {
             return;
@@ -221,6 +228,7 @@ impl IpOverX25 {
         if peer.circuits == 0 {
             peer.learned.clear();
         }
+        // `Qualified` means that the call reached a terminal server, which does not carry IP.
         let has_failed = opened.is_none_or(|opened| cx.now - opened < MIN_SUCCESSFUL_LIFETIME)
             || matches!(error, Some(PortError::Qualified(_)));
         if has_failed || peer.gateway.is_none() {
@@ -246,6 +254,8 @@ impl IpOverX25 {
         }
     }
 
+    /// Passes a received datagram to the stack, and learns from it which peer has its source
+    /// address.
     pub fn receive(&mut self, cx: &mut Context, stream: StreamId, remote: X121, packet: &[u8]) {
         if let Ok((header, _)) = Header::parse(packet) {
             if !self.circuits.contains_key(&stream)
@@ -258,8 +268,8 @@ impl IpOverX25 {
         cx.io.stack().receive(cx.now, self.link, packet);
     }
 
-    /// Assigns a source address that belongs to no peer yet to the peer that uses it. Replies then
-    /// go to that peer, and no other caller can claim the address.
+    /// Assigns `source` to the peer on `stream`, if the address belongs to no peer yet. Replies
+    /// then go to that peer, and no other caller can claim the address.
     fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
         if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()

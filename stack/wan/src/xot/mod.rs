@@ -2,7 +2,9 @@
 //!
 //! Each TCP connection carries one circuit, so an error on one connection affects no other circuit.
 //! A circuit is opened by a call, or is a permanent virtual circuit (PVC). A *switched* call is one
-//! that this port only forwards to another XOT gateway.
+//! that this port only forwards to another XOT gateway (a TCP peer that accepts calls). A *port* is
+//! one `xot:` or `xot-listen:` link, and *clearing* is X.25's word for refusing a call or closing a
+//! circuit.
 //!
 //! [`Xot`] owns the table of [`Connection`]s. Its `impl` continues in `receive`, which dispatches
 //! each packet and is the place to start, and in `calls` and `permanent`, which set circuits up.
@@ -35,7 +37,8 @@ use crate::wire::xot;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
-/// RFC 1613 §6.5: the wait after the peer has refused a permanent circuit.
+/// RFC 1613 §6.5: how long to wait before a retry, after the peer has refused a permanent circuit
+/// for a reason that will persist.
 const PVC_RETRY: Duration = Duration::from_secs(300);
 
 pub struct Xot {
@@ -95,8 +98,8 @@ impl Xot {
         }
     }
 
-    /// Every connection ends here. After a Clear, TCP is closed without waiting for the
-    /// confirmation (RFC 1613 §6.1).
+    /// Closes a connection that has been removed from the table. Every connection ends through this
+    /// function. After a Clear, TCP is closed without waiting for the confirmation (RFC 1613 §6.1).
     fn tear_down(&mut self, cx: &mut Context, connection: Connection, teardown: Teardown) {
         let Connection { stream, header, .. } = connection;
         if let Some(diagnostic) = teardown.clear.filter(|_| !connection.is_permanent()) {
@@ -145,7 +148,7 @@ impl Xot {
     }
 
     /// Processes every complete record (an XOT header and its X.25 packet) in `rest`, and leaves
-    /// the remainder there.
+    /// any incomplete record in `rest`.
     fn process_records(
         &mut self,
         cx: &mut Context,
@@ -202,7 +205,7 @@ impl PortProtocol for Xot {
     }
 
     /// A closed TCP connection counts as a Clear. It is not reported as an error if the peer never
-    /// sent a call, or if it is one half of a switched call and has delivered a packet.
+    /// sent a call, or if the connection is one half of a switched call and has delivered a packet.
     fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
         let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
             Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),

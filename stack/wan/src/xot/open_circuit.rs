@@ -1,4 +1,5 @@
-//! Carries IPX and IP on an open circuit, and clears the circuit when it is idle (RFC 1356 §3).
+//! Carries IPX and IP on an open X.25 circuit, and clears (closes) the circuit when it is idle
+//! (RFC 1356 §3).
 
 use super::ip::IpOverX25;
 use super::teardown::Teardown;
@@ -28,10 +29,12 @@ pub struct OpenCircuit {
     stream: StreamId,
     remote: X121,
     circuit: Circuit,
-    /// The protocol identifier from the call. `Null` means that the circuit is multiplexed.
+    /// The protocol identifier from the call. `Null` means that the circuit is multiplexed: it can
+    /// carry both IP and IPX, and each packet has its own identifier.
     nlpid: Nlpid,
     origin: CircuitOrigin,
-    /// The IPXWAN state and the IPX link. `None` if the circuit carries no IPX.
+    /// The IPX link, and the state of IPXWAN, the routers' handshake that starts it. `None` if the
+    /// circuit carries no IPX.
     session: Option<Session>,
     has_carried_ip: bool,
     /// On a multiplexed circuit, IP and IPX packets alternate.
@@ -90,7 +93,7 @@ impl OpenCircuit {
             CircuitEvent::ProtocolError => cx.port.discard_received(DropReason::X25ProtocolError),
             CircuitEvent::Ignored => cx.port.discard_received(DropReason::X25Resetting),
             CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
-            // Data with the Q bit means that the call has reached a terminal server
+            // Data with the Q (qualifier) bit means that the call has reached a terminal server
             // (RFC 1356 §4.3).
             CircuitEvent::Qualified => {
                 return Err(clear_with_error(PortError::Qualified(self.remote)));
@@ -178,7 +181,8 @@ impl OpenCircuit {
         let timers = self.circuit.poll(cx.now, cx.output(self.stream));
         timers.map_err(|diagnostic| Teardown::violation(self.remote, diagnostic))?;
         match self.session.as_mut().map(|session| session.poll(cx)) {
-            // The peer may have opened this multiplexed circuit only for IP, so keep it.
+            // The peer does not answer IPXWAN, but may have opened this multiplexed circuit only
+            // for IP. So keep the circuit, without IPX.
             Some(Err(PortError::NoAnswer))
                 if self.has_carried_ip && self.origin == CircuitOrigin::Incoming =>
             {

@@ -1,4 +1,5 @@
-//! Sets up a permanent virtual circuit (RFC 1613 §6.5), which carries only IPX (RFC 1362 §1.3).
+//! Sets up an X.25 permanent virtual circuit, or PVC (RFC 1613 §6.5). A PVC is configured at both
+//! ends, needs no call, and carries only IPX (RFC 1362 §1.3).
 
 use ipxstack::wire::Malformed;
 
@@ -15,6 +16,7 @@ use crate::x25::{Circuit, diagnostic, pvc_status, send};
 use crate::{FlowControl, PortError, StreamId};
 
 impl Xot {
+    /// Opens a TCP connection to `gateway`, and sends the setup packet on it.
     pub(super) fn request_pvc(&mut self, cx: &mut Context, gateway: &str) -> Option<StreamId> {
         if !self.make_room(cx, 1) {
             return None;
@@ -35,6 +37,7 @@ impl Xot {
         Some(stream)
     }
 
+    /// Processes the peer's answer to our setup packet.
     pub(super) fn on_pvc_answer(
         &mut self,
         cx: &mut Context,
@@ -52,6 +55,7 @@ impl Xot {
         Ok(())
     }
 
+    /// Answers the peer's setup packet, and opens the circuit if the request is acceptable.
     pub(super) fn answer_pvc(
         &mut self,
         cx: &mut Context,
@@ -69,8 +73,8 @@ impl Xot {
                 Some(Phase::AwaitingPvcAnswer { .. }) if !cx.port.streams.is_open(own) => {
                     self.close(cx, own, Teardown::without_error(None));
                 }
-                // Both ends have sent a setup. Each closes the incoming one, and their random
-                // back-off prevents a second collision.
+                // Both ends have sent a setup. Each closes its incoming connection, and their
+                // random back-off prevents a second collision.
                 Some(Phase::AwaitingPvcAnswer { .. }) => return Err(Teardown::without_error(None)),
                 _ => status = pvc_status::MISMATCH,
             }
@@ -86,7 +90,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Opens the circuit. Each end starts with a Reset, and IPXWAN begins when that is complete.
+    /// Opens the circuit. Each end starts with an X.25 Reset, and the routers' IPXWAN handshake
+    /// begins when the reset is complete.
     fn open_pvc(&mut self, cx: &mut Context, connection: &mut Connection) {
         let mut circuit = Circuit::new(connection.header, self.config.flow);
         circuit.reset(cx.now, cx.output(connection.stream), diagnostic::NONE);

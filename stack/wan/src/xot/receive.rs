@@ -12,8 +12,8 @@ use crate::x25::{diagnostic, send};
 use ipxstack::drops::DropReason;
 
 impl Xot {
-    /// Processes one X.25 packet with its XOT header. The caller has taken `connection` out of the
-    /// table for the duration.
+    /// Processes one X.25 packet with its XOT (X.25 over TCP) header. The caller has taken
+    /// `connection` out of `self.connections` until this function returns.
     pub(super) fn on_record(
         &mut self,
         cx: &mut Context,
@@ -38,8 +38,8 @@ impl Xot {
                 *has_received = true;
                 cx.output(*partner).extend(record);
             }
-            // Packets with only local meaning, such as Restart, and Clear Confirmations are
-            // discarded (RFC 1613 §6.4 and §6.1).
+            // Discard packets that concern only an endpoint and its own network, such as Restart.
+            // Discard Clear Confirmations too (RFC 1613 §6.4 and §6.1).
             _ if x25::is_local(bytes) => cx.port.discard_received(DropReason::WanUnexpected {
                 packet: "an X.25 packet that is local to one interface",
             }),
@@ -52,6 +52,9 @@ impl Xot {
                     connection.header,
                     Body::ClearConfirm,
                 );
+                // A Clear that gives no reason is the normal end of a circuit without IPX. During
+                // the last step of the IPXWAN handshake, it means that the peer gave up on the
+                // link.
                 let is_routine = codes.cause == 0 && codes.diagnostic == diagnostic::NONE;
                 return Err(match &connection.phase {
                     Phase::Open(it) if is_routine && it.session().is_none() => {

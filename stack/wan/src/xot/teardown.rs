@@ -1,12 +1,12 @@
-//! Describes how an XOT connection is to be closed.
+//! Describes how a connection of X.25 over TCP (XOT) is to be closed.
 
 use crate::PortError;
 use crate::wire::call::X121;
 
 /// What to send and what to report when a connection is closed.
 pub struct Teardown {
-    /// If this is set, a Clear with this diagnostic is sent before TCP is closed, except on a
-    /// permanent circuit.
+    /// If this is set, a Clear (X.25's packet that ends a circuit) with this diagnostic code is
+    /// sent before TCP is closed, except on a permanent circuit.
     pub clear: Option<u8>,
     pub error: Option<PortError>,
 }
@@ -19,6 +19,7 @@ impl Teardown {
         }
     }
 
+    /// Clears the circuit because the peer at `remote` has violated the protocol.
     pub fn violation(remote: X121, diagnostic: u8) -> Self {
         Self::clearing(diagnostic, PortError::Violation(remote, diagnostic))
     }

@@ -1,4 +1,5 @@
-//! The option negotiation that LCP and IPXCP share (RFC 1661 §4).
+//! The option negotiation that PPP's Link Control Protocol (LCP) and IPX Control Protocol (IPXCP)
+//! share (RFC 1661 §4).
 //!
 //! [`Ppp`](super::Ppp) restarts or drops an automaton that fails, so the RFC's closing states are
 //! not needed.
@@ -17,7 +18,8 @@ use ipxstack::wire::Malformed;
 const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
 /// §4.6: how many Configure-Requests in a row may go unanswered.
 const MAX_CONFIGURE: u8 = 10;
-/// §4.6: after this many Configure-Naks without an Ack, we reject options instead.
+/// §4.6: after this many Configure-Naks without an Ack, we answer with Configure-Reject instead of
+/// Configure-Nak.
 const MAX_FAILURE: u8 = 5;
 
 /// The limit on all requests in one negotiation, so that a peer cannot prolong it for ever.
@@ -47,8 +49,8 @@ pub trait ControlProtocol {
         option: ConfigOption,
     ) -> Result<Verdict, PortError>;
 
-    /// Applies the peer's options, which we have just acknowledged. Any others return to their
-    /// defaults.
+    /// Applies the peer's options, which we have just acknowledged. Options that are not in the
+    /// list return to their defaults.
     fn apply_acknowledged(&mut self, options: &[ConfigOption]);
 
     /// Handles a value that the peer suggests in a Configure-Nak.
@@ -74,7 +76,8 @@ pub struct Automaton<O> {
     unanswered_requests: u8,
     requests_sent: u8,
     naks_sent: u8,
-    /// The peer has taken part in the negotiation. This decides which error a failure reports.
+    /// Whether the peer has taken part in the negotiation. This decides which error a failure
+    /// reports.
     pub has_peer_responded: bool,
 }
 
@@ -147,6 +150,7 @@ impl<O: ControlProtocol> Automaton<O> {
             Code::TERMINATE_ACK if self.is_open() => self.reopen(cx, sender),
             Code::TERMINATE_ACK => self.ack_received = false,
             Code::CODE_REJECT => {
+                // The negotiation cannot work if the peer rejects one of the basic codes, 1 to 7.
                 let essential = Code::CONFIGURE_REQUEST.0..=Code::CODE_REJECT.0;
                 if packet.data.first().is_some_and(|it| essential.contains(it)) {
                     return Err(self.options.failure(true));
@@ -226,6 +230,7 @@ impl<O: ControlProtocol> Automaton<O> {
         self.send_request(cx, sender);
     }
 
+    /// Sends another Configure-Request, or fails if a limit on requests has been reached.
     fn resend_request(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), PortError> {
         if self.unanswered_requests >= MAX_CONFIGURE || self.requests_sent >= MAX_REQUESTS {
             return Err(self.options.failure(self.has_peer_responded));

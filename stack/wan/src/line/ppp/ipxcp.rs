@@ -1,8 +1,10 @@
-//! The negotiation of IPXCP's options (RFC 1552 §3), which numbers a link without IPXWAN.
+//! The negotiation of the options of PPP's IPX Control Protocol, IPXCP (RFC 1552 §3). The options
+//! can give a link its network number, which otherwise comes from IPXWAN, a later handshake between
+//! two routers.
 //!
-//! The two ends are symmetric. Each requests the network number and its own node number, and an end
-//! that has no number requests 0, which the other corrects in a Configure-Nak. [`Ipxcp::outcome`]
-//! gives the result.
+//! The two ends are symmetric. Each requests the network number and its own node address. An end
+//! that lacks a value requests 0, and the other end supplies the value in a Configure-Nak.
+//! [`Ipxcp::outcome`] gives the result.
 
 use std::collections::BTreeSet;
 
@@ -16,7 +18,7 @@ use crate::wire::ipxcp::{self, IpxcpOption, NO_ROUTING, RIP_AND_SAP};
 use crate::wire::ppp::{ConfigOption, IPXCP};
 use crate::{IpxcpConfig, PortError};
 
-/// The node number for a peer that asks for one, unless another is configured.
+/// The node address for a peer that asks for one, unless another is configured.
 const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
 
 /// IPXCP's options on one link. The negotiation is `None` if IPXWAN is to assign the network
@@ -24,11 +26,13 @@ const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
 pub struct Ipxcp(Option<Negotiation>);
 
 struct Negotiation {
-    /// Our settings. The network and node numbers change if we accept the peer's suggestions.
+    /// Our settings. The network number and node address change if we accept the peer's
+    /// suggestions.
     own: IpxcpConfig,
     /// The types of the options that we no longer request, because the peer refused them.
     refused: BTreeSet<u8>,
-    /// A network number that the peer wants and that we cannot accept, until it agrees to ours.
+    /// A network number that the peer wants and that we cannot accept. It is cleared when the peer
+    /// proposes an acceptable number.
     disputed_network: Option<NetworkNumber>,
     peer: PeerOptions,
 }
@@ -55,10 +59,12 @@ impl Ipxcp {
     /// What the two ends have agreed on, once IPXCP is open. `None` means that the link has no
     /// network number, so IPXWAN must give it one (§2.4).
     pub fn outcome(&self) -> Result<Option<IpxcpOutcome>, PortError> {
+        // Without a negotiation, IPXCP has agreed on nothing.
         let Some(negotiation @ Negotiation { own, peer, .. }) = &self.0 else {
             return Ok(None);
         };
-        // IPXCP also opens if each end has given up and rejected the other's network number.
+        // IPXCP also opens if each end has given up and rejected the other's network number, so
+        // being open does not prove agreement. `LOCAL` is network 0: no number yet.
         let has_agreed = own.network != NetworkNumber::LOCAL
             && (!negotiation.refused.contains(&ipxcp::NETWORK)
                 || peer.network == Some(own.network));
@@ -79,6 +85,8 @@ impl Ipxcp {
 }
 
 impl Negotiation {
+    /// The error for an unresolved disagreement about the network number. A higher number than ours
+    /// would have won, so we can only have refused it because it is reserved or in use.
     fn dispute(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
@@ -87,8 +95,9 @@ impl Negotiation {
         })
     }
 
-    /// Whether the link may have the peer's `network`. If not, notes the dispute. The higher of the
-    /// two ends' numbers wins (§3.1), but never one that would hide a network that we can reach.
+    /// Whether the link may have the peer's `network`. If not, records it in `disputed_network`.
+    /// The higher of the two ends' numbers wins (§3.1), unless we already have a route to a network
+    /// with that number.
     fn consider_network(&mut self, cx: &mut Context, network: NetworkNumber) -> bool {
         let is_acceptable = network == self.own.network
             || (network > self.own.network && is_free(cx.io.stack(), network));
@@ -106,14 +115,16 @@ impl Negotiation {
         }
     }
 
+    /// Acknowledges the node address that the peer requests for itself, or suggests another.
     fn check_peer_node(&self, cx: &mut Context, node: Node) -> Verdict {
         let assigned = self.own.peer_node.filter(|&it| it != self.own.node);
         let suggested = match assigned {
             Some(assigned) => assigned,
             None if is_station(node) && node != self.own.node => node,
             None if !is_station(node) && self.own.node != DEFAULT_PEER_NODE => DEFAULT_PEER_NODE,
-            // If both ends have the same number, each corrects the other. With a fixed suggestion
-            // they would collide again.
+            // If both ends have the same node address, each corrects the other. With a fixed
+            // suggestion they would collide again, so suggest a random, locally administered MAC
+            // address.
             None => {
                 let [.., a, b, c, d, e] = cx.port.random.next_u64().to_be_bytes();
                 Node([2, a, b, c, d, e])
@@ -160,7 +171,7 @@ impl ControlProtocol for Ipxcp {
             IpxcpOption::Network(network) => negotiation.check_peer_network(cx, network),
             IpxcpOption::Node(node) => negotiation.check_peer_node(cx, node),
             IpxcpOption::Routing(NO_ROUTING | RIP_AND_SAP) => Verdict::Ack,
-            // Without this option, the peer gets the default: RIP and SAP.
+            // Once the peer drops the rejected option, it gets the default: RIP and SAP.
             IpxcpOption::Routing(_) => Verdict::Reject,
             IpxcpOption::Name(_) | IpxcpOption::Complete => Verdict::Ack,
         })
@@ -201,7 +212,8 @@ impl ControlProtocol for Ipxcp {
                     negotiation.own.node = node;
                 }
             }
-            // The other options have only one value that we can request.
+            // The other options have only one value that we can request, so a Nak counts as a
+            // Reject.
             _ => self.on_reject(option),
         }
     }
@@ -221,6 +233,7 @@ impl ControlProtocol for Ipxcp {
     }
 }
 
+/// Whether `node` can be one machine's address: it is neither the broadcast address nor zero.
 fn is_station(node: Node) -> bool {
     node != Node::BROADCAST && node != Node::default()
 }

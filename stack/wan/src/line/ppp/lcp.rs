@@ -1,4 +1,4 @@
-//! The options of the Link Control Protocol (RFC 1661 §6, RFC 1662 §7.1).
+//! The options of PPP's Link Control Protocol, LCP (RFC 1661 §6, RFC 1662 §7.1).
 
 use super::automaton::{ControlProtocol, Verdict};
 use crate::PortError;
@@ -14,18 +14,22 @@ const MAGIC_NUMBER: u8 = 5;
 const PROTOCOL_COMPRESSION: u8 = 7;
 const ADDRESS_COMPRESSION: u8 = 8;
 
-/// If the peer's requests carry our own magic number this often, the line is looped back.
+/// If the peer's requests carry our own magic number this often, the line is looped back: it
+/// returns our own frames to us.
 const LOOPBACK_THRESHOLD: u8 = 3;
 
 /// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
     /// The Maximum-Receive-Unit (MRU) to request. Also `None` if the default is large enough.
     mru: Option<u16>,
+    /// The control characters that we ask the peer to escape.
     map: Option<CharacterMap>,
     /// A random number that identifies this end, so that a looped-back line can be detected.
     pub magic: Option<[u8; 4]>,
     pub peer_mru: usize,
+    /// The control characters that the peer asks us to escape.
     pub peer_map: CharacterMap,
+    /// How many of the peer's requests have carried our own magic number.
     own_magic_received: u8,
 }
 

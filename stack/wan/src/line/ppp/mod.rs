@@ -1,9 +1,9 @@
 //! PPP (RFC 1661) for IPX.
 //!
 //! [`Ppp`] brings up three layers in turn (RFC 1362 §1.1): the Link Control Protocol (LCP), the IPX
-//! Control Protocol (IPXCP), and IPXWAN. The first two share the option negotiation in
-//! [`Automaton`]. IPXWAN is left out if IPXCP's options give the link its network number
-//! (RFC 1552).
+//! Control Protocol (IPXCP), and IPXWAN, the handshake between two IPX routers. The first two share
+//! the option negotiation in [`Automaton`]. IPXWAN is left out if IPXCP's options give the link its
+//! network number (RFC 1552).
 
 mod automaton;
 mod ipxcp;
@@ -75,8 +75,8 @@ impl Ppp {
         self.backoff.cancel();
     }
 
-    /// Runs after every event. Stops each layer whose lower layer has gone down, and starts each
-    /// whose lower layer has opened.
+    /// Runs after every event, with the event's `outcome`. Stops each layer whose lower layer has
+    /// gone down, and starts each whose lower layer has opened.
     fn update_layers(&mut self, cx: &mut Context, outcome: Result<(), PortError>) {
         if let Err(error) = outcome {
             self.fail(cx, error);
@@ -84,6 +84,7 @@ impl Ppp {
         match self.lcp.as_ref().filter(|lcp| lcp.is_open()) {
             None => (self.ipxcp, self.next_echo) = (None, None),
             Some(lcp) if self.ipxcp.is_none() => {
+                // Escape both what the peer asks for and what our own configuration lists.
                 self.sender.accm = CharacterMap(lcp.options.peer_map.0 | self.accm.0);
                 self.sender.mru = lcp.options.peer_mru;
                 let ipxcp = Ipxcp::new(self.config.ipxcp.clone());
@@ -146,6 +147,7 @@ impl Ppp {
         }
     }
 
+    /// Stops all layers, and sends a Terminate-Request if LCP was open.
     fn terminate(&mut self, cx: &mut Context) {
         self.end_session(cx);
         (self.ipxcp, self.next_echo) = (None, None);
@@ -155,6 +157,8 @@ impl Ppp {
     }
 
     fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), PortError> {
+        // Any frame shows that the peer is alive. `on_lcp` decides for LCP's frames, because one
+        // may be our own echo request on a looped-back line.
         if protocol != LCP {
             self.unanswered_echoes = 0;
         }

@@ -6,6 +6,7 @@ use crate::line::discipline::send_frame;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, DEFAULT_MRU, LCP};
 
+/// The sending side of PPP on one stream.
 pub struct Sender {
     pub stream: StreamId,
     /// The control characters to escape.
@@ -31,8 +32,8 @@ impl Sender {
     }
 
     /// Sends a control packet with a new identifier: a Terminate-Request, Echo-Request, Code-Reject
-    /// or Protocol-Reject. `data` is truncated to fit the peer's MRU, because the two rejects quote
-    /// a packet of any length.
+    /// or Protocol-Reject. `data` is truncated to fit the peer's MRU, because Code-Reject and
+    /// Protocol-Reject quote a packet of any length.
     pub fn send_new(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
         let packet = Control {
             code,
@@ -48,8 +49,8 @@ impl Sender {
     }
 
     pub fn send(&self, cx: &mut Context, protocol: u16, packet: Control) {
-        // RFC 1661 §5: LCP's codes 1 to 7 are sent with the default escaping, so that the peer can
-        // read them in any state.
+        // RFC 1661 §5: the Link Control Protocol's codes 1 to 7 (Configure-Request to Code-Reject)
+        // are sent with the default escaping, so that the peer can read them in any state.
         let accm = match protocol == LCP && packet.code <= Code::CODE_REJECT {
             true => CharacterMap::ALL,
             false => self.accm,
