@@ -8,6 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use ipxstack::gateway::KernelPacket;
 use ipxstack::wire::{checksum, ip, ipv4, tcp};
+use nix::errno::Errno;
 use rustix::io::{ReadWriteFlags, preadv2, pwritev2};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -21,12 +22,45 @@ const GSO_TCP_IPV6: u8 = 4;
 /// The offset that makes `preadv2` and `pwritev2` behave like `readv` and `writev`.
 const NO_OFFSET: u64 = u64::MAX;
 
-/// Lets the kernel leave checksums and TCP's segmentation to the device's reader.
+/// Lets the kernel leave checksums and TCP's segmentation to the device's reader. Fails with
+/// `EINVAL` if the device was opened without `IFF_VNET_HDR`, so that its packets have no header.
 pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
-    let offloads = libc::c_ulong::from(libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6);
+    // SAFETY: all zeros is a valid `ifreq`. The kernel writes one, with the flags in its union.
+    let flags = unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        Errno::result(libc::ioctl(
+            device.as_raw_fd(),
+            libc::TUNGETIFF,
+            &raw mut request,
+        ))?;
+        request.ifr_ifru.ifru_flags
+    };
+    if libc::c_int::from(flags) & libc::IFF_VNET_HDR == 0 {
+        return Err(Errno::EINVAL);
+    }
+    // A persistent device keeps the header length that its last user set.
+    let len = size_of::<Header>() as libc::c_int;
+    // SAFETY: the kernel reads one `int`.
+    Errno::result(unsafe {
+        libc::ioctl(device.as_raw_fd(), libc::TUNSETVNETHDRSZ, &raw const len)
+    })?;
+    set_offloads(
+        device,
+        libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6,
+    )
+}
+
+/// Makes the kernel complete every packet itself. A persistent device keeps the offloads of its
+/// last user, which may have been a gateway or a virtual machine.
+pub(super) fn disable(device: BorrowedFd) -> nix::Result<()> {
+    set_offloads(device, 0)
+}
+
+fn set_offloads(device: BorrowedFd, offloads: libc::c_uint) -> nix::Result<()> {
+    let offloads = libc::c_ulong::from(offloads);
     // SAFETY: this request takes a number, and touches none of our memory.
     let result = unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETOFFLOAD, offloads) };
-    nix::errno::Errno::result(result).map(drop)
+    Errno::result(result).map(drop)
 }
 
 /// Reads one packet into `buffer`, and completes its checksum.

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, anyhow};
 use mio::{Registry, Token};
@@ -11,7 +11,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::bursts::Bursts;
 use super::interface::Interface;
-use super::{Device, DeviceState};
+use super::{Device, DeviceState, offload};
 use crate::context::registry::RegistryExt;
 
 /// What a device's descriptor reads and writes.
@@ -48,6 +48,10 @@ impl TunTap {
         let existed = interface.exists();
         let file = File::from(open_descriptor(name, mode)?);
         fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        if existed {
+            offload::disable(file.as_fd())
+                .with_context(|| format!("cannot turn off the offloads of {name}"))?;
+        }
         if !existed && interface.mtu()? < min_mtu {
             interface.set_mtu(min_mtu).with_context(|| {
                 format!("cannot give {name} an MTU of {min_mtu} (lower mtu=; a TAP device takes up to 65521)")

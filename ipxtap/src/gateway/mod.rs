@@ -41,8 +41,8 @@ use crate::sockets::{Keepers, Requester};
 const BATCH: usize = 32;
 
 /// A batch also ends once it has this many bytes. Its last packet may add 64 KB, and a link's
-/// transmit queue must hold them all.
-const BATCH_BYTES: usize = 48 << 10;
+/// transmit queue must hold them all, even as segments for the smallest MTU, each with its headers.
+const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
 /// the device's queue of 500 packets, even if each fills a batch.

@@ -155,7 +155,10 @@ impl LocalDriver {
         if state != DeviceState::Gone {
             return;
         }
-        self.device = None;
+        if let Some(mut device) = self.device.take() {
+            // Each frame that the device still holds now fails, and so is counted.
+            device.flush(&mut |error| io.discard_unwritten(self.id, &[error]));
+        }
         match self.config.reopen_device(io) {
             Ok(None) => {}
             Ok(Some(device)) => {

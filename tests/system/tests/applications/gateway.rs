@@ -3,7 +3,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
@@ -361,7 +361,12 @@ fn garbage_for_the_name_server_and_a_file_that_is_no_device_are_refused() {
     };
     let file = fs::File::open("/dev/null").unwrap();
     let (liveness, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
-    for device in [None, Some(file.as_fd())] {
+    // This device has no header for offloads, so the daemon would misread each of its packets.
+    let open_plain = || tun_tap::Iface::without_packet_info("plain", tun_tap::Mode::Tun).unwrap();
+    let plain = node.host.enter(open_plain);
+    // SAFETY: `plain` keeps its descriptor open until the test ends.
+    let plain = unsafe { BorrowedFd::borrow_raw(plain.as_raw_fd()) };
+    for device in [None, Some(file.as_fd()), Some(plain)] {
         let attachments =
             ipxcontrol::Attachments::of(ipxcontrol::FdKind::LivenessSocket, liveness.as_fd())
                 .with(ipxcontrol::FdKind::Device, device);

@@ -7,5 +7,6 @@ mod gateway;
 mod http;
 mod linux_peer;
 mod nfs;
+mod offloads;
 mod servers;
 mod whole_host;

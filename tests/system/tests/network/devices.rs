@@ -144,6 +144,56 @@ fn ether_follows_its_interfaces_mtu_and_address() {
     assert_carries_data(&mut ends);
 }
 
+/// Sends `count` numbered datagrams through an `ether:` link whose interface is slow, and queues
+/// up to `limit`. Returns the numbers that arrived, and how many frames the sender failed to write.
+fn send_through_slow_interface(count: u16, limit: &str) -> (Vec<u16>, u64) {
+    let lan = Lan::default();
+    lan.host.shell(ADD_ETH0).succeeds();
+    let shape = format!("tc qdisc add dev eth0 root tbf rate 8mbit burst 4k limit {limit}");
+    lan.host.shell(&shape).succeeds();
+    let (alpha, beta) = (start(&lan, 1, "--link ether:eth0,network=2a"), lan.node(2));
+    let bind = |node: &Node| node.client().bind(ipxsock::Scope::Unspec.port(7)).unwrap();
+    let (sender, receiver) = (bind(&alpha), bind(&beta));
+    let to = alpha.client().resolve(&beta.address).unwrap().port(7);
+    for number in 0..count {
+        sender
+            .send_to(&[number.to_be_bytes(); 700].concat(), to)
+            .unwrap();
+    }
+    receiver.set_nonblocking(true).unwrap();
+    let (mut numbers, mut failed, mut buffer) = (Vec::new(), 0, [0; 1400]);
+    eventually("every datagram has arrived or been counted", || {
+        while receiver.recv_from(&mut buffer).is_ok() {
+            numbers.push(u16::from_be_bytes([buffer[0], buffer[1]]));
+        }
+        // A request to the sender's daemon would wake it, and so hide a stall.
+        if numbers.len() < count.into() && limit == SHORT_QUEUE {
+            failed = alpha.status()["links"][0]["counters"]["ifOutErrors"]
+                .as_u64()
+                .unwrap();
+        }
+        numbers.len() as u64 + failed >= count.into()
+    });
+    (numbers, failed)
+}
+
+/// Shorter than a socket's send buffer, so the interface drops frames before the socket is full.
+const SHORT_QUEUE: &str = "10k";
+
+#[test]
+fn frames_wait_in_order_while_the_socket_of_an_ether_link_is_full() {
+    // 560 KB is more than the socket's send buffer and the link's transmit queue hold together.
+    let (numbers, _) = send_through_slow_interface(400, "10m");
+    assert_eq!(numbers, Vec::from_iter(0..400));
+}
+
+#[test]
+fn frames_that_the_interface_of_an_ether_link_drops_are_counted() {
+    let (numbers, failed) = send_through_slow_interface(400, SHORT_QUEUE);
+    assert!(failed > 0);
+    assert!(numbers.is_sorted_by(|a, b| a < b), "{numbers:?}");
+}
+
 #[test]
 fn a_bridge_that_is_made_again_is_joined_again() {
     let lan = Lan::default();
