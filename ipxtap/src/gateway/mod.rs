@@ -40,8 +40,9 @@ use crate::sockets::{Keepers, Requester};
 /// The most packets read from one device in an iteration of the event loop.
 const BATCH: usize = 32;
 
-/// A batch also ends once it has this many bytes. Its last packet may add 64 KB, and a link's
-/// transmit queue must hold them all, even as segments for the smallest MTU, each with its headers.
+/// An iteration stops reading once all devices together have given this many bytes. The last packet
+/// may add 64 KB, and the gateways' share of a link's transmit queue must hold it all, even as
+/// segments for the smallest MTU, each with its headers.
 const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
@@ -97,6 +98,8 @@ pub(crate) struct Gateways {
     addresses: GatewayAddresses,
     /// Limits the rate of new stand-in leases for peers that contact a gateway.
     lease_limiter: RateLimiter,
+    /// The index at which the next iteration starts to read, so that busy gateways take turns.
+    first_reader: usize,
 }
 
 impl Gateways {
@@ -105,6 +108,7 @@ impl Gateways {
             gateways: Slab::new(),
             addresses,
             lease_limiter: RateLimiter::default(),
+            first_reader: 0,
         }
     }
 
@@ -293,9 +297,17 @@ impl Gateways {
         stack.process_pending(cx.now, &mut directory);
         for (_, gateway) in &mut self.gateways {
             stack.transmit(gateway.id, |packet| gateway.tun.write(packet));
-            if !gateway.is_ready {
+        }
+        let (first, mut bytes) = (self.first_reader, 0);
+        let mut first_read = None;
+        for index in (first..self.gateways.capacity()).chain(0..first) {
+            let Some(gateway) = self.gateways.get_mut(index).filter(|it| it.is_ready) else {
                 continue;
+            };
+            if bytes >= BATCH_BYTES {
+                break;
             }
+            self.first_reader = *first_read.get_or_insert(index) + 1;
             // Check this before reading. If the device is then found empty, all of the program's
             // packets have been read.
             if let Owner::Program(liveness) = &gateway.owner
@@ -304,7 +316,6 @@ impl Gateways {
                 liveness.deregister(&cx.registry);
                 gateway.owner = Owner::Draining(DRAIN_BATCHES);
             }
-            let mut bytes = 0;
             for _ in 0..BATCH {
                 if bytes >= BATCH_BYTES {
                     break;

@@ -45,6 +45,30 @@ fn the_kernels_packets_are_split_and_a_peers_segments_are_merged() {
 }
 
 #[test]
+fn several_busy_gateways_do_not_overflow_the_links_transmit_queue() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let (listener, data, name) = (beta.listen(7), test_data(4 << 20), beta.name());
+    // Each client waits for one byte, so that all of them send at the same time.
+    let script = "import socket, sys; it = socket.create_connection((sys.argv[1], 7)); \
+                  data = sys.stdin.buffer.read(); it.recv(1); it.sendall(data)";
+    let client = || alpha.ipx(&["run", "--netns", "python3", "-c", script, &name]);
+    let _clients = [(); 3].map(|()| client().start_with_input(&data));
+    thread::scope(|scope| {
+        for mut stream in [(); 3].map(|()| accept(&listener)) {
+            let data = &data;
+            scope.spawn(move || {
+                let mut received = Vec::new();
+                stream.write_all(b"!").unwrap();
+                stream.read_to_end(&mut received).unwrap();
+                assert!(received == *data);
+            });
+        }
+    });
+    assert_eq!(alpha.counter("gatewayOverflows"), 0);
+}
+
+#[test]
 fn data_stays_intact_when_segments_are_lost_reordered_duplicated_and_corrupted() {
     let lan = Lan::default();
     let keys = "loss=0.5%,reorder=2%,duplicate=2%,corrupt=0.2%,seed=1";
