@@ -1,4 +1,5 @@
-//! IPXF (RFC 1791 §4), which fragments and reassembles datagrams that exceed the path MTU.
+//! IPXF, the fragmentation layer of IPX (RFC 1791 §4). It fragments and reassembles datagrams that
+//! exceed the path MTU.
 
 use crate::counters;
 use crate::drops::{DropReason, ReassemblyFailure, validate};

@@ -98,7 +98,8 @@ impl Network for Layers {
 }
 
 impl Layers {
-    /// Like [`Network::send`], for a packet from a gateway's kernel.
+    /// Like [`Network::send`], for a packet of the Linux kernel's TCP or UDP that a gateway (a TUN
+    /// device) has translated to IPX.
     pub fn send_for_gateway(
         &mut self,
         protocol: Protocol,
@@ -162,7 +163,8 @@ impl Layers {
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
         let mut route = match self.ipx.routes.to(&self.links, destination) {
-            // TCP does not use IPXF (RFC 1791 §3), so a segment must fit the route's current MTU.
+            // TCP does not use IPXF's fragmentation (RFC 1791 §3), so a segment must fit the
+            // route's current MTU.
             Some(route) if protocol == Protocol::Udp || len <= route.max_payload() => route,
             unusable => {
                 let reason = match unusable.map(|route| route.max_payload()) {

@@ -42,7 +42,7 @@ impl Path {
 pub(crate) struct Arrival {
     pub path: Path,
     /// The network number of the link that the packet arrived on. In the packet's addresses,
-    /// network 0 is an alias for this number.
+    /// network 0 ("this network") is an alias for this number. It is 0 for IPv4.
     pub link_network: NetworkNumber,
     /// Whether the packet was a broadcast, which must never be answered with an error.
     pub broadcast: bool,
@@ -83,7 +83,8 @@ pub(crate) trait Network {
     /// The path MTU less the network header: room for a TCP header and its data.
     fn max_payload(&self, remote: Host) -> usize;
 
-    /// RIP's delay for the route to `remote`. It is zero if there is no route, and for IPv4.
+    /// The delay that IPX's routing protocol, RIP, advertises for the route to `remote`. It is zero
+    /// if there is no route, and for IPv4.
     fn path_delay(&self, _remote: Host) -> Duration {
         Duration::ZERO
     }

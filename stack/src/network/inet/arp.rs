@@ -172,6 +172,7 @@ impl Arp {
         }
     }
 
+    /// When the next request times out.
     pub fn deadline(&self) -> Option<Instant> {
         self.queue.deadline()
     }

@@ -42,6 +42,7 @@ impl PendingDatagram {
         links.discard(Direction::Out, reason, what);
     }
 
+    /// The bytes that the datagram counts against the memory limits.
     fn memory(&self) -> usize {
         size_of::<Self>() + self.data.len()
     }
@@ -127,6 +128,8 @@ impl ArpQueue {
         resolution.pending
     }
 
+    /// Takes the next request that has timed out, and either restarts its timer or ends its
+    /// resolution.
     pub fn next_timeout(&mut self, now: Instant) -> Option<Timeout> {
         let (&address, _) = self
             .resolutions

@@ -49,7 +49,8 @@ impl Fragments {
         }
     }
 
-    /// Processes a fragment, and returns the datagram if it is now complete.
+    /// Processes a fragment, and returns the datagram if it is now complete. `quote` is the part of
+    /// the fragment that an ICMP error would include.
     pub(super) fn receive(
         &mut self,
         now: Instant,
@@ -76,6 +77,7 @@ impl Fragments {
             data,
             total: (!header.more_fragments).then_some(end),
             recipient: header.protocol.into(),
+            // Only IPX has a source socket in its network header.
             sender: 0,
             quote,
         };

@@ -43,6 +43,7 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
+    /// Allows [`ERROR_LIMIT`] errors in each 500 ms.
     error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }
@@ -54,8 +55,8 @@ impl Icmp {
         is_allowed
     }
 
-    /// Processes an ICMP message. An echo request gets a reply. An error is returned, for the
-    /// transport whose packet caused it.
+    /// Processes an ICMP message. An echo request gets a reply. An ICMP error is returned as a
+    /// report, for the transport whose packet caused it.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
@@ -140,6 +141,8 @@ impl Icmp {
         }
     }
 
+    /// Sends `error` about the packet with the header `cause`, if the rate limit allows. Returns
+    /// whether it was queued.
     fn send_error(
         &mut self,
         now: Instant,
@@ -155,7 +158,8 @@ impl Icmp {
     }
 }
 
-/// Sends `message` to the source of the packet with the header `cause`. Returns whether it was queued.
+/// Sends `message` to the source of the packet with the header `cause`. Returns whether it was
+/// queued.
 fn reply_to(
     now: Instant,
     inet: &mut Inet,

@@ -58,6 +58,8 @@ pub(crate) struct Datagram<'a> {
 }
 
 impl Datagram<'_> {
+    /// The datagram's addresses, for its transport. IPv4 has no IPX network number, so
+    /// `link_network` is 0.
     pub fn arrival(&self) -> Arrival {
         Arrival {
             path: Path {
@@ -80,6 +82,7 @@ pub(crate) struct ErrorReport<'a> {
 }
 
 impl<'a> ErrorReport<'a> {
+    /// The report for a packet that we sent with `header`, or `None` if it was not TCP or UDP.
     fn about(header: &Header, quoted: &'a [u8], error: IcmpError) -> Option<Self> {
         // Only fragment zero contains the ports, which the transport needs to find its socket.
         let protocol = Protocol::from_ip_number(header.protocol).filter(|_| header.offset == 0)?;
@@ -96,6 +99,7 @@ impl<'a> ErrorReport<'a> {
     }
 }
 
+/// The state of the stack's own IPv4, which is separate from the Linux kernel's.
 pub(crate) struct Inet {
     arp: Arp,
     fragments: Fragments,
@@ -136,7 +140,7 @@ impl Inet {
                 let own = own.addr();
                 return Err(DropReason::IpOtherHost { destination, own });
             } else if !broadcast && incoming.broadcast {
-                // RFC 1122 §3.3.6.
+                // A link-layer broadcast must have an IP broadcast address (RFC 1122 §3.3.6).
                 return Err(DropReason::IpUnicastInBroadcast);
             } else if is_martian(links, source) {
                 return Err(DropReason::IpBadSource { source });
@@ -257,7 +261,8 @@ impl Inet {
             });
     }
 
-    /// Drops one datagram that reassembly has given up, and returns the bytes for ICMP to quote.
+    /// Drops one datagram whose reassembly has timed out or was evicted, and returns the bytes for
+    /// ICMP to quote.
     fn expire_reassembly(&mut self, now: Instant, links: &mut Links) -> Option<Vec<u8>> {
         let Abandoned { id, failure, quote } = self.fragments.reassembler.next_abandoned(now)?;
         links.discard(

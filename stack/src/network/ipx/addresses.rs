@@ -1,4 +1,8 @@
 //! Which IPX addresses are this node's.
+//!
+//! An IPX address is a network number and a six-byte node address. Network 0,
+//! `NetworkNumber::LOCAL`, means "this network". A link has that number until it learns its real
+//! one.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -6,12 +10,13 @@ use crate::drops::DropReason;
 use crate::link::{LOOPBACK, LinkConfig, Links, Payload};
 use crate::network::LinkId;
 
-/// A router's node number on its internal network, the virtual network that gives it an address
+/// A router's node address on its internal network, the virtual network that gives it an address
 /// independent of any link.
 pub(super) const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
 
-/// Whether `node` can be the number of one station. Unlike [`Node::is_unicast`], this allows the
-/// Ethernet group bit, because a node address on another network need not be a MAC address.
+/// Whether `node` can be the node address of a single station. Unlike [`Node::is_unicast`], this
+/// allows the Ethernet group bit, because a node address on another network need not be a MAC
+/// address.
 pub(super) fn is_station(node: Node) -> bool {
     node != Node::BROADCAST && node != Node::default()
 }
@@ -25,8 +30,8 @@ impl LinkConfig {
             && [self.node, Node::BROADCAST].contains(&destination.node)
     }
 
-    /// Which half of `destination` is wrong, for an address that the link does not
-    /// [accept](Self::accepts).
+    /// The drop reason for a `destination` that the link does not [accept](Self::accepts). It says
+    /// whether the network number or the node address is wrong.
     pub(super) fn why_not_accepted(&self, destination: IpxAddress) -> DropReason {
         let is_our_node = [self.node, Node::BROADCAST].contains(&destination.node);
         let is_other_network =
@@ -65,7 +70,7 @@ impl Links {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }
 
-    /// Our address on `network`, if it is attached or internal.
+    /// Our address on `network`, if that is a link's network or the internal network.
     pub fn address_on(&self, network: NetworkNumber) -> Option<IpxAddress> {
         let on_links = self.running().map(|(_, link)| link.address());
         (on_links.chain(self.internal_address())).find(|address| address.network == network)

@@ -1,4 +1,7 @@
 //! Starts and stops RIP and SAP as links go up and down, and learns each link's network number.
+//!
+//! RIP advertises IPX's routes, and SAP its named services. A router also has an *internal
+//! network*: a virtual one, which gives it an address that does not depend on any link.
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -8,7 +11,8 @@ use crate::Instant;
 use crate::link::{Interface, LOOPBACK, LinkId, Links, Payload};
 use crate::wire::rip;
 
-/// A router warns that a link has no network number after this many probes have not found one.
+/// A router warns that a link has no network number after this many probes (broadcast requests for
+/// a router) have not found one.
 const PROBES_BEFORE_WARNING: u32 = 2;
 
 impl Ipx {
@@ -74,8 +78,9 @@ impl Ipx {
         }
     }
 
-    /// Starts to withdraw, at the usual pace, every table that needs several packets.
-    /// [`Ipx::withdraw_routes`] sends at once whatever is left.
+    /// Starts to advertise our routes and services as unreachable, before the node stops. This
+    /// covers only the withdrawals that need several packets, which are paced like any update.
+    /// [`Ipx::withdraw_routes`] later sends whatever remains, without pacing.
     pub fn start_withdrawal(&mut self) {
         self.services.start_withdrawal();
         self.routes.rip.start_withdrawal();
@@ -132,7 +137,9 @@ impl Ipx {
         );
         let may_renumber =
             (self.searches.get(&link)).is_some_and(|search| search.may_renumber(now, received));
+        // The numbers from `DEFAULT_ROUTE` up are reserved, and no network has one.
         if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
+            // Another of our links, or our internal network, may already have this number.
             let is_taken = self
                 .routes
                 .rip

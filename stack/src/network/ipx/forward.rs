@@ -1,4 +1,4 @@
-//! Forwarding: a router passes on packets that are addressed to other networks.
+//! Forwarding: a router relays IPX packets that are addressed to other networks.
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -10,11 +10,13 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::rip::UNREACHABLE;
 use crate::wire::{Protocol, checksum, echo, ipxf, tcp, udp};
 
-/// The payload of a NetBIOS broadcast starts with a list of the networks that it has crossed. The
-/// list has this many slots.
+/// A NetBIOS broadcast is the one kind of IPX broadcast that routers flood to all networks. Its
+/// payload starts with a list of the networks that it has crossed, which has this many four-byte
+/// slots.
 const NETBIOS_NETWORKS: usize = 8;
 
 impl Ipx {
+    /// Queues a received packet for its next hop. `packet` is all its bytes, header included.
     pub(super) fn forward(
         &mut self,
         links: &mut Links,
@@ -52,7 +54,8 @@ impl Ipx {
     }
 
     /// Copies a NetBIOS broadcast (packet type 20) to every attached network that it has not
-    /// crossed yet, except on leaf links and links without a network number.
+    /// crossed yet, except on links without a network number and on leaf links (where a router acts
+    /// as a host).
     pub(super) fn propagate_netbios(
         &mut self,
         links: &mut Links,
@@ -102,8 +105,9 @@ impl Ipx {
         Ok(())
     }
 
-    /// Queues a copy of a received packet, and returns the buffer for its header and payload.
-    /// Returns `None` if the link has dropped it for a full queue. IPX has no way to tell the sender.
+    /// Reserves room in a link's queue for a copy of a received packet, and returns the buffer for
+    /// the caller to fill. Returns `None` if the packet was dropped because the queue is full. IPX
+    /// has no way to tell the sender.
     fn enqueue<'q>(
         &mut self,
         links: &'q mut Links,
@@ -120,6 +124,7 @@ impl Ipx {
             ));
             return Err(DropReason::ForwardTooLong { len, mtu });
         }
+        // Pings use the control queue, so that they do not wait behind a bulk transfer.
         let is_echo = [header.source_socket, header.destination_socket].contains(&echo::SOCKET);
         let buffer = if is_echo && interface.admit_control(header.source) {
             interface.control.push((Payload::Ipx, to.into()), len)
@@ -160,6 +165,8 @@ fn forwarded_header(links: &mut Links, received: &Received) -> Result<Header, Dr
 /// Updates the TCP or UDP checksum in `data`, after forwarding has changed the source network from
 /// 0 to that in `header`. The checksum covers the source address.
 fn update_checksum(header: &Header, data: &mut [u8]) {
+    // In a fragment (IPXF), the real destination socket is in the fragment header, and the checksum
+    // field may be in another fragment.
     let (socket, ipxf_header_len, fragment_offset) = match ipxf::Header::parse(data) {
         Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => (
             fragment.destination_socket,

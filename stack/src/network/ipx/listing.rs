@@ -1,4 +1,4 @@
-//! Lists the RIP and SAP tables, for status commands.
+//! Lists the RIP (route) and SAP (service) tables, for status commands.
 
 use std::ops::Bound;
 
@@ -14,13 +14,14 @@ use crate::network::LinkId;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RouteEntry {
-    /// The link, or `None` for a router's internal network.
+    /// The link, or `None` for a router's internal (virtual) network, or for a route that a local
+    /// program advertises.
     pub link: Option<LinkId>,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub via: Option<Node>,
     /// The advertised hop count.
     pub hops: u16,
-    /// The advertised delay in ticks. SAP does not advertise a delay.
+    /// The advertised delay, in ticks of 1/18 second. SAP does not advertise a delay.
     pub ticks: u16,
     /// When the route expires, unless it is advertised again. Our own entries never expire.
     pub expires: Option<Instant>,
@@ -39,6 +40,7 @@ impl From<Candidate> for RouteEntry {
 }
 
 impl Ipx {
+    /// The best route to each network, in numerical order. A listing resumes after `after`.
     pub fn list_routes(
         &self,
         after: Option<NetworkNumber>,
@@ -51,6 +53,7 @@ impl Ipx {
         rows.map(|(network, row)| (*network, row.best().into()))
     }
 
+    /// The best route to each service, in order of name. A listing resumes after `after`.
     pub fn list_services(
         &self,
         after: Option<Service>,

@@ -1,4 +1,5 @@
-//! The IPX network layer: receiving, sending and forwarding, with RIP for routes and SAP for names.
+//! The IPX network layer: receiving, sending and forwarding, with RIP for routes and SAP (the
+//! Service Advertising Protocol) for names.
 //!
 //! Start with [`Ipx::receive`], which decides whether a packet is delivered, forwarded or dropped.
 //! For sending, [`Routes::to`] chooses a [`Route`] and [`Ipx::send`] queues the packet.
@@ -55,7 +56,7 @@ counters! {
         /// Advertised routes that were ignored because the table was full.
         routes_refused => "ripTableOverflows",
         /// Advertised services that were ignored because the table was full, or too many services
-        /// had their name.
+        /// already had the same name.
         services_refused => "sapTableOverflows",
         name_conflicts => "sapNameConflicts",
     }
@@ -73,13 +74,14 @@ pub enum Role {
     Router(NetworkNumber),
 }
 
+/// The state of a node's IPX layer.
 pub(crate) struct Ipx {
     role: Role,
     /// The internal network, if this node is a router.
     internal_network: Option<NetworkNumber>,
     /// The host name to advertise.
     name: Option<wire::sap::Name>,
-    /// The other services to advertise as this node's.
+    /// The configured services that this node advertises besides its host name.
     static_services: Vec<StaticService>,
     pub routes: Routes,
     services: DistanceVector<Service>,
@@ -176,6 +178,7 @@ impl Ipx {
             });
         }
         let is_broadcast = destination.node == Node::BROADCAST;
+        // Routers flood a NetBIOS broadcast to all networks, so its destination network is ignored.
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
         let is_router = self.internal_network.is_some() && !links[received.link].config.is_leaf;
         let is_ours = links[received.link].config.accepts(destination, is_router)
@@ -200,7 +203,8 @@ impl Ipx {
             }
             _ => Err(links[received.link].config.why_not_accepted(destination)),
         };
-        // A program's socket still gets a packet that RIP, SAP or forwarding has dropped.
+        // Count the drop here, and do not return it as an error. If the packet is for this node, a
+        // program's socket must still get it.
         if let Err(reason) = outcome {
             links.discard_received(received.link, reason, packet);
         }

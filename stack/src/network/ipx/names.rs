@@ -1,5 +1,5 @@
-//! Resolves host names from the SAP table, and handles two nodes that claim (advertise) the same
-//! name.
+//! Resolves host names from the table of SAP (the Service Advertising Protocol), and handles two
+//! nodes that claim (advertise) the same name.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -57,6 +57,7 @@ impl Ipx {
     /// The services with this name in any letter case, each with a serial number that gives their
     /// order of arrival.
     fn claims(&self, name: Name) -> impl Iterator<Item = (&Service, u64)> {
+        // The lowest possible key with this upper-case name, from which to scan the sorted table.
         let first = Service {
             name: Name::new(&[]),
             ..Service::new(name, 0, IpxAddress::default(), 0)
@@ -87,6 +88,7 @@ impl Ipx {
     /// services' names. Then the earliest claim wins, so that a new node cannot take over a name in
     /// use.
     pub fn resolve(&self, links: &Links, name: &str) -> Option<IpxAddress> {
+        // `Name::new` shortens a name that SAP cannot carry. Such a name must match nothing.
         let wanted = Name::new(name.as_bytes());
         let claims = self
             .claims(wanted)

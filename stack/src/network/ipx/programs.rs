@@ -1,8 +1,8 @@
-//! RIP and SAP between the node and its own programs.
+//! RIP (route) and SAP (service) advertisements between the node and its own programs.
 //!
-//! A program such as a NetWare server sends RIP and SAP through a raw socket. The node treats it as
-//! a neighbour on the loopback link: it answers the program's queries from the whole table, and
-//! learns what the program advertises. `rip.rs` and `sap.rs` parse the packets and answer the
+//! A program such as a NetWare server sends RIP and SAP through a raw IPX socket. The node treats
+//! it as a neighbour on the loopback link: it answers the program's queries from the whole table,
+//! and learns what the program advertises. `rip.rs` and `sap.rs` parse the packets and answer the
 //! queries. This file has the rules for learning, which differ from those for a real neighbour.
 
 use ipxaddress::NetworkNumber;
@@ -20,8 +20,9 @@ impl Ipx {
     /// Processes a packet that a program has sent to this node, or broadcast on one of its
     /// networks, if it is for RIP or SAP.
     ///
-    /// This is called when the packet is sent. On the loopback link it could not be told apart from
-    /// the node's own answer to a program that has bound RIP's or SAP's socket.
+    /// This is called when the packet is sent. If it were called on receipt from the loopback link,
+    /// the packet could not be told apart from the node's own answer to a program that has bound
+    /// RIP's or SAP's socket.
     pub fn hear_program(&mut self, now: Instant, links: &mut Links, header: &Header, data: &[u8]) {
         let received = Received {
             link: LOOPBACK,
@@ -40,7 +41,8 @@ impl Ipx {
         }
     }
 
-    /// Learns a route that a program advertises. It belongs to no link, so no packet follows it.
+    /// Learns a route that a program advertises. The route belongs to no real link, so it is
+    /// advertised to neighbours, but no packet is routed by it.
     pub(super) fn learn_route_from_program(
         &mut self,
         now: Instant,
@@ -83,8 +85,9 @@ impl Ipx {
     }
 }
 
-/// The distance to store for what a program advertises. The program's figures already count this
-/// node, so neighbours must hear the same ones from the node as from the program.
+/// The distance to store for what a program advertises. The program's hops and ticks already
+/// include this node, and the node adds one of each when it advertises the entry. So subtract one
+/// here, and neighbours get the same distance from the node as from the program.
 fn distance(hops: u16, ticks: u16) -> Distance {
     Distance {
         ticks: ticks.saturating_sub(1),

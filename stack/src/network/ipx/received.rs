@@ -22,7 +22,8 @@ impl Received<'_> {
         self.link == LOOPBACK
     }
 
-    /// Where to send the reply to a request. It uses the same framing as the request.
+    /// Where to send the reply to a request. The reply uses the same Ethernet framing as the
+    /// request.
     pub fn requester(&self) -> Recipient {
         Recipient {
             neighbour: self.neighbour,
@@ -32,8 +33,8 @@ impl Received<'_> {
         }
     }
 
-    /// The previous hop. On a link whose frames have no addresses, this is the packet's source
-    /// node.
+    /// The previous hop. On a link whose frames have no addresses, this is the packet's source node
+    /// address.
     pub fn sender(&self) -> Node {
         Some(self.neighbour.node)
             .filter(|&node| is_station(node))

@@ -1,5 +1,6 @@
 //! Answers the requests by which other stations find and test this node: Novell's echo, the older
-//! echo of XNS, and Novell's diagnostic request.
+//! echo of XNS (Xerox Network Systems, from which IPX derives), and Novell's diagnostic request,
+//! which asks a station to describe itself.
 
 use ipxaddress::{IpxAddress, Node};
 
@@ -58,8 +59,8 @@ impl Ipx {
     ) -> Result<(), DropReason> {
         let data = xns_echo::parse_request(received.data)
             .map_err(|problem| DropReason::XnsEchoMalformed { problem })?;
-        // A reply starts like a RIP or SAP response, so a forged request could make this node
-        // advertise whatever its data says.
+        // An echo reply starts with the same bytes as a RIP or SAP response. So a request forged
+        // from one of those sockets could make this node send any route or service advertisement.
         if [rip::SOCKET, sap::SOCKET].contains(&received.header.source_socket) {
             return Err(DropReason::XnsEchoFromRouting);
         }
@@ -72,8 +73,9 @@ impl Ipx {
         links: &mut Links,
         received: &Received,
     ) -> Result<(), DropReason> {
-        // A response starts with the version number 1, so it also parses as a request that excludes
-        // one station. Two responders would then answer each other endlessly.
+        // A request starts with a count of the stations that must not answer. A response starts
+        // with the version number 1, so it also parses as a request that excludes one station. Two
+        // responders would then answer each other endlessly.
         let may_be_response = received.data.first().is_some_and(|&count| count != 0);
         if may_be_response && received.header.source_socket == diagnostic::SOCKET {
             return Err(DropReason::DiagnosticResponse);
@@ -94,6 +96,7 @@ impl Ipx {
     }
 }
 
+/// A router's networks, for its diagnostic response: the internal (virtual) one, then each link's.
 fn networks_of_router(links: &Links, internal: IpxAddress) -> Vec<(Attachment, IpxAddress)> {
     let attached = links.running().map(|(_, link)| match link.medium {
         Medium::PointToPoint => (Attachment::Remote, link.address()),

@@ -1,4 +1,5 @@
-//! Handles received RIP packets: answers requests, and learns routes from responses.
+//! Handles received packets of IPX's Routing Information Protocol (RIP): answers requests, and
+//! learns routes from responses.
 
 use ipxaddress::NetworkNumber;
 
@@ -97,6 +98,7 @@ impl Ipx {
             return;
         }
         let (router, interface) = (received.sender(), &mut links[received.link]);
+        // At one hop, the router is attached to the network itself, and is not repeating our route.
         if Some(network) == self.internal_network && hops <= 1 {
             interface.warn(format!(
                 "router {router} has network {network} too: give this node another --internal-network"
@@ -125,7 +127,8 @@ impl Ipx {
 /// The network number that the sending router believes this link to have.
 fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
     let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
-    // Some servers send RIP from their internal address, whose network is not the link's.
+    // Some servers send RIP from their address on their internal (virtual) network, which is not
+    // the link's network.
     let is_internal = is_ethernet && received.header.source.node != received.neighbour.node;
     match received.header.source.network {
         network if network != NetworkNumber::LOCAL && !is_internal => network,

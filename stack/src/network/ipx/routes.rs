@@ -1,4 +1,7 @@
 //! IPX route selection: the link, next hop, source address and MTU for a destination.
+//!
+//! Network number 0, `NetworkNumber::LOCAL`, means "this network". A link or a station is
+//! *unnumbered* while it uses 0 because it has not learned the real number.
 
 use hashlink::LruCache;
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
@@ -45,8 +48,8 @@ pub(crate) struct Routes {
     return_routers: LruCache<NetworkNumber, (LinkId, Node), Key>,
     /// The link of each station whose source address has network 0.
     unnumbered_stations: LruCache<Node, LinkId, Key>,
-    /// For each peer, the local address that it last sent a datagram to. The peer expects the reply
-    /// to come from that address.
+    /// For each peer, the destination address of its latest datagram to this node. The peer expects
+    /// the reply to come from that address.
     reply_source: LruCache<IpxAddress, IpxAddress, Key>,
 }
 
@@ -147,14 +150,16 @@ impl Routes {
         let (link, next_hop, ticks) = self.next_hop(links, destination)?;
         let config = &links[link].config;
         let is_attached = config.is_on(destination.network);
-        // A router prefers its address on its internal network as the source, because that survives
-        // the loss of any one link. On a LAN it uses the link's address instead: the internal
-        // network is a remote one to a neighbour, which would then be limited to the path MTU.
+        // A router prefers its address on its internal (virtual) network as the source, because
+        // that survives the loss of any one link. On a LAN it uses the link's address instead. To a
+        // neighbour, the internal network is beyond a router, so its replies would be limited to
+        // the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
             .filter(|_| !is_on_lan)
             .unwrap_or(config.address());
+        // Testing for an empty cache saves a hash on a host with one link.
         let reply_source = match self.reply_source.is_empty() {
             true => None,
             false => self.reply_source.peek(&destination).copied(),

@@ -1,4 +1,5 @@
-//! Handles received SAP packets: answers queries, and learns services from responses.
+//! Handles received packets of the Service Advertising Protocol (SAP): answers queries, and learns
+//! services from responses.
 
 use std::ops::Bound;
 
@@ -67,7 +68,7 @@ impl Ipx {
     }
 
     /// The answer to a "Get Nearest Server" query: of the services that we advertise on that link,
-    /// the one with the fewest ticks, and then the fewest hops.
+    /// the one whose network has the least RIP delay (in ticks), and then the fewest hops.
     fn nearest(&self, received: &Received, service_type: u16) -> Option<Entry> {
         let all = self.services.table.rows(Bound::Unbounded);
         let advertised = all

@@ -1,5 +1,5 @@
-//! The search for a router on one link. It sends *probes*, each a broadcast RIP request and two SAP
-//! queries, and records which router last confirmed the network number.
+//! The search for a router on one link. It sends *probes*, each a broadcast RIP request for routes
+//! and two SAP queries for services, and records which router last confirmed the network number.
 
 use std::time::Duration;
 
@@ -21,8 +21,10 @@ const LEARNED_NETWORK_LIFETIME: Duration = Duration::from_secs(180);
 
 /// The state of the search on one link.
 pub(super) struct RouterSearch {
+    /// How many probes have been sent.
     probes: u32,
     next_probe: Option<Instant>,
+    /// Whether any router's RIP response has arrived.
     has_router: bool,
     /// The router that last confirmed the link's network number, with its framings and the time.
     /// This starts empty each time the link comes up, because it may have been plugged into another
@@ -87,8 +89,8 @@ impl RouterSearch {
         })
     }
 
-    /// The broadcast recipient for a request. Until we have heard from a router, we do not know its
-    /// framing, so requests go out in all four.
+    /// The broadcast recipient for a request. Until a router's response has arrived, we do not know
+    /// its Ethernet framing, so requests go out in all four.
     fn recipient(&self, socket: u16) -> Recipient {
         let mut recipient = Recipient::broadcast(socket);
         if !self.has_router {
@@ -106,7 +108,8 @@ impl RouterSearch {
         let request = rip::emit(rip::Operation::Request, [everything]);
         (self.recipient(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
         self.ask_for_services(interface, sap::ALL_TYPES);
-        // Some servers, such as mars_nwe, answer only a query for their own type.
+        // Some servers, such as the NetWare emulator mars_nwe, answer only a query for their own
+        // type.
         self.ask_for_services(interface, sap::FILE_SERVER_TYPE);
     }
 

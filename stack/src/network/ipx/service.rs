@@ -1,4 +1,4 @@
-//! A service that SAP advertises: the key of the SAP table.
+//! A service that the Service Advertising Protocol (SAP) advertises: the key of the SAP table.
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -45,6 +45,7 @@ impl Service {
         }
     }
 
+    /// The service by which an ipxtap node advertises its host name.
     pub(super) fn host(name: Name, address: IpxAddress) -> Self {
         Self::new(name, HOST_TYPE, address, Protocol::Tcp.ipx_socket())
     }
@@ -53,8 +54,8 @@ impl Service {
     /// nodes offer them.
     pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
-        // The same node number on two networks is one host with several links. Node number 1 is the
-        // exception, because every router has it on its internal network.
+        // The same node address on two networks is one host with several links. Node address 1 is
+        // the exception, because every router has it on its internal (virtual) network.
         let is_same_node =
             ours == theirs || (ours.node == theirs.node && ours.node != INTERNAL_NODE);
         self.service_type == other.service_type && !is_same_node
@@ -76,6 +77,7 @@ impl RoutingProtocol for Service {
     const PACKET_TYPE: u8 = ipx::PACKET_EXCHANGE;
     const PER_PACKET: usize = sap::MAX_ENTRIES;
 
+    /// Network 0 means "this network", so such an address would be wrong on any other link.
     fn may_relay(&self) -> bool {
         self.address.network != NetworkNumber::LOCAL
     }

@@ -1,5 +1,5 @@
-//! Reassembles fragmented datagrams in bounded memory. IPXF, IPv4 and the gateways each have a
-//! [`Reassembler`].
+//! Reassembles fragmented datagrams in bounded memory. IPXF (IPX's fragmentation layer), IPv4 and
+//! the TUN gateways each have a [`Reassembler`].
 //!
 //! A full table evicts its oldest datagram, and never refuses a new one. So a flood of fragments
 //! that never complete cannot lock out other senders.
@@ -48,6 +48,7 @@ pub(crate) struct Abandoned {
 }
 
 impl DatagramId {
+    /// The datagram's source and destination, for reporting its drop.
     pub fn hosts(&self) -> Discarded<'static> {
         Discarded::between_hosts(self.source, self.destination)
     }
@@ -73,7 +74,8 @@ pub(crate) struct Reassembler {
     by_age: BTreeMap<u64, DatagramId>,
     next_serial: u64,
     memory_used: usize,
-    /// The evictions that the owner has yet to take, which it does at each poll.
+    /// The evicted datagrams that have not been reported yet. The owner collects them at each poll,
+    /// with [`Self::next_abandoned`].
     evicted: VecDeque<Abandoned>,
 }
 
@@ -145,6 +147,7 @@ impl Reassembler {
         Some((*id, self.entries[id].expires))
     }
 
+    /// Stores an entry, after evicting as many others as the memory limits require.
     fn insert(&mut self, id: DatagramId, entry: Entry) {
         let memory = entry.partial.memory();
         while let Some(victim) = self.victim(id.source, memory)

@@ -59,6 +59,7 @@ impl Partial {
     /// Stores a fragment, unless it contradicts its own stated length, or an earlier fragment.
     pub fn add(&mut self, fragment: &Fragment) -> Result<(), ReassemblyFailure> {
         let range = fragment.offset..fragment.offset + fragment.data.len();
+        // The furthest end of any fragment so far, or the total length if that is already known.
         let reached = self.data.len().max(range.end);
         let total = self.total.or(fragment.total);
         if fragment.recipient != self.recipient {
@@ -120,7 +121,7 @@ impl Partial {
         }
     }
 
-    /// The memory that this datagram uses.
+    /// The memory that this datagram uses. The bitmap takes one bit for each byte of data.
     pub fn memory(&self) -> usize {
         OVERHEAD + self.data.capacity() + self.data.capacity() / 8 + self.quote.capacity()
     }

@@ -1,4 +1,8 @@
-//! Sends a table's updates on one link, paced so as not to overrun the link or its stations.
+//! Sends the updates of a RIP (route) or SAP (service) table on one link, paced so as not to
+//! overrun the link or its stations.
+//!
+//! A *dump* sends the whole table, periodically or on request. A *triggered update* sends only the
+//! entries that have changed. *Programs* are local ones that use RIP or SAP on raw IPX sockets.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
@@ -18,11 +22,11 @@ const UPDATE_INTERVAL: Duration = Duration::from_secs(60);
 /// packets that arrive back to back.
 const PACKET_GAP: Duration = Duration::from_millis(55);
 
-/// The gap shrinks for a table that would otherwise take longer than this to send. An update must
-/// end before the next is due, or neighbours' entries would expire between updates.
+/// [`PACKET_GAP`] shrinks for a table that would otherwise take longer than this to send. An update
+/// must end before the next is due, or neighbours' entries would expire between updates.
 const MAX_UPDATE_TIME: Duration = Duration::from_secs(50);
 
-/// The number of packets, of different updates, to send back to back before pausing.
+/// The number of packets to send back to back before pausing, when several updates are in progress.
 const BURST: u32 = 8;
 
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
@@ -46,6 +50,7 @@ const OWN: Distance = Distance { ticks: 0, hops: 1 };
 struct Dump<K> {
     recipient: Recipient,
     service_type: u16,
+    /// Where in the table the next packet starts.
     next: Bound<K>,
     /// When its next packet may be sent.
     due: Instant,
@@ -67,8 +72,8 @@ pub enum Audience {
 pub(super) struct Advertiser<K> {
     link: LinkId,
     audience: Audience,
-    /// A host's own entries. They are stored here because links without a network number may share
-    /// one table entry.
+    /// A host's own entries. The table alone cannot say which link they belong to, because the same
+    /// service on two links without network numbers may have the same key.
     own: BTreeSet<K>,
     /// All that a host advertises on this link: `own`, and its programs' entries. With this set, a
     /// query need not scan the whole table.
@@ -80,7 +85,9 @@ pub(super) struct Advertiser<K> {
     /// Whether the node is stopping, so that every entry is advertised as unreachable.
     is_stopping: bool,
     dumps: VecDeque<Dump<K>>,
+    /// When the next periodic update starts. Programs get none.
     next_update: Option<Instant>,
+    /// No packet of any update is sent before this time.
     next_burst: Instant,
 }
 
@@ -100,7 +107,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Sets a host's own entries. Those that are new or gone get a triggered update.
+    /// Sets a host's own entries. Those that are added or removed get a triggered update.
     pub fn set_own(&mut self, now: Instant, keys: BTreeSet<K>) {
         if self.audience == Audience::NeighboursOfHost {
             self.changed.extend(self.own.difference(&keys));
@@ -162,7 +169,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 
     /// Queues a triggered update. If too many are queued, neighbours learn of the change from the
-    /// periodic update or from ageing instead.
+    /// periodic update or from the entry's expiry instead.
     pub fn note_change(&mut self, key: K) {
         if self.audience != Audience::Programs && self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
@@ -210,8 +217,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
             sent += self.send_changes(now, next_due, table, interface);
             sent += self.send_dump(now, next_due, table, interface);
         }
-        // A WAN link's cost in ticks equals six round trips of a full packet. So this pause leaves
-        // about half of the line's capacity for other traffic.
+        // A WAN link's cost in ticks equals six round trips of a full packet. So pausing for that
+        // long after a full burst leaves about half of the line's capacity for other traffic.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);
@@ -234,6 +241,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         Some(first.max(self.next_burst))
     }
 
+    /// The pause between the packets of one update.
     fn packet_gap(&self, table: &Table<K>) -> Duration {
         let entries = match self.audience {
             Audience::Programs => return Duration::ZERO,
@@ -304,8 +312,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
             .filter_map(|(key, best)| Some((key, self.advertised_distance(&key, best)?)))
     }
 
-    /// Turns all our entries into a triggered update that withdraws them, unless they fit one
-    /// packet and so need no pacing.
+    /// Queues a triggered update that withdraws all our entries. Does nothing if they fit one
+    /// packet, because [`Self::withdraw_routes`] can then send them without pacing.
     pub fn start_withdrawal(&mut self, table: &Table<K>) {
         let keys = Vec::from_iter(self.entries(table, Bound::Unbounded).map(|(key, _)| key));
         if self.audience != Audience::Programs && keys.len() > K::PER_PACKET {

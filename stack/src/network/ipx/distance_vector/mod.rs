@@ -1,4 +1,5 @@
-//! The distance-vector algorithm, shared by RIP (for networks) and SAP (for services).
+//! The distance-vector algorithm, shared by IPX's RIP (for routes to networks) and its Service
+//! Advertising Protocol, SAP (for named services).
 //!
 //! Start with [`DistanceVector`]. It combines a [`Table`] of candidate routes with one
 //! [`Advertiser`] for each link, which sends the periodic and triggered updates. The
@@ -41,7 +42,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
             .insert(link, Advertiser::new(now, link, audience));
     }
 
-    /// Adds one of the node's own networks.
+    /// Adds one of the node's own networks or services. The table's size limit does not apply to
+    /// those, so this cannot fail.
     pub fn add_own(&mut self, now: Instant, key: K, candidate: Candidate) {
         let _ = self.table.update(now, key, candidate);
     }
@@ -58,7 +60,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts a paced withdrawal on each link where one packet would not hold it.
+    /// Starts to advertise all our entries as unreachable, with pacing, on each link where they
+    /// need more than one packet.
     pub fn start_withdrawal(&mut self) {
         self.distribute_changes();
         for advertiser in self.advertisers.values_mut() {
@@ -89,7 +92,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     pub fn learn(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let result = self.table.update(now, key, candidate);
         // If the neighbour's route is longer than the one through us, advertise ours again. The
-        // neighbour's table may have been full when we last did.
+        // neighbour's table may have been full when we last advertised it.
         let is_longer = |ours: Distance| candidate.distance.hops > ours.hops + 1;
         if self
             .advertised_distance(&key, candidate.link)
@@ -110,9 +113,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         candidate: Candidate,
     ) -> Result<(), TableFull> {
         let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
-        // A program that acts as a router also advertises what it has learned from this node and
-        // its neighbours. If we stored such a copy, it would stay after the original had been
-        // withdrawn.
+        // A program that acts as a router also advertises copies of the entries that it has learned
+        // from this node and its neighbours. If we stored such a copy, it would stay after the
+        // original had been withdrawn.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });

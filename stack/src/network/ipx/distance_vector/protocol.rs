@@ -1,4 +1,5 @@
-//! What differs between RIP and SAP, and how a packet of either is addressed.
+//! What differs between RIP (which advertises IPX routes) and SAP (which advertises services), and
+//! how a packet of either is addressed.
 
 use std::hash::Hash;
 
@@ -52,13 +53,15 @@ impl Recipient {
         }
     }
 
+    /// Queues a packet of the protocol `K` for this recipient, with `data` as its payload.
     pub fn send<K: RoutingProtocol>(&self, interface: &mut Interface, data: &[u8]) {
         let header = Header {
             hops: 0,
             packet_type: K::PACKET_TYPE,
             destination: self.address.or_on(interface.config.network),
             destination_socket: self.socket,
-            // A host has no address on the loopback link, but the program's address is ours.
+            // A node that is not a router has no address on the loopback link. So use the program's
+            // address, which is also one of ours.
             source: match self.is_program {
                 true => self.address,
                 false => interface.config.address(),

@@ -1,4 +1,5 @@
-//! The routing table: for each network or service, the candidate routes with the best one first.
+//! The table of IPX's RIP or SAP: for each network (RIP) or service (SAP), the candidate routes
+//! with the best one first.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -28,7 +29,8 @@ const LIFETIME: Duration = Duration::from_secs(180);
 /// Expiry scans the whole table, so it runs no more often than this.
 const MIN_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The metric of a route. Fewest ticks wins, and then fewest hops.
+/// The metric of a route. The fewest ticks (a delay, in units of 1/18 second) win, and then the
+/// fewest hops.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Distance {
     pub ticks: u16,
@@ -41,10 +43,10 @@ pub struct Candidate {
     pub link: LinkId,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
-    /// Whether a program on this node advertised it. `from` is then the node's own number.
+    /// Whether a program on this node advertised it. `from` is then our own node address.
     pub is_from_program: bool,
     /// Whether the route uses a [leaf link](LinkConfig::is_leaf). We do not forward across those,
-    /// so it is never advertised.
+    /// so the route is never advertised on other links.
     pub is_on_leaf: bool,
     pub distance: Distance,
     pub expires: Option<Instant>,
@@ -82,7 +84,7 @@ impl Candidate {
         }
     }
 
-    /// What a program on this node advertises. It expires like a neighbour's entry.
+    /// A route that a program on this node advertises. It expires like a neighbour's entry.
     pub fn of_program(
         now: Instant,
         link: LinkId,
@@ -101,8 +103,8 @@ impl Candidate {
     }
 
     /// The sort key, lowest first: our own entry, then the shortest distance. Between equal
-    /// distances, a candidate whose router has missed an update loses. A program's route comes
-    /// last, because no packet can follow it.
+    /// distances, a candidate whose router has missed an update loses. A candidate on the loopback
+    /// link is a local program's. It comes last, because no packet can be routed to it.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
         let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
         (
@@ -131,6 +133,7 @@ impl Row {
 /// The table has no room for another entry.
 pub struct TableFull;
 
+/// The key `K` is a network number for RIP, and a service for SAP.
 pub struct Table<K> {
     rows: BTreeMap<K, Row>,
     /// The link and neighbour of each row's best candidate, for forwarding. Unlike `rows`, this is
@@ -167,10 +170,12 @@ impl<K: Ord + Hash + Copy> Table<K> {
         self.rows.get(key).map_or(&[], |row| &row.candidates)
     }
 
+    /// The link and the router of the best candidate. Our own networks have no router.
     pub fn next_hop(&self, key: &K) -> Option<(LinkId, Option<Node>)> {
         self.next_hops.get(key).copied()
     }
 
+    /// The rows from `start` on, in key order.
     pub fn rows(&self, start: Bound<K>) -> impl Iterator<Item = (&K, &Row)> + Clone {
         self.rows.range((start, Bound::Unbounded))
     }
