@@ -1,4 +1,5 @@
-//! Sends one normal and one expedited TSDU in class 2, and prints the replies.
+//! Sends one normal and one expedited (urgent) message, or TSDU, in class 2 of ISO transport, and
+//! prints the replies.
 //!
 //! Run it with `cargo run --example exchange -- 127.0.0.1:102`, or with `beta.ipx:102`.
 

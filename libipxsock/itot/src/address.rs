@@ -17,6 +17,8 @@ pub enum Address {
 }
 
 impl Address {
+    /// Whether the two addresses name the same host, whatever their ports. An IPv4-mapped IPv6
+    /// address equals its IPv4 address, and IPX network 0 ("this network") matches any network.
     pub(crate) fn has_same_host(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Ip(one), Self::Ip(other)) => {

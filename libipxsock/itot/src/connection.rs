@@ -1,4 +1,7 @@
 //! The public, blocking interface to an open transport connection.
+//!
+//! A TSDU is one message. *Expedited data* is an urgent message of up to 16 bytes. To *release* a
+//! connection is to close it without a failure. For classes 0 and 2, see [`Class`].
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -19,8 +22,8 @@ use crate::{Address, Class, Classes, Expedited, Options, Release, Terms, Tsdu};
 /// A transport connection.
 ///
 /// The protocol makes progress only while a thread is inside one of the methods. Dropping a
-/// connection before it is released resets it, so that the peer cannot mistake a broken transfer
-/// for a complete one.
+/// connection before it is released resets its TCP connection, so that the peer cannot mistake a
+/// broken transfer for a complete one.
 ///
 /// An `io::Error` that is caused by the protocol wraps a [`Failure`](crate::Failure).
 #[derive(Debug)]
@@ -30,14 +33,16 @@ pub struct Connection {
     terms: Terms,
     connect_data: Vec<u8>,
     timeout: Mutex<Option<Duration>>,
-    /// Counts this connection against its listener's limit until it is dropped.
+    /// Counts this connection against its listener's limit, until the connection is dropped.
     _reservation: Option<Reservation>,
 }
 
 impl Connection {
-    /// Connects to `address` with up to 32 bytes of connect data, and waits for the peer's connect
-    /// confirm.
+    /// Connects to `address` with up to 32 bytes of connect data (user data in the connect
+    /// request), and waits for the peer's connect confirm, which accepts the request.
     pub fn connect(address: &Address, options: Options, data: &[u8]) -> io::Result<Self> {
+        // In the reverse procedure the server opens a second TCP connection to our local port, so
+        // we must listen on that port.
         let is_reverse = options.expedited == Expedited::Reverse
             && options.classes != Classes::Only(Class::Zero);
         let deadline = Instant::now().checked_add(options.timeout);
@@ -112,7 +117,7 @@ impl Connection {
         self.submit(|driver| driver.send(tsdu).map(|()| Channel::Normal))
     }
 
-    /// Sends 1 to 16 bytes of expedited data. If they travel on a second TCP connection, they
+    /// Sends 1 to 16 bytes of expedited data. If the bytes travel on a second TCP connection, they
     /// overtake normal data that is blocked.
     pub fn send_expedited(&self, data: &[u8]) -> io::Result<()> {
         self.submit(|driver| driver.machine.send_expedited(data))
@@ -134,6 +139,7 @@ impl Connection {
                 Err(error) => Some(Err(driver.request_error(error))),
             }
         })?;
+        // `flushed` is `None` after a time-out. The send still succeeds if the data was queued.
         flushed.unwrap_or_else(|| channel.map(drop).ok_or(ErrorKind::WouldBlock.into()))
     }
 
@@ -181,17 +187,17 @@ impl Connection {
     }
 
     /// Makes a disruptive disconnect, which drops all queued data. In class 0, or if a release is
-    /// already under way, it resets TCP. Otherwise it waits a few seconds at most for the peer to
-    /// confirm.
+    /// already under way, this method resets TCP. Otherwise it waits a few seconds at most for the
+    /// peer to confirm.
     pub fn abort(&self) -> io::Result<()> {
         self.shared.with(|driver| driver.machine.abort());
         let ended = self.shared.until(None, |driver| driver.machine.outcome());
         ended.map(drop)
     }
 
-    /// While this is set, the peer's orderly release is not confirmed unless this end disconnects,
-    /// so this end can keep sending. A peer that uses this crate delivers such data, but ISO 8073
-    /// allows others to drop it.
+    /// While `is_delayed` is true, this end does not confirm the peer's orderly release until it
+    /// disconnects itself, and so can keep sending. A peer that uses this crate delivers such data,
+    /// but ISO 8073 allows other implementations to drop it.
     pub fn delay_release(&self, is_delayed: bool) {
         (self.shared).with(|driver| driver.machine.delay_release(is_delayed));
     }

@@ -1,5 +1,9 @@
-//! Connects the state machine to its sockets and to the clock. Nothing in this file waits for the
-//! network.
+//! Connects the state machine of ISO transport (`ipxstack-itot`) to its sockets and to the clock.
+//! Nothing in this file waits for the network.
+//!
+//! A transport connection has one TCP connection for normal data, and may have a *second* one for
+//! expedited (urgent) data. The second is called the *forward* connection if the client opens it,
+//! and the *reverse* connection if the server does.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsFd;
@@ -23,14 +27,14 @@ struct Slot {
     has_sent_fin: bool,
 }
 
+/// One transport connection's state machine, with its TCP sockets.
 #[derive(Debug)]
 pub(crate) struct Driver {
     pub machine: itot::Connection,
     pub peer: Address,
     /// The TCP sockets, indexed by [`Channel`].
     slots: [Slot; 2],
-    /// The socket on which a client accepts the reverse connection: a second TCP connection that
-    /// the server opens.
+    /// The socket on which a client accepts the reverse connection.
     reverse_listener: Option<Arc<ListeningSocket>>,
     /// The first error from a TCP socket.
     tcp_error: Option<io::Error>,
@@ -69,7 +73,7 @@ impl Driver {
         self.reverse_listener = None;
     }
 
-    /// Takes over the TCP connection of `forward` as the second connection of this one.
+    /// Takes over the TCP connection of `forward` as this driver's second connection.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         self.machine.join(&mut forward.machine)?;
         self.slots[Channel::Expedited as usize] =
@@ -77,6 +81,7 @@ impl Driver {
         Ok(())
     }
 
+    /// Sends one message (TSDU). What TCP does not accept at once is buffered.
     pub fn send(&mut self, tsdu: &[u8]) -> Result<(), RequestError> {
         let stream = self.slots[Channel::Normal as usize].stream.as_ref();
         let mut result = Ok(0);
@@ -169,7 +174,7 @@ impl Driver {
     }
 
     /// Tells the state machine that the second TCP connection could not be set up. If the transport
-    /// connection can do without it, the error is only logged.
+    /// connection can work without a second connection, the error is only logged.
     fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();
@@ -275,6 +280,7 @@ impl Driver {
         }
     }
 
+    /// An error whose message is `what`, followed by the first TCP error if there was one.
     fn with_tcp_error(&self, what: impl std::fmt::Display) -> io::Error {
         match &self.tcp_error {
             Some(error) => io::Error::new(error.kind(), format!("{what}: {error}")),

@@ -17,10 +17,11 @@
 //!
 //! Start with [`Connection`] for a client, and [`Listener`] for a server. Their methods block.
 //! Threads may share a [`Connection`], so one can send while another receives. A [`Listener`] runs
-//! a thread of its own, and reports misbehaving clients through the `log` crate.
+//! a thread of its own, and reports clients that violate the protocol through the `log` crate.
 //!
-//! A TSDU is one message, and a TSAP selects a service on a host, as a port does. The protocol
-//! itself is in the `ipxstack-itot` crate, which this crate connects to sockets and the clock.
+//! A TSDU (transport service data unit) is one message, and a TSAP (transport service access point)
+//! selects a service on a host, as a port does. The protocol itself is in the `ipxstack-itot`
+//! crate, which this crate connects to sockets and the clock.
 #![forbid(unsafe_code)]
 
 mod address;

@@ -14,6 +14,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::driver::Driver;
 use crate::wait::{Waker, earliest, wait};
 
+/// A [`Driver`] (one connection's state machine and sockets) that several threads may use.
 #[derive(Debug)]
 pub(crate) struct SharedDriver {
     state: Mutex<State>,
@@ -89,8 +90,8 @@ impl SharedDriver {
         mut attempt: impl FnMut(&mut Driver) -> Option<T>,
     ) -> io::Result<Option<T>> {
         let mut state = self.state.lock();
-        // Without this read, expedited data would go unnoticed for as long as every attempt
-        // succeeds without a poll.
+        // Read the TCP connection for expedited (urgent) data first. Otherwise that data would go
+        // unnoticed for as long as every attempt succeeds without a poll.
         state.driver.read(Channel::Expedited);
         self.run(&mut state);
         let mut has_timed_out = false;
@@ -99,6 +100,8 @@ impl SharedDriver {
             let before_io = Snapshot::of(&state.driver);
             self.run(&mut state);
             let has_changed = state.last_snapshot != before_io;
+            // The I/O may have changed a condition, so that another attempt could succeed. Make
+            // that attempt before waiting, and before reporting a time-out.
             if result.is_some() || has_timed_out && !has_changed {
                 return Ok(result);
             }
@@ -127,6 +130,7 @@ impl SharedDriver {
         }
     }
 
+    /// Polls the sockets with the lock released, and then handles those that are ready.
     fn poll(&self, state: &mut MutexGuard<State>, deadline: Option<Instant>) -> io::Result<()> {
         let deadline = earliest([deadline, state.driver.deadline()]);
         let sockets =
@@ -138,7 +142,7 @@ impl SharedDriver {
         let entries = std::iter::once(self.waker.poll_entry()).chain(entries);
         let ready = MutexGuard::unlocked(state, || wait(entries, deadline));
         state.is_polling = false;
-        // This thread may be about to return, and then another must take over the polling.
+        // This thread may be about to return, and then another thread must take over the polling.
         self.changed.notify_all();
 
         let ready = ready?;

@@ -14,6 +14,7 @@ use crate::Address;
 
 const BACKLOG: i32 = 1024;
 
+/// A non-blocking TCP connection, over IP or IPX.
 #[derive(Debug)]
 pub(crate) struct Stream {
     kind: Kind,
@@ -109,8 +110,8 @@ impl Stream {
         SockRef::from(self).send_vectored_with_flags(parts, MSG_NOSIGNAL)
     }
 
-    /// While this is set, closing the socket sends a reset. So even a crash of the process cannot
-    /// look like the orderly release of class 0, which is a FIN.
+    /// While `reset` is true, closing the socket sends a reset. So even a crash of the process
+    /// cannot look like an orderly release, which in class 0 of ISO transport is only a FIN.
     pub fn set_reset_on_close(&self, reset: bool) -> io::Result<()> {
         match &self.kind {
             Kind::Ip(socket) => socket.set_linger(reset.then_some(Duration::ZERO)),

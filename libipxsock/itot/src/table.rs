@@ -2,7 +2,8 @@
 //! (the numbers that identify connections in packets), and finds the connection that a forward
 //! connection belongs to.
 //!
-//! A forward connection is a second TCP connection that a client opens for its expedited data.
+//! A forward connection is a second TCP connection that a client opens for its expedited (urgent)
+//! data. It *joins* the client's transport connection. The *acceptor* is the listener's thread.
 
 use std::collections::HashMap;
 use std::io;
@@ -121,7 +122,8 @@ pub(crate) struct Reservation {
 }
 
 impl Reservation {
-    /// Records the host from which a forward connection may come, or that none may.
+    /// Records the host from which a forward connection may come, and the connection that it would
+    /// join. `None` means that no forward connection may come.
     pub fn set_joinable(&self, joinable: Option<(Address, Weak<SharedDriver>)>) {
         let entry = joinable.map_or(Entry::Unjoinable, |(host, shared)| {
             Entry::Joinable(host, shared)

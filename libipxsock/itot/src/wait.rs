@@ -8,8 +8,8 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-/// Polls the descriptors, and returns the ready events of each. All may be empty even before the
-/// deadline, for example after a signal.
+/// Polls the descriptors, and returns the ready events of each. The function may return with no
+/// events even before the deadline, for example after a signal.
 pub(crate) fn wait<'a>(
     entries: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
     deadline: Option<Instant>,

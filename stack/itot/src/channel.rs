@@ -1,4 +1,7 @@
 //! Names for the one or two TCP connections that carry a transport connection.
+//!
+//! *Expedited data* is a short, urgent message. The *driver* is the code that does a connection's
+//! socket I/O.
 
 use std::ops::{Index, IndexMut};
 
@@ -7,7 +10,8 @@ use std::ops::{Index, IndexMut};
 pub enum Channel {
     /// The first connection, which carried the connect request.
     Normal,
-    /// The second connection, for expedited data. Only class 2 can have one.
+    /// The second connection, for expedited data. Only [class 2](crate::Class::Two) can have this
+    /// connection.
     Expedited,
 }
 
@@ -23,8 +27,8 @@ impl Channel {
 pub enum SecondConnection {
     /// Connect to the remote address and port of the first connection.
     Connect,
-    /// Accept it on the local port of the first connection, and only from the same host. The driver
-    /// must be listening there before it sends the connect request.
+    /// Accept the connection on the local port of the first connection, and only from the same
+    /// host. The driver must be listening there before it sends the connect request.
     Accept,
 }
 

@@ -1,4 +1,7 @@
 //! The events that a connection reports to its user.
+//!
+//! The *initiator* is the client, and the *responder* is the server. A *TSAP* selects a service on
+//! a host, as a port does.
 
 use crate::{Failure, Release, Tsdu};
 
@@ -21,10 +24,11 @@ pub enum Event {
     /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
     /// The TCP connection began with data instead of a connect request. It claims to be the second
-    /// (forward) TCP connection of the transport connection with this reference. Answer with
-    /// [`join`](crate::Connection::join) or [`refuse_join`](crate::Connection::refuse_join).
+    /// (forward) TCP connection, for expedited data, of the transport connection with this
+    /// reference number. Answer with [`join`](crate::Connection::join) or
+    /// [`refuse_join`](crate::Connection::refuse_join).
     Join(u16),
-    /// The connection is open. An initiator gets the responder's connect data.
+    /// The connection is open. An initiator gets the user data of the responder's connect confirm.
     Confirm(Vec<u8>),
     /// Normal or expedited data.
     Data(Tsdu),

@@ -1,7 +1,7 @@
 //! Numbers expedited data, tracks its acknowledgement, and detects duplicates (RFC 2126 §4.2.2).
 //!
-//! An ED is a TPDU with expedited data, and an EA acknowledges one. In non-blocking mode, each ED
-//! is sent on both TCP connections.
+//! An ED is a protocol packet (TPDU) with expedited (urgent) data, and an EA acknowledges one. In
+//! non-blocking mode, each ED is sent on both TCP connections.
 
 use crate::channel::PerChannel;
 use crate::{Channel, Terms};
@@ -13,6 +13,7 @@ const MODULUS: u64 = 128;
 pub(crate) struct ExpeditedTracker {
     sent: u64,
     awaits_ack: bool,
+    /// How many EDs have arrived on each TCP connection.
     received: PerChannel<u64>,
 }
 
@@ -49,8 +50,8 @@ impl ExpeditedTracker {
 
     /// Counts an ED from `channel`, and returns whether to deliver it.
     ///
-    /// In non-blocking mode each ED arrives on both channels. It is new only if it makes its
-    /// channel's count the higher of the two.
+    /// In non-blocking mode each ED arrives on both channels. A copy is the first to arrive only if
+    /// it raises its channel's count above the other channel's.
     pub fn on_received(&mut self, terms: Terms, channel: Channel) -> bool {
         let highest = self.received.normal.max(self.received.expedited);
         self.received[channel] += 1;

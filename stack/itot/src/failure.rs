@@ -1,4 +1,6 @@
 //! The error types: why a connection failed, and why a request of the user was not carried out.
+//!
+//! A TSDU is one message of the user, and a TPDU is one packet of the protocol.
 
 use crate::wire::{ParseError, Reason};
 
@@ -39,7 +41,7 @@ pub enum Failure {
     /// A read or write on the TCP connection failed.
     #[error("the TCP connection broke")]
     Network,
-    /// The second TCP connection could not be opened, or was lost.
+    /// The second TCP connection, for expedited data, could not be opened, or was lost.
     #[error("the TCP connection for expedited data failed")]
     ExpeditedLost,
     /// The named event did not happen in time.

@@ -1,11 +1,12 @@
 //! ISO transport on TCP (RFC 2126): classes 0 and 2 of ISO 8073, as a state machine without I/O.
 //!
-//! The protocol carries messages (TSDUs) over TCP's byte stream. A TSDU is split into protocol
-//! packets (TPDUs), and each TPDU travels behind a four-byte TPKT header that gives its length.
+//! The protocol carries messages (transport service data units, or TSDUs) over TCP's byte stream. A
+//! TSDU is split into protocol packets (TPDUs), and each TPDU travels behind a four-byte TPKT
+//! header that gives its length.
 //!
 //! Start at [`Connection`]. It has two sides. Its *user* calls the primitives of §3.1.1, listed
-//! below. Its *driver* moves bytes between it and one or two TCP sockets, and tells it the time.
-//! The `ipxitot` crate has such a driver. The packet formats are in [`wire`].
+//! below. Its *driver* moves bytes between the `Connection` and one or two TCP sockets, and
+//! supplies the time. The `ipxitot` crate has such a driver. The packet formats are in [`wire`].
 //!
 //! | Primitive | Request | Indication or confirmation |
 //! |---|---|---|
@@ -16,9 +17,10 @@
 //!
 //! The comments use ISO 8073's terms. The *initiator* (the client) sends the connect request, and
 //! the *responder* (the listener) answers it. A TSAP selects a service on a host, as a port does.
-//! [`wire::Tpdu`] lists the abbreviations for the TPDUs: CR, CC, DT, ED, EA, DR, DC and ER. In
-//! class 2, expedited data may use a second TCP connection. That is the *forward* connection if the
-//! initiator opens it, and the *reverse* connection if the responder does.
+//! [`wire::Tpdu`] lists the abbreviations for the TPDUs: CR, CC, DT, ED, EA, DR, DC and ER.
+//! *Expedited data* is an urgent message of up to 16 bytes. In class 2, it may use a second TCP
+//! connection, which is called the *forward* connection if the initiator opens it, and the
+//! *reverse* connection if the responder does.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,8 @@
 //! Negotiates the class, the TPDU size and the options of a connection (RFC 2126 §6.3, §6.4, §6.6).
+//!
+//! A TPDU is one packet of the protocol. The *initiator* (the client) proposes values in its
+//! connect request, and the *responder* selects the *terms* in its connect confirm. The options
+//! concern [expedited data](Expedited).
 
 use super::{Class, Classes, Expedited, Failure, Options, Reason, Terms};
 use crate::wire::{AdditionalOptions as Bits, Connect};
@@ -6,7 +10,8 @@ use crate::wire::{AdditionalOptions as Bits, Connect};
 /// The unit of the "preferred maximum TPDU size" parameter, in octets.
 const SIZE_UNIT: usize = 128;
 
-/// The largest TPDU sizes that ISO 8073 allows, as logarithms: in class 0, and in other classes.
+/// The largest TPDU sizes that ISO 8073 allows, as base-2 logarithms: in class 0, and in other
+/// classes.
 const MAX_LOG2_CLASS_0: u8 = 11;
 const MAX_LOG2: u8 = 13;
 
@@ -23,6 +28,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
     // The default size cannot be encoded, so it is proposed by leaving the parameter out.
     let size = Some(options.tpdu_size).filter(|&size| size != Options::MAX_TPDU);
     let size_log2 = size.map(|size| log2(size).min(max));
+    // If the logarithm cannot express the size, also send the size in units of 128 octets.
     let is_inexact = size_log2.map(|log2| 1 << log2) != size;
     Connect {
         class: class as u8,
@@ -63,6 +69,7 @@ pub(super) fn responder_terms(
         .0;
 
     let size = options.tpdu_size.min(size_in(request));
+    // Answer with the size parameter that the request used.
     let mut confirm = Connect::default();
     if request.size_units.is_some() {
         confirm.size_units = Some((size / SIZE_UNIT) as u32);
@@ -112,7 +119,8 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
     if !wanted_bits(options, class).contains(bits) {
         return Err(Failure::Negotiation("an option for expedited data"));
     }
-    // §6.4: a confirm without a size means the default size, but we still keep to what we proposed.
+    // §6.4: a confirm without a size means the default size, but we still send no TPDU larger than
+    // we proposed.
     let proposal = propose(options);
     let proposed = size_in(&Connect {
         size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),
@@ -126,8 +134,8 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
     Ok(terms(class, size, bits, default_procedure))
 }
 
-/// `default_procedure` is how this end sends expedited data, unless `bits` select the reverse
-/// procedure.
+/// Builds the terms from the agreed option `bits`. `default_procedure` is how this end sends
+/// expedited data, unless `bits` select [`Expedited::Reverse`].
 fn terms(class: Class, tpdu_size: usize, bits: Bits, default_procedure: Expedited) -> Terms {
     let bits = applicable(class, bits);
     Terms {
@@ -162,7 +170,8 @@ fn bits(expedited: Expedited, acknowledged: bool, non_blocking: bool) -> Bits {
     bits
 }
 
-/// §6.6: the options other than `EXPEDITED` mean nothing without it, or in class 0.
+/// §6.6: the options other than `EXPEDITED` have no meaning unless `EXPEDITED` is set and the class
+/// is 2.
 fn applicable(class: Class, bits: Bits) -> Bits {
     match class {
         Class::Two if bits.contains(Bits::EXPEDITED) => bits,

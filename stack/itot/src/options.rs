@@ -1,10 +1,13 @@
 //! The options that a user asks for, and the terms that the two ends agree on.
+//!
+//! A TSDU is one message of the user, and a TPDU is one packet of the protocol. A TSAP selects a
+//! service on a host, as a port does.
 
 use std::time::Duration;
 
 use super::RequestError;
 
-/// A class of ISO 8073.
+/// A protocol class (variant) of ISO 8073, the OSI transport protocol.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Class {
@@ -30,7 +33,7 @@ impl Classes {
     }
 }
 
-/// How expedited data travels.
+/// How expedited data (urgent messages of up to 16 bytes) travels.
 ///
 /// A listener with any value but `Off` accepts both `InBand` and `Forward` from a client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,7 +44,7 @@ pub enum Expedited {
     /// On the same TCP connection as normal data, and in order with it.
     InBand,
     /// Class 2 only. The client opens a second TCP connection for its expedited data. The listener
-    /// sends its own in band.
+    /// sends its own expedited data as with `InBand`.
     Forward,
     /// Class 2 only. The listener opens a second TCP connection, and both ends send expedited data
     /// on it.
@@ -56,7 +59,8 @@ pub struct Options {
     pub classes: Classes,
     /// The client's own TSAP.
     pub calling_tsap: Option<Vec<u8>>,
-    /// The TSAP to connect to. If a listener has one, it refuses requests for any other.
+    /// The TSAP to connect to. If this is set on a listener, it refuses requests for any other
+    /// TSAP.
     pub called_tsap: Option<Vec<u8>>,
     /// The largest TPDU to send: a multiple of 128, or [`Options::MAX_TPDU`].
     pub tpdu_size: usize,
@@ -84,7 +88,7 @@ impl Options {
     pub const MAX_TPDU: usize = 65_531;
     /// The longest TSAP that can be given.
     pub const MAX_TSAP: usize = 64;
-    /// The most connect data that can be sent.
+    /// The most bytes of connect data (user data in a connect request or confirm) that can be sent.
     pub const MAX_CONNECT_DATA: usize = 32;
     /// The longest expedited TSDU.
     pub const MAX_EXPEDITED: usize = 16;

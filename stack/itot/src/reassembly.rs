@@ -1,4 +1,5 @@
-//! Reassembles a TSDU from the data (DT) TPDUs that arrive on one TCP connection.
+//! Reassembles a TSDU (one message of the user) from the data packets (DT TPDUs) that arrive on one
+//! TCP connection.
 
 use crate::Failure;
 use crate::wire::Segment;

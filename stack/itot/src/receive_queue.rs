@@ -1,4 +1,4 @@
-//! The queue of complete TSDUs that the user has not read yet.
+//! The queue of complete TSDUs (messages) that the user has not read yet.
 
 use std::collections::VecDeque;
 
@@ -7,7 +7,7 @@ const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
 /// The byte limit while we wait for the acknowledgement of expedited data, which may be behind
-/// normal data in the stream. It is more than the socket buffers of both ends hold.
+/// normal data in the stream. The limit is more than the socket buffers of both ends hold.
 const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 
 /// A transport service data unit: one message, whose boundaries are preserved.
@@ -15,7 +15,7 @@ const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 pub enum Tsdu {
     /// Normal data.
     Normal(Vec<u8>),
-    /// Expedited data.
+    /// Expedited data: an urgent message of up to 16 bytes.
     Expedited(Vec<u8>),
 }
 
@@ -23,7 +23,7 @@ pub enum Tsdu {
 pub(super) struct ReceiveQueue {
     /// Expedited data that is delivered before everything in `in_order`.
     priority: VecDeque<Vec<u8>>,
-    /// Normal data and in-band expedited data, in order of arrival.
+    /// Normal data and the expedited data that shared its TCP connection, in order of arrival.
     in_order: VecDeque<Tsdu>,
     /// The bytes of normal data in `in_order`, and the number of expedited TSDUs there.
     normal_bytes: usize,
@@ -43,6 +43,8 @@ impl ReceiveQueue {
         self.normal_bytes < MAX_BYTES && self.in_order.len() < MAX_TSDUS
     }
 
+    /// Whether the queue is below [`MAX_BYTES_BEFORE_ACK`]. Each entry's own size counts too, so
+    /// that empty TSDUs cannot grow the queue without limit.
     pub fn has_room_before_ack(&self) -> bool {
         self.normal_bytes + self.in_order.len() * size_of::<Tsdu>() < MAX_BYTES_BEFORE_ACK
     }

@@ -1,12 +1,13 @@
-//! Tracks how far each end has come in releasing the connection (RFC 2126 §4.2.3).
+//! Tracks how far each end has come in releasing (closing) the connection (RFC 2126 §4.2.3).
 
 /// How a connection ended, if it did not fail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Release {
-    /// By a non-disruptive disconnect or, in class 0, by closing TCP.
+    /// By a non-disruptive disconnect, which first delivers all data, or, in class 0, by closing
+    /// TCP.
     Orderly,
-    /// By a disruptive disconnect, which may have dropped TSDUs.
+    /// By a disruptive disconnect, which may have dropped messages (TSDUs).
     Disruptive,
 }
 
@@ -18,12 +19,12 @@ pub(crate) struct ReleaseTracker {
     is_sent: bool,
     /// The peer has started a release.
     has_peer_started: bool,
-    /// Since the peer started, the user has read all data and has asked for more.
+    /// Since the peer started its release, the user has read all data and has asked for more.
     is_all_delivered: bool,
     /// The user has more to send before the peer's release may be confirmed.
     is_delayed: bool,
-    /// The peer's final TPDU on the normal connection (a disconnect confirm or, in class 0, a DR)
-    /// has arrived, so its FIN need not be awaited.
+    /// The peer's final packet (TPDU) on the TCP connection for normal data (a disconnect confirm
+    /// or, in class 0, a DR) has arrived, so its FIN need not be awaited.
     has_final_tpdu: bool,
     has_sent_data: bool,
 }

@@ -7,8 +7,8 @@ use ipxstack::Instant;
 /// The limit on waits that have a fallback, or whose connection is ending anyway.
 pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How long the initiator's second (forward) TCP connection may still arrive after the normal
-/// connection has ended.
+/// How long the client's second (forward) TCP connection, for expedited data, may still arrive
+/// after the connection for normal data has ended.
 pub(crate) const LATE_FORWARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What the connection is waiting for.
@@ -18,7 +18,7 @@ pub(crate) enum Wait {
     Request,
     /// The peer's connect confirm.
     Confirm,
-    /// The second (reverse) TCP connection that this end, the responder, is opening.
+    /// The second (reverse) TCP connection that this end, the server, is opening.
     OwnReverse,
     /// The reverse connection that the peer must open.
     PeerReverse,
@@ -28,13 +28,14 @@ pub(crate) enum Wait {
     LastAck,
     /// Room in the receive queue, because the EA that we wait for may be behind unread normal data.
     AckBehindData,
-    /// A forward connection that the peer opened before the release, and that is not yet joined.
+    /// A forward connection that the peer opened before the release, and that has not been matched
+    /// to this connection yet.
     LateForward,
     /// A DR that would show that the peer closed the second connection on purpose.
     DisconnectAfterLoss,
     /// The peer's FINs after an orderly release.
     Fins,
-    /// The answer to a disruptive DR, or room in TCP for our last packet.
+    /// The answer to a disruptive DR (an abort), or room in TCP for our last packet.
     Close,
 }
 

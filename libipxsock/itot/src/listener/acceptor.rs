@@ -1,7 +1,8 @@
 //! The listener's thread. It accepts TCP connections, and holds each until its first packet shows
 //! whether it is a new transport connection or the forward connection of an existing one.
 //!
-//! A forward connection is a second TCP connection that a client opens for its expedited data.
+//! A forward connection is a second TCP connection that a client opens for its expedited (urgent)
+//! data.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -25,7 +26,7 @@ use crate::{Options, Reason};
 const MAX_WAITING: usize = 256;
 
 /// The most connections accepted in one iteration. This is far below [`MAX_WAITING`], so each
-/// connection is read at least once before it can be dropped.
+/// connection is read at least once before it can be dropped as the oldest.
 const BATCH: usize = 16;
 
 /// How long to stop accepting after an error, such as running out of descriptors.
@@ -80,6 +81,8 @@ impl Acceptor {
         Ok(())
     }
 
+    /// Waits until a socket is ready, a deadline passes or the table changes. Then reads from each
+    /// waiting connection that is ready.
     fn wait_and_read(&mut self) -> io::Result<()> {
         self.paused_until = self.paused_until.filter(|&end| Instant::now() < end);
         let deadlines = self.waiting.iter().map(Driver::deadline);
@@ -102,6 +105,8 @@ impl Acceptor {
         Ok(())
     }
 
+    /// Accepts up to [`BATCH`] connections. `NetworkDown` means that the daemon has stopped, and
+    /// ends the listener.
     fn accept(&mut self) -> io::Result<()> {
         for _ in 0..BATCH {
             match self.listening_socket.accept() {
@@ -123,8 +128,8 @@ impl Acceptor {
     /// Drops the oldest waiting connections beyond [`MAX_WAITING`].
     ///
     /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. So each host
-    /// may have one silent connection for every forward connection that is expected from it. Those
-    /// are exempt from the limit and from the time-out.
+    /// may have one silent connection for every forward connection that is expected from it. These
+    /// silent connections are exempt from the limit and from the time-out.
     fn limit_waiting(&mut self) {
         let mut expected_hosts = self.table.expected_hosts();
         let mut counted = Vec::new();

@@ -39,7 +39,7 @@ impl Call {
         &self.peer
     }
 
-    /// The client's TSAP.
+    /// The client's TSAP (transport service access point), which names its end as a port does.
     pub fn calling_tsap(&self) -> Option<&[u8]> {
         self.request.calling_tsap.as_deref()
     }
@@ -56,20 +56,23 @@ impl Call {
 
     /// Accepts the connection, with up to 32 bytes of connect data. If
     /// [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this first opens a second TCP
-    /// connection to the client. If that fails or takes more than five seconds, the two ends fall
-    /// back on [`Expedited::Forward`](crate::Expedited::Forward).
+    /// connection to the client. If opening it fails or takes more than five seconds, the two ends
+    /// fall back on [`Expedited::Forward`](crate::Expedited::Forward), in which the client opens
+    /// the second connection.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {
             driver.reset_on_close()?;
-            // Register before the confirm is sent, since the client may open its second TCP
-            // connection at once.
+            // Mark the connection as joinable (able to take a second TCP connection from the
+            // client) before the confirm is sent, since the client may open that connection at
+            // once.
             reservation.set_joinable(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
             driver
                 .machine
                 .accept(reservation.reference, data)
                 .map_err(invalid_input)
         })?;
+        // Whether a second connection can come is known only once the connection is open.
         let is_joinable_once_open = |driver: &mut Driver| {
             (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
         };

@@ -23,9 +23,9 @@ use crate::{Address, Options};
 /// Listens for transport connections on a TCP port.
 ///
 /// A background thread waits for connect requests, so that a slow or misbehaving client delays no
-/// other. After the listener is dropped, the thread refuses new requests. It keeps the port open
-/// only while a call is unanswered, or an existing connection may still get a second TCP connection
-/// for its [expedited data](crate::Expedited::Forward).
+/// other client. After the listener is dropped, the thread refuses new requests. It keeps the port
+/// open only while a [`Call`] is unanswered, or while an existing connection may still get a second
+/// TCP connection for its [expedited data](crate::Expedited::Forward).
 #[derive(Debug)]
 pub struct Listener {
     address: Address,
@@ -58,7 +58,7 @@ impl Listener {
     }
 
     /// Waits for the next connect request. Fails only if the listener itself has failed, for
-    /// example because the daemon stopped.
+    /// example because the ipxtap daemon stopped.
     pub fn next_call(&self) -> io::Result<Call> {
         let stopped = || io::Error::new(ErrorKind::NetworkDown, "the listener has stopped");
         self.accept_queue.lock().recv().map_err(|_| stopped())?

@@ -6,11 +6,12 @@ use super::fields::{number, port_for_tcp};
 use crate::PORT;
 
 /// The digits that start an IPv4 NSAP address (RFC 1277 appendix A): the authority and format
-/// identifier (AFI) for Telex, a well-known Telex number, and the prefix for the Internet.
+/// identifier (AFI) for Telex numbers, 54; the Telex number that the RFC uses, 00728722; and the
+/// prefix for the Internet, 03.
 const INTERNET: &str = "540072872203";
 
-/// IANA's AFI and its code points for IPv6 and IPv4 (RFC 4548). The domain-specific part (DSP)
-/// follows them.
+/// IANA's AFI and its code points for IPv6 and IPv4 (RFC 4548). The domain-specific part (DSP),
+/// which holds the IP address, follows them.
 const IANA_IPV6: [u8; 3] = [0x35, 0, 0];
 const IANA_IPV4: [u8; 3] = [0x35, 0, 1];
 const IANA_DSP_LEN: usize = 17;
@@ -50,7 +51,7 @@ pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
 }
 
 /// Decodes RFC 1277's decimal digits: 12 for the IPv4 address, then optionally 5 for the port and 5
-/// for the transport set.
+/// for the transport set (a bit mask of the protocols that the address supports).
 fn decode_digits(digits: &str) -> Option<SocketAddr> {
     let digits = digits.strip_suffix('f').unwrap_or(digits);
     let (host, rest) = digits.split_at_checked(12)?;

@@ -1,4 +1,7 @@
 //! Parses and prints presentation addresses in the string notation of RFC 1278.
+//!
+//! A *presentation address* is OSI's full address of an application: a selector for each layer, and
+//! one or more network (NSAP) addresses.
 
 use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -8,19 +11,18 @@ use super::fields::{TCP, is_decimal, number, port_for_tcp};
 use super::nsap;
 use crate::PORT;
 
-/// The macro name that introduces an address on TCP (RFC 1278 §6).
+/// The macro (RFC 1278's abbreviation for an address prefix, §6) that introduces an address on TCP.
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// The standard macros that stand for a network with TCP. IXI was a European research network.
 const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
 
 /// A presentation address in the notation of RFC 1278, such as `'0102'H/Internet-RFC-1006=10.0.0.6`.
 ///
-/// Parsing keeps the network addresses that lead to TCP, and fails if there is none.
+/// Parsing keeps the network addresses that hold a TCP address, and fails if there are none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PresentationAddress {
     /// Up to three selectors, which name a service in each OSI layer. The last is the transport
-    /// selector. Before it may come the session selector, and before that the presentation
-    /// selector.
+    /// selector. If all three are present, the order is presentation, session, transport.
     pub selectors: Vec<Vec<u8>>,
     /// Hosts, by name or by IP address, each with its TCP port.
     pub access_points: Vec<(String, u16)>,
@@ -42,7 +44,7 @@ fn error(part: &str, expected: &'static str) -> AddressError {
 }
 
 impl PresentationAddress {
-    /// The transport selector.
+    /// The transport selector (TSAP), which names a service as a port does.
     pub fn tsap(&self) -> Option<&[u8]> {
         self.selectors.last().map(Vec::as_slice)
     }
@@ -69,6 +71,7 @@ impl FromStr for PresentationAddress {
     }
 }
 
+/// Parses one selector: ASCII text (which OSI calls IA5), hex octets, a 16-bit number, or nothing.
 fn selector(text: &str) -> Result<Vec<u8>, AddressError> {
     let within = |open, close| text.strip_prefix(open)?.strip_suffix(close);
     let octets = if let Some(ia5) = within("\"", "\"") {
@@ -117,6 +120,8 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     Ok(nsap::decode(&octets).map(|address| (address.ip().to_string(), address.port())))
 }
 
+/// Parses the fields `HOST[+PORT[+TRANSPORTS]]` of the address `text`. Returns `None` if the
+/// transports exclude TCP.
 fn host_and_port(text: &str, fields: &[&str]) -> Result<Option<(String, u16)>, AddressError> {
     let is_host = |host: &str| {
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);

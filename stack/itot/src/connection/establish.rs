@@ -1,4 +1,9 @@
 //! Establishes a transport connection on a TCP connection (RFC 2126 §4.1.1 and §4.2.1).
+//!
+//! The *initiator* (the client) sends a connect request, and the *responder* accepts with a connect
+//! confirm. Expedited (urgent) data may use a second TCP connection: the *forward* connection if
+//! the initiator opens it, and the *reverse* connection if the responder does. Names such as
+//! T-CONNECT.REQUEST are the RFC's service primitives.
 
 use super::{Connection, State};
 use crate::wire::{Connect, Tpdu};
@@ -6,7 +11,7 @@ use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestE
 
 impl Connection {
     /// T-CONNECT.REQUEST: creates an initiator (a client) on an open TCP connection. `reference`
-    /// identifies the connection at this end, and must not be 0.
+    /// identifies the connection at this end, and must not be 0. `data` is sent in the request.
     pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
@@ -74,8 +79,8 @@ impl Connection {
     }
 
     pub(super) fn send_connect_confirm(&mut self) {
-        // The confirm repeats the request's TSAPs. An overlong one is left out, since it might
-        // leave no room in the header for the size and the options.
+        // The confirm repeats the request's TSAPs (service selectors, like ports). An overlong TSAP
+        // is left out, since it might leave no room in the header for the size and the options.
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
@@ -93,7 +98,7 @@ impl Connection {
     pub(super) fn on_confirm(&mut self, confirm: &Connect) -> Result<(), Failure> {
         self.peer_reference = confirm.source;
         if confirm.class == Class::Two as u8 {
-            // Set the class first, so that an error below is reported with a TPDU of the peer's
+            // Set the class first, so that an error below is reported with a packet of the peer's
             // class.
             self.terms.class = Class::Two;
             self.check_reference(confirm.destination)?;
@@ -102,8 +107,9 @@ impl Connection {
         self.connect_data = confirm.data.to_vec();
         match self.terms.expedited {
             Expedited::Reverse => self.state = State::AwaitingReverse,
-            // §6.9: only non-blocking mode opens the forward connection at once. Other modes open
-            // it for the first expedited data.
+            // §6.9: only non-blocking mode, which sends expedited data on both TCP connections,
+            // opens the forward connection at once. Other modes open it for the first expedited
+            // data.
             Expedited::Forward if self.terms.non_blocking => {
                 self.tcp.expedited.request_open();
                 self.open();

@@ -1,9 +1,9 @@
-//! Sends and receives expedited data, and manages the second TCP connection (RFC 2126 §4.2.2 and
-//! §6.7 to §6.9).
+//! Sends and receives expedited data (urgent messages of up to 16 bytes), and manages the second
+//! TCP connection (RFC 2126 §4.2.2 and §6.7 to §6.9).
 //!
-//! The second connection is the *forward* connection if the initiator opens it, and the *reverse*
-//! connection if the responder does. In *non-blocking* mode, expedited data is sent on both TCP
-//! connections.
+//! The second connection is the *forward* connection if the initiator (the client) opens it, and
+//! the *reverse* connection if the responder (the server) does. In *non-blocking* mode, expedited
+//! data is sent on both TCP connections. The *driver* is the code that does the socket I/O.
 
 use super::{Connection, State};
 use crate::reassembly::Reassembler;
@@ -69,6 +69,7 @@ impl Connection {
         }
         self.check_segment(&segment)?;
 
+        // In non-blocking mode, ignore the copy that arrives second.
         if !self.expedited.on_received(self.terms, channel) {
             return Ok(());
         }
@@ -115,8 +116,8 @@ impl Connection {
     /// Reports that the driver could not set up the second TCP connection.
     pub fn second_failed(&mut self) {
         match self.state {
-            // Our confirm leaves out the reverse option, so the initiator uses the forward
-            // procedure.
+            // Our confirm leaves out the reverse option, so the initiator opens a forward
+            // connection instead.
             State::OpeningReverse => {
                 self.tcp.expedited.cancel_open();
                 self.terms.expedited = Expedited::InBand;
@@ -140,8 +141,8 @@ impl Connection {
 
     /// Takes over the TCP connection of `forward`, which has reported
     /// [`Event::Join`](crate::Event::Join), as the second connection. Fails unless this connection
-    /// [may be joined](Connection::may_be_joined). The driver must have checked that both come from
-    /// the same host.
+    /// [may be joined](Connection::may_be_joined). The driver must have checked that both TCP
+    /// connections come from the same host.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         if !self.may_be_joined() {
             return Err(RequestError::Closed);
@@ -159,10 +160,10 @@ impl Connection {
         }
     }
 
-    /// Handles the end of the second TCP connection. This fails at once only if expedited data may
-    /// have been lost. Otherwise the peer may be disconnecting, so a timer gives its disconnect
-    /// request (DR) time to arrive on the first connection. Non-blocking mode needs no timer, and
-    /// carries on with the first connection alone.
+    /// Handles the end of the second TCP connection. The transport connection fails at once only if
+    /// expedited data may have been lost. Otherwise the peer may be disconnecting, so a timer gives
+    /// its disconnect request (DR) time to arrive on the first connection. Non-blocking mode needs
+    /// no timer, and carries on with the first connection alone.
     pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {

@@ -1,9 +1,10 @@
 //! The state machine of one transport connection.
 //!
 //! [`Connection`] holds the protocol state. It coordinates parts that keep their own state and do
-//! not refer back to it: a [`TcpConnection`] and a [`Reassembler`] for each channel, the
-//! [`ReceiveQueue`], the [`ExpeditedTracker`], the [`ReleaseTracker`] and the [`Timer`]. Start at
-//! [`Connection::advance`]. The other files of this folder continue its `impl`:
+//! not refer back to `Connection`: a [`TcpConnection`] and a [`Reassembler`] for each channel (TCP
+//! connection), the [`ReceiveQueue`], the [`ExpeditedTracker`], the [`ReleaseTracker`] and the
+//! [`Timer`]. Start at [`Connection::advance`]. The [crate's documentation](crate) explains the
+//! terms, such as TPDU, initiator and driver. The other files of this folder continue its `impl`:
 //!
 //! | File | Subject |
 //! |---|---|
@@ -39,7 +40,7 @@ use crate::{Channel, Event, Failure, Options, Release, Request, Terms};
 enum State {
     /// A responder has accepted a TCP connection, and waits for the connect request.
     AwaitingRequest,
-    /// A responder waits for its user to accept, refuse or join.
+    /// A responder waits for its user to answer an [`Event::Connect`] or an [`Event::Join`].
     AwaitingUser,
     /// A responder is opening the reverse connection (the second TCP connection, to the initiator),
     /// which must precede its connect confirm.
@@ -51,8 +52,8 @@ enum State {
     Open,
     /// Both ends know of an orderly release. Data in transit is still delivered.
     Releasing,
-    /// This end has sent a disruptive disconnect request (DR), and ignores everything but the
-    /// answer.
+    /// This end has sent a disruptive disconnect request (DR), which drops data in transit, and
+    /// ignores everything but the answer.
     Aborting,
     /// The connection has ended, but its last packet has yet to be written to TCP.
     Closing,
@@ -72,11 +73,11 @@ pub struct Connection {
     reference: u16,
     peer_reference: u16,
     terms: Terms,
-    /// The TSAPs of the connect request, which a responder's confirm repeats.
+    /// The TSAPs (service selectors) of the connect request, which a responder's confirm repeats.
     request: Request,
-    /// The size parameters for a responder's confirm.
+    /// The TPDU size parameters for a responder's confirm. The other fields are unused.
     confirmed_size: Connect<'static>,
-    /// The connect data of the confirm, kept while the reverse connection is being opened.
+    /// The user data of the connect confirm, kept while the reverse connection is being opened.
     connect_data: Vec<u8>,
     tcp: PerChannel<TcpConnection>,
     reassembly: PerChannel<Reassembler>,
@@ -165,7 +166,7 @@ impl Connection {
     }
 
     /// How the connection ended, if it has. The driver must then close the TCP connections, and
-    /// reset any for which [`Connection::should_send_fin`] is false.
+    /// reset each one for which [`Connection::should_send_fin`] is false.
     pub fn outcome(&self) -> Option<Result<Release, Failure>> {
         (self.state == State::Closed).then_some(self.outcome)
     }

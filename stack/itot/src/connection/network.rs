@@ -1,4 +1,7 @@
 //! The driver's side of a connection: TCP input, output and errors (RFC 2126 §3.2.3).
+//!
+//! The *driver* is the code that does the socket I/O. A [`Channel`] names one of the two TCP
+//! connections.
 
 use super::{Connection, State};
 use crate::tcp::Status;
@@ -49,7 +52,8 @@ impl Connection {
         self.tcp[channel].should_send_fin()
     }
 
-    /// How the driver must set up the second TCP connection, until it reports the result.
+    /// How the driver must set up the second TCP connection. Returns `None` if none is needed, or
+    /// once the driver has reported the result.
     pub fn second_connection(&self) -> Option<SecondConnection> {
         match self.state {
             State::AwaitingReverse => Some(SecondConnection::Accept),

@@ -1,4 +1,5 @@
-//! Parses received packets, and dispatches each TPDU according to the connection's state.
+//! Parses received packets, and dispatches each TPDU (protocol packet) according to the
+//! connection's state.
 
 use super::{Connection, State};
 use crate::tcp::{ReceiveBuffer, Status};
@@ -103,7 +104,8 @@ impl Connection {
     }
 
     pub(super) fn check_reference(&self, destination: u16) -> Result<(), Failure> {
-        // Class 0 does not need references, and real peers send wrong ones.
+        // Class 0 does not need references (the numbers that identify a connection), and real peers
+        // send wrong ones.
         match self.terms.class == Class::Zero || destination == self.reference {
             true => Ok(()),
             false => Err(Failure::Unexpected("a TPDU for another connection")),
@@ -111,8 +113,8 @@ impl Connection {
     }
 
     /// The reference of the connection to join, if `body` starts with normal or expedited data of
-    /// class 2. A forward connection (the initiator's second TCP connection) has no handshake, so
-    /// only its first TPDU identifies it (§6.9).
+    /// class 2. A forward connection (the client's second TCP connection, for expedited data) has
+    /// no handshake, so only its first TPDU identifies it (§6.9).
     fn join_reference(body: &[u8]) -> Option<u16> {
         match Tpdu::parse(body).ok()?.0 {
             Tpdu::Data(Segment { destination, .. })

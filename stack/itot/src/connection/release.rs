@@ -1,13 +1,15 @@
 //! Ends a connection: by an orderly release, an abort or a failure (RFC 2126 §4.1.3 and §4.2.3).
 //!
-//! A DR is a disconnect request, a DC is its confirm, and an ER reports a protocol error.
+//! A DR is a disconnect request, a DC is its confirm, and an ER reports a protocol error. A TSDU is
+//! one message of the user. In class 0 an orderly release is only TCP's FIN, while class 2 first
+//! exchanges a DR and a DC. Names such as T-DISCONNECT.REQUEST are the RFC's service primitives.
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
 use crate::wire::{ParseError, Tpdu};
 use crate::{Channel, Class, Failure, Reason, Release};
 
-// The causes that an error TPDU (ER) can give.
+// The causes that an ER can give.
 const UNSPECIFIED_CAUSE: u8 = 0;
 const INVALID_TPDU_TYPE: u8 = 2;
 const INVALID_PARAMETER_VALUE: u8 = 3;
@@ -34,8 +36,8 @@ impl Connection {
         }
     }
 
-    /// While this is set, the peer's orderly release is not confirmed unless the user disconnects,
-    /// so the user can keep sending.
+    /// While `is_delayed` is true, the peer's orderly release is not confirmed unless the user
+    /// disconnects, so the user can keep sending.
     pub fn delay_release(&mut self, is_delayed: bool) {
         self.release.set_delayed(is_delayed);
     }
@@ -87,6 +89,8 @@ impl Connection {
         let tcp = &self.tcp[channel];
         let is_truncated = has_partial_packet || self.reassembly[channel].has_partial();
         let may_have_lost_data = tcp.is_broken() && self.release.has_unconfirmed_data();
+        // During a release the end of input is normal, unless TCP broke while the peer may not have
+        // read all of our data.
         let is_end_expected = !may_have_lost_data
             && (self.state == State::Releasing || self.release.has_peer_started());
         match (self.state, channel) {
@@ -122,8 +126,9 @@ impl Connection {
             }
         }
         if self.state == State::Releasing {
-            // Expedited data can arrive after the DR, so the second connection is closed first.
-            // While the normal connection stays open, the peer knows that more data may come.
+            // Expedited (urgent) data can arrive after the DR, so its TCP connection, the second
+            // one, is closed first. While the normal connection stays open, the peer knows that
+            // more data may come.
             self.tcp.expedited.schedule_fin();
             let is_second_over = self.tcp.expedited.is_input_over();
             if is_second_over {
@@ -141,9 +146,9 @@ impl Connection {
         }
     }
 
-    /// Whether the initiator's second TCP connection (the forward connection) may still turn up
-    /// with undelivered data. Other implementations close both connections at once, so the normal
-    /// one may end before we see the forward one.
+    /// Whether the client's second TCP connection (the forward connection) may still arrive with
+    /// undelivered data. Other implementations close both connections at once, so the normal one
+    /// may end before we see the forward one.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
@@ -174,13 +179,14 @@ impl Connection {
                 self.send_disconnect_confirm();
                 return self.close();
             }
-            // TCP has all our data, and a slow peer may still read it. A reset would discard it.
+            // TCP has accepted all our data, and a slow peer may still read it. A reset would
+            // discard it.
             Failure::TimedOut(_)
                 if self.release.is_sent() && !self.tcp.normal.has_lost_output() =>
             {
                 return self.close();
             }
-            // The peer does not speak this protocol, so it would not understand an ER.
+            // The peer does not implement this protocol, so it would not understand an ER.
             Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
                 return self.reset();
             }

@@ -10,13 +10,14 @@ use crate::timer::{LATE_FORWARD_TIMEOUT, SHORT_TIMEOUT, TimerStatus, Wait};
 use crate::{Channel, Class, Failure};
 
 impl Connection {
-    /// When the driver must call [`Connection::advance`], if nothing else happens first.
+    /// When the driver (the code that does the I/O) must call [`Connection::advance`], if nothing
+    /// else happens first.
     pub fn deadline(&self) -> Option<Instant> {
         self.timer.deadline()
     }
 
     /// Restarts the current time-out. A listener uses this for a TCP connection that may be a
-    /// client's second one, since that stays silent until the client has expedited data.
+    /// client's second connection, which stays silent until the client has expedited (urgent) data.
     pub fn restart_timer(&mut self) {
         self.timer.set(None);
     }
@@ -36,6 +37,7 @@ impl Connection {
         self.timer.set(running);
     }
 
+    /// What the connection is waiting for now. `None` means that no time-out applies.
     fn current_wait(&self) -> Option<Wait> {
         // Most time-outs pause while our user reads too slowly, or while TCP does not take our
         // output because the peer's user reads too slowly. Neither is a failure of the peer.

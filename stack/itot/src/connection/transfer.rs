@@ -1,5 +1,5 @@
-//! Sends and receives normal data, as TSDUs segmented into data (DT) TPDUs (RFC 2126 §4.1.2 and
-//! §4.2.2).
+//! Sends and receives normal data (RFC 2126 §4.1.2 and §4.2.2). Each message of the user (TSDU) is
+//! split into protocol packets (TPDUs) of the type DT.
 
 use std::io::IoSlice;
 
@@ -39,7 +39,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Whether everything queued for `channel` has been written to TCP. Fails if some was
+    /// Whether everything queued for `channel` has been written to TCP. Fails if queued data was
     /// discarded.
     pub fn is_flushed(&self, channel: Channel) -> Result<bool, RequestError> {
         let tcp = &self.tcp[channel];
@@ -53,7 +53,8 @@ impl Connection {
         if self.state != State::Open || self.release.is_requested() || self.tcp.normal.is_broken() {
             return Err(RequestError::Closed);
         }
-        // §4.2.2: after expedited data, nothing more is sent until the peer has acknowledged it.
+        // §4.2.2: if expedited (urgent) data is to be acknowledged, nothing more is sent until the
+        // acknowledgement arrives.
         match self.expedited.awaits_ack() {
             true => Err(RequestError::WouldBlock),
             false => Ok(()),
@@ -74,13 +75,15 @@ impl Connection {
         })
     }
 
-    /// The destination reference for normal or expedited data. Class 0 leaves it out.
+    /// The peer's reference (its number for this connection), to put in normal or expedited data.
+    /// Class 0 leaves it out.
     pub(super) fn destination(&self) -> Option<u16> {
         (self.terms.class == Class::Two).then_some(self.peer_reference)
     }
 
     /// Whether the receive queue has room for data from `channel`. A queue that is full of normal
-    /// data does not block the second connection, unless that connection carries normal data too.
+    /// data does not block the second TCP connection (the one for expedited data), unless that
+    /// connection carries normal data too.
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
         let has_room = self.receive_queue.has_room();
         match channel {

@@ -1,4 +1,5 @@
-//! The receive buffer, which collects TCP's byte stream into complete TPKTs.
+//! The receive buffer, which collects TCP's byte stream into complete TPKTs (packets with a length
+//! header).
 
 use crate::wire::{ParseError, tpkt};
 
@@ -49,7 +50,7 @@ impl ReceiveBuffer {
         len
     }
 
-    /// The body of the next packet, if all of it has come.
+    /// The body of the next packet, if the whole packet has arrived.
     pub fn peek(&self) -> Result<Option<&[u8]>, ParseError> {
         let unread = &self.buffer[self.start..self.end];
         Ok(tpkt::packet_len(unread)?.and_then(|len| unread.get(tpkt::HEADER_LEN..len)))

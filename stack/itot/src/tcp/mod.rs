@@ -1,7 +1,7 @@
 //! The state and the buffers of one TCP connection under a transport connection.
 //!
-//! The driver owns the socket. [`TcpConnection`] records what the driver has reported, and what it
-//! must do next.
+//! The *driver*, the code that does the I/O, owns the socket. [`TcpConnection`] records what the
+//! driver has reported, and what the driver must do next.
 
 mod input;
 mod output;
@@ -44,7 +44,7 @@ impl TcpConnection {
         self.status
     }
 
-    /// Asks the driver to open the connection, unless it has existed before.
+    /// Asks the driver to open the connection, unless it has already been requested or opened.
     pub fn request_open(&mut self) {
         if self.status == Status::Absent {
             self.status = Status::Wanted;
@@ -82,7 +82,7 @@ impl TcpConnection {
         self.is_broken
     }
 
-    /// Whether no more packets will arrive here.
+    /// Whether no more packets will arrive on this connection.
     pub fn is_input_over(&self) -> bool {
         matches!(self.status, Status::Absent | Status::Drained)
     }

@@ -1,10 +1,11 @@
-//! The send buffer: TPKTs that have not been written to TCP yet.
+//! The send buffer: TPKTs (packets with a length header) that have not been written to TCP yet.
 
 use std::io::IoSlice;
 
 use crate::wire::{Tpdu, tpkt};
 
-/// An empty buffer shrinks to this capacity, so that one long TSDU does not hold memory for ever.
+/// An empty buffer shrinks to this capacity, so that one long message (TSDU) does not hold memory
+/// for ever.
 const RETAINED_CAPACITY: usize = 256 << 10;
 
 /// The most packets of expedited data (EDs), and the most acknowledgements of it (EAs), that may be
@@ -34,8 +35,8 @@ impl SendBuffer {
         tpdu.emit(&mut self.packets);
     }
 
-    /// Passes data TPDUs to `write` without copying their data, and buffers whatever `write` does
-    /// not take. The buffer must be empty.
+    /// Passes data packets (TPDUs) to `write` without copying their data, and buffers whatever
+    /// `write` does not take. The buffer must be empty.
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
@@ -43,12 +44,15 @@ impl SendBuffer {
     ) {
         let direct = tpdus.clone().take(MAX_DIRECT);
         let data: Vec<_> = (direct.map(|tpdu| tpdu.emit_headers(&mut self.packets))).collect();
+        // `packets` holds only the headers for now, and all of them have the same length.
         let header_len = self.packets.len() / data.len();
         let parts = self.packets.chunks(header_len).zip(&data);
         let parts = parts.flat_map(|(header, &data)| [header, data].map(IoSlice::new));
         let mut written = write(&parts.collect::<Vec<_>>());
         self.packets.clear();
 
+        // Count the packets that were written whole. `written` is left as the number of bytes
+        // written of the next packet.
         let mut complete = 0;
         while let Some(rest) =
             (data.get(complete)).and_then(|it| written.checked_sub(header_len + it.len()))

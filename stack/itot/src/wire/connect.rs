@@ -1,4 +1,7 @@
 //! The connect request (CR) and connect confirm (CC) TPDUs, which share one layout.
+//!
+//! A TPDU is one packet of the protocol. The *initiator* (the client) sends the CR, and the
+//! *responder* answers with the CC. A TSAP selects a service on a host, as a port does.
 
 use super::{ParseError, emit_parameter, parameters};
 
@@ -33,7 +36,7 @@ pub struct Connect<'a> {
     /// The initial credit, from 0 to 15: the window for explicit flow control, which RFC 2126 does
     /// not use.
     pub credit: u8,
-    /// The receiver's reference: the number by which it identifies the connection.
+    /// The receiver's reference: the number by which the receiver identifies the connection.
     pub destination: u16,
     /// The sender's reference.
     pub source: u16,
@@ -54,7 +57,7 @@ pub struct Connect<'a> {
     pub options: Option<AdditionalOptions>,
     /// Other acceptable classes, each in the high four bits of an octet.
     pub alternatives: &'a [u8],
-    /// The connect data.
+    /// The user data that follows the header.
     pub data: &'a [u8],
 }
 

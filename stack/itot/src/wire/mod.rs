@@ -1,4 +1,5 @@
-//! The packet formats: the [TPKT](tpkt) header, and the [TPDUs](Tpdu) of ISO 8073 classes 0 and 2.
+//! The packet formats: the [TPKT](tpkt) header, which gives a packet's length, and the
+//! [TPDUs](Tpdu) (transport protocol data units) of ISO 8073 classes 0 and 2.
 
 mod connect;
 mod reason;

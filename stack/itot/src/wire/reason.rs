@@ -1,4 +1,6 @@
 //! The reason codes of a disconnect request.
+//!
+//! A TSAP selects a service on a host, as a port does.
 
 use std::fmt;
 
@@ -11,7 +13,7 @@ impl Reason {
     pub const UNSPECIFIED: Self = Self(0x00);
     /// The service at the TSAP cannot take more connections.
     pub const CONGESTED: Self = Self(0x01);
-    /// Nobody is attached to the called TSAP.
+    /// No service listens at the requested TSAP.
     pub const NOT_ATTACHED: Self = Self(0x02);
     /// The user asked to disconnect.
     pub const NORMAL: Self = Self(0x80);

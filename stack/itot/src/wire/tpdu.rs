@@ -1,5 +1,9 @@
-//! Parses and emits TPDUs. Each has a header length, a type code, a fixed part, optional parameters
-//! and user data.
+//! Parses and emits TPDUs (transport protocol data units), the packets of ISO 8073. Each has a
+//! header length, a type code, a fixed part, optional parameters and user data.
+//!
+//! A *reference* is the number by which one end identifies a connection. A TSDU is one message of
+//! the user, and a TPKT is a TPDU with the length header that delimits it in TCP. [`Tpdu`] explains
+//! the two-letter type names.
 
 use super::{Connect, ParseError, Reason, emit_parameter, parameters, tpkt};
 
@@ -16,7 +20,8 @@ const END_OF_TSDU: u8 = 0x80;
 
 const ADDITIONAL_INFORMATION: u8 = 0xe0;
 
-/// The value of "additional information" that marks a DR as non-disruptive (RFC 2126 §4.2.3).
+/// The value of "additional information" that marks a DR as non-disruptive: data in transit is
+/// still delivered (RFC 2126 §4.2.3).
 const NON_DISRUPTIVE: &[u8] = &[0x80];
 
 /// The fields of a DT or ED TPDU.
@@ -72,6 +77,7 @@ impl<'a> Tpdu<'a> {
         let octet = |at: usize| header.get(at).copied().ok_or(ParseError::Truncated);
         let reference = |at| Ok(u16::from_be_bytes([octet(at)?, octet(at + 1)?]));
         let segment = || {
+            // The header has two octets in class 0. In class 2 it also holds a reference.
             let destination = (header.len() > 2).then(|| reference(1)).transpose()?;
             let mark = octet(if destination.is_some() { 3 } else { 1 })?;
             Ok(Segment {

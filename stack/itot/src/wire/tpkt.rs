@@ -1,4 +1,5 @@
-//! The TPKT header, which delimits TPDUs in TCP's byte stream (RFC 2126 §4.3).
+//! The TPKT header, which delimits TPDUs (the packets of ISO transport) in TCP's byte stream
+//! (RFC 2126 §4.3).
 
 use super::ParseError;
 
@@ -8,7 +9,7 @@ pub const HEADER_LEN: usize = 4;
 /// The longest packet.
 pub const MAX_LEN: usize = u16::MAX as usize;
 
-/// The shortest TPDU is an empty DT of class 0.
+/// The shortest TPDU is an empty data packet (DT) of class 0, which has three octets.
 const MIN_LEN: usize = HEADER_LEN + 3;
 
 const VERSION: u8 = 3;
