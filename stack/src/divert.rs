@@ -2,8 +2,9 @@
 //!
 //! `ipx check` uses one to send malformed packets, and to see exactly what the peer answers. Each
 //! divert socket reserves a block of TCP and UDP ports. The peer's packets for those ports go to
-//! the program and not to the node's own TCP and UDP, which would reset the program's connections.
-//! The node's other traffic with the peer is not affected.
+//! the program and not to the node's own TCP and UDP. The node's TCP would otherwise reset the
+//! program's connections, which it does not know. The node's other traffic with the peer is not
+//! affected.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -25,8 +26,8 @@ pub const MAX_SOCKETS: usize = 8;
 /// above the ephemeral ports.
 const BLOCKS: RangeInclusive<u8> = 0xf0..=0xff;
 
-/// The size in bytes of the receive queue, and the most bytes that divert sockets may have in
-/// a link's queue. It fits the fragments of the largest datagram.
+/// The size in bytes of the receive queue that all divert sockets share, and the most bytes that
+/// they may have in a link's queue. All the fragments of the largest datagram fit.
 const QUEUE_LIMIT: usize = 256 << 10;
 
 /// Identifies a divert socket. It is the high byte of the socket's 256 ports.
@@ -39,6 +40,7 @@ impl DivertId {
         u16::from_be_bytes([self.0, 0])..=u16::from_be_bytes([self.0, u8::MAX])
     }
 
+    /// Each of the socket's ports, once for TCP and once for UDP.
     fn reservations(self) -> impl Iterator<Item = (Protocol, u16)> {
         self.ports()
             .flat_map(|port| Protocol::ALL.map(|protocol| (protocol, port)))
@@ -54,8 +56,8 @@ pub struct Route {
     pub path_mtu: usize,
     /// The largest packet that the link carries.
     pub link_mtu: usize,
-    /// Whether the peer is on the same Ethernet. It then gets every packet that is sent, whatever
-    /// addresses the IPX header has, and no other station does.
+    /// Whether the peer is on the same Ethernet. If so, every packet goes to the peer's MAC
+    /// address, whatever addresses its IPX header has, and no other station gets it.
     pub is_on_ethernet: bool,
 }
 
@@ -142,7 +144,8 @@ impl Diverts {
             Packet::unaddressed(Payload::Ipx, packet),
         );
         if interface.queued_bytes(TrafficClass::Divert) >= QUEUE_LIMIT {
-            // Report this on the link and not to the caller, because its counter is a link's.
+            // Record this drop on the link, and do not return it, because `LinkQueueFull` is
+            // counted for each link.
             interface.discard(
                 Direction::Out,
                 DropReason::LinkQueueFull,
@@ -162,7 +165,8 @@ impl Diverts {
     }
 
     /// Copies a received IPX packet to each socket whose peer sent it, unless it is TCP or UDP for
-    /// another port. The packet has not been validated, so that the program sees its faults.
+    /// another port. This runs before the packet is validated, so that the program also sees
+    /// malformed packets.
     pub fn copy(&mut self, packet: &Packet) -> Result<(), DropReason> {
         for (&id, peer) in &self.peers {
             let (Payload::Ipx, Ok((header, data))) =
@@ -170,6 +174,8 @@ impl Diverts {
             else {
                 break;
             };
+            // Also accept the frame's source, in case the peer has put a wrong address in the IPX
+            // header. A hop count of 0 shows that the peer has not merely forwarded the packet.
             let is_from_peer = header.source.may_be(*peer)
                 || (packet.neighbour.node == peer.node && header.hops == 0);
             if is_from_peer && destination_block(&header, data).is_none_or(|block| block == id) {
@@ -191,6 +197,7 @@ impl Diverts {
                 .is_some_and(|&peer| header.source.may_be(peer))
     }
 
+    /// Dequeues a received packet, with the socket that it is for.
     pub fn next_packet(&mut self) -> Option<(DivertId, &[u8])> {
         self.inbox.pop()
     }

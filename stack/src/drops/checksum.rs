@@ -17,8 +17,8 @@ pub struct BadChecksum {
     pub received: u16,
     /// The correct value.
     pub expected: u16,
-    /// A mistake that yields exactly the received value. Each mistake also fits one in 65,535
-    /// corrupted packets by chance.
+    /// A mistake that yields exactly the received value. This is only a hint: by chance, each
+    /// mistake also explains one in 65,535 corrupted packets.
     pub mistake: Option<&'static str>,
 }
 
@@ -50,7 +50,8 @@ impl BadChecksum {
         checksum
     }
 
-    /// Tries the mistakes that a sender can make after it has summed the right bytes.
+    /// Describes a wrong checksum. Tests only for the mistakes that a sender can make after it has
+    /// summed the right bytes.
     fn new(received: u16, expected: u16) -> Self {
         let mistake = match received {
             0 => Some("a sender that computes no checksum"),
@@ -94,8 +95,11 @@ fn split(bytes: &[u8], at: usize) -> (u16, u64) {
     (field, sum(&bytes[..at]) + sum(&bytes[at + 2..]))
 }
 
-/// The sum of each part that a TCP or UDP checksum covers. A mistake changes some of them, so
-/// trying one does not read the packet again.
+/// The sum of each part that a TCP or UDP checksum covers. A mistake changes only some of these
+/// sums, so it can be tested without reading the packet again.
+///
+/// Over IPX, the pseudo header has both network numbers, node addresses and socket numbers, and no
+/// protocol number. Over IPv4, `nodes` is the sum of the IP addresses.
 #[derive(Clone, Copy, Default)]
 struct Parts {
     networks: u64,

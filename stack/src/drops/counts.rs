@@ -1,11 +1,13 @@
-//! Counts drops by reason, and derives the MIB counters from those counts.
+//! Counts drops by reason, and sums those counts into counters with SNMP MIB names, such as
+//! `ifInErrors`.
 
 use std::collections::BTreeMap;
 
 use super::reasons::DropReason;
 use super::table::{CounterSet, ReasonInfo};
 
-/// How many packets a link, a WAN port or the rest of a node has dropped for each reason.
+/// How many packets have been dropped for each reason. Each link has one of these, as does each WAN
+/// port (a serial line or listener). One more serves the layers above the links.
 #[derive(Debug, Clone)]
 pub struct DropCounts([u64; DropReason::ALL.len()]);
 

@@ -34,7 +34,8 @@ impl fmt::Display for BadLength {
     }
 }
 
-/// An IPX socket number. It displays with a hint if it is one of RFC 1791's in the wrong byte order.
+/// An IPX socket number. It displays with a hint if it is the socket of TCP, UDP or fragments (RFC
+/// 1791) in the wrong byte order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SocketNumber(pub u16);
 
@@ -49,7 +50,8 @@ impl fmt::Display for SocketNumber {
     }
 }
 
-/// The `errno` of a system call that the stack's owner has made.
+/// The `errno` of a system call that failed. The stack makes no system calls, so the program that
+/// runs it reports these.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Errno(pub i32);
 
@@ -80,7 +82,8 @@ impl fmt::Display for Window {
     }
 }
 
-/// Why a fragmented datagram was given up. Offsets and lengths count bytes of the payload.
+/// Why a fragmented datagram could not be reassembled. Offsets and lengths count bytes of the
+/// payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "a variant's message describes it")]
 pub enum ReassemblyFailure {

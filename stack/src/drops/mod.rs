@@ -4,9 +4,9 @@
 //! A function on the receive path returns the reason as its error, and [`Stack`](crate::Stack)
 //! records it together with the packet. Other places call a `discard` method.
 //!
-//! Recording a drop increments one number in a [`DropCounts`], and the MIB counters of dropped
-//! packets are sums of those numbers. Only while a [capture](crate::link::Capture) runs is the
-//! packet copied, and only the capture's reader formats any text.
+//! Recording a drop increments one number in a [`DropCounts`], and the SNMP-style counters of
+//! dropped packets, such as `ifInErrors`, are sums of those numbers. The packet is copied only
+//! while a [capture](crate::link::Capture) runs, and only the capture's reader formats any text.
 //!
 //! Start with the table in `reasons.rs`. [`validate`] has the checks that need no state.
 

@@ -1,5 +1,9 @@
 //! The table of all drop reasons, from the lowest layer to the highest. `docs/reference/drops.md`
-//! lists them for users, and a test compares the two.
+//! lists them for users, and a test compares the two. `docs/glossary.md` explains the IPX and WAN
+//! terms.
+//!
+//! Each block is named after the [`CounterSet`] of its counters. Each row gives a variant with its
+//! fields, and then its name, its counter and its explanation.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 
@@ -161,7 +165,7 @@ drop_reasons! {
         NetbiosTooShort { len: usize } => "netbios_too_short", "ipxInHdrErrors",
             "the type 20 broadcast has {len} bytes of data, and its list of networks needs 32";
 
-        // Echo, RIP and SAP.
+        // Echo, RIP (routes) and SAP (services).
         EchoMalformed { problem: Malformed } => "echo_malformed", "ipxInUnknownSockets",
             "this is no echo packet, which has a 10-byte header that starts with Ping: {problem}";
         EchoTooLong { len: usize, mtu: usize } => "echo_too_long", "ipxUnansweredRequests",
@@ -194,7 +198,7 @@ drop_reasons! {
         SapForwarded { hops: u8 } => "sap_forwarded", "sapIgnoredPackets",
             "the response has crossed {hops} routers, and services are learned only from neighbours";
 
-        // IPXF.
+        // IPXF, the fragmentation layer. "DG Len" is RFC 1791's name for the datagram length field.
         IpxfTooShort { len: usize } => "ipxf_too_short", "ipxfReasmFails",
             "the packet has {len} bytes of data, and an IPXF header needs 10";
         IpxfBadDatagramLength { offset: u16, dg_len: u16 }
@@ -386,7 +390,8 @@ drop_reasons! {
         SocketSendQueueFull => "socket_send_queue_full", "socketOutDiscards",
             "a program changed its socket's address while too many datagrams waited for the link";
 
-        // Gateways.
+        // Gateways: TUN devices for the Linux kernel's own TCP and UDP. A stand-in is the IP
+        // address that represents an IPX address.
         GatewayMalformed { problem: Malformed } => "gateway_malformed", "gatewayInErrors",
             "the kernel's packet is malformed: {problem}";
         GatewayTooLong { len: usize, max: usize } => "gateway_too_long", "gatewayInErrors",

@@ -1,6 +1,6 @@
 //! The macro that declares the table of drop reasons, and the types of that table's columns.
 
-/// Whose status lists a counter.
+/// The part of a node under which the status output lists a counter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CounterSet {
@@ -8,9 +8,9 @@ pub enum CounterSet {
     Link,
     /// A link that serves DOSBox's tunnel.
     TunnelServer,
-    /// A link that is impaired.
+    /// A link with artificial loss, delay or other faults.
     Impairment,
-    /// A WAN port.
+    /// A WAN port: a serial line or a listener, which can carry several circuits.
     Wan,
     /// The node as a whole.
     Node,
@@ -21,14 +21,15 @@ pub enum CounterSet {
 pub struct ReasonInfo {
     /// The name in `ipx capture`. Scripts depend on it, so it never changes.
     pub name: &'static str,
-    /// The MIB name of the counter that includes these drops.
+    /// The SNMP-style name of the counter that includes these drops, such as `ifInErrors`.
     pub counter: &'static str,
     /// The set that the counter belongs to.
     pub set: CounterSet,
 }
 
 /// Declares `DropReason`. Each row is `Variant { fields } => "name", "counter", "explanation";`,
-/// where the explanation is a format string that uses the fields.
+/// where the explanation is a format string that uses the fields. The rows are grouped in blocks,
+/// each named after a [`CounterSet`].
 macro_rules! drop_reasons {
     ($($set:ident {
         $($variant:ident $({ $($field:ident: $type:ty),* })?

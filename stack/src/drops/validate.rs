@@ -18,7 +18,7 @@ pub fn ethernet(frame: &[u8]) -> Result<(ethernet::Header, &[u8]), DropReason> {
     ethernet::Header::parse(frame).map_err(|_| DropReason::FrameTooShort { len: frame.len() })
 }
 
-/// Finds the IPX packet in the body of a frame, whose type or length is `field`.
+/// Finds the IPX packet in the body of a frame, whose EtherType or 802.3 length field is `field`.
 pub fn framing(field: u16, body: &[u8]) -> Result<(Framing, &[u8]), DropReason> {
     match (Framing::parse(field, body), body) {
         (Ok(Some(found)), _) => Ok(found),
@@ -37,12 +37,14 @@ pub fn ipx(packet: &[u8]) -> Result<(ipx::Header, &[u8]), DropReason> {
     ipx::Header::parse(packet).map_err(|error| match error {
         Malformed::Truncated => DropReason::IpxTooShort { len: packet.len() },
         _ => DropReason::IpxBadLength {
+            // The length field is at offset 2.
             length: bad_length(packet, 2, ipx::HEADER_LEN),
         },
     })
 }
 
-/// Checks that an IPX packet comes from one station.
+/// Checks that an IPX packet has a source node address that a station can have: neither broadcast
+/// nor zero.
 pub fn ipx_source(header: &ipx::Header) -> Result<(), DropReason> {
     match header.source.node {
         node @ (Node::BROADCAST | Node([0, 0, 0, 0, 0, 0])) => {
@@ -62,7 +64,8 @@ pub fn tunnel(datagram: &[u8]) -> Result<(ipx::Header, &[u8]), DropReason> {
     })
 }
 
-/// RFC 1791 §2 and §3: TCP and UDP must each come from their own socket.
+/// RFC 1791 §2 and §3: TCP and UDP must each come from their own IPX socket number, 0x9091 or
+/// 0x9092.
 pub fn source_socket(protocol: Protocol, header: &ipx::Header) -> Result<(), DropReason> {
     let socket = SocketNumber(header.source_socket);
     match protocol {
@@ -72,7 +75,8 @@ pub fn source_socket(protocol: Protocol, header: &ipx::Header) -> Result<(), Dro
     }
 }
 
-/// Parses an IPXF header, and checks that the fragment can be part of its datagram.
+/// Parses the header of IPXF (IPX's fragmentation layer), and checks that the fragment can be part
+/// of its datagram.
 pub fn ipxf(packet: &[u8]) -> Result<(ipxf::Header, &[u8]), DropReason> {
     let (header, data) =
         ipxf::Header::parse(packet).map_err(|_| DropReason::IpxfTooShort { len: packet.len() })?;
@@ -130,6 +134,7 @@ fn diagnose_udp(error: Malformed, pseudo: &PseudoHeader, packet: &[u8]) -> DropR
     if error == Malformed::Truncated {
         return DropReason::UdpTooShort { len: packet.len() };
     }
+    // The length field is at offset 4.
     let length = bad_length(packet, 4, udp::HEADER_LEN);
     match error {
         Malformed::Checksum => DropReason::UdpBadChecksum {
@@ -139,7 +144,8 @@ fn diagnose_udp(error: Malformed, pseudo: &PseudoHeader, packet: &[u8]) -> DropR
     }
 }
 
-/// Parses the SPX header in the payload of the IPX packet with the header `outer`.
+/// Parses the header of SPX (Novell's reliable transport) in the payload of the IPX packet with the
+/// header `outer`.
 pub fn spx<'a>(
     outer: &ipx::Header,
     packet: &'a [u8],
@@ -158,6 +164,7 @@ pub fn spx<'a>(
 /// Parses an IPv4 header, and verifies its checksum.
 #[inline]
 pub fn ipv4(packet: &[u8]) -> Result<(ipv4::Header, &[u8]), DropReason> {
+    // The total length is at offset 2, and the checksum at offset 10.
     ipv4::Header::parse(packet).map_err(|error| match error {
         Malformed::Truncated => DropReason::IpTooShort { len: packet.len() },
         Malformed::Field => DropReason::IpBadVersion { first: packet[0] },
@@ -174,6 +181,7 @@ pub fn ipv4(packet: &[u8]) -> Result<(ipv4::Header, &[u8]), DropReason> {
 pub fn icmp(packet: &[u8]) -> Result<icmp::Message<'_>, DropReason> {
     icmp::Message::parse(packet).map_err(|error| match error {
         Malformed::Checksum => DropReason::IcmpBadChecksum {
+            // The checksum is at offset 2.
             checksum: BadChecksum::of_bytes(packet, 2),
         },
         _ => DropReason::IcmpTooShort { len: packet.len() },
@@ -209,6 +217,7 @@ fn bad_length(packet: &[u8], at: usize, header: usize) -> BadLength {
     }
 }
 
+/// The big-endian 16-bit field at offset `at`.
 fn word(packet: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([packet[at], packet[at + 1]])
 }

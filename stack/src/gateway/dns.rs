@@ -1,5 +1,5 @@
-//! Answers DNS queries from a gateway's kernel, which may have to wait until SAP has found their
-//! name.
+//! Answers DNS queries from a gateway's kernel (the Linux IP stack behind its TUN device). A query
+//! may have to wait until SAP, IPX's Service Advertising Protocol, has found its name.
 
 use std::time::Duration;
 
@@ -13,13 +13,15 @@ pub(super) const DNS_PORT: u16 = 53;
 
 /// The most queries that may wait for SAP. Further ones are answered from what is already known.
 const MAX_WAITING: usize = 64;
-/// The longest query that may wait.
+/// The longest query that may wait, in bytes.
 const MAX_LEN: usize = 512;
 
 /// The interval at which waiting queries are retried.
 const RETRY: Duration = Duration::from_millis(20);
 
 impl Gateways<'_> {
+    /// Answers a query or, if its name is not known yet, asks the network for host names and keeps
+    /// the query for a retry.
     pub(super) fn answer_or_queue(
         &mut self,
         now: Instant,

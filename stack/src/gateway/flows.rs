@@ -1,4 +1,7 @@
-//! One gateway's translation table, which keeps its flows in order of expiry.
+//! One gateway's translation table, like that of a NAT. It keeps its flows in order of expiry.
+//!
+//! The gateway has two sides: the *kernel*, which is the Linux IP stack behind its TUN device, and
+//! the IPX network with its *peers*.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -50,12 +53,12 @@ impl<A> FlowKey<A> {
 #[derive(Clone)]
 pub(super) struct Offer {
     pub syn: tcp::Header,
-    /// The peer's IPv4 stand-in, from which each gateway gets the SYN first.
+    /// The peer's IPv4 stand-in, which is the SYN's source in the first attempt at each gateway.
     pub ipv4: Ipv4Addr,
     pub attempt: Attempt,
 }
 
-/// How far an [`Offer`] to one gateway has got.
+/// The progress of an [`Offer`] to one gateway.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Attempt {
     Ipv4,
@@ -77,6 +80,7 @@ pub(super) struct FlowEntry {
 }
 
 impl FlowEntry {
+    /// The flow's state, which selects its list and its idle timeout.
     pub fn stage(&self) -> Stage {
         let is_over_ipv6 = self
             .offer
@@ -151,6 +155,7 @@ impl Flows {
         self.lists[stage as usize].iter()
     }
 
+    /// The least recently used flow in one stage.
     pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &FlowEntry)> {
         let (key, flow) = self.lists[stage as usize].front()?;
         Some((*key, flow))

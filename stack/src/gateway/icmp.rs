@@ -1,4 +1,5 @@
-//! The few ICMP and ICMPv6 messages that a gateway exchanges with its kernel.
+//! The few ICMP and ICMPv6 messages that a gateway exchanges with its kernel (the Linux IP stack
+//! behind its TUN device).
 
 use std::net::IpAddr;
 
@@ -36,7 +37,7 @@ impl Kind {
         if address.is_ipv4() { ipv4 } else { ipv6 }
     }
 
-    /// Whether `packet` starts a message of this kind.
+    /// Whether `packet` is ICMP, and its payload starts with this kind's type and code.
     pub fn starts(self, packet: &ip::Packet) -> bool {
         packet.protocol == protocol_number(packet.destination)
             && (packet.data).starts_with(&self.type_and_code(packet.destination))
@@ -87,7 +88,8 @@ impl<'a> Body<'a> {
         message[2..COMMON_LEN].copy_from_slice(&sum.to_be_bytes());
     }
 
-    /// The destination port of the UDP datagram that an error for `to` quotes.
+    /// The destination port of the UDP datagram that this error quotes. `to` is the error's
+    /// destination, which gives the IP version.
     pub fn quoted_udp_port(&self, to: IpAddr) -> Option<u16> {
         let (IpNextHeaderProtocol(protocol), header_len) = match to {
             IpAddr::V4(_) => Ipv4Packet::new(self.data).map(|header| {

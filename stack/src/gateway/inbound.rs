@@ -1,4 +1,9 @@
-//! The inbound direction: translates peers' packets, and queues them for a gateway's kernel.
+//! The inbound direction: translates IPX peers' packets, and queues them for a gateway's kernel
+//! (the Linux IP stack behind its TUN device).
+//!
+//! A *flow* is an entry of the gateway's translation table. A *stand-in* is the IP address that
+//! represents a peer to the kernel. A *last-resort* gateway gets packets for the ports that nothing
+//! else on the node holds.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -46,6 +51,7 @@ impl Gateway {
         self.config.reach == Reach::LastResort && self.phase == Phase::Running && is_allowed
     }
 
+    /// Whether a peer may start a flow to `port`.
     fn is_reachable_at(&self, port: u16) -> bool {
         matches!(&self.config.reach, Reach::Published(ports) if ports.contains(&port))
             || self.is_last_resort_for(port)
@@ -79,8 +85,8 @@ impl Gateways<'_> {
         true
     }
 
-    /// Delivers the packets that were waiting for their sender's stand-in (the IP address that
-    /// represents it), and retries waiting DNS queries.
+    /// Delivers the packets that were waiting for their sender's stand-in, and retries waiting DNS
+    /// queries.
     pub fn process_pending(&mut self, now: Instant, directory: &mut impl Directory) {
         self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
@@ -151,6 +157,7 @@ impl Gateways<'_> {
         let is_syn = matches!(&parsed, Parsed::Segment(header, _) if is_initial_syn(header));
         if let Some((id, kernel_key)) = flow {
             let stage = self.state.gateway(id).flows.get(&kernel_key)?.stage();
+            // A SYN for a closed connection starts a new flow. Any other packet uses the old one.
             if !(is_syn && stage == Stage::Closed) {
                 return Some((Recipient::Flow(id, kernel_key), parsed));
             }
@@ -258,6 +265,7 @@ impl Gateways<'_> {
             {
                 (Some(id), IpAddr::from(gateway.ipv6_stand_in(peer)))
             }
+            // A gateway holds this port, so no last-resort gateway may have the SYN.
             _ if self
                 .gateway_holding(Protocol::Tcp, kernel_key.port)
                 .is_some() =>
@@ -280,7 +288,9 @@ impl Gateways<'_> {
         next.is_some()
     }
 
-    /// Handles a kernel's silence over IPv6, which the second timeout turns into a refusal.
+    /// Handles a SYN that the kernel has not answered over IPv6. The first timeout only restarts
+    /// the timer. After the second, the SYN counts as refused: it goes to the next gateway, or else
+    /// the peer gets a reset.
     pub(super) fn on_offer_timeout(&mut self, now: Instant, id: GatewayId, kernel_key: KernelKey) {
         let mut is_first = false;
         self.state
@@ -302,8 +312,9 @@ impl Gateways<'_> {
         }
     }
 
-    /// Delivers a datagram that belongs to no flow. The flow is created, and the port reserved,
-    /// only when the kernel replies.
+    /// Delivers a datagram that belongs to no flow. `first` is the first gateway to get it, and
+    /// `from` is the sender's IPv4 stand-in and IPX address. The flow is created, and the port
+    /// reserved, only when the kernel replies.
     fn deliver_new_datagram(
         &mut self,
         now: Instant,
@@ -340,12 +351,14 @@ impl Gateways<'_> {
         port: u16,
     ) {
         if self.state.gateway(id).is_reachable_at(port) {
-            // The flow's server has ended, and its successor may use the other IP version.
+            // The flow's server has closed its socket, and the next server on this port may use the
+            // other IP version.
             self.remove_flow(id, KernelKey::new(Protocol::Udp, port, stand_in, 0));
             self.state.gateway(id).on_port_closed(now, stand_in, port);
         }
     }
 
+    /// Counts a peer's packet as delivered or, if the kernel's queue had no room, as dropped.
     pub(super) fn count_delivery(&mut self, is_queued: bool, path: Path) {
         match is_queued {
             true => self.state.counters.from_ipx += 1,

@@ -1,4 +1,6 @@
-//! Lets peers reach a server that listens only on IPv6.
+//! Lets IPX peers reach a server that listens only on IPv6, in a gateway's kernel (the Linux IP
+//! stack behind its TUN device). The kernel sees each peer as a *stand-in*, an IPv4 or IPv6 address
+//! that represents it.
 //!
 //! An IPX packet does not say which IP version its server uses, and the gateway cannot see the
 //! kernel's sockets. So a peer's first packet is delivered over IPv4, and again over IPv6 if the
@@ -7,9 +9,9 @@
 //! This file has UDP's part. TCP's is [`Gateways::offer_again`](super::Gateways::offer_again).
 //!
 //! The kernel refuses a datagram with an ICMP error, but sends a peer only about one such error a
-//! second. So one error must count for the datagrams before and after it too: the recent ones are
-//! repeated over IPv6, and those that follow are delivered in both versions for a while. IPv4 always
-//! gets its copy, because a kernel without IPv6 ignores the other one silently.
+//! second. So one error must also apply to the datagrams before and after it. The recent ones are
+//! repeated over IPv6, and those that follow are delivered in both versions for a while. The IPv4
+//! copy is always delivered, because a kernel without IPv6 silently ignores the IPv6 copy.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
@@ -21,14 +23,14 @@ use crate::Instant;
 use crate::support::queue::PacketQueue;
 use crate::wire::udp::Datagram;
 
-/// How long an ICMP error counts, before and after it. It exceeds Linux's `icmp_ratelimit`, so
-/// steady traffic renews it in time.
+/// An ICMP error applies to the datagrams up to this long before and after it. This exceeds Linux's
+/// `icmp_ratelimit`, so steady traffic causes the next error before the last one expires.
 const ERROR_LIFETIME: Duration = Duration::from_secs(2);
 
-/// The size in bytes of the queue of recent datagrams. The oldest ones make room.
+/// The size in bytes of the queue of recent datagrams. When it is full, the oldest are evicted.
 const RECENT_LIMIT: usize = 128 << 10;
 
-/// The most ports that get datagrams in both versions at once. The oldest one makes room.
+/// The most ports that get datagrams in both versions at once. A further port evicts the oldest.
 const MAX_CLOSED_PORTS: usize = 64;
 
 /// What is kept with a recent datagram's data.
@@ -100,8 +102,8 @@ impl Gateway {
     pub fn on_port_closed(&mut self, now: Instant, stand_in: IpAddr, port: u16) {
         let closed_ports = &mut self.udp_fallback.closed_ports;
         closed_ports.retain(|&(closed, _)| closed != port);
-        // The port is closed in both versions. Stop sending two copies, of which a dual-stack
-        // server that starts now would get both.
+        // An error over IPv6 means that the port is closed in both versions. Stop sending two
+        // copies, because a dual-stack server that starts now would get both.
         if stand_in.is_ipv6() {
             return;
         }
@@ -110,6 +112,7 @@ impl Gateway {
         }
         closed_ports.push((port, now));
 
+        // Repeat this port's recent datagrams over IPv6, and keep those for other ports.
         let empty = PacketQueue::new(RECENT_LIMIT);
         let mut queue = std::mem::replace(&mut self.udp_fallback.recent, empty);
         while let Some((recent, data)) = queue.pop() {

@@ -1,4 +1,5 @@
-//! Builds the IP packets for a gateway's kernel, and queues them.
+//! Builds the IP packets for a gateway's kernel (the Linux IP stack behind its TUN device), and
+//! queues them.
 
 use std::net::IpAddr;
 
@@ -7,7 +8,7 @@ use super::icmp::{self, Body, Kind};
 use crate::wire::ip::{self, pseudo_header};
 use crate::wire::{Protocol, ipv4, tcp, udp};
 
-/// How much of a packet an ICMP error quotes: enough for both its headers.
+/// How much of a packet an ICMP error quotes: enough for its IP header and its TCP or UDP header.
 const QUOTED_LEN: usize = 128;
 
 impl Gateway {

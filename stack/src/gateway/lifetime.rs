@@ -1,4 +1,5 @@
-//! Opens and shuts down gateways, and expires their flows.
+//! Opens and shuts down gateways, and expires their flows (the entries of their translation
+//! tables). A gateway's *kernel* is the Linux IP stack behind its TUN device.
 
 use std::time::Duration;
 
@@ -20,8 +21,8 @@ use crate::wire::Protocol;
 /// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
-/// How long to wait, twice, for the answer to a SYN over IPv6. A kernel answers at once, unless it
-/// has no IPv6.
+/// How long to wait for the answer to a SYN over IPv6. The SYN counts as refused after two such
+/// timeouts. A kernel answers at once, unless it has no IPv6.
 const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
@@ -119,7 +120,8 @@ impl Gateways<'_> {
         self.shut_down(id, Phase::Aborting);
     }
 
-    /// Frees a drained or aborted gateway if it has nothing left to do. Returns whether it is gone.
+    /// Frees a drained or aborted gateway if it has nothing left to do. Returns `true` if the
+    /// gateway no longer exists.
     pub fn reap(&mut self, id: GatewayId) -> bool {
         let is_done = self.state.gateways.get(&id).is_none_or(|gateway| {
             gateway.phase != Phase::Running
@@ -160,6 +162,7 @@ impl Gateways<'_> {
                 .links
                 .discard(Direction::Out, reason, Discarded::Unknown);
         }
+        // Stay on each gateway until it has no expired flow, or its resets find a queue full.
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
             let is_offer =

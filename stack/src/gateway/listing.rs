@@ -1,4 +1,4 @@
-//! Lists a gateway's flows, for status commands.
+//! Lists a gateway's flows (the entries of its NAT-like translation table), for status commands.
 
 use std::net::SocketAddr;
 
@@ -20,9 +20,10 @@ pub struct FlowInfo {
     pub local: Endpoint,
     /// The peer.
     pub remote: Host,
-    /// The port of the kernel's socket.
+    /// The port of the Linux socket behind the gateway.
     pub kernel_port: u16,
-    /// The peer's stand-in and port. The port is 0 for UDP, where a flow covers all of them.
+    /// The peer's stand-in (the IP address that represents it) and port. The port is 0 for UDP,
+    /// where one flow covers all the peer's ports.
     pub stand_in: SocketAddr,
 }
 

@@ -1,5 +1,5 @@
-//! Gateways translate a kernel's own TCP and UDP packets into this node's RFC 1791 packets, and
-//! back.
+//! Gateways translate a kernel's own TCP and UDP packets into this node's TCP and UDP over IPX (RFC
+//! 1791), and back.
 //!
 //! A *kernel* here is the Linux TCP/IP stack behind one TUN device, and each gateway serves one. A
 //! gateway works like a NAT. The kernel addresses each IPX host by its stand-in, an IP address that
@@ -8,9 +8,9 @@
 //! is a privileged port that the gateway may not use.
 //!
 //! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
-//! kernel). `flows.rs` is the translation table, and `tracker.rs` follows each TCP connection's
-//! state. `offload.rs` splits and merges TCP segments, `ping.rs` translates ICMP's echo, and
-//! `ipv6_fallback.rs` serves IPv6-only servers.
+//! kernel). `flows.rs` is the translation table, whose entries are *flows*. `tracker.rs` follows
+//! each TCP connection's state. `offload.rs` splits and merges TCP segments, `ping.rs` translates
+//! ICMP's echo, and `ipv6_fallback.rs` serves IPv6-only servers.
 
 mod dns;
 mod flows;
@@ -106,8 +106,8 @@ pub struct Config {
     pub is_privileged: bool,
 }
 
-/// Maps between stand-ins, IPX addresses and names. The stack's owner implements this, because the
-/// mappings are stored on disk.
+/// Maps between stand-ins, IPX addresses and names. The program that runs the stack implements
+/// this, because the mappings are stored on disk and the stack does no I/O.
 pub trait Directory {
     /// The IPX address that a stand-in represents.
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress>;
@@ -115,8 +115,8 @@ pub trait Directory {
     fn report_no_route(&mut self, _node: IpxAddress) {}
     /// The stand-in for a peer that is starting a flow, or `None` if none can be allocated.
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr>;
-    /// Answers a DNS query. `advertised` looks a name up in SAP, and `may_wait` says whether the
-    /// result may be [`Answer::Later`].
+    /// Answers a DNS query. `advertised` looks a name up in the table of SAP (IPX's Service
+    /// Advertising Protocol), and `may_wait` says whether the result may be [`Answer::Later`].
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer;
 }
 
@@ -148,7 +148,7 @@ pub enum OpenError {
     TooMany,
 }
 
-/// How far a gateway has got in shutting down. It only ever moves to a later phase.
+/// A gateway's progress in shutting down. A gateway only ever moves to a later phase.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Running,
@@ -236,14 +236,16 @@ impl State {
 
 /// The operations on a node's gateways.
 ///
-/// Besides the steps that [`Stack`](crate::Stack) lists, the owner repeats three more: call
-/// [`process_pending`](Self::process_pending), pass in each kernel's packets with
+/// Besides the steps that [`Stack`](crate::Stack) lists, the program that runs the stack repeats
+/// three more: call [`process_pending`](Self::process_pending), pass in each kernel's packets with
 /// [`receive`](Self::receive), and call [`transmit`](Self::transmit).
 pub struct Gateways<'a> {
     pub(crate) state: &'a mut State,
     pub(crate) layers: &'a mut Layers,
     pub(crate) ports: &'a mut PortManager,
+    /// The connections of the node's own TCP, which take precedence over the gateways' flows.
     pub(crate) tcp_flows: &'a FlowTable<StreamId>,
+    /// The node's own connected UDP sockets, which also take precedence.
     pub(crate) udp_flows: &'a FlowTable<SocketId>,
 }
 

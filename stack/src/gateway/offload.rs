@@ -1,4 +1,5 @@
-//! Segmentation offload between a gateway and its kernel.
+//! Segmentation offload between a gateway and its kernel (the Linux IP stack behind its TUN
+//! device).
 //!
 //! Much of a kernel's cost is per packet, not per byte. So the kernel hands over up to 64 KB of TCP
 //! data as one packet, which [`split`] cuts into segments, as a network card does with TSO. In the
@@ -15,7 +16,8 @@ use crate::wire::{Protocol, ip, ipv4};
 pub struct KernelPacket<'a> {
     /// The packet, from its IP header on.
     pub bytes: &'a [u8],
-    /// Set if the packet stands for several TCP segments: the data in each but the last.
+    /// Set if the packet combines several TCP segments. It is the length of the data in each
+    /// segment, except that the last may be shorter.
     ///
     /// Such a packet for the kernel has only a [partial checksum](tcp::Header::emit_for_offload).
     /// The checksum of every segment in it has already been verified.
@@ -23,7 +25,7 @@ pub struct KernelPacket<'a> {
 }
 
 impl<'a> KernelPacket<'a> {
-    /// An ordinary packet, which stands only for itself.
+    /// An ordinary packet, which does not combine several segments.
     pub fn single(bytes: &'a [u8]) -> Self {
         Self {
             bytes,
@@ -32,7 +34,7 @@ impl<'a> KernelPacket<'a> {
     }
 }
 
-/// The segments that a kernel's packet stands for.
+/// Splits a kernel's TCP packet into segments with at most `segment_size` bytes of data.
 pub(super) fn split<'a>(
     header: &'a tcp::Header,
     data: &'a [u8],
@@ -75,7 +77,8 @@ struct Mergeable {
 }
 
 impl Mergeable {
-    /// Whether a segment continues the packet, and says nothing else that merging would lose.
+    /// Whether a segment continues the packet's data, and has no other change in its headers that
+    /// merging would lose.
     fn accepts(&self, ip_header: &ip::Header, header: &tcp::Header, len: usize) -> bool {
         let expected = tcp::Header {
             seq: self.tcp_header.seq_after(self.data_len),

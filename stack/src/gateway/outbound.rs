@@ -1,4 +1,8 @@
-//! The outbound direction: translates a kernel's packets, and sends them over IPX.
+//! The outbound direction: translates the packets of a gateway's kernel (the Linux IP stack behind
+//! its TUN device), and sends them over IPX.
+//!
+//! A *flow* is an entry of the gateway's translation table. A *stand-in* is the IP address that
+//! represents an IPX peer to the kernel.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::num::NonZeroU16;
@@ -71,6 +75,8 @@ impl Gateways<'_> {
         }
     }
 
+    /// Checks a packet's addresses and protocol, reassembles it if it is a fragment, and passes it
+    /// to DNS or to [`Self::translate`].
     fn forward(
         &mut self,
         now: Instant,
@@ -138,7 +144,7 @@ impl Gateways<'_> {
         result
     }
 
-    /// Sends a whole datagram to `peer`, which its destination stands for.
+    /// Sends a complete IP datagram to `peer`, whose stand-in is the datagram's destination.
     fn translate(
         &mut self,
         now: Instant,
@@ -263,8 +269,8 @@ impl Gateways<'_> {
             header.destination_port,
         );
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // The flow is stale if its stand-in (the IP address that represents the peer) has since
-        // been reassigned to another node.
+        // The flow is stale if its stand-in has since been reassigned to another node, or if a SYN
+        // reuses the ports of a closed connection.
         let known = known
             .filter(|flow| flow.path.remote == peer)
             .filter(|flow| !(is_initial_syn(&header) && flow.stage() == Stage::Closed));
@@ -279,6 +285,8 @@ impl Gateways<'_> {
                 return Err(DropReason::GatewayUnknownFlow);
             }
         };
+        // If this reset refuses a peer's SYN, try the other possible servers before telling the
+        // peer.
         if header.flags.contains(Flags::RST) && self.offer_again(now, id, kernel_key) {
             return Ok(());
         }
@@ -310,8 +318,8 @@ impl Gateways<'_> {
         let peer_port = datagram.destination_port;
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // A connected UDP socket holds no port, so such a socket of the node may be using this
-        // flow's port to the same peer. If so, start a new flow on another port.
+        // A connected UDP socket does not reserve its port, so one of the node's own sockets may be
+        // using this flow's port to the same peer. If so, start a new flow on another port.
         let known = known
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {
@@ -355,7 +363,7 @@ impl Gateways<'_> {
     }
 
     /// Answers a segment that belongs to no flow with a reset (RFC 9293 §3.10.7.1), so that its
-    /// program learns that the connection is gone.
+    /// program learns that the connection no longer exists.
     fn reset_unknown_flow(
         &mut self,
         id: GatewayId,

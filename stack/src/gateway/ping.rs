@@ -1,8 +1,9 @@
-//! Translates a kernel's ICMP echo requests to Novell's echo protocol, and the replies back.
+//! Translates ICMP echo requests from a gateway's kernel (the Linux IP stack behind its TUN device)
+//! to Novell's echo protocol for IPX, and the replies back.
 //!
-//! The data crosses unchanged. ICMP's identifier and sequence number do not fit in Novell's 16-bit
-//! id, so the gateway numbers its requests, and remembers the rest. Peers' requests never get here:
-//! the node answers them itself.
+//! The data is not changed. ICMP's identifier and sequence number do not fit in Novell's 16-bit id,
+//! so the gateway gives each request an id of its own, and stores the two ICMP fields under that
+//! id. Peers' requests never get here: the node answers them itself.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -19,7 +20,7 @@ const MAX_REQUESTS: usize = 4096;
 
 /// One gateway's recent echo requests.
 pub(super) struct Pings {
-    /// The IPX socket that requests leave from. The gateway holds it until it is freed.
+    /// The IPX socket that requests leave from. It stays reserved until the gateway is freed.
     pub socket: u16,
     /// The id of the oldest request. The others follow it consecutively.
     first_id: u16,
@@ -48,8 +49,9 @@ impl Pings {
 }
 
 impl Gateways<'_> {
-    /// Translates a kernel's echo request for `stand_in`. Returns the IPX socket to send it from,
-    /// or `None` if the node has no free one.
+    /// Translates a kernel's echo request for `stand_in`, the IP address that represents the peer.
+    /// Returns the IPX socket to send from and the Novell request, or `None` if the node has no
+    /// free socket.
     pub(super) fn translate_echo_request<'a>(
         &mut self,
         id: GatewayId,
@@ -75,7 +77,8 @@ impl Gateways<'_> {
 
     /// Delivers a packet if it answers a gateway's echo request, and returns whether it did.
     ///
-    /// The reply may come from any address, because a router may answer from another of its own.
+    /// The reply may come from any address, because a router may answer from a different address
+    /// than the one that was pinged.
     pub(crate) fn try_receive_echo(&mut self, header: &ipx::Header, data: &[u8]) -> bool {
         if let Ok(reply @ Echo { is_reply: true, .. }) = Echo::parse(data)
             && let Some(id) = self

@@ -1,4 +1,8 @@
-//! Adds and removes flows, and reserves their ports in the node's port manager.
+//! Adds and removes flows (the entries of a gateway's translation table), and reserves their ports
+//! in the node's port manager.
+//!
+//! A flow has two local ports: one in the *kernel*, which is the Linux IP stack behind the
+//! gateway's TUN device, and one on the node, which IPX peers see.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -14,15 +18,17 @@ use crate::network::{Arrival, Path};
 use crate::support::reserve::has_room;
 use crate::wire::Protocol;
 
-/// The ports to try when a flow's privileged port is taken. The replacement must be privileged too,
-/// because NFS servers require that. The range is the one that Linux's NFS client uses.
+/// The ports to try when a flow's privileged port is in use on the node. The replacement must be
+/// privileged too, because NFS servers require that. The range is the one that Linux's NFS client
+/// uses.
 const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 
 /// When the table is full, an open connection that has been idle this long may be evicted.
-/// Otherwise peers that vanish could keep the table full for days.
+/// Otherwise peers that stop without closing their connections could keep the table full for days.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 
-/// How many of a stage's oldest flows are searched for one of a given peer.
+/// When looking for a peer's flow to evict, search only this many of the oldest flows in each
+/// [`Stage`].
 const MAX_SEARCHED: usize = 64;
 
 impl Gateways<'_> {
@@ -52,6 +58,7 @@ impl Gateways<'_> {
         arrival: &Arrival,
         key: IpxKey,
     ) -> Option<(GatewayId, KernelKey)> {
+        // The peer's network may be written as 0 ("this network") or as the link's number.
         aliases(key.peer, arrival.link_network)
             .find_map(|peer| self.state.by_ipx_key.get(&IpxKey { peer, ..key }))
             .copied()
@@ -90,6 +97,7 @@ impl Gateways<'_> {
         let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
         let is_privileged_port = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
         let is_allowed = !is_privileged_port || self.state.gateway(id).config.is_privileged;
+        // `allowed_gateway` may already hold the port. Several flows of one kernel socket share it.
         let is_free = |this: &Self, port, allowed_gateway| {
             let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
             let connects_to_itself = path.local == path.remote && port == peer_port;
@@ -123,7 +131,8 @@ impl Gateways<'_> {
             return false;
         }
         let ipx_key = IpxKey::new(kernel_key.protocol, port, path.remote, kernel_key.peer_port);
-        // As with the node's own sockets, TCP holds only the flow, and UDP the whole port.
+        // As with the node's own sockets, a TCP flow reserves the port only towards its peer's
+        // address and port. A UDP flow reserves the whole port.
         match ipx_key.protocol {
             Protocol::Tcp => self
                 .ports
@@ -142,8 +151,9 @@ impl Gateways<'_> {
         true
     }
 
-    /// Whether `peer` may start a flow. The table's reserve is not for a peer that has many flows.
-    /// For such a peer, closed flows are evicted, or else one of its own that is not in use.
+    /// Whether `peer` may start a flow. The last quarter of the table is kept for peers that have
+    /// few flows. To make room for a peer that has many, this evicts closed flows, or else one of
+    /// that peer's own flows that is opening or long idle.
     pub(super) fn make_room_for_peer(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         loop {
             let flows = &self.state.gateway(id).flows;

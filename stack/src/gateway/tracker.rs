@@ -1,5 +1,8 @@
 //! A minimal TCP connection tracker. It follows just enough state to know when a flow has closed,
 //! and which sequence numbers a reset needs.
+//!
+//! A *flow* is an entry of a gateway's translation table. Its ends are the *kernel*, which is the
+//! Linux IP stack behind the gateway's TUN device, and the *peer* on IPX.
 
 use crate::wire::tcp::{Flags, Header, MAX_SHIFT};
 
@@ -52,6 +55,7 @@ struct Direction {
     window: u32,
 }
 
+/// The tracked state of one TCP connection.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Tracker {
     /// What each end has sent, indexed by [`End`].
@@ -72,6 +76,7 @@ impl Direction {
         }
     }
 
+    /// Records the window that a segment advertises, and a SYN's window scale.
     fn note_window(&mut self, header: &Header) {
         // The window in a SYN is not scaled (RFC 7323 §2.2).
         let mut window = u32::from(header.window);
@@ -148,6 +153,7 @@ impl Tracker {
         let end = header.seq_after(len);
         let sent = self.sent[from as usize].get_or_insert(Direction::new(header.seq, end));
         sent.note_window(header);
+        // A retransmission must not move `next` back.
         if end.wrapping_sub(sent.next) as i32 >= 0 {
             sent.next = end;
             sent.has_fin |= header.flags.contains(Flags::FIN);
@@ -192,7 +198,7 @@ impl Tracker {
     ///
     /// RFC 5961 §3.2 requires exactly the sequence number that the receiver expects. That is the
     /// end of the data sent to it or, if a segment was lost, the last number it acknowledged. So
-    /// there is one reset for each.
+    /// there is one reset for each of those two numbers.
     pub fn resets(&self, to: End) -> impl Iterator<Item = Header> + use<> {
         let ack = self.sent[to as usize].map_or(0, |own| own.next);
         let (unacknowledged, next) = self.sent[to.other() as usize]
