@@ -1,4 +1,6 @@
-//! [`Client`]: the control connection to the daemon, which opens sockets and sets their options.
+//! [`Client`]: the control connection (a Unix socket) through which a program asks the `ipxtap`
+//! daemon to open sockets and set their options. A *node* is one running daemon, with its IPX
+//! addresses.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -16,6 +18,7 @@ use crate::{TcpListener, TcpStream, UdpSocket};
 
 const BACKLOG: u32 = 128;
 
+/// Leaves the choice of the local address and port to the daemon.
 const ANY_PORT: Binding = Binding {
     scope: Scope::Unspec,
     port: 0,
@@ -28,6 +31,8 @@ const ANY_PORT: Binding = Binding {
 #[derive(Debug)]
 pub struct Client {
     path: PathBuf,
+    /// Under `ipx run`, the process that reopens this program's listeners and UDP sockets after the
+    /// daemon restarts.
     keeper: Option<KeeperId>,
     connection: Mutex<Arc<ControlConnection>>,
 }
@@ -55,8 +60,8 @@ impl Client {
         })
     }
 
-    /// Resolves a node's name, or an IPX address in any accepted spelling. The suffix `.ipx` is
-    /// optional.
+    /// Resolves a node's name, or an IPX address such as `0000002a.020000000002`. The suffix `.ipx`
+    /// is optional.
     pub fn resolve(&self, name: &str) -> io::Result<Host> {
         let name = strip_ipx_suffix(name).unwrap_or(name).to_owned();
         match self.call(&Request::Resolve { name })? {
@@ -78,7 +83,8 @@ impl Client {
         self.start_connect_from(ANY_PORT, remote)
     }
 
-    /// Like [`start_connect`](Self::start_connect), from a chosen address or port of the node.
+    /// Like [`start_connect`](Self::start_connect), but connects from a chosen address or port of
+    /// the node.
     pub fn start_connect_from(&self, local: Binding, remote: Endpoint) -> io::Result<TcpStream> {
         let stream = self.open_stream(local, remote)?;
         stream.set_nonblocking(true)?;
@@ -143,6 +149,7 @@ impl Client {
 
     fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
+        // For `SO_LINGER` 0 the daemon needs an extra socket: see `FdKind::NamespaceProbe`.
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
         let attachments =
             Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));

@@ -1,4 +1,5 @@
-//! TCP and UDP sockets on an ipxtap node, with an interface like that of `std::net`.
+//! TCP and UDP sockets on an ipxtap node (a running `ipxtap` daemon, which carries them over IPX),
+//! with an interface like that of `std::net`.
 //!
 //! Start with [`Client`], which connects to the node's daemon and opens each [`TcpStream`],
 //! [`TcpListener`] and [`UdpSocket`].
@@ -15,8 +16,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! Every socket is a real descriptor, so it can be polled like any other. With mio, make it
-//! non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
+//! Every socket is a real descriptor, so it can be polled like any other descriptor. With mio, make
+//! it non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
 //! without waiting.
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,7 @@
 //! TCP connections and listeners.
+//!
+//! Each is a Unix socket whose other end the daemon holds. The daemon runs TCP itself, and copies
+//! the data between the two.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
@@ -27,8 +30,8 @@ pub struct TcpStream {
     key: SocketKey,
     local: Endpoint,
     remote: Endpoint,
-    /// This program has shut down reading, so an end-of-file is expected and does not indicate a
-    /// reset.
+    /// Whether this program has shut down reading. An end-of-file is then expected, and does not
+    /// indicate a reset.
     has_stopped_reading: AtomicBool,
 }
 
@@ -106,8 +109,8 @@ impl TcpStream {
         Ok((self.socket.take_error()?).map(|error| self.underlying_error(error)))
     }
 
-    /// The stream is a Unix socket, which can report only `ECONNRESET` or `EPIPE`. This replaces
-    /// those with the TCP error that the daemon recorded.
+    /// The stream is a Unix socket, which can report only `ECONNRESET` or `EPIPE`. This function
+    /// replaces those errors with the TCP error that the daemon recorded.
     fn underlying_error(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
         let cause = is_broken.then(|| CloseReason::of(self.as_fd())?.errno());

@@ -1,4 +1,7 @@
 //! UDP sockets.
+//!
+//! Each is a Unix socket whose other end the daemon holds. On it, a [`Header`] with the addresses
+//! precedes each datagram.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -66,7 +69,7 @@ impl UdpSocket {
     }
 
     /// Like [`recv_from`](Self::recv_from), but also returns the address that the datagram was sent
-    /// to, which tells a broadcast from a datagram for this node alone.
+    /// to, which distinguishes a broadcast from a datagram for this node alone.
     pub fn recv_with_destination(
         &self,
         buffer: &mut [u8],
@@ -74,8 +77,10 @@ impl UdpSocket {
         let mut header = [0; Header::LEN];
         let mut parts = [IoSliceMut::new(&mut header), IoSliceMut::new(buffer)];
         let len = (&self.socket).read_vectored(&mut parts)?;
+        // A read without a header is end-of-file: the daemon has closed its end.
         let len = len.checked_sub(Header::LEN).ok_or_else(daemon_stopped)?;
         let (header, _) = Header::parse(self.key, &header).ok_or_else(Failure::unexpected)?;
+        // A header without addresses reports an error instead of a datagram.
         match (header.remote, header.local) {
             (Some(Address::Native(remote)), Some(Address::Native(local))) => {
                 Ok((len, remote, local))

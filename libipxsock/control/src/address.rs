@@ -1,4 +1,8 @@
 //! Addresses as a program sees them.
+//!
+//! A *stand-in* is an IP address that represents an IPX address, for a program that knows only IP.
+//! The *node* is the `ipxtap` daemon. SPX is Novell's reliable transport protocol, and an IPX
+//! *socket number* is IPX's equivalent of a port.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -7,18 +11,19 @@ use ipnet::Ipv4Net;
 use ipxaddress::{Binding, Endpoint, IpxAddress, NetworkNumber, Scope};
 use serde::{Deserialize, Serialize};
 
-/// The default pool of IPv4 stand-ins: the IP addresses that represent IPX hosts. RFC 2544 reserves
-/// this range for benchmarks, so it is not used on the Internet.
+/// The default pool of IPv4 stand-ins. RFC 2544 reserves this range for benchmarks, so it is not
+/// used on the Internet.
 pub const DEFAULT_POOL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
 
-/// `fd49:5058:1791::/48`: a unique local prefix that spells "IPX" and the RFC's number.
+/// `fd49:5058:1791::/48`: a unique local prefix that spells "IPX" in ASCII, followed by the number
+/// of RFC 1791.
 const STAND_IN_PREFIX: [u8; 6] = [0xfd, 0x49, 0x50, 0x58, 0x17, 0x91];
 
 /// The length of the IPv6 stand-ins' prefix.
 pub const IPV6_PREFIX_LEN: u8 = 8 * STAND_IN_PREFIX.len() as u8;
 
 /// The IPv4 ranges that are reached through the node and not through the kernel: the pool of
-/// stand-ins, and the subnets of the stack's own IPv4.
+/// stand-ins, and the subnets of the links on which the node itself runs IPv4.
 pub type Ranges = ArrayVec<Ipv4Net, 256>;
 
 /// One end of a connection or a datagram, in the form that its program uses.
@@ -40,7 +45,7 @@ pub enum Address {
 pub enum Local {
     /// In the stack's own form, for the `ipxsock` crate.
     Native(Binding),
-    /// A wildcard, one of this node's stand-ins, or an address of the stack's own IPv4.
+    /// A wildcard address, one of this node's stand-ins, or the node's own IPv4 address on a link.
     Ip {
         /// The address and port.
         address: SocketAddr,
@@ -49,16 +54,18 @@ pub enum Local {
     },
     /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     AfIpx(Binding),
-    /// The number of a raw IPX socket.
+    /// The socket number of a raw IPX socket, which carries IPX packets without a transport
+    /// protocol.
     Raw(u16),
-    /// The IPX socket of an SPX listener or connection.
+    /// The IPX socket number of an SPX listener or connection.
     Spx(u16),
-    /// The number of a raw IPX socket that is bound to one of the node's networks.
+    /// The network and the socket number of a raw IPX socket that is bound to one of the node's
+    /// networks.
     RawOn(NetworkNumber, u16),
 }
 
 impl Local {
-    /// Its port or IPX socket, which is 0 if the daemon is to choose.
+    /// The port or IPX socket number, which is 0 if the daemon is to choose.
     pub fn port(self) -> u16 {
         match self {
             Self::Native(binding) | Self::AfIpx(binding) => binding.port,

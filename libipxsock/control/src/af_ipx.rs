@@ -1,5 +1,5 @@
 //! The ioctls and `/proc` files with which programs for Linux's `AF_IPX` configure and inspect a
-//! node.
+//! node (a running `ipxtap` daemon).
 
 use arrayvec::ArrayString;
 use ipxaddress::{IpxAddress, NetworkNumber};
@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Change {
-    /// `SIOCSIFADDR` adds an interface. A network or node number of 0 in `address` stands for any.
+    /// `SIOCSIFADDR` adds an interface. A network number or node address of 0 in `address` matches
+    /// any value.
     AddInterface {
         on: DeviceFrame,
         address: IpxAddress,
@@ -17,24 +18,26 @@ pub enum Change {
     },
     /// `SIOCSIFADDR` removes an interface.
     RemoveInterface(DeviceFrame),
-    /// `SIOCSIFADDR` adds the internal network, with this address on it.
+    /// `SIOCSIFADDR` adds the internal network (a virtual network inside a router), with this
+    /// address on it.
     AddInternalNetwork(IpxAddress),
     /// `SIOCSIFADDR` removes the internal network.
     RemoveInternalNetwork,
-    /// `SIOCADDRT`.
+    /// `SIOCADDRT` adds a route to `network` through `router`.
     AddRoute {
         network: NetworkNumber,
         router: IpxAddress,
     },
-    /// `SIOCDELRT`.
+    /// `SIOCDELRT` removes the route to this network.
     RemoveRoute(NetworkNumber),
     /// `SIOCAIPXITFCRT`: whether a received frame creates an interface.
     CreateInterfaces(bool),
-    /// `SIOCAIPXPRISLT`: whether the primary interface is selected automatically.
+    /// `SIOCAIPXPRISLT`: whether the primary (default) interface is selected automatically.
     SelectPrimary(bool),
 }
 
-/// A device and a framing, which together identify one of Linux's IPX interfaces.
+/// A device and a framing (a way to put IPX in an Ethernet frame), which together identify one of
+/// Linux's IPX interfaces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DeviceFrame {
     /// The device's name.

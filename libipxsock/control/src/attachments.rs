@@ -1,4 +1,8 @@
 //! The descriptors that are passed with a control message, each tagged with its purpose.
+//!
+//! A *pair* is the two connected Unix sockets that carry one socket's data between a program and
+//! the daemon. A *kernel socket* is an ordinary socket of the host's kernel. A *gateway* is a TUN
+//! device through which the kernel's TCP and UDP reach IPX.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -13,15 +17,16 @@ pub enum FdKind {
     DaemonEnd,
     /// The program's end of a pair, or the socket that delivers a capture.
     ProgramEnd,
-    /// The read end of a pipe, or in an answer its write end. Every process that uses a companion
-    /// (the node's side of a kernel socket) holds the write end, so the pipe hangs up when they
-    /// have all closed the socket.
+    /// In a request, the read end of a pipe; in an answer, its write end. The pipe belongs to a
+    /// *companion*: a pair that carries the IPX traffic of a kernel listener or UDP socket. Every
+    /// process that uses the companion holds the write end, so the pipe hangs up when they have all
+    /// closed the socket.
     LivenessPipe,
-    /// An epoll instance in which a kernel socket is registered. It identifies the socket and shows
-    /// whether it is still open, without keeping it open.
+    /// An epoll instance in which a kernel socket is registered. The instance identifies the socket
+    /// and shows whether the socket is still open, without keeping it open.
     WeakReference,
-    /// A kernel socket. A bound one proves that the kernel allowed the program to bind its port,
-    /// and the daemon may hold it to reserve that port.
+    /// A kernel socket. If it is bound, it proves that the kernel allowed the program to bind its
+    /// port. The daemon may hold the socket to reserve that port.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this
@@ -31,7 +36,7 @@ pub enum FdKind {
     LivenessSocket,
     /// A gateway's TUN device.
     Device,
-    /// The pidfd of a gateway's program.
+    /// The pidfd of the program for which a gateway is opened.
     Process,
 }
 

@@ -1,21 +1,22 @@
-//! Control messages as bytes: a version, then the message in postcard's format.
+//! Control messages as bytes: a version, then the message in the format of the `postcard` crate.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-/// The version of the protocol. Both ends must have the same.
+/// The version of the protocol. Both ends must have the same version.
 pub const VERSION: u8 = 2;
 
 /// The longest control message.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
-/// Longer than any request about a socket, so that encoding those does not allocate.
+/// The size of the inline buffer. It exceeds any request about a socket, so that encoding such a
+/// request does not allocate.
 const SHORT_REQUEST: usize = 768;
 
 /// Why a control message cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
-    /// The other end is of another release.
+    /// The other end is from another release, and uses this version of the protocol.
     #[error(
         "the other end speaks version {0} of the control protocol and this one speaks {VERSION}: \
          use ipxtap, ipx and libipxsock of one release, and restart whichever is older"
@@ -33,7 +34,8 @@ pub fn encode(message: &impl Serialize) -> SmallVec<[u8; SHORT_REQUEST]> {
     bytes
 }
 
-/// Like [`encode`], but does not move the buffer. Each move would take its size in stack space.
+/// Like [`encode`], but writes into the caller's buffer. Returning the buffer by value could put
+/// further copies of it on the stack.
 pub(crate) fn encode_into(message: &impl Serialize, bytes: &mut SmallVec<[u8; SHORT_REQUEST]>) {
     struct Append<'a>(&'a mut SmallVec<[u8; SHORT_REQUEST]>);
     impl Extend<u8> for Append<'_> {
@@ -80,11 +82,11 @@ fn decode_start<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])
 /// How [`refusal_of_version_1`] starts: the version, and postcard's tag for `Err`.
 pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 
-/// An error in the format of protocol version 1, which such a client shows to its user.
+/// An error in the format of protocol version 1, which a version 1 client shows to its user.
 ///
-/// A version 1 client sends nothing until it is greeted, so the daemon cannot distinguish it from a
-/// newer one. The daemon therefore sends this message first on every connection, and newer clients
-/// skip it.
+/// A version 1 client sends nothing until it has received the daemon's first message, so the daemon
+/// cannot distinguish it from a newer client. The daemon therefore sends this message first on
+/// every connection, and newer clients skip it.
 pub fn refusal_of_version_1() -> Vec<u8> {
     let failure = (
         libc::EPROTO,

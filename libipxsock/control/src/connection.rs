@@ -1,4 +1,7 @@
 //! The client's end of the control connection.
+//!
+//! The *control connection* is a Unix socket on which a client sends requests to the `ipxtap`
+//! daemon (the *node*). The daemon first sends a *greeting*, which accepts or refuses the client.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
@@ -40,8 +43,9 @@ impl ControlConnection {
         Self::open_with_keeper(path, None)
     }
 
-    /// Connects to the daemon at `path` for a program that may have a [keeper](KeeperId). If that
-    /// keeper has exited, the program's servers will not survive a restart of the daemon.
+    /// Connects to the daemon at `path` for a program that may have a [keeper](KeeperId), the
+    /// process that restores its servers after the daemon restarts. If that keeper has exited, the
+    /// program's servers will not survive a restart of the daemon.
     pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
         let socket = Self::connect(path, keeper, GREETING_TIMEOUT)
             .map_err(|errno| connect_failure(path, errno))?;
@@ -73,8 +77,8 @@ impl ControlConnection {
         }
     }
 
-    /// Waits for the greeting, in which the daemon accepts or refuses the connection. Returns
-    /// the [`Ranges`] that it lists.
+    /// Waits for the greeting, in which the daemon accepts or refuses the connection. Returns the
+    /// [`Ranges`] that the greeting lists.
     pub fn greeting<'a>(
         socket: BorrowedFd,
         timeout: Duration,
@@ -82,6 +86,7 @@ impl ControlConnection {
     ) -> Result<impl Iterator<Item = Ipv4Net> + use<'a>, RequestError<'a>> {
         let deadline = Some(Instant::now() + timeout);
         let mut received = receive(socket, buffer, deadline)?;
+        // The daemon's first message is an error for clients of protocol version 1. Skip it.
         if buffer.starts_with(&VERSION_1_REFUSES) {
             received = receive(socket, buffer, deadline)?;
         }
@@ -90,7 +95,8 @@ impl ControlConnection {
         Ok(ranges.take(greeting.map_err(RequestError::Refused)?))
     }
 
-    /// Opens a socket that exists only on the node, and returns the program's end of its pair.
+    /// Opens a socket that exists only on the node, with no socket of the host's kernel beside it.
+    /// Returns the program's end of the Unix socket [`pair`] that carries its data.
     pub fn open_socket(&self, spec: Spec) -> Result<(Descriptor, Description), Failure> {
         let metadata = SocketMetadata {
             key: SocketKey::random(),
@@ -99,6 +105,7 @@ impl ControlConnection {
         let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
         let mut open = Open::new(metadata.key, spec);
         if let Spec::Connection { .. } = spec {
+            // Make the socket unwritable until the daemon has established the connection.
             open.filler = pair::write_filler(pair.program_end.as_fd(), pair::SEND_BUFFER)?;
         }
         let end = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd());
@@ -208,7 +215,7 @@ fn ask(
     let deadline = timeout.map(|timeout| Instant::now() + timeout);
     let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
     notify(connection, request, &attachments, timeout)?;
-    // The daemon now holds the only copy of that end, so the wait ends if the daemon dies.
+    // The daemon now holds the only copy of `theirs`, so the wait ends if the daemon dies.
     drop(theirs);
     let received = receive(ours.as_fd(), buffer, deadline)?;
     if received.lost_descriptors {

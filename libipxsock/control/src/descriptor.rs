@@ -1,7 +1,7 @@
 //! Owned and inherited descriptors.
 //!
-//! The preloaded library replaces `close`, and [`OwnedFd`] would call that replacement from inside
-//! the library. [`Descriptor`] avoids it.
+//! The preload library, which `ipx run` loads into programs, replaces `close`, and [`OwnedFd`]
+//! would call that replacement from inside the library. [`Descriptor`] bypasses the replacement.
 
 use std::fmt;
 use std::mem::ManuallyDrop;
@@ -15,13 +15,14 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 pub struct Descriptor(RawFd);
 
 impl Descriptor {
-    /// The library numbers its own descriptors from here if it can. This is above the numbers that
-    /// shells and scripts use, and below the usual limit of 1,024.
+    /// The preload library gives its own descriptors numbers from this one upwards, if it can. This
+    /// is above the numbers that shells and scripts use, and below the usual limit of 1,024.
     pub const FIRST_HIDDEN: RawFd = 900;
 
     /// Duplicates an inherited descriptor, of which only the number is known.
     pub fn duplicate_of(number: u16) -> rustix::io::Result<Self> {
-        // SAFETY: `F_DUPFD` leaves the original alone, and fails if the number is not open.
+        // SAFETY: the borrowed descriptor is only passed to `F_DUPFD_CLOEXEC`, which does not
+        // change it, and which fails if the number is not open.
         let original = unsafe { BorrowedFd::borrow_raw(number.into()) };
         fcntl_dupfd_cloexec(original, 0).map(Self::from)
     }
@@ -34,7 +35,7 @@ impl Descriptor {
 
 impl Drop for Descriptor {
     fn drop(&mut self) {
-        // SAFETY: it is open, and nothing else owns it.
+        // SAFETY: the descriptor is open, and `self` is its only owner.
         unsafe { rustix::io::close(self.0) }
     }
 }
@@ -47,14 +48,14 @@ impl From<OwnedFd> for Descriptor {
 
 impl From<Descriptor> for OwnedFd {
     fn from(descriptor: Descriptor) -> Self {
-        // SAFETY: it is open, and its only owner has just given it up.
+        // SAFETY: the descriptor is open, and `into_raw` ends the ownership of its only owner.
         unsafe { Self::from_raw_fd(descriptor.into_raw()) }
     }
 }
 
 impl AsFd for Descriptor {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: it stays open for as long as `self` is borrowed.
+        // SAFETY: the descriptor stays open for as long as `self` is borrowed.
         unsafe { BorrowedFd::borrow_raw(self.0) }
     }
 }
@@ -86,13 +87,14 @@ impl FileId {
     }
 }
 
-/// A descriptor that `ipx run` leaves open for the library, and names in an environment variable.
+/// A descriptor that `ipx run` leaves open for the preload library, and names in an environment
+/// variable.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct InheritedFd {
-    /// Its number.
+    /// The descriptor's number.
     pub fd: RawFd,
-    /// The file that it should refer to. The program may have closed the descriptor and reused the
-    /// number.
+    /// The file that the descriptor should refer to. The program may have closed the descriptor and
+    /// reused the number.
     pub file: FileId,
 }
 

@@ -1,4 +1,6 @@
 //! Recognises the DNS queries that the node answers, so that they never reach a name server.
+//!
+//! The *node* is the `ipxtap` daemon. A *stand-in* is an IP address that represents an IPX address.
 
 use std::net::Ipv4Addr;
 
@@ -12,11 +14,12 @@ const HEADER: usize = 12;
 /// The length of a question's type and class, which follow its name.
 const TYPE_AND_CLASS: usize = 4;
 
-/// The end of the reverse name of every IPv6 stand-in, as DNS labels.
+/// The end of the reverse name of every IPv6 stand-in, as DNS labels: the reverse zone of
+/// `fd49:5058:1791::/48`.
 const IPV6_REVERSE_ZONE: &[u8] =
     b"\x011\x019\x017\x011\x018\x015\x010\x015\x019\x014\x01d\x01f\x03ip6\x04arpa";
 
-/// The header and question of a DNS query for a `.ipx` name, or for the name of a stand-in.
+/// The header and question of a DNS query for a `.ipx` name, or for the reverse name of a stand-in.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DnsQuery(ArrayVec<u8, { DnsQuery::MAX_LEN }>);
 
@@ -27,13 +30,15 @@ impl DnsQuery {
     /// A header, and a question with the longest name.
     pub const MAX_LEN: usize = HEADER + 255 + TYPE_AND_CLASS;
 
-    /// Returns the query if `message` starts with one that the node answers. `pool` holds the IPv4
-    /// stand-ins.
+    /// Returns the query at the start of `message`, if it is a query that the node answers. `pool`
+    /// holds the IPv4 stand-ins.
     pub fn for_node(message: &[u8], pool: Ipv4Net) -> Option<Self> {
-        // The top five bits of the flags are zero in a standard query, which has one question.
+        // In a standard query the top five bits of the flags (QR and the opcode) are zero, and the
+        // question count is 1.
         let [_, _, 0..8, _, 0, 1, ..] = message else {
             return None;
         };
+        // Keep the name's last six labels, enough for `d.c.b.a.in-addr.arpa`.
         let (mut last_labels, mut end) = ([&[][..]; 6], HEADER);
         while let len @ 1.. = usize::from(*message.get(end)?) {
             last_labels.rotate_left(1);

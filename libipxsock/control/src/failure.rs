@@ -1,4 +1,4 @@
-//! Why a request fails.
+//! Why a request to the daemon fails.
 
 use std::io;
 
@@ -55,7 +55,7 @@ impl From<Failure> for io::Error {
     }
 }
 
-/// Why a request was refused or not answered. It does not allocate.
+/// Why a request was refused or not answered. Creating this error does not allocate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError<'a> {
     /// The daemon refused the request.

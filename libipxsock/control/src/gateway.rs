@@ -1,7 +1,10 @@
 //! Finds the gateway of the caller's network namespace, without asking a daemon.
 //!
-//! A gateway's TUN device describes itself: its own address is the first of the stand-in pool, and
-//! its point-to-point peer is the last. So any user can find it, and only the namespace's
+//! A *gateway* is a TUN device through which the kernel's TCP and UDP reach IPX. A pool of
+//! *stand-ins*, IP addresses that represent IPX addresses, is routed to it.
+//!
+//! The device's addresses identify it: its own address is the first of the pool, and its
+//! point-to-point peer is the last. So any user can find a gateway, and only the namespace's
 //! administrator can create one. This file uses the ioctls of netdevice(7) instead of `getifaddrs`,
 //! because many services are denied netlink sockets.
 
@@ -34,7 +37,7 @@ impl Gateway {
         Self::all().into_iter().find(|gateway| gateway.is_running)
     }
 
-    /// Every gateway of this network namespace. The list is empty if the kernel cannot be asked.
+    /// Every gateway of this network namespace. The list is empty if the devices cannot be listed.
     pub fn all() -> Vec<Self> {
         let (family, kind) = (AddressFamily::INET, SocketType::DGRAM);
         let Ok(socket) = socket_with(family, kind, SocketFlags::CLOEXEC, None) else {
@@ -51,13 +54,14 @@ impl Gateway {
     }
 
     fn from_entry(socket: &OwnedFd, entry: libc::ifreq) -> Option<Self> {
-        // SAFETY: this request fills in that member.
+        // SAFETY: `SIOCGIFFLAGS` fills in the union's member `ifru_flags`.
         let flags =
             libc::c_int::from(unsafe { ask(socket, libc::SIOCGIFFLAGS, entry)?.ifru_flags });
         if flags & libc::IFF_POINTOPOINT == 0 {
             return None;
         }
-        // SAFETY: `SIOCGIFCONF` and this request fill in those members.
+        // SAFETY: `SIOCGIFDSTADDR` fills in the union's member `ifru_dstaddr`, and `SIOCGIFCONF`
+        // has filled in `ifru_addr` of `entry`.
         let (own, peer) = unsafe {
             let peer = ask(socket, libc::SIOCGIFDSTADDR, entry)?.ifru_dstaddr;
             (entry.ifr_ifru.ifru_addr, peer)
@@ -71,9 +75,11 @@ impl Gateway {
     }
 }
 
-/// The pool that starts at `own` and ends at `peer`, if they are the two ends of one.
+/// The pool that starts at `own` and ends at `peer`, if they are the first and the last address of
+/// a valid pool.
 fn pool_between(own: Ipv4Addr, peer: Ipv4Addr) -> Option<Ipv4Net> {
-    // Linux reports the device's own address if it has no peer. The default pool needs none.
+    // Linux reports the device's own address if it has no peer. A device with the default pool
+    // needs no peer.
     if own == peer {
         return (own == DEFAULT_POOL.network()).then_some(DEFAULT_POOL);
     }
@@ -112,12 +118,13 @@ fn ask(
     number: libc::c_ulong,
     mut entry: libc::ifreq,
 ) -> Option<libc::__c_anonymous_ifr_ifru> {
-    // SAFETY: both of our requests read and write one `ifreq`, and follow no pointer.
+    // SAFETY: the two requests that callers pass, `SIOCGIFFLAGS` and `SIOCGIFDSTADDR`, read and
+    // write one `ifreq`, and follow no pointer.
     let result = unsafe { libc::ioctl(socket.as_raw_fd(), number as _, &raw mut entry) };
     (result == 0).then_some(entry.ifr_ifru)
 }
 
-/// The address in a `sockaddr_in`, which follows the port.
+/// The IPv4 address in a `sockaddr_in`. It follows the two bytes of the port.
 fn ipv4(address: libc::sockaddr) -> Ipv4Addr {
     Ipv4Addr::from(std::array::from_fn(|n| address.sa_data[2 + n] as u8))
 }

@@ -1,4 +1,8 @@
 //! The header that precedes each datagram, SPX message and accepted connection on a pair.
+//!
+//! A [pair](crate::pair) is the two connected Unix sockets that carry one socket's data between a
+//! program and the daemon. SPX is Novell's reliable transport protocol, which preserves message
+//! boundaries.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,8 +10,8 @@ use crate::{Address, SocketKey};
 
 /// The addresses and flags of one message on a pair.
 ///
-/// The encoded header starts with the socket's key. That distinguishes it from bare data, which a
-/// program can write to a connected socket through calls that bypass the library.
+/// The encoded header starts with the socket's key. The key distinguishes a header from bare data,
+/// which a program can write to a connected socket through calls that bypass the preload library.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The peer. In an outgoing datagram, `None` means the connected peer.
@@ -16,18 +20,21 @@ pub struct Header {
     pub local: Option<Address>,
     /// If not 0, the message is not a datagram but an error for the socket to report.
     pub errno: u8,
-    /// The type of a raw IPX packet, or the datastream type of an SPX message.
+    /// The type of a raw IPX packet, or the datastream type (a byte for the application's use) of
+    /// an SPX message.
     pub packet_type: u8,
-    /// Whether a raw IPX packet that exceeds the path MTU may be fragmented with IPXF.
+    /// Whether a raw IPX packet that exceeds the path MTU may be fragmented with IPXF, the
+    /// fragmentation layer of RFC 1791.
     pub may_fragment: bool,
-    /// The next message continues this one, as with `MSG_MORE`.
+    /// Whether the next message continues this one, as with `MSG_MORE`.
     pub has_more: bool,
-    /// The message is not a datagram. It makes `remote` the destination of later datagrams that
-    /// have no address. The request to connect says the same, but it travels on the control
-    /// connection, and a daemon that was suspended could read the datagrams first.
+    /// If this is set, the message is not a datagram, but makes `remote` the destination of later
+    /// datagrams that have no address. The program's `connect` also sends a request with that peer.
+    /// But the request travels on the control connection, so a daemon that was suspended could read
+    /// the datagrams first.
     pub sets_peer: bool,
-    /// For a received SPX message, the length of the packets that it was joined from. Only the last
-    /// of them may be shorter.
+    /// For a received SPX message, the length of each packet from which it was reassembled. Only
+    /// the last packet may be shorter.
     pub packet_len: u16,
     /// When a datagram for an `AF_IPX` socket arrived, in microseconds since the Unix epoch. It is
     /// 0 for other sockets, whose addresses may leave no room for it.

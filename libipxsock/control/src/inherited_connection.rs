@@ -1,4 +1,5 @@
-//! A control connection that a program inherits from `ipx run`.
+//! A control connection (the Unix socket that carries requests to the daemon) that a program
+//! inherits from `ipx run`.
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -9,14 +10,15 @@ use ipnet::Ipv4Net;
 
 use crate::{ControlConnection, InheritedFd};
 
-/// Tells the library about an inherited control connection, through an environment variable.
+/// Tells the preload library about an inherited control connection, through an environment
+/// variable.
 ///
 /// Servers drop privilege and chroot, after which they could not connect to the daemon themselves.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct InheritedConnection {
     /// The descriptor of the connection.
     pub connection: InheritedFd,
-    /// The IPv4 ranges that are reached through the node.
+    /// The IPv4 ranges that are reached through the daemon and not through the kernel.
     pub ranges: Vec<Ipv4Net>,
     /// The path of the daemon's control socket.
     pub path: PathBuf,

@@ -1,9 +1,10 @@
 //! The messages between the daemon and a keeper.
 //!
 //! A keeper is a process that stores duplicates of the daemon's descriptors for one program, so
-//! that the program's servers survive a restart of the daemon. The daemon sends it a [`KeptItem`]
-//! for each. The duplicates keep the program's ends from hanging up, and the keeper hands them to
-//! the next daemon.
+//! that the program's servers survive a restart of the daemon. The daemon sends the keeper a
+//! [`KeptItem`] for each control connection, socket or gateway. While the duplicates are open, the
+//! program's ends of those Unix sockets do not hang up. The keeper passes the duplicates to the
+//! next daemon.
 
 use std::ffi::OsStr;
 
@@ -26,7 +27,7 @@ impl KeeperId {
     }
 }
 
-/// Describes the descriptors that are attached to it, so that the next daemon can serve them.
+/// A message that describes the descriptors attached to it, so that the next daemon can serve them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeptItem {
     /// What the descriptors belong to.
@@ -42,7 +43,8 @@ pub enum KeptKind {
     ControlConnection,
     /// A listener or a datagram socket, with the descriptors of the request that would open it again.
     Socket(Box<Open>),
-    /// A gateway, with the descriptors of [`Request::Gateway`](crate::Request).
+    /// A gateway (a TUN device that connects the kernel to IPX), with the descriptors of
+    /// [`Request::Gateway`](crate::Request).
     Gateway {
         /// The ports that peers may reach.
         published: Vec<u16>,

@@ -7,7 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-/// Identifies a socket to the daemon. The process that creates the socket's pair chooses it.
+/// Identifies a socket to the daemon. The key is chosen by the process that creates the socket's
+/// [pair](crate::pair) of Unix sockets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SocketKey(pub u64);
 
@@ -15,7 +16,8 @@ impl SocketKey {
     /// Returns a key that other processes cannot predict, without making a system call.
     pub fn random() -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
-        // SAFETY: Linux gives every program 16 random bytes at this address, which stay there.
+        // SAFETY: Linux gives every program 16 random bytes at the address `AT_RANDOM`, and they
+        // stay valid until the program ends.
         let seed = unsafe { &*(libc::getauxval(libc::AT_RANDOM) as *const [u8; 16]) };
         let mut hasher = SipHasher13::new_with_key(seed);
         hasher.write_u64(COUNT.fetch_add(1, Ordering::Relaxed));

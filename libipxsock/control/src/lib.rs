@@ -1,6 +1,6 @@
 //! The control protocol between the `ipxtap` daemon and its clients, which are the local processes
-//! that use its node. Programs should use the `ipxsock` crate or the C library instead, because
-//! this crate changes whenever [`VERSION`] does.
+//! that use its IPX stack (its *node*). Programs should use the `ipxsock` crate or the C library
+//! instead, because this crate changes whenever [`VERSION`] does.
 //!
 //! A client opens a [`ControlConnection`] to the daemon's control socket and sends [`Request`]s.
 //! Start reading with those two types.
@@ -17,11 +17,11 @@
 //! | UDP or raw IPX | seqpacket | a [`Header`] and the data of each datagram |
 //!
 //! The program's end is bound to an abstract address that encodes its [`SocketMetadata`], so any
-//! process that holds the descriptor can identify it.
+//! process that holds the descriptor can identify the socket.
 //!
-//! The preloaded library calls this crate from signal handlers, and from inside its replacements
-//! for libc's socket functions. The code that it uses for sockets therefore makes direct system
-//! calls and does not allocate.
+//! The preload library, which `ipx run` loads into programs, calls this crate from signal handlers,
+//! and from inside its replacements for libc's socket functions. The code that the library uses for
+//! sockets therefore makes direct system calls and does not allocate.
 
 mod address;
 pub mod af_ipx;

@@ -1,4 +1,7 @@
 //! What `ipx sockets` shows. The field names of [`SocketRow`] and [`TcpRow`] are those of its JSON.
+//!
+//! A *gateway* is a TUN device through which the kernel's TCP and UDP reach IPX. A *flow* is the
+//! traffic through it between one kernel socket and one peer.
 
 use std::net::SocketAddr;
 
@@ -11,15 +14,16 @@ pub struct SocketRow {
     pub protocol: String,
     /// Such as `LISTEN` or `ESTABLISHED`.
     pub state: String,
-    /// The host that it is bound to: `*` for any, or `ipx` or `inet` for any of that family.
+    /// The address that the socket is bound to: `*` for any, or `ipx` or `inet` for any address of
+    /// that family.
     pub local_host: String,
-    /// Its port, or for `spx` and `ipx` its IPX socket.
+    /// The local port, or for `spx` and `ipx` the IPX socket number.
     pub local_port: u16,
     /// The peer.
     pub remote_host: Option<String>,
-    /// The peer's port or IPX socket.
+    /// The peer's port or IPX socket number.
     pub remote_port: Option<u16>,
-    /// The id of the user who opened it.
+    /// The id of the user who opened the socket.
     pub user: u32,
     /// The bytes in the stack that the program has not been given yet.
     pub receive_queue: u64,
@@ -56,7 +60,8 @@ pub struct FlowKey {
     pub is_tcp: bool,
     /// The port of the kernel's socket. The gateway may translate it to another port of the node.
     pub kernel_port: u16,
-    /// The peer's stand-in. The port is 0 for UDP, where a flow covers all of the peer's ports.
+    /// The peer's stand-in: the IP address that represents its IPX address. The port is 0 for UDP,
+    /// where a flow covers all of the peer's ports.
     pub peer: SocketAddr,
 }
 

@@ -1,4 +1,4 @@
-//! Where the control socket is.
+//! The path of the control socket: the Unix socket on which the daemon listens for its clients.
 
 use std::env;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,9 @@
 //! What clients ask, and what the daemon answers.
+//!
+//! The *node* is the daemon's IPX stack. A *stand-in* is an IP address that represents an IPX
+//! address. A *keeper* is the process that restores a program's servers after the daemon restarts.
+//! A *gateway* is a TUN device through which the kernel's TCP and UDP reach IPX.
+//! [`FdKind`](crate::FdKind) explains the descriptors that a request can carry.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -20,9 +25,9 @@ use crate::{
 #[allow(missing_docs, reason = "the fields are described with their request")]
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
-    /// The first request on a connection, which `ipx run` repeats once it has a keeper. If it names
-    /// a [keeper](KeeperId) of the same user, the daemon gives that keeper a copy of the connection
-    /// and of the sockets opened on it.
+    /// The first request on a connection. `ipx run` sends it again after starting a keeper. If the
+    /// request names a [keeper](KeeperId) of the same user, the daemon gives that keeper a copy of
+    /// the connection and of the sockets opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -30,7 +35,8 @@ pub enum Request {
     Resolve { name: String },
     /// Gets the [`Reply::Host`] that an IP address stands for.
     Identify { address: IpAddr },
-    /// Gets the IPv4 [`Reply::StandIn`] for an IPX address, and leases one if there is none yet.
+    /// Gets the IPv4 [`Reply::StandIn`] for an IPX address, and leases one from the pool if there
+    /// is none yet.
     LeaseStandIn { address: IpxAddress, role: Role },
     /// Opens a socket, and gets its [`Reply::Socket`].
     Open(Open),
@@ -42,15 +48,16 @@ pub enum Request {
     Attach,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
-    /// Checks that no TCP connection uses `port`, and optionally no listener. Port 0 asks for any
-    /// free port. Gets a [`Reply::Port`].
+    /// Checks that no TCP connection uses `port` and, with `including_listeners`, that no listener
+    /// does. Port 0 asks for any free port. Gets a [`Reply::Port`].
     FreePort {
         port: u16,
         including_listeners: bool,
     },
     /// Like `FreePort`, for the IPX socket number of an SPX listener or connection.
     FreeSocket { socket: u16 },
-    /// Gets a [`Reply::Interface`]. Index 0 is what Linux's IPX called the primary interface.
+    /// Gets a [`Reply::Interface`]. Index 0 is what Linux's IPX called the primary (default)
+    /// interface.
     Interface { index: u8 },
     /// Gets a TCP connection's [`Reply::Info`].
     Info { socket: SocketKey },
@@ -62,9 +69,9 @@ pub enum Request {
     /// Gets a socket's [`Reply::Options`].
     Options { socket: SocketKey },
     /// Opens a gateway, and gets a [`Reply::Gateway`]. The request carries a liveness socket, a TUN
-    /// device and a pidfd. The gateway lasts until that socket hangs up and the process exits. If
-    /// `published` is empty, peers can reach every port that the node does not use itself. Port 0
-    /// is ignored, so a list of only that publishes nothing.
+    /// device and a pidfd. The gateway lasts until the liveness socket has hung up and the pidfd's
+    /// process has exited. If `published` is empty, peers can reach every port that the node does
+    /// not use itself. Port 0 is ignored, so the list `[0]` lets peers reach no port.
     Gateway { published: Vec<u16> },
     /// Gets a page of [`Reply::Sockets`]. `from` is 0 for the first page, and each reply gives the
     /// value for the next.
@@ -80,13 +87,15 @@ pub enum Request {
     /// Gets a [`Reply::ProcPage`]. `from` is 0 for the first page, and each reply gives the value
     /// for the next.
     ReadProc { file: ProcFile, from: u32 },
-    /// Gets the [`Reply::Dns`] to a query. With `respond_on`, it gets [`Reply::Done`] instead, and
-    /// the response arrives on that socket as a datagram from that name server.
+    /// Gets the [`Reply::Dns`] to a query. `respond_on` names a socket and a name server's address.
+    /// If it is set, the request gets [`Reply::Done`] instead, and the response arrives on the
+    /// socket as a datagram from that address.
     Dns {
         query: DnsQuery,
         respond_on: Option<(SocketKey, SocketAddr)>,
     },
-    /// Reloads the configuration file. It fails with the reason if the daemon refuses the file.
+    /// Reloads the configuration file. The request fails with the reason if the daemon refuses the
+    /// file.
     Reload,
     /// Gets the [`Reply::Name`] that resolves to an address.
     NameOf { address: IpxAddress },
@@ -95,8 +104,9 @@ pub enum Request {
 }
 
 impl Request {
-    /// Whether the daemon must first handle what the program did on its sockets before it sent the
-    /// request. A request that claims a port or lists sockets must see every earlier `close`.
+    /// Whether the daemon must first handle what the program did on its sockets before the program
+    /// sent the request. A request that claims a port or reads `/proc/net/ipx/socket` must see
+    /// every earlier `close`.
     pub fn needs_socket_events_first(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
@@ -119,7 +129,9 @@ pub enum Role {
     Inbound,
 }
 
-/// The daemon's first message on a new connection, after the refusal meant for version 1 clients.
+/// The daemon's first message on a new connection, after the [refusal meant for version 1
+/// clients](crate::refusal_of_version_1). It lists the IPv4 ranges that are reached through the
+/// node, or says why the client is refused.
 pub type Greeting<Text = String, List = Ranges> = Result<List, Failure<Text>>;
 
 /// What a request gets back.
@@ -139,7 +151,7 @@ pub enum Reply<Options = Vec<SocketOption>> {
     Host {
         /// The address.
         host: Host,
-        /// Whether it is this node's.
+        /// Whether the address is this node's own.
         is_local: bool,
     },
     /// An IPv4 stand-in.
@@ -148,7 +160,7 @@ pub enum Reply<Options = Vec<SocketOption>> {
     Port(u16),
     /// The current state of a socket.
     Socket(Description),
-    /// A link that carries IPX, or `None` after the last.
+    /// A link that carries IPX, or `None` if the index is beyond the last link.
     Interface(Option<Interface>),
     /// A TCP connection's statistics.
     Info(StreamInfo),
@@ -158,10 +170,10 @@ pub enum Reply<Options = Vec<SocketOption>> {
     Sockets(Vec<(SocketKey, SocketRow)>, Option<u32>),
     /// A gateway is open.
     Gateway {
-        /// Whether it may use the ports under 1024.
+        /// Whether the gateway may use the ports under 1024.
         has_low_ports: bool,
     },
-    /// Links, routes or services. A descriptor may come with it.
+    /// Links, routes or services. A descriptor may be attached.
     Network(NetworkReply),
     /// Some lines of a file in `/proc/net/ipx`, and where the next page starts if there is one.
     ProcPage(String, Option<u32>),
@@ -176,20 +188,20 @@ pub enum Reply<Options = Vec<SocketOption>> {
 /// What an `AF_IPX` program can learn of a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
-    /// The node's IPX address on it.
+    /// The node's IPX address on the link.
     pub address: IpxAddress,
-    /// Its device, if it has one.
+    /// The link's device, if it has one.
     pub device: ArrayString<{ libc::IFNAMSIZ }>,
-    /// Whether it uses each of [`Interface::FRAMES`].
+    /// Whether the link uses each of [`Interface::FRAMES`].
     pub frames: [bool; 4],
 }
 
 impl Interface {
-    /// The framings, in the order of Linux's numbers: `IPX_FRAME_SNAP` is 1, and `IPX_FRAME_8023`
-    /// is 4.
+    /// The framings (the ways to put IPX in an Ethernet frame), in the order of Linux's numbers:
+    /// `IPX_FRAME_SNAP` is 1, and `IPX_FRAME_8023` is 4.
     pub const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
 
-    /// Whether it uses the framing with Linux's number `frame`.
+    /// Whether the link uses the framing with Linux's number `frame`.
     pub fn uses(&self, frame: u8) -> bool {
         self.frames.get(usize::from(frame.wrapping_sub(1))) == Some(&true)
     }

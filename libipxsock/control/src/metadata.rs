@@ -1,8 +1,9 @@
-//! Socket metadata: a description of a socket, encoded in the abstract address of its pair.
+//! Socket metadata: a description of a socket, encoded in the abstract address (see unix(7)) of its
+//! [pair](crate::pair), the two Unix sockets that carry its data between a program and the daemon.
 //!
 //! The kernel keeps a socket's address across `dup`, `fork`, `exec`, `SCM_RIGHTS` and a change of
-//! namespace, so every holder of the descriptor can read it. The other end can read it too, even
-//! after this end has closed.
+//! namespace, so every process that has the descriptor can read the metadata. One end can also read
+//! the other end's metadata, even after that end has closed.
 
 use std::os::fd::BorrowedFd;
 
@@ -23,7 +24,7 @@ const MAX_NAME: usize = 107;
 pub struct SocketMetadata {
     /// The socket's key. It also makes the address unique.
     pub key: SocketKey,
-    /// Its kind, and its addresses.
+    /// The socket's kind, and its addresses.
     pub kind: SocketKind,
 }
 
@@ -39,7 +40,8 @@ pub enum SocketKind {
     Listener(Local),
     /// A UDP or raw IPX socket.
     Datagram(Local),
-    /// A companion: the node's side of a kernel listener or a kernel UDP socket.
+    /// A companion: a pair that carries the IPX traffic of a listener or UDP socket. The program's
+    /// ordinary kernel socket stays in place, and carries the IP traffic.
     Companion,
     /// The daemon's end of a connection that has ended, or whose peer has finished sending. A Unix
     /// socket can report only `ECONNRESET`, so the daemon records the real reason here.
@@ -94,7 +96,7 @@ impl SocketMetadata {
         SocketAddrUnix::new_abstract_name(&name)
     }
 
-    /// Reads the metadata of `socket`, if it is one of our pairs.
+    /// Reads the metadata of `socket`, if it is an end of one of our pairs.
     pub fn of(socket: BorrowedFd) -> Option<Self> {
         Self::in_address(rustix::net::getsockname(socket).ok()?)
     }
@@ -110,8 +112,8 @@ impl SocketMetadata {
         decode(address.abstract_name()?.strip_prefix(PREFIX)?).ok()
     }
 
-    /// Reads only the key, from an abstract name as `/proc/net/unix` shows it. That file shows
-    /// each NUL as `@`, which spoils the rest of the metadata, but an encoded key has no NUL.
+    /// Reads only the key, from an abstract name as `/proc/net/unix` shows it. That file shows each
+    /// NUL as `@`, which corrupts the rest of the metadata, but an encoded key has no NUL.
     pub fn key_in_name(name: &[u8]) -> Option<SocketKey> {
         let (_version, metadata) = name.strip_prefix(PREFIX)?.split_first()?;
         Some(postcard::take_from_bytes(metadata).ok()?.0)

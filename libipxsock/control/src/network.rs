@@ -1,4 +1,7 @@
-//! What clients ask about the networks that a node is on.
+//! What clients ask about the networks that a node (a running `ipxtap` daemon) is on.
+//!
+//! A *station* is any machine on an IPX network. RIP is the protocol that advertises IPX routes,
+//! and SAP the one that advertises services.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -8,23 +11,27 @@ use serde::{Deserialize, Serialize};
 
 use crate::LinkStatus;
 
-/// A request about links, routes or services. A table comes in pages, and ends with an empty one.
+/// A request about links, routes or services. A table is returned in pages, and ends with an empty
+/// page.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their request")]
 pub enum NetworkRequest {
-    /// Gets the links that did not fit a [`Status`](crate::Status).
+    /// Gets the links that did not fit in a [`Status`](crate::Status), after skipping the first
+    /// `skip` links.
     Links { skip: u32 },
     /// Gets the first page of routes, or the page after a given network.
     Routes { after: Option<NetworkNumber> },
     /// Gets the first page of services, or the page after a given service.
     Services { after: Option<ServiceKey> },
-    /// Gets the first page of stations, or the page after a given [`Station::link_id`] and node.
+    /// Gets the first page of stations, or the page after a given [`Station::link_id`] and node
+    /// address.
     Stations { after: Option<(u64, Node)> },
     /// Gets a socket on which each message is a [`Captured`].
     Capture,
     /// Like `Capture`, for every packet that the node drops, and no others.
     CaptureDrops,
-    /// Gets a divert socket, on which each message is a whole IPX packet to or from `peer`.
+    /// Gets a *divert socket*, which bypasses the node's own TCP and UDP. Each message on it is a
+    /// whole IPX packet to or from `peer`.
     Divert { peer: IpxAddress },
 }
 
@@ -62,18 +69,19 @@ pub struct Diversion {
     pub is_on_ethernet: bool,
 }
 
-/// A station that has been heard on a link.
+/// A station from which a link has received packets.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Station {
     /// The link's name.
     pub link: String,
-    /// The link's number in the stack. It tells apart the circuits of one WAN link.
+    /// The link's number in the stack. It distinguishes the circuits of one WAN link.
     pub link_id: u64,
     /// The station's node address, which on Ethernet is its MAC address.
     pub node: Node,
-    /// The source network of its own packets, unless it has only passed on those of others.
+    /// The source network of the station's own packets. `None` if the station has only forwarded
+    /// the packets of others.
     pub network: Option<NetworkNumber>,
-    /// Its framing, on Ethernet.
+    /// On Ethernet, the station's framing: how it puts IPX in an Ethernet frame.
     pub framing: Option<String>,
     /// The seconds since its latest packet.
     pub age: u64,
@@ -86,9 +94,10 @@ pub struct Station {
 /// The best route to a network or a service.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
-    /// The link, or `None` for a router's internal network.
+    /// The link, or `None` for a router's internal network (a virtual network inside the router).
     pub link: Option<String>,
-    /// The neighbour that advertised it, or `None` if it is the node's own.
+    /// The node address of the neighbour that advertised the entry, or `None` if the entry is this
+    /// node's own.
     pub via: Option<Node>,
     /// The hops, as advertised.
     pub hops: u16,
@@ -125,7 +134,7 @@ pub struct ServiceKey {
 pub struct Service {
     /// The service's name, type and address.
     pub key: ServiceKey,
-    /// Another node claims the same name and type.
+    /// Whether another node claims the same name and type.
     pub is_contested: bool,
     /// The link and neighbour that advertised the service.
     pub path: Path,
@@ -138,7 +147,7 @@ pub struct Captured {
     pub time: Duration,
     /// The link's name.
     pub link: String,
-    /// The node sent it.
+    /// Whether the node was sending the frame, and not receiving it.
     pub is_outgoing: bool,
     /// How many earlier frames were dropped because the reader was too slow.
     pub missed: u64,

@@ -1,4 +1,4 @@
-//! The Unix socket pair that joins a program's socket to the daemon.
+//! The Unix socket pair that carries one socket's data between a program and the daemon.
 //!
 //! A socket that is still connecting must not be writable. So the connecting process first fills
 //! the send buffer of the program's end with [filler](write_filler). The daemon reads the filler
@@ -26,14 +26,15 @@ use crate::{
 /// writable at half of its `SO_SNDBUF`, so the value must be more than twice that.
 pub const SEND_BUFFER: usize = 212_992;
 
-/// The `SO_SNDBUF` of a program's end while the preloaded library connects it. A small buffer needs
-/// little filler. No other end has exactly this size, so it also shows every process that holds the
-/// end that the socket is connecting.
+/// The `SO_SNDBUF` of a program's end while the preload library (which `ipx run` loads into
+/// programs) connects it. A small buffer needs little filler. No other end has exactly this size,
+/// so any process that holds the end can tell from the size that the socket is connecting.
 pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.
 pub struct Pair {
-    /// The end that the program keeps. It is bound to the metadata.
+    /// The end that the program keeps. It is bound to the abstract address that encodes the
+    /// metadata.
     pub program_end: Descriptor,
     /// The end for the daemon.
     pub daemon_end: Descriptor,
@@ -83,7 +84,7 @@ pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> 
 }
 
 /// Sets `SO_SNDBUF` on the program's end of a new connection, and writes enough zeros to make it
-/// unwritable. Returns their number.
+/// unwritable. These zeros are the *filler*. Returns their number.
 ///
 /// One more byte follows in a separate write, and for TCP the daemon leaves that byte unread.
 /// Closing a Unix socket with unread data resets its peer, so if the daemon is killed the program
@@ -128,8 +129,8 @@ pub fn accept(
         return Ok(None);
     };
     let connection = received.descriptors.pop().ok_or(rustix::io::Errno::MFILE)?;
-    // The daemon queues one byte in each new connection, so that closing it unaccepted resets the
-    // peer.
+    // The daemon queues one byte in each new connection, so that the peer is reset if the
+    // connection is closed without being accepted. Consume that byte.
     rustix::net::recv(&connection, &mut [0], RecvFlags::DONTWAIT)?;
     Ok(Some((connection, header)))
 }

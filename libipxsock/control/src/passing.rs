@@ -22,12 +22,12 @@ const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(FD_KINDS), ScmCredent
 
 /// A message that has been received.
 pub struct Received {
-    /// Its length; 0 when the other end has closed.
+    /// The message's length, which is 0 when the other end has closed.
     pub len: usize,
     /// The descriptors that came with it.
     pub descriptors: ArrayVec<Descriptor, FD_KINDS>,
-    /// Descriptors were dropped, because there were too many or this process is at its descriptor
-    /// limit.
+    /// Whether descriptors were dropped, because there were too many or this process is at its
+    /// descriptor limit.
     pub lost_descriptors: bool,
     /// The user id that the sender had when it sent the message, if the socket has `SO_PASSCRED`.
     pub user: Option<u32>,
@@ -39,6 +39,7 @@ impl Received {
         &mut self,
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
+        // The mask has a bit for each kind of descriptor that the sender attached.
         let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
         if self.descriptors.len() > (mask % (1 << FD_KINDS)).count_ones() as usize {
             return Err(DecodeError::Malformed);

@@ -1,4 +1,5 @@
-//! What `ipx run` asks of the library, passed in the environment.
+//! What `ipx run` asks of the preload library that it loads into a program, passed in the
+//! environment.
 
 use std::fmt;
 
@@ -7,12 +8,13 @@ use crate::InheritedFd;
 /// The flags of `ipx run`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Policy {
-    /// The program gets IPX and loopback, and nothing else.
+    /// Whether the program may use only IPX and loopback, and no other network.
     pub only_ipx: bool,
     /// Where socket calls are logged: the standard error of `ipx run`. The program's own standard
-    /// error will not do, because some servers redirect it to a client.
+    /// error is unsuitable, because some servers redirect it to a client.
     pub trace: Option<InheritedFd>,
-    /// The ports that the node's peers may reach. If there are none, they may reach all.
+    /// The ports that IPX peers may reach (`--publish`). If the list is empty, they may reach every
+    /// port.
     pub published: Vec<u16>,
 }
 
@@ -30,7 +32,7 @@ impl Policy {
         }
     }
 
-    /// Whether the node's peers may open connections or send unsolicited datagrams to `port`.
+    /// Whether IPX peers may open connections or send unsolicited datagrams to `port`.
     pub fn publishes(&self, port: u16) -> bool {
         self.published.is_empty() || self.published.contains(&port)
     }

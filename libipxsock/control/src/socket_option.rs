@@ -8,8 +8,8 @@ pub type SocketOptions = ArrayVec<SocketOption, 48>;
 
 /// A socket option with an integer value, by its numbers in `setsockopt`.
 ///
-/// `SO_LINGER` is its seconds, or -1 for off. `TCP_CONGESTION` is an index into
-/// [`SocketOption::ALGORITHMS`].
+/// The value of `SO_LINGER` is the time in seconds, or -1 for off. The value of `TCP_CONGESTION` is
+/// an index into [`SocketOption::ALGORITHMS`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketOption {
     /// Such as `IPPROTO_TCP`.

@@ -1,4 +1,7 @@
 //! Requests for a socket, and the daemon's description of one.
+//!
+//! A socket's *pair* is the two Unix sockets that carry its data between the program and the daemon
+//! (the *node*). A *kernel socket* is an ordinary socket of the host's kernel.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,17 +11,19 @@ use crate::{Address, Local, SocketKey, SocketOptions};
 /// socket's pair.
 ///
 /// If the pair belongs to a kernel socket that other processes may hold too, the request also
-/// carries a [weak reference](crate::FdKind::WeakReference) to that socket and the program's end.
-/// The daemon can then give the pair to any holder of the kernel socket.
+/// carries a [weak reference](crate::FdKind::WeakReference) to that socket (a descriptor that
+/// identifies it without keeping it open), and the program's end of the pair. The daemon can then
+/// give the pair to any process that has the kernel socket.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Open {
     /// The key in the metadata of the program's end.
     pub key: SocketKey,
     /// The kind of socket, and its addresses.
     pub spec: Spec,
-    /// Its options.
+    /// The socket's options.
     pub options: SocketOptions,
-    /// The number of [filler bytes](crate::pair::write_filler) in a connection's pair.
+    /// The number of [filler bytes](crate::pair::write_filler) in a connection's pair. They keep
+    /// the program's end unwritable until the connection is established.
     pub filler: u32,
 }
 
@@ -38,9 +43,9 @@ impl Open {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Spec {
-    /// A [companion](crate::SocketKind::Companion) that has no port on the node at present: its
-    /// kernel socket is unbound, shut down, or connected to an IP peer. An `AF_IPX` datagram socket
-    /// is also idle until it is bound.
+    /// A [companion](crate::SocketKind::Companion) (a pair that carries a kernel socket's IPX
+    /// traffic) that has no port on the node at present: its kernel socket is unbound, shut down,
+    /// or connected to an IP peer. An `AF_IPX` datagram socket is also idle until it is bound.
     Idle,
     /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
     Connection { local: Local, remote: Address },
@@ -80,10 +85,10 @@ impl Spec {
 /// The current state of a socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
-    /// Its key.
+    /// The socket's key.
     pub key: SocketKey,
     /// Its kind and addresses, including the port that the daemon chose.
     pub spec: Spec,
-    /// The address that it sends from, if it has a peer and is not a raw IPX socket.
+    /// The address that the socket sends from, if it has a peer and is not a raw IPX socket.
     pub source: Option<Address>,
 }

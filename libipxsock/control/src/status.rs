@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// A summary of a node.
+/// A summary of a node (a running `ipxtap` daemon).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     /// Its IPX address, unless no link carries IPX.
@@ -22,35 +22,37 @@ pub struct Status {
 /// One link.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkStatus {
-    /// Such as `tap`.
+    /// The type of link, such as `tap`.
     pub kind: String,
-    /// Such as `tap0`.
+    /// The device or address that the link attaches to, such as `tap0`.
     pub target: String,
     /// `up`, `down`, or a stage of coming up, such as `connecting`.
     pub state: String,
-    /// The node's IPX address on it.
+    /// The node's IPX address on the link.
     pub address: Option<String>,
     /// Its network number.
     pub network: Option<String>,
-    /// The stack's own IPv4 address and prefix on it.
+    /// The stack's own IPv4 address and prefix on the link.
     pub ipv4: Option<String>,
     /// The largest packet.
     pub mtu: u32,
-    /// The framings that it broadcasts in, on Ethernet.
+    /// On Ethernet, the framings (ways to put IPX in an Ethernet frame) in which the link
+    /// broadcasts.
     pub frames: Vec<String>,
-    /// Whether it accepts every framing, as with `frame=auto`.
+    /// Whether the link accepts every framing, as with `frame=auto`.
     pub detects_frame: bool,
     /// The other end's name, with unprintable characters escaped.
     pub peer: Option<String>,
-    /// This end's role, such as `master`.
+    /// This end's role in the handshake of a WAN link, such as `master`.
     pub role: Option<String>,
-    /// The delay that the two ends agreed on.
+    /// The delay that the two ends of a WAN link agreed on.
     pub delay_ms: Option<u32>,
-    /// The other end's X.121 or IP address.
+    /// The other end's X.121 address (on X.25) or IP address.
     pub remote: Option<String>,
-    /// Why it is not up, with unprintable characters escaped.
+    /// Why the link is not up, with unprintable characters escaped.
     pub reason: Option<String>,
-    /// The impairments that are in effect, such as `loss`, with values such as `3%`.
+    /// The impairments (simulated network faults) that are in effect, such as `loss`, with values
+    /// such as `3%`.
     pub impairments: BTreeMap<String, String>,
     /// Its counters, by MIB name.
     pub counters: BTreeMap<String, u64>,
