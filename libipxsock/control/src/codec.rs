@@ -56,8 +56,8 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError>
 }
 
 /// Decodes a message that may end with a list, and returns that list's items one at a time. This
-/// needs neither the heap nor the stack space of the whole list. postcard writes a list as its length
-/// and then its items, so `T` must have a `usize` in the list's place.
+/// needs neither the heap nor the stack space of the whole list. postcard writes a list as its
+/// length and then its items, so `T` must have a `usize` in the list's place.
 pub(crate) fn decode_with_list<'a, T: Deserialize<'a>, Item: Deserialize<'a>>(
     bytes: &'a [u8],
 ) -> Result<(T, impl Iterator<Item = Item>), DecodeError> {

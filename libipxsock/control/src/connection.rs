@@ -184,8 +184,8 @@ pub fn exchange<'a>(
     Ok((answer.map_err(RequestError::Refused)?, attachments))
 }
 
-/// Like [`exchange`], for a [`Request::Options`], whose reply could not otherwise be decoded without
-/// allocating.
+/// Like [`exchange`], for a [`Request::Options`], whose reply could not otherwise be decoded
+/// without allocating.
 pub fn read_options<'a>(
     connection: BorrowedFd,
     socket: SocketKey,

@@ -16,7 +16,8 @@ const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// The standard macros that stand for a network with TCP. IXI was a European research network.
 const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
 
-/// A presentation address in the notation of RFC 1278, such as `'0102'H/Internet-RFC-1006=10.0.0.6`.
+/// A presentation address in the notation of RFC 1278, such as
+/// `'0102'H/Internet-RFC-1006=10.0.0.6`.
 ///
 /// Parsing keeps the network addresses that hold a TCP address, and fails if there are none.
 #[derive(Debug, Clone, PartialEq, Eq)]
