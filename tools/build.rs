@@ -1,4 +1,4 @@
-//! Builds `libipxsock.so`, so that `ipx` can embed it.
+//! Builds the preload library `libipxsock.so`, so that `ipx` can embed it.
 //!
 //! `ipx run` needs the shared library, but neither `cargo run` nor `cargo install` provides one
 //! alongside a binary.
@@ -24,8 +24,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         env::var("PROFILE")?,
         env::var("OUT_DIR")?,
     );
-    // The outer build holds the lock on its target directory, so the nested build needs its own. It
-    // goes next to `build/`, where `cargo check`, `test` and `build` can all reuse it.
+    // The outer build holds the lock on its target directory, so the nested build needs another
+    // directory. That one goes next to `build/`, where `cargo check`, `test` and `build` can all
+    // reuse it.
     let build = Path::new(&out)
         .ancestors()
         .find(|directory| directory.ends_with("build"));
@@ -46,9 +47,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         ])
         .arg(&directory)
         .args((profile == "release").then_some("--release"))
-        // A `build-dir` in the user's configuration is locked too.
+        // A `build-dir` in the user's configuration is also locked by the outer build, so override
+        // it.
         .env("CARGO_BUILD_BUILD_DIR", &directory)
-        // Under clippy, this would lint the library a second time.
+        // Under clippy, this variable would make the nested build lint the library a second time.
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
         .status()?;
     if !status.success() {

@@ -1,8 +1,9 @@
 //! The `ipx` command: runs programs on an ipxtap node, and inspects the node.
 //!
 //! Each subcommand is a clap struct with a `run` method, in a module of the same name. Those that
-//! inspect a node are grouped in [`diagnostics`]. Start with [`run`] to see how a program is put on
-//! a node, or with [`demo`] to see a whole exchange.
+//! inspect a node are grouped in [`diagnostics`]. A *node* is one running `ipxtap` daemon, with its
+//! IPX stack. Start with [`run`] to see how a program is put on a node, or with [`demo`] to see a
+//! whole exchange.
 #![forbid(unsafe_code)]
 
 mod args;

@@ -18,9 +18,11 @@ const EXAMPLES: &str = "\
 Examples:
   ipx manuals ~/.local/share";
 
+/// The pages that SEE ALSO lists.
 const RELATED: [&str; 4] = ["ipx(1)", "ipxtap(8)", "ipxtap.toml(5)", "libipxsock(3)"];
 
-/// roff requests that turn off hyphenation, which would split paths and flags, and justification.
+/// roff requests that turn off justification and hyphenation. Hyphenation would split paths and
+/// flags.
 const NO_HYPHENATION: &str = ".nr HY 0\n.nh\n.ds AD l\n.ad l\n";
 
 /// Writes the manual pages and shell completions of ipx and ipxtap

@@ -1,5 +1,9 @@
 //! A raw IPX socket, for the commands that send packets of their own. The `ipxsock` crate offers
 //! only TCP and UDP.
+//!
+//! A raw IPX socket carries packets with no transport header. Its *socket number* is IPX's
+//! equivalent of a port. This process holds one end of a Unix socket pair, and the daemon sends and
+//! receives the packets at the other end.
 
 use std::io::{IoSlice, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -26,6 +30,7 @@ pub enum Received<'a> {
     Error(Errno),
 }
 
+/// The description from which the daemon opens or changes a raw socket.
 fn spec(number: u16, peer: Option<Endpoint>) -> Spec {
     Spec::Datagram {
         local: Local::Raw(number),
@@ -52,8 +57,9 @@ impl RawSocket {
         self.number
     }
 
-    /// Connects the socket, so that it is told of send errors. It still receives from any address.
-    /// The daemon answers only after it has read the packet that was last sent.
+    /// Connects the socket, so that `receive` reports send errors. The socket still receives from
+    /// any address. The daemon answers this request only after it has read the packet that was last
+    /// sent.
     pub fn connect(&self, daemon: &ControlConnection, peer: Endpoint) -> Result<(), Failure> {
         let (socket, spec) = (self.key, spec(self.number, Some(peer)));
         call(daemon.socket.as_fd(), &Request::Change { socket, spec }).map(drop)

@@ -1,7 +1,8 @@
-//! `ipx register-dns`: tells systemd-resolved about the host's gateway.
+//! `ipx register-dns`: makes systemd-resolved send queries for `.ipx` names to the DNS server of
+//! the host's gateway, the TUN device that `ipxtap --gateway` creates.
 //!
-//! A daemon that runs as root does this itself. The service's daemon does not run as root, so its
-//! unit runs this command.
+//! A daemon that runs as root does this itself. The daemon of `ipxtap.service` does not run as
+//! root, so that unit runs this command.
 
 use anyhow::Context;
 use ipxcontrol::Gateway;

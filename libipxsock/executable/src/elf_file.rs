@@ -12,13 +12,13 @@ impl<'a> Elf<'a> {
         ElfBytes::minimal_parse(file).ok().map(Self)
     }
 
-    /// The contents of a section, or nothing if there is no such section.
+    /// The contents of a section, or an empty slice if there is no such section.
     pub fn section(&self, name: &str) -> &'a [u8] {
         let header = self.0.section_header_by_name(name).ok().flatten();
         (header.and_then(|header| self.0.section_data(&header).ok())).map_or(&[], |(data, _)| data)
     }
 
-    /// The path of the dynamic loader.
+    /// The path of the dynamic loader, or `None` if the file names none, as in a static program.
     pub fn loader(&self) -> Option<&'a [u8]> {
         let mut segments = self.0.segments()?.iter();
         let loader = segments.find(|segment| segment.p_type == PT_INTERP)?;

@@ -1,5 +1,5 @@
-//! Recognises a program that uses io_uring. The choice must be made before the program starts, so
-//! this is a heuristic.
+//! Recognises a program that uses io_uring, whose requests bypass the preload library. `ipx run`
+//! must know this before the program starts, so the test is a heuristic on the executable file.
 
 use elf::abi::EM_X86_64;
 
@@ -8,8 +8,8 @@ use crate::elf_file::{Elf, contains};
 /// The system call numbers of `io_uring_setup` and `io_uring_enter`.
 const CALLS: [u32; 2] = [425, 426];
 
-/// The x86-64 opcodes that load a constant into `eax` or `edi`: the number for a `syscall`
-/// instruction, and the first argument of libc's `syscall`.
+/// The x86-64 opcodes that load a constant into `eax` or `edi`: `eax` holds the call's number for a
+/// `syscall` instruction, and `edi` holds it for libc's `syscall` function.
 const LOAD_CALL_NUMBER: [u8; 2] = [0xb8, 0xbf];
 
 /// `mov $IORING_OFF_SQES, %r9d`, which is the last argument of the `mmap` of a submission queue.
@@ -19,13 +19,15 @@ pub(super) fn is_used_by(elf: &Elf) -> bool {
     elf.imports("liburing") || may_need_it_for_sockets(elf) && makes_its_system_calls(elf)
 }
 
-/// A program that also has epoll, as those with libuv or Tokio do, normally uses that for its
-/// sockets. This test is cheap, and spares most programs a search of their code.
+/// Whether the program imports socket functions but not epoll. A program that has epoll, as those
+/// with libuv or Tokio do, normally uses epoll for its sockets. This test is cheap, and spares most
+/// programs a search of their code.
 fn may_need_it_for_sockets(elf: &Elf) -> bool {
     let imports_any = |names: [&str; 2]| names.iter().any(|name| elf.imports(name));
     imports_any(["socket\0", "getaddrinfo\0"]) && !imports_any(["epoll_wait", "epoll_pwait"])
 }
 
+/// Whether the program's own x86-64 code seems to make io_uring's system calls.
 fn makes_its_system_calls(elf: &Elf) -> bool {
     let code = elf.section(".text");
     let loads = |number: u32| {

@@ -1,8 +1,9 @@
-//! Inspects an executable, to tell whether the preload library can serve it.
+//! Inspects an executable, to tell whether the preload library can serve it. That library,
+//! `libipxsock.so`, is loaded with `LD_PRELOAD`, and intercepts a program's socket calls to libc.
 //!
-//! `ipx run` asks this for the program that it starts. The library asks it at each `exec`, and
-//! passes a program that it cannot serve to `ipx run`. That may happen after `vfork`, so this
-//! crate makes direct system calls and does not allocate. Start reading at
+//! `ipx run` inspects the program that it starts. The library inspects the new program at each
+//! `exec`, and has `ipx run` start any that the library cannot serve. An `exec` may happen after
+//! `vfork`, so this crate makes direct system calls and does not allocate. Start reading at
 //! [`Executable::obstacle`].
 
 mod elf_file;
@@ -19,8 +20,8 @@ use self::elf_file::{Elf, contains};
 use self::mapping::Mapping;
 pub use self::mapping::is_executable;
 
-/// The environment variable that holds the path of `ipx`, in a program that `ipx run` has given the
-/// library. If it is empty or unset, the library leaves `exec` alone.
+/// The environment variable that holds the path of `ipx`, in a program that `ipx run` has started
+/// with the library. If the variable is empty or unset, the library passes `exec` on unchanged.
 pub const RUN_VARIABLE: &str = "IPX_RUN";
 
 /// The environment variable that holds the path of the library for 32-bit x86.
@@ -66,15 +67,15 @@ impl Obstacle {
 /// The file that the kernel loads to run a program: a script's interpreter, or the program itself.
 pub struct Executable {
     file: Mapping,
-    /// The interpreter's path with its NUL, or nothing if the program is not a script.
+    /// The interpreter's path with its NUL, or empty if the program is not a script.
     interpreter: ArrayVec<u8, MAX_SCRIPT_LINE>,
     /// The program is one of [`STATIC_LOADERS`].
     starts_loader: bool,
 }
 
 impl Executable {
-    /// Opens the executable of the program at `path`. Returns `None` if it cannot be read or this
-    /// process may not execute it.
+    /// Opens the executable of the program at `path`. Returns `None` if the file cannot be read or
+    /// this process may not execute it.
     pub fn open(path: &CStr) -> Option<Self> {
         let mut executable = Self {
             file: Mapping::of_executable(path)?,
@@ -85,6 +86,7 @@ impl Executable {
             let Some(line) = executable.file.strip_prefix(b"#!") else {
                 break;
             };
+            // The limit includes the two bytes of `#!`.
             let name = line.iter().take(MAX_SCRIPT_LINE - 2).copied();
             let name = name.skip_while(|byte| b" \t".contains(byte));
             let name = name.take_while(|byte| !b" \t\n\0".contains(byte));
@@ -122,7 +124,8 @@ impl Executable {
             _ if (is_64_bit, machine) != own_architecture() => {
                 Some(Obstacle::Architecture { is_64_bit, machine })
             }
-            // A program that is linked with the library needs its `AF_IPX`.
+            // A program that is linked with the library needs the library's `AF_IPX` sockets, even
+            // if it also uses io_uring.
             _ if elf.imports("libipxsock") => None,
             _ => io_uring::is_used_by(&elf).then_some(Obstacle::IoUring),
         }
@@ -136,8 +139,9 @@ impl Executable {
         })
     }
 
-    /// Whether the program seems to have musl's resolver. A static program has it if it contains the
-    /// path of `resolv.conf` but not that of `nsswitch.conf`, which glibc and Go also read.
+    /// Whether the program seems to have musl's resolver. A static program is taken to have that
+    /// resolver if the program contains the path of `resolv.conf` but not that of `nsswitch.conf`,
+    /// which the resolvers of glibc and Go read and musl's does not.
     pub fn has_musl_resolver(&self) -> bool {
         let has_path =
             |file| Elf::parse(&self.file).is_some_and(|elf| contains(elf.section(".rodata"), file));
@@ -150,7 +154,8 @@ impl Executable {
         }
     }
 
-    /// Whether the program uses libfuse, which for root mounts without running `fusermount`.
+    /// Whether the program uses libfuse. For root, libfuse calls `mount` itself instead of running
+    /// `fusermount`.
     pub fn uses_libfuse(&self) -> bool {
         Elf::parse(&self.file).is_some_and(|elf| {
             elf.imports("libfuse") || !elf.is_go() && contains(elf.section(".rodata"), "/dev/fuse")
@@ -165,6 +170,7 @@ fn own_architecture() -> (bool, u16) {
     unsafe extern "C" {
         safe static __ehdr_start: [u8; 20];
     }
+    // `e_machine` is bytes 18 and 19 of the header.
     let [.., first, second] = __ehdr_start;
     (
         __ehdr_start[EI_CLASS] == ELFCLASS64,

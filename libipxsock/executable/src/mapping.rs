@@ -23,7 +23,7 @@ impl Mapping {
     pub fn of_executable(path: &CStr) -> Option<Self> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
         let file = is_executable(path).then(|| open(path, flags, Mode::empty()))?;
-        // Dropping an `OwnedFd` would call the library's replacement for `close`.
+        // Dropping an `OwnedFd` would call libc's `close`, which the preload library intercepts.
         let fd = file.ok()?.into_raw_fd();
         // SAFETY: `fd` is ours, and is closed only after its last use.
         unsafe {
@@ -54,7 +54,8 @@ impl Deref for Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: `new` mapped exactly this, and no borrow of it is left.
+        // SAFETY: `new` mapped exactly this range, and `&mut self` means that no borrow of it is
+        // left.
         let _ = unsafe { munmap(self.start, self.len) };
     }
 }

@@ -1,12 +1,14 @@
 //! `libnss_ipx.so.2`, the module of glibc's Name Service Switch that resolves `.ipx` names and
-//! stand-ins. `hosts: files ipx dns` in `/etc/nsswitch.conf` enables it.
+//! stand-ins (the IP addresses that represent IPX nodes). `hosts: files ipx dns` in
+//! `/etc/nsswitch.conf` enables the module.
 //!
 //! The module asks the DNS server of the [gateway](ipxcontrol::Gateway) in the caller's network
-//! namespace. It reads no file and no environment variable, so it serves every user, and is safe in
-//! set-user-ID programs.
+//! namespace. A gateway is the daemon's TUN device, through which the kernel's TCP and UDP reach
+//! IPX. The module reads no file and no environment variable, so it serves every user, and is safe
+//! in set-user-ID programs.
 //!
-//! A program that is linked statically with glibc loads NSS modules too, but crashes if one uses
-//! thread-local storage. So the module must use none, not even by way of a `HashMap`.
+//! A program that is linked statically with glibc loads NSS modules too, but crashes if a module
+//! uses thread-local storage. So the module must use none, not even by way of a `HashMap`.
 //!
 //! This file has the functions that glibc calls. Start with `lookup.rs`, which finds the answers.
 //! `results.rs` writes them into the caller's buffer.
@@ -27,7 +29,7 @@ use self::results::{AddressTuple, Buffer};
 pub enum Status {
     /// With `ERANGE`, glibc calls again with a larger buffer.
     TryAgain = -2,
-    /// This module does not serve the name, so glibc asks the next one.
+    /// This module does not serve the name, so glibc asks the next module.
     Unavailable = -1,
     /// The result is in the caller's buffer.
     Success = 1,
@@ -54,7 +56,7 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyname4_r(
     h_errno: *mut c_int,
     _ttl: *mut i32,
 ) -> Status {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid, as `# Safety` above requires.
     unsafe {
         let found = lookup::by_name(CStr::from_ptr(name), &[Family::Ipv4, Family::Ipv6]);
         let list = found.and_then(|host| Buffer::new(buffer, len).address_tuples(&host));
@@ -86,7 +88,7 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyname2_r(
         libc::AF_INET6 => Ok(Family::Ipv6),
         _ => Err(Error::NotOurs),
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid, as `# Safety` above requires.
     unsafe {
         let found = family.and_then(|family| lookup::by_name(CStr::from_ptr(name), &[family]));
         let result = found.and_then(|host| Buffer::new(buffer, len).host_entry(&host));
@@ -107,7 +109,7 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyname_r(
     errno: *mut c_int,
     h_errno: *mut c_int,
 ) -> Status {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid, as `# Safety` above requires.
     unsafe { _nss_ipx_gethostbyname2_r(name, libc::AF_INET, entry, buffer, len, errno, h_errno) }
 }
 
@@ -126,7 +128,7 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyaddr_r(
     errno: *mut c_int,
     h_errno: *mut c_int,
 ) -> Status {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid, as `# Safety` above requires.
     unsafe {
         let found = match (family, address_len) {
             (libc::AF_INET, 4) => Ok(IpAddr::from(address.cast::<[u8; 4]>().read())),
@@ -141,8 +143,8 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyaddr_r(
 
 /// Converts a look-up's outcome to NSS's status, `errno` and `h_errno`.
 ///
-/// A failure for a name of ours ends the whole search. Otherwise the name would go to the host's
-/// DNS servers, which cannot know it, and which may take many seconds to say so.
+/// A failure for a `.ipx` name or a stand-in ends the whole search. Otherwise the name would go to
+/// the host's DNS servers, which cannot know it, and which may take many seconds to say so.
 ///
 /// # Safety
 /// Both pointers can be written.
@@ -154,7 +156,7 @@ unsafe fn report(outcome: Result<(), Error>, errno: *mut c_int, h_errno: *mut c_
         Err(Error::NoAnswer) => (Status::Return, libc::EAGAIN, TRY_AGAIN),
         Err(Error::BufferTooSmall) => (Status::TryAgain, libc::ERANGE, NETDB_INTERNAL),
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid, as `# Safety` above requires.
     unsafe {
         errno.write(error);
         h_errno.write(host_error);

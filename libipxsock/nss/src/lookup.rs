@@ -1,4 +1,7 @@
 //! Resolves `.ipx` names and stand-ins, by asking the gateway's DNS server.
+//!
+//! A stand-in is an IP address that represents an IPX node. The gateway is the daemon's TUN device,
+//! through which the kernel's TCP and UDP reach IPX.
 
 use std::ffi::CStr;
 use std::io::{self, ErrorKind};
@@ -10,14 +13,15 @@ use hickory_proto::rr::{Name, RData, RecordType};
 use ipxaddress::strip_ipx_suffix;
 use ipxcontrol::{Gateway, ipx_address_of};
 
-/// How long to wait for a daemon that holds its device but does not answer, as when it is
-/// suspended. A running daemon takes up to 3 s, while it asks SAP for a name.
+/// How long to wait for a daemon that has its TUN device open but does not answer, as when it is
+/// suspended. A running daemon takes up to 3 s, while it looks for a name with SAP, IPX's Service
+/// Advertising Protocol.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How often to check that the gateway still exists, while waiting for its answer.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// How often to repeat the query. The device's queue may have overflowed.
+/// How often to repeat the query. A query is lost if the TUN device's queue is full.
 const RETRANSMIT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The longest DNS message over UDP, without EDNS (RFC 1035 §4.2.1).
@@ -75,7 +79,8 @@ pub(crate) fn by_name(name: &CStr, families: &[Family]) -> Result<Host, Error> {
     })
 }
 
-/// Finds the numeric `.ipx` name of a stand-in. Any other address fails without a query.
+/// Finds the numeric name of a stand-in, `NETWORK.NODE.ipx`. Any other address fails without a
+/// query.
 pub(crate) fn by_address(address: IpAddr) -> Result<Host, Error> {
     let name = match address.to_canonical() {
         IpAddr::V6(address) => format!("{}.ipx", ipx_address_of(address).ok_or(Error::NotOurs)?),
@@ -116,7 +121,8 @@ fn ask(gateway: &Gateway, question: Query) -> Result<RData, Error> {
 /// Sends `query`, and waits for its response while the gateway runs.
 fn exchange(gateway: &Gateway, query: &Message) -> io::Result<Message> {
     let bytes = query.to_vec().map_err(io::Error::other)?;
-    // The device's own address, which is the only source that a gateway accepts.
+    // The TUN device has the first address of the pool of IPv4 stand-ins. That is the only source
+    // address that a gateway accepts.
     let own: Ipv4Addr = gateway.pool.network();
     let socket = UdpSocket::bind((own, 0))?;
     socket.connect((gateway.name_server(), DNS_PORT))?;

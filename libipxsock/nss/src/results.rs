@@ -28,7 +28,8 @@ pub(crate) struct Buffer {
 
 impl Buffer {
     /// # Safety
-    /// `len` bytes can be written at `start`, for as long as the `Buffer` is used.
+    /// The caller guarantees that `len` bytes can be written at `start`, for as long as the
+    /// `Buffer` is used.
     pub unsafe fn new(start: *mut c_char, len: usize) -> Self {
         let next = start.cast();
         Self { next, len }

@@ -36,7 +36,7 @@ impl FromStr for HostPort {
 pub(crate) enum ResolvedAddress {
     /// An IPX endpoint, and the connection to the daemon through which to reach it.
     Ipx(Client, Endpoint),
-    /// All IP addresses of the host. There is at least one.
+    /// All IP addresses of the host. The list is never empty.
     Ip(Vec<SocketAddr>),
 }
 

@@ -1,4 +1,6 @@
 //! Copies between stdio and a UDP or raw IPX socket.
+//!
+//! With raw IPX, the data goes directly into IPX packets, with no transport header.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
@@ -19,7 +21,7 @@ pub(super) enum Socket {
         socket: RawSocket,
         daemon: Box<ControlConnection>,
         packet_type: u8,
-        /// The latest destination.
+        /// The latest destination, to which `socket` is connected.
         connected_to: Option<Endpoint>,
     },
 }
@@ -27,14 +29,15 @@ pub(super) enum Socket {
 /// Which end of the exchange this is.
 #[derive(Clone, Copy)]
 pub(super) enum Mode {
-    /// Sends to `peer`. After the end of stdin, it returns when nothing has arrived for `wait`.
+    /// Sends to `peer`. After the end of stdin, the relay returns once nothing has arrived for
+    /// `wait`.
     Client { peer: Endpoint, wait: Duration },
     /// Sends to the latest sender, and runs until it is stopped.
     Listener,
 }
 
 /// Sends each read of stdin as one datagram, and writes the data of each datagram that arrives to
-/// stdout. `on_datagram` is first given its sender and length.
+/// stdout. Before each write, `on_datagram` is called with the datagram's sender and length.
 pub(super) fn relay(
     mut socket: Socket,
     mode: Mode,
@@ -67,6 +70,7 @@ pub(super) fn relay(
                 0 => is_sending = false,
                 len => socket.send(peer, &buffer[..len])?,
             },
+            // Neither stdin nor the socket is ready, so the idle timeout has expired.
             None if !ready.socket => return Ok(()),
             None => {}
         }
@@ -95,7 +99,8 @@ impl Socket {
                     socket.connect(daemon, to)?;
                 }
                 socket.send(to, *packet_type, data)?;
-                // Connecting again waits for the daemon, so that even `--wait 0` sees an error.
+                // The daemon answers this second `connect` only after it has read the packet. So
+                // any send error is already queued, and is seen even with `--wait 0`.
                 Ok(socket.connect(daemon, to)?)
             }
         }

@@ -1,4 +1,5 @@
-//! `ipx cat`: like netcat, but with a socket on the node.
+//! `ipx cat`: like netcat, but with a socket in the ipxtap daemon's stack. Besides TCP and UDP, it
+//! offers raw IPX packets and SPX, Novell's reliable transport protocol.
 //!
 //! This file opens the socket. [`tcp::relay`], [`spx::relay`] or [`datagram::relay`] then copies
 //! the data.
@@ -223,7 +224,8 @@ impl Cat {
         }
     }
 
-    /// Relays one connection, or with `--keep` one after another. `accept` owns the listener.
+    /// Relays one connection, or with `--keep` one after another. `accept` owns the listener, so
+    /// dropping `accept` stops listening.
     fn serve<Stream>(
         &self,
         accept: impl Fn() -> anyhow::Result<(Endpoint, Stream)>,
@@ -244,7 +246,7 @@ impl Cat {
         }
     }
 
-    /// Opens a raw IPX socket, and returns it with its number.
+    /// Opens a raw IPX socket, and returns it with its socket number, IPX's equivalent of a port.
     fn raw_socket(
         &self,
         DaemonConnection(daemon): DaemonConnection,
@@ -268,7 +270,7 @@ impl Cat {
         })
     }
 
-    /// Prints the listening port. If the node chose the port, it is printed even without
+    /// Prints the listening port. If the daemon chose the port, it is printed even without
     /// `--verbose`, since the user needs it.
     fn report_port(&self, port: u16, asked_for: u16) {
         if self.verbose || asked_for == 0 {

@@ -14,6 +14,8 @@ pub(super) struct Progress {
 }
 
 impl Progress {
+    /// Shows the bytes sent if stdin is a regular file with data left, or else the bytes received
+    /// if stdout is a regular file.
     pub fn new() -> Self {
         let (mut sent, mut received) = (ProgressBar::hidden(), ProgressBar::hidden());
         match (bytes_left(io::stdin()), bytes_left(io::stdout())) {

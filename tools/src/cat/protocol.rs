@@ -1,9 +1,10 @@
-//! The protocols that `ipx cat` speaks, and how each writes a port.
+//! The protocols that `ipx cat` supports, and how the ports of each are parsed and printed.
 
 use ipxsock::Endpoint;
 use ipxstack::address::parse_hex_u16;
 
-/// Why raw IPX and SPX cannot be sent to certain sockets.
+/// Why raw IPX and SPX cannot be sent to certain IPX socket numbers. IPXF is RFC 1791's
+/// fragmentation layer.
 pub(super) const RESERVED_SOCKETS: &str =
     "sockets 9091 to 9093 belong to TCP, UDP and IPXF, so give another";
 
@@ -11,8 +12,9 @@ pub(super) const RESERVED_SOCKETS: &str =
 pub(super) enum Protocol {
     Tcp,
     Udp,
-    /// Raw IPX.
+    /// Raw IPX: packets with no transport header.
     Ipx,
+    /// Sequenced Packet Exchange, Novell's reliable transport protocol.
     Spx,
 }
 

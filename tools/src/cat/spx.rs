@@ -1,8 +1,9 @@
 //! Copies between stdio and an SPX connection.
 //!
-//! SPX has no half-close: a disconnect ends both directions. So the end of stdin cannot be passed
-//! on at once, as it is for TCP. The side that has sent data waits until the peer is silent, and
-//! then disconnects. A side that only receives leaves the disconnect to its peer.
+//! SPX is Novell's reliable, message-oriented transport protocol. It has no half-close: a
+//! disconnect ends both directions. So the end of stdin cannot be passed on at once, as it is for
+//! TCP. The side that has sent data waits until the peer is silent, and then disconnects. A side
+//! that only receives leaves the disconnect to its peer.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -17,8 +18,9 @@ use super::spx_socket::SpxStream;
 use super::stdio::{read_input, wait_for, write_output};
 use super::tcp::ConnectionError;
 
-/// The most data in one message. It fills one packet, so that it fits the receive buffer of a
-/// program that reads packet by packet.
+/// The most data in one message. It fills one 576-byte packet, after 30 bytes of IPX header and 12
+/// of SPX header. A message therefore fits the receive buffer of a program that reads packet by
+/// packet.
 const MESSAGE_LEN: usize = 534;
 
 struct Relay<'a> {
@@ -63,6 +65,8 @@ impl Relay<'_> {
             if ready.stdin {
                 self.read_stdin()?;
             } else if !ready.socket {
+                // The timeout has expired: stdin has ended, and the peer has been silent for
+                // `wait`.
                 self.stream.disconnect()?;
                 self.is_sender = false;
             }

@@ -1,5 +1,6 @@
-//! SPX listeners and connections. The `ipxsock` crate offers only TCP and UDP, so these use the
-//! control protocol directly.
+//! Listeners and connections for SPX, Novell's reliable transport protocol. The `ipxsock` crate
+//! offers only TCP and UDP, so these use the daemon's control protocol directly. Each is one end of
+//! a Unix socket pair, whose other end the daemon holds.
 
 use std::io::{self, IoSlice, Read};
 use std::net::Shutdown;
@@ -22,7 +23,7 @@ const BACKLOG: u32 = 8;
 pub(super) struct SpxListener {
     socket: Descriptor,
     key: SocketKey,
-    /// The IPX socket number.
+    /// The IPX socket number, which is IPX's equivalent of a port.
     pub number: u16,
 }
 
@@ -80,8 +81,8 @@ impl SpxStream {
         }
     }
 
-    /// Makes the death of this process drop the connection without a disconnect, which the peer
-    /// would take for the end of the data.
+    /// Makes the daemon drop the connection without a disconnect if this process dies. The peer
+    /// would mistake a disconnect for the end of the data.
     pub fn abort_on_close(&self, daemon: &ControlConnection) -> Result<(), Failure> {
         let option = SocketOption {
             level: libc::SOL_SOCKET,
@@ -103,7 +104,8 @@ impl SpxStream {
     /// connection with all data delivered. `buffer` must have room for a header and a message.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
         let len = match (&self.socket).read(buffer) {
-            // The daemon closed the pair with our messages unread. Its own can still be read.
+            // The daemon closed its end of the socket pair with our messages unread. The messages
+            // that it sent before can still be read.
             Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
                 (&self.socket).read(buffer)?
             }
@@ -121,7 +123,8 @@ impl SpxStream {
         }
     }
 
-    /// Starts to disconnect. That waits until the peer has acknowledged all messages.
+    /// Starts to disconnect. The daemon sends the disconnect only after the peer has acknowledged
+    /// all messages.
     pub fn disconnect(&self) -> io::Result<()> {
         self.socket.shutdown(Shutdown::Write)
     }

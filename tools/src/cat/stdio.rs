@@ -1,4 +1,4 @@
-//! Unbuffered access to stdin and stdout, which all the relays share.
+//! Unbuffered access to stdin and stdout, which the copy loops of all the protocols share.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};

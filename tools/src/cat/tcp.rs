@@ -17,7 +17,8 @@ const BUFFER_SIZE: usize = 128 << 10;
 /// After the end of stdin, how often to ask the daemon whether the peer has acknowledged all data.
 const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// An error of the connection, as opposed to one of stdin or stdout. `--keep` continues after it.
+/// An error of the connection with the named peer, as opposed to an error of stdin or stdout.
+/// `--keep` continues after it.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
 pub(super) struct ConnectionError(pub String, #[source] pub io::Error);
@@ -71,6 +72,7 @@ impl Relay<'_> {
             events.set(PollFlags::POLLIN, self.is_receiving);
             events.set(PollFlags::POLLOUT, !self.unsent.is_empty());
             let wants_input = self.is_stdin_open && self.unsent.is_empty();
+            // The peer has finished, so look at stdin without waiting, and stop if it has no data.
             let is_final_poll = ends_with_peer && wants_input && !self.is_receiving;
             let ack_poll_interval =
                 (self.is_sending && !self.is_stdin_open).then_some(ACK_POLL_INTERVAL);

@@ -1,4 +1,7 @@
 //! The real [`Wire`]: a divert socket of the daemon, and the system's clock.
+//!
+//! A divert socket exchanges whole IPX packets with one peer, bypassing the daemon's own TCP and
+//! UDP.
 
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
@@ -51,6 +54,7 @@ impl DivertSocket {
         Ok((socket, diversion))
     }
 
+    /// Writes `packet` to the capture file, if `--write` named one.
     fn record(&mut self, packet: &[u8]) -> io::Result<()> {
         let Some(capture) = &mut self.capture else {
             return Ok(());

@@ -1,8 +1,9 @@
 //! `ipx check`: tests another implementation of RFC 1791 through its echo service.
 //!
-//! Start with a few of the [`checks`], which are written in the language of [`script`]. The
-//! [`runner`] runs them, and [`report`] and [`junit`] write the verdicts. Their packets pass through a
-//! [`divert`] socket, so the node's own TCP and UDP take no part.
+//! Start with a few of the [`checks`], which are written with the helpers in [`script`]. The
+//! [`runner`] runs them, and [`report`] and [`junit`] write the verdicts. The checks send and
+//! receive whole IPX packets through a [`divert`] socket of the daemon, so the daemon's own TCP and
+//! UDP take no part.
 
 mod checks;
 mod divert;
@@ -190,7 +191,7 @@ fn create<T>(
     path.as_ref().map(create).transpose()
 }
 
-/// `ipx capture` takes `-` for stdout, but here stdout has the verdicts.
+/// `ipx capture` takes `-` for stdout, but here stdout carries the verdicts, so `-` is refused.
 fn refuse_stdout(path: PathBuf) -> Result<PathBuf, &'static str> {
     match path == Path::new("-") {
         true => Err("stdout is used for the verdicts: give the name of a file"),

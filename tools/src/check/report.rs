@@ -30,6 +30,7 @@ impl Outcome {
         }
     }
 
+    /// The last packets of a failed check, one on each line. It is empty for any other verdict.
     pub fn exchange(&self) -> &[String] {
         match &self.verdict {
             Verdict::Fail { exchange, .. } => exchange,
@@ -38,8 +39,8 @@ impl Outcome {
     }
 }
 
-/// The lines for one check. A check that a failure has blocked gets none, because
-/// [`write_summary`] counts those.
+/// Writes the lines for one check. Writes nothing for a check that was not run because an earlier
+/// one failed: [`write_summary`] counts those.
 pub fn write_text(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
     let Check { name, rule, .. } = outcome.check;
     let mut heading =

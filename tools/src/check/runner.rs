@@ -7,9 +7,10 @@ use std::time::Duration;
 use super::checks::{self, LIVENESS_CHECKS};
 use super::script::{Check, Level, Peer, Stop};
 
-/// A check that fails is run once more, because a packet may have been lost. That is not done if the
-/// check or the run has already taken this long.
+/// A check that fails is run once more, because a packet may have been lost. It is not repeated if
+/// its first attempt took this long.
 const RETRY_CHECKS_UNDER: Duration = Duration::from_secs(5);
+/// No check is repeated once the whole run has taken this long.
 const RETRY_RUNS_UNDER: Duration = Duration::from_secs(25);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -43,7 +44,7 @@ pub struct Run {
     pub stopped_during: Option<&'static str>,
 }
 
-/// What a run tells its caller as it goes.
+/// The progress that [`run`] reports to its caller.
 pub enum Event<'a> {
     Started(&'static Check),
     Finished(&'a Outcome),
@@ -54,6 +55,7 @@ impl Outcome {
         matches!(self.verdict, Verdict::Fail { .. })
     }
 
+    /// Whether the check failed, and its rule is a "must" and not a "should".
     pub fn breaks_a_must(&self) -> bool {
         self.has_failed() && self.check.rule.level == Level::Must
     }
@@ -80,8 +82,8 @@ impl InheritedVerdicts {
     }
 }
 
-/// Runs the `selected` checks, and those that they need. One that is only needed is reported only if
-/// it fails.
+/// Runs the `selected` checks, and those that they need. A check that was not selected is reported
+/// only if it fails.
 pub fn run(
     peer: &mut Peer,
     selected: &[&'static Check],
@@ -89,7 +91,7 @@ pub fn run(
 ) -> io::Result<Run> {
     let mut run = Run::default();
     let mut inherited = InheritedVerdicts::default();
-    // The liveness checks that have passed.
+    // The liveness checks that have passed. Each shows that one of the peer's echo services works.
     let mut services = Vec::new();
     for check in checks::all().filter(|it| selected.iter().any(|by| depends_on(by, it.name))) {
         report(Event::Started(check))?;
@@ -134,7 +136,8 @@ fn block_dead_services(
     services: &[&'static Check],
     inherited: &mut InheritedVerdicts,
 ) -> io::Result<bool> {
-    // Start with the services that the failed check used. The others matter only if one is dead.
+    // Start with the services that the failed check used. The other services are tested only if one
+    // of those has stopped.
     let (used, others): (Vec<&'static Check>, Vec<_>) =
         (services.iter()).partition(|service| depends_on(failed, service.name));
     let mut has_stopped = false;
@@ -155,7 +158,8 @@ fn block_dead_services(
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // The first check, which is the only one that needs no other, repeats its own packets.
+    // The first check, which is the only one that needs no other, retransmits by itself, and so is
+    // not repeated.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < RETRY_CHECKS_UNDER
         && peer.now() < RETRY_RUNS_UNDER;

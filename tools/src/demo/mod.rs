@@ -1,5 +1,5 @@
-//! `ipx demo`: runs two nodes in this process and shows their traffic. It needs no privilege or
-//! setup.
+//! `ipx demo`: runs two nodes (ipxtap daemons), alpha and beta, in this process, and shows their
+//! traffic. It needs no privilege or setup.
 //!
 //! [`nodes`] starts the daemons, [`services`] runs servers on beta, and [`sniffer`] prints the
 //! frames. The client on alpha is in this file.

@@ -36,8 +36,8 @@ pub(super) struct Nodes {
 }
 
 impl Nodes {
-    /// Starts both daemons. `observer` sees every frame. Only alpha writes `pcap`, which is enough
-    /// because every frame is from or to alpha.
+    /// Starts both daemons. `observer` sees every frame. Only alpha writes the capture file `pcap`,
+    /// which is enough because every frame is from or to alpha.
     pub fn start(
         observer: impl FnMut(&[u8]) + Send + 'static,
         mut pcap: Option<PathBuf>,

@@ -1,5 +1,5 @@
-//! Records the frames on the demo's cable, and prints a line for each TCP segment (except bare
-//! ACKs) and IPXF fragment.
+//! Records the frames on the simulated Ethernet between the demo's two nodes, and prints a line for
+//! each TCP segment (except bare ACKs) and each fragment of IPXF, RFC 1791's fragmentation layer.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -21,10 +21,12 @@ struct Log {
     is_finished: bool,
 }
 
+/// The recorded frames, and a condition variable that is notified of each new frame.
 #[derive(Clone, Default)]
 pub(super) struct Sniffer(Arc<(Mutex<Log>, Condvar)>);
 
 impl Sniffer {
+    /// Returns the callback that records each frame.
     pub fn observer(&self) -> impl FnMut(&[u8]) + Send + use<> {
         let shared = self.0.clone();
         move |frame| {

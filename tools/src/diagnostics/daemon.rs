@@ -1,5 +1,5 @@
-//! A control connection to the daemon, for requests that the public `ipxsock` library does not
-//! offer.
+//! A connection to the daemon's Unix control socket, for requests that the public `ipxsock` library
+//! does not offer.
 
 use std::os::fd::AsFd;
 
@@ -38,7 +38,7 @@ impl DaemonConnection {
         Ok(status)
     }
 
-    /// The node's SAP table.
+    /// The names and services that the node knows from SAP, IPX's Service Advertising Protocol.
     pub fn services(&self) -> Result<Vec<Service>, Failure> {
         self.read_table(
             Vec::new(),

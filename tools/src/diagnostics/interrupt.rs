@@ -17,6 +17,7 @@ pub enum WaitResult {
 }
 
 impl Interrupt {
+    /// Stops SIGINT and SIGTERM from ending the process, so that `wait` can report them.
     pub fn catch() -> nix::Result<Self> {
         ipxtap::stop_signals().map(Self)
     }

@@ -1,5 +1,5 @@
-//! The subcommands that inspect a running node: `doctor`, `status`, `sockets`, `routes`,
-//! `services`, `stations`, `resolve`, `ping` and `capture`.
+//! The subcommands that inspect a running node (an ipxtap daemon): `doctor`, `status`, `sockets`,
+//! `routes`, `services`, `stations`, `resolve`, `ping` and `capture`.
 //!
 //! Each sends its requests over a [`daemon::DaemonConnection`], and prints the replies as text or
 //! as JSON. [`routes`] is the shortest example.

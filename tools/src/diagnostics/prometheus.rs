@@ -22,7 +22,8 @@ pub fn render(status: &Status) -> String {
     let mut seen = BTreeMap::<String, u32>::new();
     for link in &status.links {
         let name = format!("{}:{}", link.kind, link.target);
-        // Links may share a name, as the circuits of one WAN port do, but labels must be unique.
+        // Links may share a name, as the X.25 or Frame Relay circuits of one `--link` do, but
+        // labels must be unique.
         let index = seen.entry(name.clone()).and_modify(|it| *it += 1);
         let index = index.or_default().to_string();
         let labels = [("link", &*name), ("index", &*index)];

@@ -1,4 +1,7 @@
 //! `ipx resolve`: prints a node's IPX address, its name and its stand-ins, given any one of them.
+//!
+//! A stand-in is the IPv4 or IPv6 address that represents an IPX node to programs that know only
+//! IP.
 
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -34,7 +37,7 @@ pub struct Resolve {
     query: String,
 }
 
-/// The field names are those of the JSON.
+/// The command's result. The field names are also the keys in the output of `--json`.
 #[derive(Serialize)]
 struct Resolved {
     address: String,

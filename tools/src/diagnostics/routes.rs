@@ -1,4 +1,5 @@
-//! `ipx routes`: prints the node's RIP table.
+//! `ipx routes`: prints the node's routing table, which it learns through RIP, IPX's Routing
+//! Information Protocol.
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Route};
 use serde_json::json;

@@ -1,4 +1,5 @@
-//! `ipx services`: prints the node's SAP table.
+//! `ipx services`: prints the names and services that the node knows from SAP, IPX's Service
+//! Advertising Protocol.
 
 use ipxcontrol::network::Service;
 use ipxstack::wire::sap::Name;

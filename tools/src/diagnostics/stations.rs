@@ -1,4 +1,4 @@
-//! `ipx stations`: prints who has been heard on each link.
+//! `ipx stations`: prints the IPX stations from which each link has received packets.
 
 use ipxcontrol::Failure;
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Station};

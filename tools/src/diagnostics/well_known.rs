@@ -1,4 +1,7 @@
 //! The names of well-known IPX socket numbers and SAP service types.
+//!
+//! A socket number is IPX's equivalent of a port. A service type says what a server offers, in
+//! IPX's Service Advertising Protocol (SAP).
 
 use ipxstack::wire::sap::HOST_TYPE;
 

@@ -28,6 +28,7 @@ enum Stream<'a> {
     Ip(net::TcpStream),
 }
 
+/// Listens on `from`, and connects each client to `to`.
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     ipxtap::raise_descriptor_limit();
     match from {
@@ -56,6 +57,7 @@ fn serve<'a>(
         loop {
             let downstream = match accept() {
                 Ok(downstream) => downstream,
+                // `NetworkDown` means that the daemon has stopped.
                 Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error.into()),
                 // We are probably out of descriptors. The client stays in the backlog until one is
                 // free.
@@ -105,6 +107,7 @@ fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     for end in ends {
         SockRef::from(end).set_nonblocking(true)?;
     }
+    // Flow `n` reads from `ends[n]`, and writes to the other end, `ends[1 - n]`.
     let mut flows = [Flow::new(), Flow::new()];
     while flows.iter().any(|flow| flow.is_open) {
         // Poll only the sockets that we are waiting for. `poll` reports a hang-up even if no events
@@ -138,7 +141,9 @@ fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
 /// One direction of a connection.
 struct Flow {
     buffer: Vec<u8>,
+    /// The part of `buffer` that has not been written to the sink yet.
     unsent: Range<usize>,
+    /// The source has not reached end-of-file.
     is_open: bool,
 }
 

@@ -1,5 +1,5 @@
-//! Forwards UDP datagrams. Each client gets its own upstream socket, which identifies the client
-//! that a reply belongs to.
+//! Forwards UDP datagrams. Each client gets its own *upstream* socket, connected to the server.
+//! That socket identifies the client that a reply belongs to.
 
 use std::io;
 use std::net::{self, Ipv4Addr, Ipv6Addr, SocketAddr};

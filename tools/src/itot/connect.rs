@@ -1,4 +1,8 @@
-//! `ipx itot connect`: the client side.
+//! `ipx itot connect`: the client side of ISO transport over TCP (RFC 2126).
+//!
+//! The two ends negotiate a protocol *class*. Class 0 is the minimal one. Class 2 adds an explicit
+//! disconnect, and more ways to send expedited (urgent) data. A TSAP selects a service, as a port
+//! does.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -93,8 +97,8 @@ impl Connect {
         options
     }
 
-    /// Tries the target's addresses in turn. Only a failure of TCP moves on to the next address,
-    /// and a failure of ISO transport does not.
+    /// Tries the target's addresses in turn. If TCP cannot connect, the next address is tried. A
+    /// failure of ISO transport itself is returned at once.
     fn connect(&self) -> anyhow::Result<Connection> {
         let mut first_error = None;
         for address in self.flags.target.resolve()? {

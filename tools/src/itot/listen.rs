@@ -1,4 +1,8 @@
-//! `ipx itot listen`: the server side, for one client or as an echo server.
+//! `ipx itot listen`: the server side of ISO transport over TCP (RFC 2126), for one client or as an
+//! echo server.
+//!
+//! A *call* is a client's request to connect. A TSAP selects a service, as a port does, and a TSDU
+//! is one message.
 
 use std::sync::Arc;
 use std::{io, thread};
@@ -93,7 +97,8 @@ fn echo(connection: Connection) -> io::Result<()> {
             Tsdu::Expedited(data) => connection.send_expedited(&data),
         };
         if sent.is_err() {
-            // The client has gone. Read to the end, which reports whether it left cleanly.
+            // The connection is ending. Read to its end, so that `receive` reports whether the
+            // client disconnected cleanly.
             while connection.receive()?.is_some() {}
         }
     }

@@ -1,4 +1,5 @@
-//! `ipx itot`: copies between stdio and an ISO transport connection, as netcat does for TCP.
+//! `ipx itot`: copies between stdio and an ISO transport connection (RFC 2126, ISO Transport on top
+//! of TCP), as netcat does for TCP.
 //!
 //! `connect` and `listen` set up the connection from the shared `flags`. `relay` then copies the
 //! data, which `stdio` reads and writes as raw bytes or as hex.
@@ -41,7 +42,7 @@ enum Role {
 
 impl Itot {
     pub fn run(self) -> anyhow::Result<()> {
-        // Show the library's warnings about misbehaving clients.
+        // Show the `ipxitot` library's warnings about misbehaving clients.
         env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn"))
             .format(|stderr, record| writeln!(stderr, "ipx: {}", record.args()))
             .init();

@@ -1,4 +1,8 @@
-//! Copies between stdio and a connection, with a thread for each direction.
+//! Copies between stdio and an ISO transport connection, with a thread for each direction.
+//!
+//! A TSDU is one message. A *release* ends the connection in both directions: an orderly release
+//! delivers the queued data first, and a disruptive one drops it. While `delay_release` is set, we
+//! do not confirm the peer's orderly release, and so can keep sending.
 
 use std::io::{self, ErrorKind, IsTerminal};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -14,12 +18,13 @@ use super::flags::Flags;
 use super::stdio::{Input, InputEvent, Output};
 
 /// After the peer starts an orderly release, the rest of stdin is still sent, unless stdin pauses
-/// for this long. A terminal gets no such grace.
+/// for this long. If stdin is a terminal, there is no such wait.
 const STDIN_GRACE: Duration = Duration::from_secs(1);
 
 /// Which end starts the disconnect.
 #[derive(Clone, Copy)]
 pub(super) enum DisconnectPolicy {
+    /// This end waits for the peer to disconnect.
     AwaitPeer,
     /// This end disconnects once stdin has ended and the peer has been silent for `silence`.
     AfterInput {
@@ -39,7 +44,7 @@ struct Relay {
 }
 
 enum ThreadResult {
-    /// The thread that sends stdin has failed. It reports nothing if it succeeds.
+    /// The thread that sends stdin has failed. That thread reports nothing if it succeeds.
     Input(anyhow::Error),
     /// The thread that writes stdout has ended, because the connection has ended or a write failed.
     Output(anyhow::Result<()>),

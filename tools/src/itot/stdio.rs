@@ -1,4 +1,5 @@
-//! Reads TSDUs from stdin and writes them to stdout, as raw bytes or as one line of hex each.
+//! Reads TSDUs (the messages of ISO transport) from stdin and writes them to stdout, as raw bytes
+//! or as one line of hex each.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
@@ -12,10 +13,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::flags::{Flags, from_hex};
 
 /// The most bytes in one read of stdin. Without `--hex`, a read becomes one TSDU, or several if it
-/// exceeds `--max-tsdu`. This size exactly fills two of the largest TPDUs of class 2: 65,531 bytes
-/// each, less a header of 5.
+/// exceeds `--max-tsdu`. This size exactly fills two of the largest TPDUs (protocol packets) of
+/// protocol class 2: 65,531 bytes each, less a header of 5.
 const READ_SIZE: usize = 2 * 65_526;
 
+/// With `--hex`, this starts a line of expedited (urgent) data.
 const EXPEDITED: char = '!';
 
 /// Stands for an empty TSDU. A blank line cannot, because blank lines are skipped.
@@ -85,6 +87,7 @@ impl Input {
 }
 
 fn parse(line: &str) -> Result<InputEvent, &'static str> {
+    // Some editors start a file with a byte order mark.
     let line = line.trim_start_matches('\u{feff}').trim();
     Ok(InputEvent::Tsdu(match line.strip_prefix(EXPEDITED) {
         _ if line.is_empty() => return Ok(InputEvent::Nothing),

@@ -1,4 +1,5 @@
-//! Parses and resolves the ENDPOINT argument.
+//! Parses and resolves the ENDPOINT argument of `ipx itot`: either `HOST:PORT`, or an OSI
+//! presentation address in the notation of RFC 1278.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use crate::args::host_port::{HostPort, ResolvedAddress};
 pub(super) struct Target {
     /// The hosts and ports as the user wrote them. Never empty.
     endpoints: Vec<HostPort>,
+    /// The transport selector in a presentation address. It selects a service, as a port does.
     pub tsap: Option<Vec<u8>>,
 }
 
@@ -18,6 +20,7 @@ impl FromStr for Target {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        // Only a presentation address has these characters.
         if !text.contains(['+', '=', '/']) {
             return Ok(Self {
                 endpoints: vec![text.parse()?],

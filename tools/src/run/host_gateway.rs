@@ -1,4 +1,7 @@
 //! Finds the gateway that the node already has in this network namespace.
+//!
+//! A gateway is a TUN device through which the kernel's TCP and UDP reach IPX. The kernel addresses
+//! IPX nodes by *stand-ins*: IP addresses that represent them.
 
 use std::net::SocketAddrV4;
 use std::os::fd::AsFd;
@@ -18,7 +21,8 @@ const OWN_ADDRESS_QUERY: &[u8] = b"\0\0\0\0\0\x01\0\0\0\0\0\0\x03ipx\x03ipx\0\0\
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The gateway of the node at the other end of `connection`, if this process can send through it.
-/// Several nodes on one host may have the same pool, so the gateway is asked which node it is.
+/// Several nodes on one host may have the same pool of IPv4 stand-ins, so this asks the gateway's
+/// DNS server for the address of its node, and compares it with ours.
 pub(super) fn find(connection: &ControlConnection) -> Option<Gateway> {
     let pool = *connection.ranges.first()?;
     let mut gateways = Gateway::all().into_iter();
@@ -32,8 +36,9 @@ pub(super) fn find(connection: &ControlConnection) -> Option<Gateway> {
     (response.ends_with(&ipv6_stand_in(own.address).octets())).then_some(gateway)
 }
 
-/// This makes direct system calls, because `ipx` may itself be running with the library, which
-/// would not send the query to the gateway.
+/// Sends [`OWN_ADDRESS_QUERY`] to the gateway's DNS server, and returns the response. This makes
+/// direct system calls, because `ipx` may itself be running with the preload library, which would
+/// intercept the query.
 fn ask_own_address(gateway: &Gateway) -> rustix::io::Result<Vec<u8>> {
     let socket = socket_with(
         AddressFamily::INET,

@@ -1,4 +1,5 @@
-//! Finds an installed `libipxsock.so`, or unpacks the copy that is embedded in `ipx`.
+//! Finds an installed copy of the preload library `libipxsock.so`, or unpacks the copy that is
+//! embedded in `ipx`.
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{Read, Write};
@@ -16,8 +17,8 @@ use super::old_copies;
 
 const EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libipxsock.so"));
 
-/// The name contains a hash of the contents, so that an upgrade does not replace the copy that
-/// running programs use.
+/// The file name of the unpacked copy. It contains a hash of the contents, so that an upgrade does
+/// not replace the copy that running programs use.
 const UNPACKED_NAME: &str = concat!("libipxsock-", env!("LIBIPXSOCK_HASH"), ".so");
 
 /// The Debian package's copy, relative to this executable. The package upgrades both together.
@@ -68,6 +69,7 @@ pub fn path_for_i386() -> anyhow::Result<Option<PathBuf>> {
     let check = || {
         let (path, mut start) = (preloadable(&path)?, [0; 5]);
         File::open(&path)?.read_exact(&mut start)?;
+        // The byte after ELF's magic number is the class, and 1 means 32-bit.
         ensure!(start == *b"\x7fELF\x01", "it is not a 32-bit ELF file");
         Ok(Some(path))
     };
@@ -99,6 +101,7 @@ fn cache_directories() -> impl Iterator<Item = PathBuf> {
         .chain(shared)
 }
 
+/// Writes the embedded library into `directory`, unless it is there already, and returns its path.
 fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
     DirBuilder::new()
         .recursive(true)
@@ -131,7 +134,7 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
 }
 
 /// Checks that the dynamic loader can preload `path`. Otherwise the loader would only print a
-/// warning, and the program would run on IP.
+/// warning, and the program would run without IPX.
 fn preloadable(path: &Path) -> anyhow::Result<PathBuf> {
     let path = path.canonicalize()?;
     ensure!(path.is_file(), "it is not a file");

@@ -1,4 +1,9 @@
-//! Chooses how a program reaches the node.
+//! Chooses how a program under `ipx run` reaches IPX: through the preload library, or through a
+//! gateway.
+//!
+//! A gateway is a TUN device through which the kernel's TCP and UDP reach the daemon. A program
+//! that needs a gateway of its own runs in a new network namespace. The relay, a process outside
+//! that namespace, then gives it DNS, and ordinary IP through the program pasta.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -16,9 +21,9 @@ use super::{host_gateway, library, namespace};
 pub(super) enum Preference {
     /// The library, if it can serve the program.
     Library,
-    /// `--no-preload`.
+    /// A gateway, with the host's IP network too (`--no-preload`).
     Gateway,
-    /// `--netns`.
+    /// A gateway in a network namespace that has no other network (`--netns`).
     Isolated,
 }
 
@@ -56,13 +61,15 @@ impl Method {
 
         let has_ip = preference != Preference::Isolated && !policy.only_ipx;
         // musl asks all name servers at once, and would accept an ordinary server's NXDOMAIN for a
-        // `.ipx` name. So it needs the relay's name server, which exists only in a network namespace.
+        // `.ipx` name. So a musl program needs the relay's name server, which exists only in a new
+        // network namespace.
         let can_use_relay_for_musl = || {
             program.has_musl_resolver()
                 && pasta::find().is_ok()
                 && namespace::check_with_gateway().is_ok()
         };
-        // `--publish` needs the program's own gateway: the daemon's settings fix the ports of the host's.
+        // `--publish` needs the program's own gateway: the daemon's settings decide which ports the
+        // host's gateway publishes.
         if has_ip
             && policy.published.is_empty()
             && let Some(gateway) = connection.and_then(host_gateway::find)
@@ -72,7 +79,7 @@ impl Method {
         }
         match namespace::check_with_gateway() {
             Ok(()) => Ok(Self::Namespace { has_ip }),
-            // Many such programs use io_uring only for files, and work with the library.
+            // Many programs that use io_uring use it only for files, and work with the library.
             Err(error)
                 if program.obstacle == Some(Obstacle::IoUring)
                     && preference == Preference::Library =>

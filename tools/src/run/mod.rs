@@ -1,13 +1,17 @@
-//! `ipx run`: executes an unmodified program with its sockets on the node.
+//! `ipx run`: executes an unmodified program with its sockets on the node, which is the ipxtap
+//! daemon's IPX stack.
 //!
 //! [`method`] chooses how. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
 //! inherits a control connection to the daemon. A [`program`] that the library cannot serve uses a
-//! gateway instead: the [`host_gateway`], or its own in a new network [`namespace`]. A [`relay`]
-//! process stays outside that namespace, and gives it the host's IP network, DNS and FUSE mounts.
+//! gateway instead, which is a TUN device between the kernel's TCP/IP and the daemon. That is
+//! either the [`host_gateway`], or the program's own gateway in a new network [`namespace`]. A
+//! [`relay`] process stays outside that namespace, and gives the program the host's IP network, DNS
+//! and FUSE mounts.
 //!
-//! This process starts a keeper, which restores the program's servers if the daemon restarts. It
-//! then calls `exec`, so no wrapper process remains. The library runs `ipx run --exec` for each
-//! later program that it cannot serve, so the choice is made again at every `exec`.
+//! This process starts a *keeper*, a small process that reopens the program's listeners and UDP
+//! sockets if the daemon restarts. This process then calls `exec`, so no wrapper process remains.
+//! The library runs `ipx run --exec` for each later program that it cannot serve, so the choice is
+//! made again at every `exec`.
 
 mod host_gateway;
 mod library;
@@ -116,7 +120,7 @@ impl Run {
                 };
                 library = session.prepare(method, &program, &policy, self.exec.is_some())?;
             }
-            // A script must be able to run its static tools, even while they cannot have IPX.
+            // A script must be able to run its static tools, even when they cannot be given IPX.
             Err(error) if self.exec.is_some() && !policy.only_ipx => {
                 eprintln!("ipx: {} runs without IPX: {error:#}", file.display());
             }
@@ -140,8 +144,9 @@ impl Run {
         }
     }
 
-    /// The policy that the flags ask for. Without `--only-ipx`, `--trace` or `--publish`, it is that
-    /// of an enclosing `ipx run`.
+    /// The policy that the flags ask for. The policy is passed to the program in the environment of
+    /// `command`. Without `--only-ipx`, `--trace` or `--publish`, the policy of an enclosing
+    /// `ipx run` is inherited.
     fn policy(&self, command: &mut Command) -> anyhow::Result<Policy> {
         let policy = Policy {
             only_ipx: self.only_ipx,
@@ -170,8 +175,9 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    /// Prepares this process for `method`, and warns of anything that the program will lack. Returns
-    /// the library to preload, if there is one.
+    /// Prepares this process for `method`, and warns of anything that the program will lack.
+    /// Returns the library to preload, if there is one. `is_child` means that another program under
+    /// `ipx run` is starting this one.
     fn prepare(
         mut self,
         method: Method,
@@ -218,6 +224,8 @@ impl Session<'_> {
         Ok(library)
     }
 
+    /// Registers a keeper with the daemon, and names it on the program's connection and in its
+    /// environment. `start_keeper` starts the keeper's process later.
     fn register_keeper(&mut self) -> anyhow::Result<Keeper> {
         let keeper = Keeper::register(self.control)?;
         let hello = Request::Hello {
@@ -229,6 +237,8 @@ impl Session<'_> {
     }
 }
 
+/// Starts the keeper's process, or warns that it cannot start. `expects_connections` says that the
+/// program may open further control connections, as one with the library does.
 fn start_keeper(keeper: Keeper, expects_connections: bool) {
     if let Err(error) = keeper.detach(expects_connections) {
         eprintln!(
@@ -240,7 +250,7 @@ fn start_keeper(keeper: Keeper, expects_connections: bool) {
 /// Sets the variables that load `library`. With `None`, makes sure that no copy of it is loaded.
 fn set_library(command: &mut Command, library: Option<PathBuf>) {
     if library.is_some() {
-        // Without /proc, our own path is unknown. The library then leaves `exec` alone.
+        // Without /proc, our own path is unknown. The library then passes each `exec` on unchanged.
         command.env(RUN_VARIABLE, env::current_exe().unwrap_or_default());
         command.env(SANITIZER_OPTIONS, sanitizer_options());
     } else {

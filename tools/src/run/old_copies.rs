@@ -1,4 +1,4 @@
-//! Deletes the copies of the library that other versions of `ipx` have unpacked.
+//! Deletes the copies of the preload library that other versions of `ipx` have unpacked.
 
 use std::cmp::Reverse;
 use std::path::Path;
@@ -10,7 +10,7 @@ const ALWAYS_KEPT: usize = 2;
 
 /// Deletes old copies in `directory`, except `own` and those that a running process has mapped. The
 /// children of such a process inherit the path in `LD_PRELOAD`, and without the file they would run
-/// on IP.
+/// without IPX.
 pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
     let mut unused = Vec::new();
     for entry in fs::read_dir(directory)? {

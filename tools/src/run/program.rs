@@ -16,7 +16,7 @@ pub(super) struct Program {
     path: PathBuf,
     /// `None` if the file cannot be found or read. `exec` then reports the error, if there is one.
     executable: Option<Executable>,
-    /// Why the library cannot serve the program.
+    /// Why the preload library cannot serve the program, or `None` if it can.
     pub obstacle: Option<Obstacle>,
 }
 
@@ -33,8 +33,8 @@ impl Program {
         }
     }
 
-    /// Advice for a program that seems to need `AF_IPX`, which only a library for its architecture
-    /// could give it.
+    /// Advice for a program that seems to need `AF_IPX` sockets. Linux no longer has them, so only
+    /// a preload library that is built for the program's architecture can provide them.
     pub fn af_ipx_advice(&self) -> Option<&'static str> {
         self.executable.as_ref().filter(|it| it.may_use_af_ipx())?;
         match self.obstacle? {
@@ -88,6 +88,8 @@ impl fmt::Display for Program {
     }
 }
 
+/// Whether `exec` of `path` would change our user, group or capabilities. Returns `None` if the
+/// file cannot be examined.
 fn gains_privileges(path: &Path) -> Option<bool> {
     let file = path.metadata().ok()?;
     // 0o4000 is set-user-ID. Set-group-ID, 0o2000, takes effect only with group execute, 0o10.

@@ -1,4 +1,5 @@
-//! `ipx serve`: runs the classic test services, so that another stack has something to call.
+//! `ipx serve`: runs the classic test services (echo, discard, daytime and chargen), so that
+//! another stack has servers to test against.
 //!
 //! [`service`] says what each service sends. [`tcp`] and [`udp`] run one service on one socket, and
 //! this file starts a thread for each.

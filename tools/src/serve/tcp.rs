@@ -1,4 +1,4 @@
-//! Runs a service on TCP, with a thread for each connection.
+//! Runs one service of `ipx serve` on TCP, with a thread for each connection.
 
 use std::io::{self, ErrorKind, Write};
 use std::net::Shutdown;

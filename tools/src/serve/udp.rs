@@ -1,4 +1,4 @@
-//! Runs a service on UDP.
+//! Runs one service of `ipx serve` on UDP.
 
 use std::io::{self, ErrorKind};
 use std::sync::Once;
@@ -7,8 +7,9 @@ use ipxsock::{Host, Node, UdpSocket};
 
 use super::service::{self, Service};
 
-/// The ports of the services that answer any datagram: echo, discard, systat, daytime, qotd, chargen
-/// and time. Two such services would answer each other for ever. Port 0 means "send no reply".
+/// Source ports that get no answer. They are those of the classic test services: echo, discard,
+/// systat, daytime, qotd, chargen and time. Two such services would answer each other for ever.
+/// Port 0 means "send no reply".
 const UNANSWERED_PORTS: [u16; 8] = [0, 7, 9, 11, 13, 17, 19, 37];
 
 /// The most lines that fit the 512 characters which RFC 864 allows in a datagram.
@@ -17,8 +18,9 @@ const CHARGEN_LINES: usize = 6;
 /// Answers datagrams until the daemon stops.
 pub fn serve(service: Service, socket: &UdpSocket) -> io::Result<()> {
     let mut buffer = vec![0; UdpSocket::MAX_DATA];
-    // The node has delivered an ignored datagram, so `ipx capture --drops` cannot explain the
-    // silence. Each service explains it only once, so that a peer cannot flood the terminal.
+    // A datagram that a service ignores was not dropped by the daemon, so `ipx capture --drops`
+    // does not show it. The service therefore prints the reason itself, but only once, so that a
+    // peer cannot flood the terminal.
     let explain_once = Once::new();
     loop {
         match answer_one(service, socket, &mut buffer, &explain_once) {

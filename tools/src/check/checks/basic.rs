@@ -1,4 +1,4 @@
-//! The checks that the others depend on.
+//! The first checks of `ipx check`, on which all the others depend.
 
 use std::time::Duration;
 
@@ -30,13 +30,14 @@ pub const CHECKS: &[Check] = &[
             for _ in 0..4 {
                 let sent = peer.now();
                 send_probes(peer, port)?;
-                // A broadcast, such as RIP's, does not show that the peer hears us.
+                // A broadcast, such as RIP's, does not show that the peer has received our packets.
                 let is_answer = |it: Packet| {
                     (it.protocol().is_some() || it.header.destination.node == node).then_some(())
                 };
                 if peer.wait_for(Duration::from_secs(1), is_answer)?.is_some() {
                     peer.sample_round_trip(sent);
-                    // Moving to another port resets the connection that our SYN has begun.
+                    // Moving to another port ends the connection that our SYN has begun, because
+                    // `Peer::receive` answers a segment for an earlier port with a reset.
                     peer.next_port();
                     return peer.pause(peer.quiet_time());
                 }
@@ -89,8 +90,8 @@ pub const CHECKS: &[Check] = &[
     },
 ];
 
-/// Sends a SYN, two datagrams and an echo request. The last two have no checksum, so that even a
-/// peer whose checksums are wrong can answer.
+/// Sends a SYN, two UDP datagrams and a Novell echo request (IPX's ping). The second datagram and
+/// the echo request have no checksum, so that even a peer whose checksums are wrong can answer.
 fn send_probes(peer: &mut Peer, port: u16) -> Step {
     let request = Echo {
         is_reply: false,

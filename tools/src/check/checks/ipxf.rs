@@ -1,7 +1,11 @@
-//! IPXF: how the peer reassembles datagrams, and the fragments that it sends.
+//! Checks of IPXF, RFC 1791's fragmentation layer: how the peer reassembles datagrams, and which
+//! fragments it sends.
 //!
-//! Most datagrams here have 300 bytes of data, so that a small peer has room for them. A check
-//! completes each datagram that it starts, because such a peer may have only one buffer.
+//! Most datagrams here have 300 bytes of data, so that a peer with little memory has room for them.
+//! A check completes each datagram that it starts, because such a peer may have only one buffer.
+//!
+//! The rules use RFC 1791's names for header fields. `Src Skt` and `Dest Skt` are the datagram's
+//! IPX socket numbers, and `DG Len` is its length before fragmentation. Socket 0x9092 is UDP's.
 
 use ipxstack::wire::{Protocol, ipx, ipxf, udp};
 
@@ -294,7 +298,7 @@ pub const CHECKS: &[Check] = &[
             let whole = udp.build(datagram(pattern(300)));
             let beyond = whole.part(160..).ipxf(|it| it.offset = 0xfff8);
             udp.send_fragments([beyond, whole.part(..160), whole.part(160..)])?;
-            // The peer may or may not have given up on that datagram.
+            // The peer may or may not have discarded that datagram, so ignore any echo of it.
             udp.receive(udp.peer.quiet_time())?;
             Socket::open(peer).echo("ping").map(drop)
         },
@@ -303,8 +307,9 @@ pub const CHECKS: &[Check] = &[
 
 /// Sends two datagrams whose identifications differ by `distance`, with their fragments mixed.
 ///
-/// The order is a, b, b, a. A peer with one buffer then completes one datagram, whether it keeps the
-/// older or the newer. A peer that confuses the two loses both, since their checksums fail.
+/// The order is a, b, b, a. A peer with one buffer then completes one datagram, whether it keeps
+/// the older or the newer. A peer that confuses the two datagrams loses both, since their checksums
+/// fail.
 fn interleave(peer: &mut Peer, distance: u32) -> Step {
     let mut udp = Socket::open(peer);
     let data = [[b'a'; 300], [b'b'; 300]];
@@ -326,7 +331,8 @@ fn interleave(peer: &mut Peer, distance: u32) -> Step {
 
 /// Has the peer echo a datagram that it must fragment. The fragments are sorted by offset.
 fn fragmented_echo(peer: &mut Peer) -> Step<LargeEcho> {
-    // The first size is enough for a peer whose path MTU is 576, and which may have little memory.
+    // The first size suits a peer whose path MTU is IPX's default of 576, and which may have little
+    // memory. The second size exceeds the link's MTU.
     for len in [600, peer.route.link_mtu + 100] {
         let data = pattern(len.min(ipxf::MAX_PAYLOAD - udp::HEADER_LEN));
         let mut answer = Socket::open(peer).try_large_echo(&data)?;

@@ -1,11 +1,11 @@
-//! The checks, in the order in which they run.
+//! The checks of `ipx check`, in the order in which they run.
 //!
-//! To add one, copy a neighbour in the file for its subject: [`udp`] has the simplest. Then give
-//! the tests' small stack a fault of the same name, because a test requires that every check fails
-//! against a peer with its fault.
+//! To add a check, copy a similar one in the file for its subject: [`udp`] has the simplest. Then
+//! give the simulated peer in `check/tests/` a fault of the same name, because a test requires that
+//! every check fails against a peer with its fault.
 //!
 //! A check must accept every behaviour that the RFCs allow. It may assume an echo service, but not
-//! a second connection, a window above 536 bytes, or any TCP option.
+//! that the peer supports a second connection, a window above 536 bytes, or any TCP option.
 
 mod basic;
 mod ipxf;

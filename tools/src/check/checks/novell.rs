@@ -1,4 +1,5 @@
-//! Novell's echo and RIP. RFC 1791 requires neither, so a peer that does not answer is skipped.
+//! Checks of Novell's echo (IPX's ping) and of RIP (IPX's routing protocol). RFC 1791 requires
+//! neither, so each check is skipped if the peer does not answer.
 
 use std::time::Duration;
 
@@ -71,7 +72,8 @@ pub const CHECKS: &[Check] = &[
             else {
                 return skip("the peer has no routes");
             };
-            // Let the rest of a long table pass.
+            // A long routing table takes several packets. Discard the remaining ones, so that none
+            // is mistaken for the next answer.
             peer.pause(peer.quiet_time())?;
             let routes = ask_for_routes(peer, network)?.unwrap_or_default();
             require(
@@ -91,7 +93,8 @@ fn ask(peer: &mut Peer, socket: u16, packet_type: u8, request: &[u8]) -> Step<Op
         ..peer.header(socket)
     };
     peer.send(&header, request)?;
-    // A broadcast is a periodic advertisement, or the peer's own request.
+    // Only a packet to our node address is an answer. A broadcast is a periodic advertisement, or
+    // the peer's own request.
     peer.wait_for(Duration::from_millis(400) + peer.quiet_time(), |it| {
         let is_answer =
             it.header.source_socket == socket && it.header.destination.node == header.source.node;
@@ -99,6 +102,7 @@ fn ask(peer: &mut Peer, socket: u16, packet_type: u8, request: &[u8]) -> Step<Op
     })
 }
 
+/// Sends a RIP request for `network`, and returns the routes in the first response, if one comes.
 fn ask_for_routes(peer: &mut Peer, network: NetworkNumber) -> Step<Option<Vec<rip::Entry>>> {
     let wanted = rip::Entry {
         network,

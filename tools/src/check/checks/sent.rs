@@ -1,5 +1,5 @@
 //! Rules for everything that the peer sends. These checks send nothing: they judge the packets that
-//! came during the earlier ones.
+//! came during the earlier checks.
 
 use ipxstack::wire::tcp::Flags;
 use ipxstack::wire::{Protocol, ipx};
@@ -14,7 +14,8 @@ pub const CHECKS: &[Check] = &[
         needs: &["answers"],
         script: |peer| {
             let (from, to) = (peer.address, peer.route.source);
-            // For UDP the source is only a "should", which the next check tests.
+            // For UDP the right source address is only a "should", which the next check tests.
+            // `may_be` compares addresses, and lets network number 0 match any.
             peer.expect_of_all_received(is_tcp_or_udp, &format!("{from} > {to}"), |it| {
                 (it.is_udp() || it.header.source.may_be(from)) && it.header.destination.may_be(to)
             })
@@ -61,7 +62,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 1791 §4", "send no packet above the link's MTU"),
         needs: &["answers"],
         script: |peer| {
-            // Our own link may have been set to less than Ethernet carries.
+            // Our own link may be configured with a smaller MTU than Ethernet's 1500.
             let mtu = peer.route.link_mtu.max(1500);
             peer.expect_of_all_received(
                 |it| is_tcp_or_udp(it) && !it.is_reassembled,
@@ -179,6 +180,7 @@ fn is_tcp_or_udp(packet: &Packet) -> bool {
     packet.protocol().is_some()
 }
 
+/// Whether both IPX socket numbers are the one that RFC 1791 assigns to the packet's transport.
 fn has_right_sockets(packet: &Packet) -> bool {
     let sockets = [
         packet.header.source_socket,
@@ -190,6 +192,7 @@ fn has_right_sockets(packet: &Packet) -> bool {
         .is_some_and(|socket| sockets == [socket; 2])
 }
 
+/// Whether the IPX header has packet type 4, which RFC 1791 specifies.
 fn has_right_type(packet: &Packet) -> bool {
     packet.header.packet_type == ipx::PACKET_EXCHANGE
 }

@@ -1,4 +1,7 @@
-//! Closing a TCP connection. We always close first, because an echo service never does.
+//! Checks of how the peer closes a TCP connection. We always close first, because the peer's echo
+//! service never does.
+//!
+//! Sequence numbers count from each end's SYN, so the first byte of data is 1.
 
 use ipxstack::wire::tcp::Flags;
 

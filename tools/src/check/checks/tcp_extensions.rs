@@ -1,5 +1,7 @@
-//! Window scaling, SACK and timestamps. A peer need not have them, but must get them right if it
-//! does.
+//! Checks of TCP's window scaling, SACK and timestamps. A peer need not implement them, but must
+//! get them right if it does.
+//!
+//! Sequence numbers count from each end's SYN, so the first byte of data is 1.
 
 use ipxstack::wire::tcp::Flags;
 
@@ -31,6 +33,7 @@ pub const CHECKS: &[Check] = &[
             tcp.write(pattern(300))?;
             tcp.settle()?;
             tcp.is_acking = false;
+            // With our scale of 7, a window field of 2 means 256 bytes.
             tcp.send(ack().window(2))?;
             tcp.expect_later("more than 2 bytes, since the window is 256", |it| {
                 it.data_end() > 3
@@ -68,7 +71,7 @@ pub const CHECKS: &[Check] = &[
                 it.sack().iter().all(|&block| block == (6, 11))
             })?;
             tcp.send(data("again").seq(16))?;
-            // The peer may have room for only one block of early data.
+            // The peer may have room for only one block of out-of-order data.
             let answer = tcp.expect("an ACK", |it| it.acks(1))?;
             let blocks = answer.sack();
             let is_right = !blocks.contains(&(16, 21)) || blocks[0] == (16, 21);

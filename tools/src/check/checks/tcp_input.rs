@@ -1,7 +1,8 @@
-//! Which segments an established connection accepts, and how it puts their data together.
+//! Checks of which segments the peer accepts on an established connection, and of how it orders
+//! their data. Sequence numbers count from each end's SYN, so the first byte of data is 1.
 //!
-//! A segment that the peer must discard carries "bad!". A correct one with the same sequence number
-//! follows, and the echo shows which of the two the peer took.
+//! A segment that the peer must discard carries "bad!". A correct segment with the same sequence
+//! number follows, and the echo shows which of the two the peer took.
 
 use ipxstack::wire::tcp::Flags;
 
@@ -206,7 +207,8 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-reset"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
-            // In its low 16 bits, this is the number that the peer expects.
+            // The low 16 bits of this sequence number are those that the peer expects, so a peer
+            // that compares only 16 bits accepts the segment.
             tcp.send(data("bad!").seq(0x2_0001))?;
             tcp.echo("good")
         },
@@ -239,6 +241,7 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.echo("ping")?;
             tcp.settle()?;
+            // A keep-alive has the sequence number before the next one, which is 5.
             tcp.send(ack().seq(4))?;
             tcp.expect_ack(5).map(drop)
         },

@@ -1,4 +1,5 @@
-//! Opening a TCP connection, and the answers to segments that belong to none.
+//! Checks of how the peer opens a TCP connection, and answers segments that belong to no
+//! connection. Sequence numbers count from each end's SYN, so the first byte of data is 1.
 
 use std::time::Duration;
 
@@ -162,7 +163,7 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-reset"],
         script: |peer| {
             let first = Connection::open(peer)?.syn_ack().initial_seqs.sender;
-            // The peer's clock may tick only twice a second.
+            // The clock from which the peer derives the number may tick only twice a second.
             for _ in 0..4 {
                 if Connection::open(peer)?.syn_ack().initial_seqs.sender != first {
                     return Ok(());
@@ -182,7 +183,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
             tcp.echo("ping")?;
-            // The peer may accept, refuse or ignore this.
+            // The peer may accept, refuse or ignore this second SYN.
             tcp.send(syn().other_port())?;
             tcp.echo("pong")
         },
@@ -195,7 +196,8 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.echo("ping")?;
             tcp.settle()?;
-            // A client that has restarted sends this. The ACK makes it reset the old connection.
+            // A client that has restarted sends such a SYN. The peer's ACK makes that client reset
+            // the old connection.
             tcp.send(syn().seq(200_000))?;
             tcp.expect_ack(5).map(drop)
         },

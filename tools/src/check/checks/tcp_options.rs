@@ -1,4 +1,4 @@
-//! The TCP options that every stack must handle, and the size of segments.
+//! Checks of the TCP options that every stack must handle, and of the size of segments.
 
 use ipxstack::wire::ipx::MIN_MTU;
 
@@ -68,7 +68,8 @@ pub const CHECKS: &[Check] = &[
             }
             let mut tcp = Connection::open_with(peer, syn())?;
             tcp.echo(pattern(1200))?;
-            // RFC 1791's 576 bytes leave room for 526, but it does not replace TCP's default.
+            // A 576-byte IPX packet has room for only 526 bytes of data, but RFC 1791 does not
+            // replace TCP's default MSS of 536.
             tcp.expect_segments_within(536)
         },
     },
@@ -79,7 +80,8 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mut tcp = Connection::open_with(peer, syn().mss(u16::MAX).window(0))?;
-            // Let data pile up behind our closed window, so that the peer could fill a large segment.
+            // Make the echo queue at the peer while our window is closed, so that the peer could
+            // fill a large segment.
             let bytes = pattern(
                 (usize::from(most) + 100)
                     .min(tcp.snd_wnd as usize)
@@ -132,7 +134,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "survive an option of length 0"),
         needs: &["tcp-reset"],
         script: |peer| {
-            // The peer may accept, refuse or ignore this.
+            // The peer may accept, refuse or ignore this SYN.
             let mut tcp = Connection::new(peer);
             tcp.send(syn().options(&[EXPERIMENT, 0]))?;
             tcp.settle()?;

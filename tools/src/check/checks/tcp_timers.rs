@@ -1,4 +1,5 @@
-//! The checks that wait for the peer's timers. They take most of a run's time.
+//! The checks that wait for the peer's TCP timers. They take most of the time of `ipx check`.
+//! Sequence numbers count from each end's SYN, so the first byte of data is 1.
 
 use std::time::Duration;
 
@@ -60,6 +61,7 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.withhold_ack_of_echo("ping")?;
             let (start, mut intervals) = (tcp.peer.now(), Vec::new());
+            // Measure at least 3 intervals. Go on for up to 10 s, or up to 12 intervals.
             while intervals.len() < 12
                 && (intervals.len() < 3 || tcp.peer.now() - start < Duration::from_secs(10))
             {
@@ -106,8 +108,9 @@ pub const CHECKS: &[Check] = &[
 
 /// Whether the last of the intervals between transmissions is clearly longer than an earlier one.
 fn has_backed_off(intervals: &[Duration]) -> bool {
-    // A timer that counts ticks of up to 0.5 s starts between two of them, so a short first interval
-    // may be much shorter than the timeout.
+    // A timer that counts ticks of up to 0.5 s starts between two ticks, so the first interval may
+    // be much shorter than the timeout. The first interval therefore counts only if it is long. The
+    // factor of 1.6 allows for such errors in an interval that should have doubled.
     let is_reliable =
         |&(index, interval): &(usize, &Duration)| index > 0 || interval.as_millis() >= 900;
     let reliable = intervals.iter().enumerate().filter(is_reliable);

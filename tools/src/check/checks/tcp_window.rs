@@ -1,4 +1,5 @@
-//! Flow control in both directions.
+//! Checks of TCP's flow control, in both directions. Sequence numbers count from each end's SYN, so
+//! the first byte of data is 1.
 
 use ipxstack::wire::tcp::Flags;
 
@@ -103,7 +104,8 @@ pub const CHECKS: &[Check] = &[
             }
             let next = tcp.snd_una;
             tcp.send(data("?").seq(next))?;
-            // The peer's own probes of our window have data, or an old sequence number.
+            // The peer's own probes of our window have data, or an old sequence number. They do not
+            // count as the answer.
             tcp.expect("an ACK", |it| {
                 it.ack >= next && it.data.is_empty() && it.seq != 0 && !it.has(Flags::RST)
             })

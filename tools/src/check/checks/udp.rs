@@ -1,4 +1,4 @@
-//! UDP on IPX: which datagrams the peer accepts, and which it discards.
+//! Checks of UDP on IPX: which datagrams the peer accepts, and which it discards.
 
 use ipxstack::wire::ipx;
 use ipxstack::wire::udp::HEADER_LEN;
@@ -7,7 +7,8 @@ use crate::check::script::build::{Alter, Checksum, datagram, pattern};
 use crate::check::script::udp::{Socket, compare_large_echo};
 use crate::check::script::{Check, fail, must, other_node, require, should, skip};
 
-/// An IPX socket that RFC 1791 does not use, and that the peer is unlikely to have open.
+/// An IPX socket number (IPX's equivalent of a port) that RFC 1791 does not use, and that the peer
+/// is unlikely to have open.
 pub const OTHER_SOCKET: u16 = 0x7ffe;
 
 pub const CHECKS: &[Check] = &[
@@ -55,8 +56,9 @@ pub const CHECKS: &[Check] = &[
         needs: &["udp-makes-checksum"],
         script: |peer| {
             let mut udp = Socket::open(peer);
-            // Replacing two zero bytes by the datagram's checksum makes the checksum zero. The echo's
-            // is zero too, because swapping addresses and ports does not change a sum.
+            // Replacing two zero bytes by the datagram's checksum makes the checksum zero. The
+            // echo's checksum is zero too, because swapping addresses and ports does not change a
+            // sum.
             let data = udp.checksum_of(&[0, 0]);
             let echo = udp.echo(data)?.udp();
             require(echo.is_some_and(|it| it.checksum != 0), "0xffff", "0")

@@ -1,7 +1,7 @@
-//! Builders for the segments and datagrams that a script sends.
+//! Builders for the segments and datagrams that the script of a check sends.
 //!
 //! A builder states only what is special about its packet. The [connection](super::tcp) or the
-//! [socket](super::udp) that sends it fills in the rest with correct values.
+//! [socket](super::udp) that sends it fills in the other fields with correct values.
 
 use ipxstack::wire::ipx;
 use ipxstack::wire::tcp::Flags;
@@ -42,7 +42,7 @@ impl Alterations {
         header
     }
 
-    /// Alters a segment or datagram, and then fills in the checksum at `offset`.
+    /// Alters a segment or datagram, and then fills in the checksum field, which is at `offset`.
     pub(super) fn finish(&self, header: &ipx::Header, bytes: &mut Vec<u8>, offset: usize) {
         if let Some(change) = self.transport {
             change(bytes);
@@ -179,8 +179,9 @@ pub fn rst() -> SegmentBuilder {
 }
 
 impl SegmentBuilder {
-    /// Sets the sequence number. Without this, the segment has the next number, and advances it.
-    /// With it, the next number stays as it is until the peer acknowledges the segment.
+    /// Sets the sequence number. By default, the segment has the connection's next sequence number,
+    /// and advances that number. With an explicit number, the connection's next number stays as it
+    /// is until the peer acknowledges the segment.
     pub fn seq(mut self, seq: u32) -> Self {
         self.seq = Some(seq);
         self

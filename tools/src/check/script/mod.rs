@@ -1,12 +1,13 @@
-//! The language in which checks are written.
+//! The types and helpers with which the checks of `ipx check` are written.
 //!
-//! A [`Check`] has a script, which gets the [`Peer`]. From that it opens a [`tcp::Connection`] or a
-//! [`udp::Socket`], sends what [`build`] describes, and says what it expects in return. Each step
-//! returns a [`Step`], so `?` ends the script at the first unmet expectation.
+//! A [`Check`] has a script, a function that is given the [`Peer`], the stack under test. The
+//! script opens a [`tcp::Connection`] or a [`udp::Socket`], sends what [`build`] describes, and
+//! says what it expects in return. Each step returns a [`Step`], so `?` ends the script at the
+//! first unmet expectation.
 //!
 //! Nothing here does I/O or reads a clock: both are behind the trait [`Wire`], so the tests run the
-//! checks in simulated time. The packets are parsed by [`packet`] and [`segment`] and not by the
-//! stack, because a check must be able to read a packet that the stack would drop.
+//! checks in simulated time. The packets are parsed by [`packet`] and [`segment`] and not by
+//! ipxtap's stack, because a check must be able to read a packet that our stack would drop.
 
 pub mod build;
 mod check;

@@ -12,11 +12,12 @@ pub struct Packet {
     pub header: ipx::Header,
     /// The header's length field.
     pub stated_len: usize,
-    /// What follows the header. If the length field is possible, this excludes the padding.
+    /// What follows the header. The frame's padding is excluded, unless the length field is shorter
+    /// than the header or longer than the frame.
     pub payload: Vec<u8>,
     /// The number of bytes between the end of the packet and the end of its frame.
     pub padding: usize,
-    /// Whether the packet arrived as IPXF fragments.
+    /// Whether the packet arrived as fragments of IPXF, RFC 1791's fragmentation layer.
     pub is_reassembled: bool,
 }
 
@@ -51,8 +52,9 @@ impl Packet {
         ipx::HEADER_LEN + self.payload.len()
     }
 
-    /// The transport that either socket names. One is enough, so that a check can report that the
-    /// other is wrong.
+    /// The transport that the IPX socket numbers select, or `None` for a fragment. Either the
+    /// source or the destination number is enough, so that a check can report that the other is
+    /// wrong.
     pub fn protocol(&self) -> Option<Protocol> {
         let sockets = [self.header.destination_socket, self.header.source_socket];
         (sockets.into_iter().find_map(Protocol::from_ipx_socket))
@@ -90,7 +92,8 @@ impl Packet {
             .filter(|_| self.header.destination_socket == ipxf::SOCKET)
     }
 
-    /// If the TCP or UDP checksum is wrong, returns it and the right one.
+    /// If the TCP or UDP checksum is wrong, returns the checksum that the packet has, and the right
+    /// one.
     pub fn wrong_checksum(&self) -> Option<(u16, u16)> {
         let (offset, len) = match self.udp() {
             Some(Datagram { checksum: 0, .. }) => return None,
@@ -128,7 +131,7 @@ impl Packet {
 }
 
 /// The checksum of a segment or datagram, with the pseudo header of RFC 1791 appendix A.2 and B.3.
-/// It takes the sockets from `header`, even if they are wrong.
+/// It takes the IPX socket numbers from `header`, even if they are wrong.
 pub fn transport_checksum(header: &ipx::Header, bytes: &[u8]) -> u16 {
     let covered = [
         &header.source.octets()[..],

@@ -1,4 +1,4 @@
-//! [`Peer`]: the stack under test, as a script sees it.
+//! [`Peer`]: the stack under test, as the script of a check sees it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -25,12 +25,14 @@ const GRACE: Duration = Duration::from_secs(1);
 /// How many of the latest resets are kept for [`Peer::repeat_resets`].
 const MAX_RESETS: usize = 4;
 
-/// A node number that is very unlikely to be in use, derived from one that is.
+/// A node address (the six bytes that identify a station) that is very unlikely to be in use,
+/// derived from one that is.
 pub fn other_node(mut node: Node) -> Node {
     node.0[2] ^= 0x55;
     node
 }
 
+/// Sends packets to the stack under test, and receives and records its answers.
 pub struct Peer {
     wire: Box<dyn Wire>,
     pub address: IpxAddress,
@@ -41,7 +43,8 @@ pub struct Peer {
     pub(super) random: fastrand::Rng,
     /// The smoothed time that the peer takes to answer.
     round_trip: Duration,
-    /// Our port in the current exchange. Packets for our other ports are left over from earlier ones.
+    /// The port that the script is using now. Packets for our other ports are left over from
+    /// earlier connections and datagrams.
     port: u16,
     check_name: &'static str,
     check_started: Duration,
@@ -152,7 +155,7 @@ impl Peer {
         }
     }
 
-    /// The header of a normal packet to the peer, from and to `socket`.
+    /// The header of a normal packet to the peer, from and to the IPX socket number `socket`.
     pub fn header(&self, socket: u16) -> ipx::Header {
         ipx::Header {
             hops: 0,
@@ -177,7 +180,8 @@ impl Peer {
         Ok(self.wire.send(bytes)?)
     }
 
-    /// Ends a connection with a reset that is not part of the check, and so not of its trace.
+    /// Ends a connection with a reset that is not part of the check, and so is left out of the
+    /// trace.
     pub(super) fn reset(&mut self, [source_port, destination_port]: [u16; 2], seq: u32) -> Step {
         let reset = Segment {
             source_port,
@@ -193,8 +197,8 @@ impl Peer {
         Ok(())
     }
 
-    /// Sends the latest resets again. If one was lost, a peer with only one connection would refuse
-    /// every later check.
+    /// Sends the latest resets again. If one was lost, a peer that supports only one connection
+    /// would refuse every later check.
     pub(super) fn repeat_resets(&mut self) -> Step {
         Ok((self.resets.iter()).try_for_each(|packet| self.wire.send(packet))?)
     }
@@ -211,14 +215,15 @@ impl Peer {
         alterations.packet(&header, &bytes)
     }
 
-    /// Waits for the next packet of the current exchange, until the time `deadline`. The last
-    /// fragment of a datagram is followed by the reassembled datagram.
+    /// Waits for the next packet that is not for one of our earlier ports, until the time
+    /// `deadline`. The last fragment of a datagram is followed by the reassembled datagram.
     pub fn receive(&mut self, deadline: Duration) -> Step<Option<Packet>> {
         while let Some(packet) = self.next_packet(deadline)? {
             let segment = packet.tcp();
             let port = (segment.as_ref().map(|segment| segment.destination_port))
                 .or_else(|| Some(packet.udp()?.destination_port));
-            // Skip the traffic of the node's programs, and answers to a sender that a check made up.
+            // Skip the traffic of other programs that use the daemon, and answers to the false
+            // source address from `other_node`.
             if port.is_some_and(|port| !self.route.ports.contains(&port))
                 || packet.header.destination.node == other_node(self.route.source.node)
             {
@@ -231,7 +236,8 @@ impl Peer {
                 (self.trace).record(self.now() - self.check_started, false, packet.clone());
                 return Ok(Some(packet));
             }
-            // LargeEcho as a closed port does, so that a peer with only one connection gets it back.
+            // The packet is for one of our earlier ports. Answer as a closed port does, so that a
+            // peer that supports only one connection is free for the next.
             if let Some(old) = segment.filter(|it| it.has(Flags::ACK) && !it.has(Flags::RST)) {
                 self.reset([old.destination_port, old.source_port], old.ack)?;
             }
@@ -239,6 +245,8 @@ impl Peer {
         Ok(None)
     }
 
+    /// Returns the datagram that the last fragment completed, if any, or else the next packet from
+    /// the wire.
     fn next_packet(&mut self, deadline: Duration) -> Step<Option<Packet>> {
         while self.reassembled.is_none() && self.now() < deadline + GRACE {
             let Some(bytes) = self.wire.receive(deadline)? else {

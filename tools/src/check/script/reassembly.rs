@@ -1,4 +1,4 @@
-//! Reassembles the IPXF fragments that the peer sends.
+//! Reassembles the IPXF fragments that the peer sends. IPXF is RFC 1791's fragmentation layer.
 
 use ipxstack::wire::ipx;
 

@@ -114,7 +114,7 @@ impl Segment {
     }
 
     /// The kind and value of each option, and whether the whole list is well-formed: every length
-    /// is possible, and only zeros follow the end-of-list option.
+    /// is at least 2 and fits the header, and only zeros follow the end-of-list option.
     pub fn parse_options(&self) -> (Vec<(u8, &[u8])>, bool) {
         let (mut options, mut rest) = (Vec::new(), &self.options[..]);
         loop {

@@ -1,8 +1,8 @@
-//! A script's end of a TCP connection.
+//! Our end of a TCP connection to the stack under test, as the script of a check uses it.
 //!
-//! It does only what the script would otherwise have to spell out: it fills in sequence numbers,
-//! collects the peer's data, and acknowledges that data unless told not to. All sequence numbers
-//! here count from each end's SYN.
+//! [`Connection`] does only what the script would otherwise have to spell out: it fills in sequence
+//! numbers, collects the peer's data, and acknowledges that data unless told not to. All sequence
+//! numbers here count from each end's SYN.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use super::wire::{Step, fail, require};
 /// Our window, unless the script sets another.
 const WINDOW: u16 = 16_384;
 
-/// How many times a SYN, or a segment of [`Connection::write`], is sent.
+/// How many times a SYN, or a segment of [`Connection::write`], is sent before the check fails.
 const ATTEMPTS: u32 = 4;
 
 /// The most segments in [`Connection::received`].
@@ -43,6 +43,7 @@ pub struct Connection<'a> {
     /// Our SYN and the peer's SYN-ACK, once they have been sent.
     syn: Option<Segment>,
     syn_ack: Option<Segment>,
+    /// The peer has sent a RST.
     is_reset: bool,
 
     snd_nxt: u32,
@@ -54,10 +55,12 @@ pub struct Connection<'a> {
     /// The acknowledgment number and the window field that we send.
     last_ack: u32,
     window: u16,
+    /// We have advertised a zero window at some time.
     has_closed_window: bool,
     /// The data that the peer has sent, and how much of it the script has expected so far.
     stream: Vec<u8>,
     expected_len: usize,
+    /// The peer's FIN has arrived, and so has all the data before it.
     has_fin: bool,
 
     /// Our TSval, and the peer's latest.
@@ -112,8 +115,8 @@ impl<'a> Connection<'a> {
 
     /// Sends `syn`, and returns the SYN-ACK without acknowledging it.
     ///
-    /// The SYN is repeated after a reset too, because a peer with only one connection may not be
-    /// listening again yet.
+    /// The SYN is repeated after a reset too, because a peer that supports only one connection may
+    /// not be listening again yet.
     pub fn handshake(&mut self, syn: SegmentBuilder) -> Step<Segment> {
         const EXPECTED: &str = "SYN ACK with ack 1";
         let start = self.peer.now();
@@ -167,6 +170,7 @@ impl<'a> Connection<'a> {
         mss.saturating_sub(options).max(1)
     }
 
+    /// The initial sequence numbers, as they apply to the peer's segments: the peer is the sender.
     fn initial_seqs(&self) -> InitialSeqs {
         InitialSeqs {
             sender: self.syn_ack.as_ref().map_or(0, |it| it.initial_seqs.sender),
@@ -176,12 +180,14 @@ impl<'a> Connection<'a> {
 
     /// Our window scale and the peer's. They apply only if both SYNs had the option.
     fn shifts(&self) -> (u8, u8) {
+        // RFC 7323 §2.3 limits the shift to 14.
         let shift = |syn: &Option<Segment>| Some(syn.as_ref()?.window_scale()?.min(14));
         shift(&self.syn)
             .zip(shift(&self.syn_ack))
             .unwrap_or_default()
     }
 
+    /// Sends one segment, and fills in the fields that `builder` leaves unset.
     pub fn send(&mut self, builder: SegmentBuilder) -> Step {
         let seq = builder.seq.unwrap_or(self.snd_nxt);
         if builder.seq.is_none() {
@@ -243,7 +249,7 @@ impl<'a> Connection<'a> {
                 Some(Some(segment)) => break segment,
             }
         };
-        // Until we have acknowledged one, each SYN-ACK may have a new sequence number.
+        // Until we have acknowledged a SYN-ACK, each further one may have a new sequence number.
         let is_syn = segment.has(Flags::SYN) && !self.is_acking && self.rcv_nxt <= 1;
         let initial_seqs = InitialSeqs {
             sender: if is_syn {
@@ -270,6 +276,8 @@ impl<'a> Connection<'a> {
         Ok(Some(segment))
     }
 
+    /// Updates the connection's state from a segment that is not a reset, and acknowledges the
+    /// segment if `is_acking` is set.
     fn process(&mut self, segment: &Segment) -> Step {
         let (_, peer_shift) = self.shifts();
         // No script sends 2^24 bytes, so a larger acknowledgment number is old or wrong.
@@ -333,7 +341,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Expects a segment that passes `test`, and that `what` describes. Others may come first, but
-    /// not a reset.
+    /// a reset fails the check.
     pub fn expect(&mut self, what: &str, test: impl Fn(&Segment) -> bool) -> Step<Segment> {
         self.expect_within(self.peer.answer_timeout(), what, test)
     }
@@ -388,7 +396,7 @@ impl<'a> Connection<'a> {
         self.wait_for(self.peer.quiet_time(), |_| false).map(drop)
     }
 
-    /// Expects that for a while no segment passes `test`, which `what` describes.
+    /// Expects that, for `Peer::quiet_time`, no segment passes `test`, which `what` describes.
     pub fn expect_no(&mut self, what: &str, test: impl Fn(&Segment) -> bool) -> Step {
         let found = self.wait_for(self.peer.quiet_time(), test)?;
         require(
@@ -491,13 +499,14 @@ impl<'a> Connection<'a> {
 }
 
 impl Drop for Connection<'_> {
-    /// Resets the connection, so that a peer with only one is free for the next check.
+    /// Resets the connection, so that a peer that supports only one connection is free for the next
+    /// check.
     fn drop(&mut self) {
         if self.syn.is_none() {
             return;
         }
-        // A reset needs the exact sequence number that the peer expects. That depends on whether it
-        // took our last segment, so send a reset for each case.
+        // A reset needs the exact sequence number that the peer expects. That depends on whether
+        // the peer accepted our last segment, so send a reset for each case.
         let unacknowledged = (self.snd_nxt != self.snd_una).then_some(self.snd_nxt);
         for seq in [self.snd_una].into_iter().chain(unacknowledged) {
             // If the wire has failed, the script's next step reports that.

@@ -1,4 +1,4 @@
-//! Records the packets of one check, and prints them as an exchange.
+//! Records the packets of one check, and formats them for the report of a failure.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use ipxstack::wire::{ipx, ipxf};
 use super::packet::Packet;
 use super::segment::{InitialSeqs, Segment, option};
 
-/// How many packets an exchange shows. They are the last ones.
+/// How many of a check's packets a report shows. Only the latest are kept.
 const MAX_LINES: usize = 16;
 
 /// How many bytes of data a line shows.
@@ -26,7 +26,8 @@ struct Entry {
 pub struct Trace {
     entries: VecDeque<Entry>,
     omitted: usize,
-    /// The initial sequence numbers of each connection, by our port. Their `sender` is the peer's.
+    /// The initial sequence numbers of each connection, by our port. In each entry, `sender` is the
+    /// peer's number.
     pub initial_seqs: HashMap<u16, InitialSeqs>,
 }
 
@@ -44,7 +45,8 @@ impl Trace {
         });
     }
 
-    /// A line for each packet. An address is shown only if it is not `node` or `peer`.
+    /// A line for each packet. An address is shown only if it differs from ours (`node`) or the
+    /// peer's (`peer`).
     pub fn lines(&self, node: IpxAddress, peer: IpxAddress) -> Vec<String> {
         let line = |entry: &Entry| {
             let (direction, usual) = match entry.is_sent {
@@ -168,6 +170,8 @@ fn remarks(
     );
     let (from, to) = (header.source_socket, header.destination_socket);
     if packet.protocol().is_some() || to == ipxf::SOCKET {
+        // The source socket number should equal the destination's. A fragment is sent to IPXF's own
+        // socket, so its real destination is in the IPXF header.
         let intended = packet
             .fragment()
             .map_or(to, |(it, _)| it.destination_socket);

@@ -1,4 +1,5 @@
-//! A script's UDP port, which can also send a datagram as IPXF fragments of any shape.
+//! Our UDP port, as the script of a check uses it. It can also send a datagram in arbitrary
+//! fragments of IPXF, RFC 1791's fragmentation layer.
 
 use std::ops::RangeBounds;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use super::peer::{Peer, none_within};
 use super::trace::{difference, quote};
 use super::wire::{Step, fail, require, skip};
 
-/// How many times [`Socket::echo`] sends its datagram.
+/// How many times [`Socket::echo`] sends its datagram before the check fails.
 const ATTEMPTS: u32 = 3;
 
 /// The pause between the fragments of a large datagram. An old network card buffers few frames.
@@ -27,6 +28,7 @@ pub struct Socket<'a> {
 /// A complete datagram, from which a script cuts the fragments to send.
 pub struct UnsentDatagram {
     header: ipx::Header,
+    /// The number in the IPXF header that all the fragments of this datagram share.
     pub identification: u32,
     /// The UDP header and the data.
     bytes: Vec<u8>,
@@ -69,7 +71,7 @@ impl LargeEcho {
     }
 }
 
-/// Expects that `echo` is `sent`, but skips the check if the echo service has only cut it short.
+/// Expects that `echo` is `sent`, but skips the check if the echo service has only truncated it.
 pub fn compare_large_echo(sent: &[u8], echo: &[u8]) -> Step {
     match echo.len() < sent.len() && sent.starts_with(echo) {
         true => skip(format!(
@@ -150,8 +152,8 @@ impl<'a> Socket<'a> {
         [bytes[CHECKSUM_OFFSET], bytes[CHECKSUM_OFFSET + 1]]
     }
 
-    /// Sends a datagram: in one packet if it fits 576 bytes, and otherwise in fragments of that size,
-    /// which every peer can receive.
+    /// Sends a datagram: in one packet if it fits 576 bytes, and otherwise in fragments of that
+    /// size. Every IPX peer can receive 576 bytes.
     pub fn send(&mut self, datagram: DatagramBuilder) -> Step {
         let (alterations, room) = (datagram.alterations, ipx::MIN_MTU - ipx::HEADER_LEN);
         let whole = self.build(datagram);
@@ -237,8 +239,8 @@ impl<'a> Socket<'a> {
 
     /// Sends a datagram that may be too large for the peer, and collects what comes back.
     ///
-    /// If no echo comes soon, a small datagram follows. Its echo shows that the peer is alive, and
-    /// has finished with the large one.
+    /// If no echo comes soon, a small datagram follows. The echo of that marker shows that the peer
+    /// is alive, and has finished with the large one.
     pub fn try_large_echo(&mut self, data: &[u8]) -> Step<LargeEcho> {
         const MARKER: &[u8] = b"still there?";
         let mut fragments = Vec::new();
@@ -275,7 +277,8 @@ impl<'a> Socket<'a> {
         })
     }
 
-    /// Removes the fragments of any datagram whose UDP header names another port.
+    /// Removes the fragments of any datagram whose UDP header names another port. Those are for
+    /// other programs that use the daemon.
     fn without_other_programs(&self, mut fragments: Vec<Packet>) -> Vec<Packet> {
         let foreign: Vec<_> = (fragments.iter().filter_map(Packet::fragment))
             .filter(|(header, data)| {

@@ -1,4 +1,4 @@
-//! The interface to the network and the clock, and the ways in which a script can end.
+//! The interface to the network and the clock, and the ways in which the script of a check can end.
 
 use std::io;
 use std::time::Duration;
@@ -10,8 +10,8 @@ pub trait Wire {
 
     fn send(&mut self, packet: &[u8]) -> io::Result<()>;
 
-    /// Waits for a packet until the time `deadline`. One that has already arrived is returned even
-    /// if that time has passed.
+    /// Waits for a packet until the time `deadline`. A packet that has already arrived is returned
+    /// even if that time has passed.
     fn receive(&mut self, deadline: Duration) -> io::Result<Option<Vec<u8>>>;
 }
 

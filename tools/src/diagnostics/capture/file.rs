@@ -118,8 +118,8 @@ fn unreadable(name: &str, place: &str, error: anyhow::Error) -> anyhow::Error {
 
 fn next_in_pcap(reader: &mut PcapReader<Input>) -> anyhow::Result<Option<(DataLink, Packet)>> {
     let header = reader.header();
-    // The validated form of a packet would refuse files that Wireshark reads, such as one whose
-    // packets exceed its stated snapshot length.
+    // Read the raw packet, because `pcap_file`'s validation would refuse files that Wireshark
+    // reads, such as one whose packets exceed its stated snapshot length.
     let Some(raw) = reader.next_raw_packet().transpose()? else {
         return Ok(None);
     };
@@ -181,6 +181,8 @@ fn next_in_pcapng(reader: &mut PcapNgReader<Input>) -> anyhow::Result<Option<(Da
 /// Replaces a packet's link header with an Ethernet header. Returns `false` for an unknown link type.
 fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
     let frame = &packet.frame[..];
+    // `source` is the sender's MAC address, or zeros if the link header has none. The offsets are
+    // those of libpcap's `struct sll_header` and `struct sll2_header`.
     let (header_len, source, protocol) = match link_type {
         DataLink::ETHERNET => return true,
         DataLink::LINUX_SLL if frame.len() >= 16 => {
@@ -195,7 +197,7 @@ fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
             packet.is_outgoing = Some(frame[10] == PACKET_OUTGOING);
             (20, &frame[12..18], u16::from_be_bytes([frame[0], frame[1]]))
         }
-        // The capture has cut even the link header.
+        // The capture has truncated even the link header.
         DataLink::LINUX_SLL | DataLink::LINUX_SLL2 => (frame.len(), &[0; 6][..], 0),
         DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => (0, &[0; 6][..], ip_ether_type(frame)),
         // The loopback interface of Windows and the BSDs, where DOSBox's tunnel may run. Its header
@@ -207,7 +209,8 @@ fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
         _ => return false,
     };
     let payload_len = packet.len - header_len;
-    // Linux gives raw 802.3 the protocol number 1, and 802.2 the number 4. Their frames have a length.
+    // Linux gives Novell's raw 802.3 framing the protocol number 1, and 802.2 the number 4. Those
+    // frames have a length in place of the EtherType.
     let type_or_length = match protocol {
         1 | 4 => payload_len as u16,
         ether_type => ether_type,

@@ -76,10 +76,12 @@ impl Filter {
     }
 }
 
+/// Whether a packet's field `found` matches the filter's field `wanted`.
 fn is_same(wanted: &Field, found: &Field) -> bool {
     match (wanted, found) {
         // Network 0 means "this network", so it matches any number.
         (Field::Ipx(wanted), Field::Ipx(found)) => wanted.may_be(*found),
+        // On Ethernet, the node address within an IPX address is the MAC address.
         (Field::Ipx(address), Field::Node(node)) | (Field::Node(node), Field::Ipx(address)) => {
             address.node == *node
         }

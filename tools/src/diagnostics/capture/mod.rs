@@ -110,7 +110,8 @@ impl Capture {
             }
             packet.missed = std::mem::take(&mut unreported_missed);
             match &mut output {
-                // A drop whose bytes are not known has no place in a pcap file.
+                // The daemon reports some drops without the packet's bytes, and a pcap file cannot
+                // hold those.
                 Some(_) if packet.len == 0 => continue,
                 Some(file) => {
                     file.write_start(packet.time, &packet.frame, packet.len)?;

@@ -14,7 +14,7 @@ pub struct Packet {
     pub link: Option<String>,
     /// Whether the packet was being sent, if that is known.
     pub is_outgoing: Option<bool>,
-    /// How many packets were missed just before this one.
+    /// How many packets were lost just before this one, because the capture was read too slowly.
     pub missed: u64,
     /// An Ethernet frame, or as much of its start as was captured.
     pub frame: Vec<u8>,

@@ -1,4 +1,4 @@
-//! The result of one check.
+//! The result of one check of `ipx doctor`.
 
 use std::fmt;
 
@@ -8,12 +8,12 @@ use serde::Serialize;
 #[serde(rename_all = "lowercase")]
 pub(super) enum Level {
     Ok,
-    /// It may be intended, or it affects only some peers.
+    /// The condition may be intended, or affects only some peers.
     Warning,
     Error,
 }
 
-/// The field names are those of the JSON.
+/// What one check found. The field names are also the keys in the output of `--json`.
 #[derive(Serialize)]
 pub(super) struct Finding {
     /// What was checked, such as `link`.
@@ -62,7 +62,8 @@ impl Finding {
         Self::warning(check, detail, remedy).error_if(true)
     }
 
-    /// An error from one of our messages, which have the form `CAUSE: REMEDY`.
+    /// Builds an error finding from one of ipxtap's error messages, which have the form
+    /// `CAUSE: REMEDY`.
     pub fn from_error(check: &'static str, message: &str) -> Self {
         let (cause, remedy) = (message.rsplit_once(": "))
             .unwrap_or((message, "see the manual's page on troubleshooting"));

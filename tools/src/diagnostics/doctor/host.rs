@@ -1,4 +1,7 @@
 //! Checks this machine and this shell: access to the daemon, routes, the resolver and proxies.
+//!
+//! A *stand-in* is an IP address that represents an IPX node. A *gateway* is a TUN device of the
+//! daemon, through which the kernel's TCP and UDP reach IPX. Its DNS server resolves `.ipx` names.
 
 use std::net::ToSocketAddrs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -64,7 +67,8 @@ fn remedy_for_group(control: &Path) -> Option<String> {
     })
 }
 
-/// The control socket of a daemon that answers, in the directory of `path` or in root's.
+/// The control socket of a daemon that answers, in the directory of `path` or in the directory that
+/// root's daemon uses.
 fn other_daemon(path: &Path) -> Option<String> {
     let system = ipxcontrol::location::system();
     // Other directories may hold other programs' sockets, which must not be disturbed.
@@ -79,6 +83,7 @@ fn other_daemon(path: &Path) -> Option<String> {
     Some(other.display().to_string())
 }
 
+/// Checks that no route of the host, except a gateway's, overlaps the pool of IPv4 stand-ins.
 pub(super) fn check_pool(pool: Ipv4Net) -> Finding {
     let gateways = Gateway::all();
     let is_gateway = |device: &str| gateways.iter().any(|gateway| gateway.device == device);
@@ -98,7 +103,7 @@ pub(super) fn check_pool(pool: Ipv4Net) -> Finding {
 }
 
 /// Checks that programs outside `ipx run` can resolve `.ipx` names, if the host has a gateway.
-/// `ranges` are the node's IPv4 ranges.
+/// `ranges` are the IPv4 ranges that are reached through the node.
 pub(super) fn check_resolver(ranges: &[Ipv4Net]) -> Finding {
     let Some(gateway) = Gateway::find() else {
         let detail =
@@ -170,6 +175,7 @@ pub(super) fn check_proxies() -> Option<Finding> {
         format!("because of {names}, programs send .ipx URLs to a proxy"),
         format!("unless that proxy is on IPX, run `{remedy}`"),
     );
-    // A SOCKS proxy that resolves names itself may well be running under `ipx run`.
+    // A SOCKS proxy that resolves names itself may well be running under `ipx run`, and so reach
+    // IPX. It gets only a warning.
     Some(finding.error_if(!value(first)?.starts_with("socks5h://")))
 }

@@ -1,4 +1,7 @@
-//! Checks each link against the stations that have been heard on it.
+//! Compares each link's settings with the packets that other IPX stations have sent on it.
+//!
+//! The stations of one network must agree on its network number and on its *framing*, which is one
+//! of four ways to put an IPX packet in an Ethernet frame.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -14,11 +17,12 @@ use crate::diagnostics::daemon::DaemonConnection;
 use crate::diagnostics::stations;
 use crate::raw_socket::RawSocket;
 
-/// A station counts as present for this many seconds after its last packet. That is three of RIP's
-/// and SAP's updates.
+/// A station counts as present for this many seconds after its last packet. That is three periods
+/// of the broadcasts in which stations advertise routes (RIP) and services (SAP).
 const MAX_AGE: u64 = 180;
 
-/// How long to wait for the answers to a probe. A diagnostic responder may take half a second.
+/// How long to wait for the answers to a probe. A station may delay its answer to Novell's
+/// diagnostic request by half a second.
 const PROBE_WAIT: Duration = Duration::from_millis(700);
 
 /// A link, with the stations that are present on it.
@@ -26,7 +30,8 @@ struct LinkCheck<'a> {
     link: &'a LinkStatus,
     name: String,
     stations: Vec<&'a Station>,
-    /// The framings of all links on this device. Each framing of one wire may have its own link.
+    /// The framings of all links on this device. Each framing on one Ethernet may have its own
+    /// link.
     framings_on_device: Vec<&'a String>,
 }
 
@@ -62,7 +67,8 @@ fn name(link: &LinkStatus) -> String {
     format!("{}:{}", link.kind, link.target)
 }
 
-/// Whether the link is up, and is a network of stations and not a line to one router.
+/// Whether the link is up, and is an Ethernet or a DOSBox tunnel rather than a point-to-point line
+/// to one router.
 fn has_stations(link: &LinkStatus) -> bool {
     link.state == "up" && (!link.frames.is_empty() || link.kind.starts_with("dosbox"))
 }
@@ -73,8 +79,9 @@ fn present_stations(daemon: &DaemonConnection) -> anyhow::Result<Vec<Station>> {
     Ok(stations)
 }
 
-/// Broadcasts an echo request and a diagnostic request on `links`, since most stations answer one of
-/// them. The daemon records every station that it hears, so the replies need not be read.
+/// Broadcasts an echo request and a diagnostic request on `links`, since most stations answer one
+/// of them. The daemon records the sender of every packet that it receives, so the replies need not
+/// be read.
 fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> {
     let socket = RawSocket::open(&daemon.0, 0)?;
     let ping = Echo {
@@ -86,7 +93,8 @@ fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> 
         .iter()
         .filter(|it| has_stations(it))
         .filter_map(network);
-    // Network 0 also reaches the stations that give the network another number.
+    // Network 0 means "this network", so it also reaches the stations that use another network
+    // number.
     for network in BTreeSet::from_iter(networks.chain([NetworkNumber::LOCAL])) {
         let node = Node::BROADCAST;
         let everyone = Host::Ipx(IpxAddress { network, node });
@@ -143,6 +151,7 @@ impl LinkCheck<'_> {
         Finding::error("link", format!("{name} is {}{reason}", link.state), remedy)
     }
 
+    /// The finding for a link that is up, but on which no station has sent a packet recently.
     fn silent(&self, is_node_alone: bool) -> Finding {
         let remedy = match &*self.link.kind {
             "tap" => {
@@ -154,7 +163,8 @@ impl LinkCheck<'_> {
             _ => "connect a DOSBox or another node to the same server",
         };
         let detail = format!("{} is up, but no station is heard on it", self.name);
-        // A tunnel is often empty between games.
+        // Only an Ethernet link, which has framings, gets an error. A DOSBox tunnel is often empty
+        // between games.
         Finding::warning("link", detail, remedy)
             .error_if(is_node_alone && !self.link.frames.is_empty())
     }
@@ -179,7 +189,8 @@ impl LinkCheck<'_> {
         Some(finding.error_if(mismatched.len() == self.stations.len()))
     }
 
-    /// Finds the stations that give the link's network another number. Network 0 agrees with any.
+    /// Finds the stations that use another network number than the link's. Network 0 means "this
+    /// network", and so agrees with any number.
     fn check_network(&self) -> Option<Finding> {
         let own = network(self.link)?;
         let numbered = Vec::from_iter(self.stations.iter().filter_map(|station| {
@@ -203,7 +214,8 @@ impl LinkCheck<'_> {
     }
 }
 
-/// The start of a clause about `count` stations that differ from the link, which names the `first`.
+/// The start of a clause about `count` stations that differ from the link. The clause names only
+/// the `first` station.
 fn station_uses(first: Node, count: usize) -> String {
     match count {
         1 => format!("station {first} uses"),

@@ -1,4 +1,5 @@
-//! `ipx ping`: sends Novell echo requests, and reports the round-trip times.
+//! `ipx ping`: sends Novell echo requests, IPX's equivalent of ICMP echo, and reports the
+//! round-trip times.
 
 mod socket;
 
@@ -124,6 +125,8 @@ impl Ping {
         loop {
             let is_last_sent = Some(statistics.sent) == self.count;
             let is_due = next_due <= Instant::now();
+            // After the last request, stop when `--wait` has passed or every request has a result.
+            // A broadcast always waits, because any number of stations may answer.
             if is_last_sent
                 && (is_due
                     || (statistics.received + statistics.unroutable == statistics.sent

@@ -1,4 +1,4 @@
-//! A raw IPX socket that sends echo requests and receives the replies.
+//! A raw IPX socket that sends Novell echo requests (IPX's ping) and receives the replies.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -23,6 +23,7 @@ pub enum Received {
     },
     /// A request could not be sent.
     Error(Errno),
+    /// A packet that is not an echo reply.
     Other,
 }
 
@@ -30,6 +31,7 @@ impl EchoSocket {
     pub fn open(daemon: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
         let target = Host::Ipx(to).port(echo::SOCKET);
         let socket = RawSocket::open(&daemon.0, 0)?;
+        // Only a connected socket is told of send errors.
         if to.node != Node::BROADCAST {
             socket.connect(&daemon.0, target)?;
         }

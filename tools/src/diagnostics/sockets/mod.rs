@@ -1,6 +1,8 @@
-//! `ipx sockets`: lists the sockets that programs have open on the node, and the gateways' flows.
+//! `ipx sockets`: lists the sockets that programs have open on the node, and the gateways' flows. A
+//! gateway is a TUN device through which the kernel's own TCP and UDP reach IPX. A flow is one TCP
+//! connection or UDP exchange through a gateway.
 //!
-//! The daemon supplies the rows, and [`processes`] finds who holds each socket.
+//! The daemon supplies the rows, and [`processes`] finds the processes that have each socket open.
 
 mod processes;
 
@@ -34,7 +36,7 @@ pub struct Sockets {
     json: bool,
 }
 
-/// A socket or a flow. The field names are those of the JSON.
+/// A socket or a flow. The field names are also the keys in the output of `--json`.
 #[derive(Serialize)]
 struct Row {
     #[serde(flatten)]
@@ -47,6 +49,7 @@ struct Row {
 #[derive(Serialize)]
 struct KernelSide {
     kernel_port: u16,
+    /// The IP address that represents the flow's IPX peer.
     stand_in: IpAddr,
 }
 
@@ -107,7 +110,8 @@ fn read_flows(daemon: &DaemonConnection) -> Result<Vec<FlowRow>, Failure> {
 fn flow_row(flow: FlowRow, processes: &Processes) -> Row {
     let kernel_socket = processes.kernel_socket(&flow);
     Row {
-        // All users of the host share its `--gateway`, so prefer the owner of the kernel's socket.
+        // All users of the host share the daemon's `--gateway`, so prefer the owner of the kernel's
+        // socket.
         socket: SocketRow {
             user: kernel_socket.map_or(flow.socket.user, |socket| socket.user),
             ..flow.socket
@@ -169,7 +173,8 @@ fn process_list(processes: &[Process]) -> String {
     table::or_dash((!words.is_empty()).then(|| words.join(",")))
 }
 
-/// As in `ss`, times are in milliseconds and congestion windows in segments.
+/// The words of the INFO column. As in `ss`, times are in milliseconds and congestion windows in
+/// segments.
 fn info(row: &SocketRow) -> Vec<String> {
     let mut words = Vec::from_iter(
         row.rtt_us

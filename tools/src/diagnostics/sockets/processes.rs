@@ -3,6 +3,10 @@
 //! The daemon could not answer this, because a descriptor moves between processes without its
 //! knowledge. Reading `/proc` here also leaves it to the kernel to decide whose processes this user
 //! may inspect.
+//!
+//! A socket in the daemon's stack appears to a program as one end of a Unix socket *pair*. The
+//! abstract address of that end contains the socket's key. A program that uses a gateway (the
+//! daemon's TUN device) has an ordinary kernel socket instead.
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -14,7 +18,8 @@ use ipxcontrol::{FlowRow, SocketKey, SocketMetadata};
 use ipxtap::KernelSocketRow;
 use serde::Serialize;
 
-/// The name of a [keeper](ipxtap::Keeper)'s process.
+/// The process name of a [keeper](ipxtap::Keeper), which reopens a program's sockets after the
+/// daemon restarts.
 const KEEPER: &str = "ipx-keeper";
 
 #[derive(Clone, Serialize)]
@@ -37,7 +42,7 @@ struct KernelKey {
 /// A snapshot of the sockets of all the processes that this user may inspect.
 #[derive(Default)]
 pub(super) struct Processes {
-    /// The holders of each socket, by its inode number.
+    /// The processes that have a descriptor for each socket, by the socket's inode number.
     holders: HashMap<u64, Vec<Process>>,
     /// The inode numbers of the ends of each of the node's socket pairs.
     pairs: HashMap<SocketKey, Vec<u64>>,
@@ -45,8 +50,9 @@ pub(super) struct Processes {
 }
 
 impl Processes {
-    /// Reads `/proc`. The `daemon` and the keepers are not counted as holders, because they only
-    /// store descriptors for programs. A process that exits meanwhile is left out.
+    /// Reads `/proc`. The process whose id is `daemon` and the keepers are not counted as holders,
+    /// because they only store descriptors for programs. A process that exits meanwhile is left
+    /// out.
     pub fn scan(daemon: Option<i32>) -> Self {
         let (mut snapshot, mut namespaces) = (Self::default(), HashSet::new());
         for entry in fs::read_dir("/proc").into_iter().flatten().flatten() {
@@ -60,7 +66,8 @@ impl Processes {
                 snapshot.add_descriptors(&path, &Process { pid, name });
             }
             // A socket is listed in the namespace in which it was created. For an accepted
-            // connection that is the daemon's, and any user may read its tables.
+            // connection that is the daemon's namespace. Any user may read the daemon's
+            // `/proc/PID/net`, even if its `ns/net` is unreadable.
             let namespace = fs::metadata(path.join("ns/net")).map(|it| it.ino()).ok();
             if namespace.map_or(Some(pid) == daemon, |it| namespaces.insert(it)) {
                 snapshot.add_pairs(&fs::read(path.join("net/unix")).unwrap_or_default());
@@ -81,7 +88,7 @@ impl Processes {
         inodes.flat_map(|&inode| self.holding(inode)).collect()
     }
 
-    /// The kernel's socket at the near end of a gateway's flow.
+    /// The local kernel socket whose traffic through a gateway is `flow`.
     pub fn kernel_socket(&self, flow: &FlowRow) -> Option<&KernelSocketRow> {
         let key = KernelKey {
             namespace: flow.namespace?,

@@ -1,4 +1,4 @@
-//! Creates namespaces, and explains why that is forbidden if it is.
+//! Creates namespaces, and explains the cause if the system forbids that.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -37,8 +37,9 @@ fn needs_user_namespace() -> bool {
     !capabilities(None).is_ok_and(|own| own.effective.contains(needed))
 }
 
-/// Checks that [`enter`] will succeed, by trying it in another process. AppArmor lets a process
-/// create a user namespace, and refuses only the later steps.
+/// Checks that [`enter`] will succeed, by trying it in another process. Trying in this process
+/// would not do: AppArmor lets a process create a user namespace and refuses only the later steps,
+/// and a process cannot leave the namespace again.
 pub(super) fn check() -> anyhow::Result<()> {
     if !needs_user_namespace() {
         return Ok(());

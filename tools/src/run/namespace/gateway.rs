@@ -1,4 +1,5 @@
-//! Connects a new network namespace to the daemon, through a gateway.
+//! Connects a new network namespace to the daemon, through a gateway: a TUN device through which
+//! the namespace's TCP and UDP reach IPX.
 
 use std::fs;
 use std::os::fd::AsFd;
@@ -17,8 +18,9 @@ const DEVICE: &str = "ipx0";
 /// A list of ports that publishes none. An empty list would publish all.
 const NO_PORTS: &[u16] = &[0];
 
-/// Opens the gateway of this process's network namespace. If the `published` ports are in use and
-/// the program `is_child` of another under `ipx run`, which presumably holds them, it publishes none.
+/// Opens the gateway of this process's network namespace. IPX peers can reach the `published`
+/// ports. If those ports are in use and `is_child` is set, the gateway publishes none: the parent
+/// program, which also runs under `ipx run`, presumably holds them.
 pub(super) fn open(
     connection: &ControlConnection,
     addresses: GatewayAddresses,
@@ -53,6 +55,7 @@ pub(super) fn open(
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
+    // Leave a duplicate open across `exec`, so that the program and its children hold it.
     InheritedFd::copy_of(liveness.as_fd())?;
     Ok(())
 }

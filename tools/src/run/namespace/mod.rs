@@ -1,8 +1,10 @@
-//! The namespaces of a program that uses a gateway.
+//! The namespaces of a program that uses a gateway, the TUN device through which the kernel's TCP
+//! and UDP reach IPX.
 //!
-//! The program gets a mount namespace, in which its [`resolver`] is configured to know `.ipx` names.
-//! Unless it uses the host's gateway, it also gets a network namespace with its own [`gateway`].
-//! Start reading at [`enter`].
+//! The program gets a mount namespace, in which its [`resolver`] is configured to know `.ipx`
+//! names. Unless it uses the host's gateway, it also gets a network namespace with its own
+//! [`gateway`]. A [`Relay`] process stays outside, and provides the host's IP network, DNS and FUSE
+//! mounts. Start reading at [`enter`].
 
 mod create;
 mod gateway;
@@ -30,8 +32,9 @@ pub(super) struct Settings<'a> {
     pub control: &'a Path,
     /// The ports of `--publish`.
     pub published: &'a [u16],
-    /// The program was started by another one under `ipx run`. That one may already hold the ports,
-    /// and may be a script, which must be able to run its static tools even without IPX.
+    /// The program was started by another one under `ipx run`. That parent may already hold the
+    /// published ports. It may also be a script, which must be able to run its static tools even
+    /// without IPX.
     pub is_child: bool,
     /// The namespace is to get the host's IP network.
     pub has_ip: bool,
@@ -99,7 +102,8 @@ pub(super) fn use_host_gateway(
     if resolver::asks_first([gateway.name_server(), relay::dns::ADDRESS]) {
         return Ok(Vec::new());
     }
-    // The program can use the gateway without these steps, and the host may resolve its names.
+    // A failure here is only a drawback: the program can use the gateway without a mount namespace,
+    // and the host's own resolver may know `.ipx` names.
     if let Some(drawback) = tolerate(create::check(), true, NO_NAMES)? {
         return Ok(vec![drawback]);
     }
@@ -114,7 +118,8 @@ pub(super) fn use_host_gateway(
     Ok(drawbacks.into_iter().flatten().collect())
 }
 
-/// Turns the failure of a step that `is_optional` into a drawback, which states its `effect`.
+/// If `step` failed and `is_optional` is set, returns a warning that starts with `effect`. Any
+/// other failure stays an error.
 fn tolerate(
     step: anyhow::Result<()>,
     is_optional: bool,

@@ -1,4 +1,4 @@
-//! Covers files of the host with edited copies, in this process's mount namespace.
+//! Bind-mounts edited copies over files of the host, in this process's mount namespace.
 //!
 //! When a file is replaced or deleted, Linux removes the mounts on it in every namespace. That
 //! happens to `/etc/resolv.conf` whenever the host joins another network. So a small process,
@@ -69,7 +69,8 @@ impl<'a> PrivateFile<'a> {
     }
 }
 
-/// Starts the process that keeps `files` mounted, until the other end of `relay_exit` is closed.
+/// Starts the process that keeps `files` mounted, until the pipe `relay_exit` reaches end-of-file.
+/// That happens when `ipx-relay`, the program's helper outside the namespace, exits.
 pub(super) fn keep_mounted(mut files: Vec<PrivateFile>, relay_exit: PipeReader) -> io::Result<()> {
     ipxtap::run_detached(c"ipx-remount", Some(relay_exit.as_raw_fd()), || {
         // This file reports `POLLPRI` after each change of the namespace's mounts.
@@ -77,7 +78,8 @@ pub(super) fn keep_mounted(mut files: Vec<PrivateFile>, relay_exit: PipeReader) 
         loop {
             let failures = files.iter_mut().filter_map(|file| file.restore().err());
             let mut watched = vec![PollFd::new(&relay_exit, PollFlags::IN)];
-            // A failed attempt itself changes the table, so it is retried by the clock instead.
+            // A failed attempt itself changes the table, so after a failure, wait for `RETRY`
+            // instead of for a change.
             let timeout = if failures.count() == 0 {
                 watched.push(PollFd::new(&mount_table, PollFlags::PRI));
                 None

@@ -1,5 +1,8 @@
 //! Gives a program its own `/etc/resolv.conf` and `/etc/nsswitch.conf`, so that any resolver finds
 //! `.ipx` names. The process must be in its own mount namespace.
+//!
+//! Two DNS servers know those names. One belongs to the gateway, the daemon's TUN device. The other
+//! belongs to the relay, a process that `ipx run` leaves outside the program's namespaces.
 
 use std::fs;
 use std::io::PipeReader;
@@ -22,8 +25,8 @@ const TOO_LONG_FOR_MUSL: usize = 256;
 pub(super) enum NameServer {
     /// A gateway's server, as the only source of names besides `/etc/hosts`.
     GatewayOnly(Ipv4Addr),
-    /// A gateway's server, followed by the host's servers. It refuses every name that is not the
-    /// node's, so the resolver then asks the next server.
+    /// A gateway's server, followed by the host's servers. It refuses every name that the daemon
+    /// does not serve, so the resolver then asks the next server.
     GatewayFirst(Ipv4Addr),
     /// The relay's server, which answers for all names. The host's servers stay listed after it, for
     /// responses that need TCP. Their lines are padded until musl ignores them, because musl asks
@@ -63,6 +66,7 @@ pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::R
 /// padded to `width`.
 fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
     let mut others: Vec<_> = name_servers(old).collect();
+    // A resolver uses 127.0.0.1 if the file lists no server.
     if others.is_empty() {
         others.push("127.0.0.1");
     }
@@ -84,8 +88,8 @@ fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
     text
 }
 
-/// The sources of a `hosts:` line, with `dns` and without `resolve`. That module asks
-/// systemd-resolved directly, whose NXDOMAIN for a `.ipx` name would end the look-up.
+/// The sources of a `hosts:` line, with `dns` and without `resolve`. The `resolve` module asks
+/// systemd-resolved directly, and that service's NXDOMAIN for a `.ipx` name would end the look-up.
 fn with_dns(sources: &str) -> String {
     let mut is_dropped = false;
     let words = sources

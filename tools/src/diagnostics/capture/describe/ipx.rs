@@ -1,4 +1,6 @@
-//! Decodes IPX, and the protocols that only IPX carries.
+//! Decodes IPX, and the protocols that only IPX carries: RIP (routes), SAP (service names), SPX
+//! (Novell's reliable transport), IPXF (fragmentation) and Novell's echo (ping). An IPX socket
+//! number selects the protocol, as a UDP port does.
 
 use ipxstack::address::Node;
 use ipxstack::drops::{DropReason, validate};
@@ -11,7 +13,8 @@ use crate::diagnostics::well_known;
 /// The most entries of a RIP or SAP packet that a summary lists.
 const MAX_ENTRIES: usize = 4;
 
-/// The sockets of DOSBox's registration and of IPXWAN, whose senders have no node address yet.
+/// The socket numbers on which a DOSBox client registers with its tunnel server, and on which two
+/// routers start a WAN link (IPXWAN). Those senders have no node address yet.
 const SOCKETS_WITHOUT_SOURCE: [u16; 2] = [0x0002, 0x9004];
 
 impl Decoder {
@@ -55,7 +58,7 @@ impl Decoder {
             let (source, destination) = (header.source.into(), header.destination.into());
             return Some(self.transport(protocol, source, destination, data));
         }
-        // A reply goes to a client's socket, and only its source shows its protocol.
+        // A reply goes to a client's socket, so only its source socket shows its protocol.
         let known = [to, from]
             .into_iter()
             .find_map(|socket| Some((socket, well_known::socket(socket)?)));
@@ -70,6 +73,8 @@ impl Decoder {
             echo::SOCKET => ping(data).map_err(|problem| DropReason::EchoMalformed { problem }),
             _ => return None,
         };
+        // A packet that is only from a well-known socket goes to a program, and the stack does not
+        // validate it. So a failure to decode it is not a reason for a drop.
         match socket == to {
             true => self.check(decoded),
             false => decoded.ok(),

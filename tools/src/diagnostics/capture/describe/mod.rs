@@ -2,8 +2,9 @@
 //! comes from the network is escaped.
 //!
 //! Start with [`describe`]. Each layer has a method of [`Decoder`]: Ethernet and IP here, and the
-//! others in `ipx.rs` and `transport.rs`. A layer notes the first fault that the stack's stateless
-//! checks find, and then goes on as far as it can, so that a bad packet still shows its addresses.
+//! others in `ipx.rs` and `transport.rs`. Each method runs the stack's stateless checks, and the
+//! first fault is recorded. Decoding then goes on as far as it can, so that a bad packet still
+//! shows its addresses.
 
 mod ipx;
 mod transport;
@@ -33,7 +34,9 @@ pub enum Field {
     Node(Node),
     Ipx(IpxAddress),
     Ip(IpAddr),
+    /// An IPX socket number.
     Socket(u16),
+    /// A TCP or UDP port.
     Port(u16),
 }
 
@@ -46,7 +49,7 @@ impl From<Host> for Field {
     }
 }
 
-/// The fields of all of a packet's layers. A protocol has no side.
+/// The fields of all of a packet's layers. The side is `None` for a `Field::Protocol`.
 pub type Fields = Vec<(Option<Side>, Field)>;
 
 #[derive(Default)]
@@ -84,7 +87,7 @@ pub fn describe(packet: &Packet) -> Description {
                 endpoints: None,
             });
         }
-        // The node has sent or forwarded the packet, without looking that far into it.
+        // The node has sent or forwarded the packet, without checking the layer that has the fault.
         Some(reason) if packet.drop.is_none() => parts.push(format!("malformed: {reason}")),
         _ => {}
     }
@@ -107,8 +110,8 @@ struct Decoder {
 }
 
 impl Decoder {
-    /// Returns the value of a check, or notes its fault. Lengths and checksums cannot be judged in
-    /// a frame that the capture has cut.
+    /// Returns the value of a check, or records its fault. Lengths and checksums cannot be judged
+    /// in a frame that the capture has truncated, so no fault is recorded there.
     fn check<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
         match self.is_truncated {
             true => outcome.ok(),
@@ -129,6 +132,7 @@ impl Decoder {
         self.add_protocol(protocol);
     }
 
+    /// Makes filters for `protocol` match the packet, without showing it as the highest layer.
     fn add_protocol(&mut self, protocol: &'static str) {
         self.description
             .fields
@@ -152,7 +156,8 @@ impl Decoder {
         format!("{} bytes", data.len() + self.uncaptured_len)
     }
 
-    /// Describes a drop whose bytes are not known. Most reasons' names start with their protocol.
+    /// Describes a dropped packet whose bytes the daemon did not supply. The protocol is inferred
+    /// from the name of the drop reason, which usually starts with it.
     fn without_frame(&mut self, drop: &Dropped) -> String {
         match drop.endpoints.map(|(source, _)| source.host) {
             Some(Host::Ipx(_)) => self.set_protocol("ipx"),
@@ -180,7 +185,8 @@ impl Decoder {
                 format!("socket {from:04x} > {to:04x}")
             }
             _ => {
-                // A program's datagram socket may be of either kind.
+                // A program's datagram socket may be UDP or raw IPX, so the numbers may be ports or
+                // IPX socket numbers.
                 self.add_pair(Field::Socket, from, to);
                 self.add_pair(Field::Port, from, to);
                 format!("port {from} > {to}, or socket {from:04x} > {to:04x}")
@@ -261,7 +267,8 @@ impl Decoder {
         }
     }
 
-    /// Only gateways handle IPv6, so it is not checked.
+    /// IPv6 is decoded but not validated, because the stack has no IPv6. It occurs only on a
+    /// gateway, the TUN device between the kernel and the daemon.
     fn ipv6(&mut self, packet: &[u8]) -> String {
         self.set_ip_protocol("ipv6");
         let Ok(packet) = ip::Packet::parse(packet) else {

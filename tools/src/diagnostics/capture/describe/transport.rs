@@ -37,6 +37,7 @@ impl Decoder {
         };
         let is_ip = matches!(source, Host::Inet(_));
         match outcome {
+            // The sender left this checksum to its network card, so it is right on the wire.
             Err(
                 DropReason::TcpBadChecksum { checksum } | DropReason::UdpBadChecksum { checksum },
             ) if is_ip && checksum.is_offloaded() => {}
@@ -105,7 +106,7 @@ impl Decoder {
     }
 }
 
-/// Formats one TCP option, with tcpdump's names. One that the stack ignores is shown in hex.
+/// Formats one TCP option, with tcpdump's names. An option that the stack ignores is shown in hex.
 fn option((kind, value): (u8, &[u8])) -> String {
     let mut options = Options::default();
     options.parse_option(kind, value);
@@ -130,7 +131,9 @@ fn option((kind, value): (u8, &[u8])) -> String {
     }
 }
 
-/// DOSBox's tunnel may use any UDP port, so it is recognised by its content.
+/// Whether a UDP payload is exactly one IPX packet, as in DOSBox's tunnel. The tunnel may use any
+/// UDP port, so it is recognised by its content. An IPX header starts with 0xffff, its unused
+/// checksum.
 fn is_whole_ipx_packet(datagram: &[u8]) -> bool {
     let is_exact = |(_, data): (_, &[u8])| ipx::HEADER_LEN + data.len() == datagram.len();
     datagram.starts_with(&[0xff; 2]) && ipx::Header::parse(datagram).is_ok_and(is_exact)
