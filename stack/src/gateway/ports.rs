@@ -164,13 +164,13 @@ impl Gateways<'_> {
             }
             match flows.oldest(Stage::Closed) {
                 Some((closed, _)) => _ = self.remove_flow(id, closed),
-                None => return self.evict_own(now, id, peer),
+                None => return self.evict_flow_of(now, id, peer),
             }
         }
     }
 
     /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none.
-    fn evict_own(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
+    fn evict_flow_of(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         let flows = &self.state.gateway(id).flows;
         let own = |stage| {
             (flows.in_stage(stage).take(MAX_SEARCHED))

@@ -77,7 +77,7 @@ impl Direction {
     }
 
     /// Records the window that a segment advertises, and a SYN's window scale.
-    fn note_window(&mut self, header: &Header) {
+    fn record_window(&mut self, header: &Header) {
         // The window in a SYN is not scaled (RFC 7323 §2.2).
         let mut window = u32::from(header.window);
         match header.flags.contains(Flags::SYN) {
@@ -152,7 +152,7 @@ impl Tracker {
         }
         let end = header.seq_after(len);
         let sent = self.sent[from as usize].get_or_insert(Direction::new(header.seq, end));
-        sent.note_window(header);
+        sent.record_window(header);
         // A retransmission must not move `next` back.
         if end.wrapping_sub(sent.next) as i32 >= 0 {
             sent.next = end;

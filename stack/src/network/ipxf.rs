@@ -66,7 +66,7 @@ impl Ipxf {
             quote: &[],
         };
         let added = self.reassembler.add(now, id(&header), &fragment);
-        let Some(whole) = added.map_err(|failure| contradiction(&header, data.len(), failure))?
+        let Some(whole) = added.map_err(|failure| drop_reason_for(&header, data.len(), failure))?
         else {
             return Ok(None);
         };
@@ -147,7 +147,7 @@ impl Ipxf {
 }
 
 /// Explains, in IPXF's terms, why the reassembler has refused a fragment of `len` bytes.
-fn contradiction(header: &ipxf::Header, len: usize, failure: ReassemblyFailure) -> DropReason {
+fn drop_reason_for(header: &ipxf::Header, len: usize, failure: ReassemblyFailure) -> DropReason {
     let (offset, dg_len) = (header.offset, header.datagram_len);
     match failure {
         ReassemblyFailure::LengthDiffers { earlier, .. } => DropReason::IpxfLengthDiffers {

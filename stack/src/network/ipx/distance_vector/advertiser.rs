@@ -148,7 +148,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     pub fn on_change(&mut self, key: K, before: Option<Candidate>, after: Option<Candidate>) {
         let distance = self.advertised_distance(&key, after);
         if distance != self.advertised_distance(&key, before) {
-            self.note_change(key);
+            self.queue_triggered_update(key);
         }
         if self.audience == Audience::NeighboursOfHost {
             match distance {
@@ -164,13 +164,13 @@ impl<K: RoutingProtocol> Advertiser<K> {
             if !self.has_pending() {
                 self.next_burst = self.next_burst.max(now + MIN_BURST_GAP);
             }
-            self.note_change(key);
+            self.queue_triggered_update(key);
         }
     }
 
     /// Queues a triggered update. If too many are queued, neighbours learn of the change from the
     /// periodic update or from the entry's expiry instead.
-    pub fn note_change(&mut self, key: K) {
+    pub fn queue_triggered_update(&mut self, key: K) {
         if self.audience != Audience::Programs && self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
         }

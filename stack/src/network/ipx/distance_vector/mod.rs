@@ -99,7 +99,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
             .is_some_and(is_longer)
             && let Some(advertiser) = self.advertisers.get_mut(&candidate.link)
         {
-            advertiser.note_change(key);
+            advertiser.queue_triggered_update(key);
         }
         self.distribute_changes();
         result
