@@ -1,7 +1,8 @@
-//! The daemon's side of [divert sockets](ipxstack::divert), which `ipx check` uses.
+//! The daemon's side of [divert sockets](ipxstack::divert). Through a divert socket, `ipx check`
+//! exchanges whole IPX packets with one peer, and bypasses the node's own TCP and UDP.
 //!
-//! Each is a socket pair on which every message is one whole IPX packet. It lasts until the program
-//! closes its end.
+//! A divert socket is a pair of connected Unix sockets, on which every message is one IPX packet.
+//! It lasts until the program closes its end.
 
 use std::io::{ErrorKind, Read};
 
@@ -22,7 +23,7 @@ use crate::context::token::EventSource;
 /// The most packets to read from one socket in one iteration of the event loop.
 const BATCH: usize = 32;
 
-/// The bytes that may be queued for a program. A slower program misses packets.
+/// The bytes that may be queued for a program. Packets that do not fit are dropped and counted.
 const SEND_BUFFER: usize = 1 << 20;
 
 struct DivertSocket {
@@ -103,7 +104,8 @@ impl Diverts {
 }
 
 impl DivertSocket {
-    /// Returns `false` once the program has closed its end.
+    /// Passes up to [`BATCH`] of the program's packets to the stack. Returns `false` once the
+    /// program has closed its end.
     fn send_batch(&mut self, cx: &mut Context) -> bool {
         for _ in 0..BATCH {
             match self.socket.read(&mut cx.scratch) {
@@ -111,7 +113,8 @@ impl DivertSocket {
                     self.is_readable = false;
                     break;
                 }
-                // The program closed with packets unread. The ones that it sent can still be read.
+                // The program closed its end without reading all of our packets. The packets that
+                // it sent can still be read.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
                 Ok(0) | Err(_) => return false,
                 Ok(len) => cx.stack.divert_send(self.id, &cx.scratch[..len]),
@@ -121,6 +124,7 @@ impl DivertSocket {
     }
 }
 
+/// Explains to the user why the stack could not open a divert socket for `peer`.
 fn refusal(error: Error, peer: IpxAddress) -> Failure {
     match error {
         Error::Unreachable => Failure::new(

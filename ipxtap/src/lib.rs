@@ -7,16 +7,17 @@
 //! - `links` moves frames between the stack and each `device` or remote peer, and copies them to
 //!   `capture`.
 //! - `sockets` moves data between the stack's sockets and the programs that own them.
-//! - `gateway` moves packets between the stack and a kernel's IP, through TUN devices.
-//! - `divert` moves whole packets between the stack and `ipx check`.
-//! - `control` answers requests on the control socket.
+//! - `gateway` moves packets between the stack and the kernel's IP stack, through TUN devices.
+//! - `divert` moves whole IPX packets between the stack and `ipx check`, the conformance tester.
+//! - `control` answers requests on the control socket, the Unix socket to which programs and the
+//!   `ipx` command connect.
 //!
-//! They share a `context`. [`Settings`] holds the flags and the configuration file, and `state`
-//! holds what survives a restart. A [`Keeper`] is a separate process that preserves a program's
-//! listeners, datagram sockets and gateway while the daemon restarts.
+//! These parts share a `context`. [`Settings`] holds the flags and the configuration file, and
+//! `state` holds what survives a restart. A [`Keeper`] is a separate process that preserves a
+//! program's listeners, datagram sockets and gateway while the daemon restarts.
 //!
-//! The crate is a library so that `ipx demo` can run nodes in its own process. Its API is not
-//! stable.
+//! One running daemon is called a *node*. The crate is a library so that `ipx demo` can run nodes
+//! in its own process. Its API is not stable.
 
 mod capture;
 mod context;

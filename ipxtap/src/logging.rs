@@ -1,13 +1,13 @@
 //! Sets up the daemon's log, which goes to stderr.
 //!
-//! systemd's journal stamps each line with the time itself, and reads the line's priority from a
-//! prefix such as `<4>` (see sd-daemon(3)). So the format depends on where stderr leads.
+//! systemd's journal adds its own timestamp to each line, and reads the line's priority from a
+//! prefix such as `<4>` (see sd-daemon(3)). So the format depends on what stderr is connected to.
 
 use std::io::{self, Write};
 
 use log::Level;
 
-/// Where stderr leads.
+/// What stderr is connected to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Destination {
     Journal,
@@ -16,7 +16,8 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
-    /// systemd puts the device and inode numbers of the journal's stream in `JOURNAL_STREAM`. The
+    /// Detects whether stderr is connected to the journal. systemd puts the device and inode
+    /// numbers of the journal's stream in `JOURNAL_STREAM`, and they must match stderr's. The
     /// variable alone proves nothing, because a child inherits it even if its stderr is redirected.
     pub fn of_stderr() -> Self {
         let stream = nix::sys::stat::fstat(io::stderr())

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Context;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
-/// Enough for any frame, and the most that libpcap reads.
+/// The snapshot length in the file's header: enough for any frame, and the most that libpcap reads.
 const SNAP_LEN: u32 = 256 << 10;
 
 /// Writes Ethernet frames in pcap's format.
@@ -47,7 +47,8 @@ impl CaptureWriter {
         self.write_start(time, frame, frame.len())
     }
 
-    /// Like [`write`](Self::write), for a frame of `len` bytes of which only the start may be known.
+    /// Like [`write`](Self::write), for a frame that may be truncated. `start` is the captured
+    /// part, and `len` is the frame's original length.
     pub fn write_start(&mut self, time: Duration, start: &[u8], len: usize) -> io::Result<()> {
         let packet = PcapPacket::new(time, len as u32, start).map_err(to_io_error)?;
         self.0.write_packet(&packet).map(drop).map_err(to_io_error)
@@ -69,7 +70,7 @@ fn to_io_error(error: impl Into<anyhow::Error>) -> io::Error {
     code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
 }
 
-/// The `--pcap` file. It is `None` without that flag, or after a write has failed.
+/// The `--pcap` file, with its path. It is `None` without that flag, or after a write has failed.
 #[derive(Default)]
 pub(crate) struct CaptureFile(Option<(PathBuf, CaptureWriter)>);
 

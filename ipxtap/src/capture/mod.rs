@@ -19,8 +19,8 @@ pub use self::file::CaptureWriter;
 /// The most `ipx capture` clients at a time. Each costs a copy and a system call for every frame.
 const MAX_READERS: usize = 8;
 
-/// The bytes that may be queued for one reader. A slower reader misses frames, and never blocks the
-/// node.
+/// The bytes that may be queued for one reader. A reader that falls further behind misses frames,
+/// so it never blocks the node.
 const SEND_BUFFER: usize = 8 << 20;
 
 /// A running `ipx capture`, which gets one message for each frame.
@@ -28,7 +28,7 @@ struct Reader {
     socket: Socket,
     /// Whether the reader gets the dropped packets, instead of the links' traffic.
     wants_drops: bool,
-    /// The frames dropped since the last one that was delivered.
+    /// The number of frames that this reader has missed since the last one that it was sent.
     missed: u64,
 }
 
@@ -74,7 +74,7 @@ impl Capture {
         Ok(reader_end)
     }
 
-    /// Copies a frame to the file and to each reader that wants it, and forgets the readers that
+    /// Copies a frame to the file and to each reader that wants it, and removes the readers that
     /// have disconnected.
     pub fn record(&mut self, link: &str, record: Record, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

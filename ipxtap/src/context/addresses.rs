@@ -61,7 +61,7 @@ impl AddressFormat {
 /// The address translator. It owns the table of IPv4 stand-ins.
 pub(crate) struct Addresses {
     stand_ins: StandIns,
-    /// The subnets of the links on which the stack runs its own IPv4 (`ipv4=`).
+    /// The subnets of the links that have `ipv4=`. On these the stack itself runs IPv4, beside IPX.
     subnets: Vec<Ipv4Net>,
     warnings: Warnings,
 }
@@ -75,8 +75,8 @@ impl Addresses {
         }
     }
 
-    /// Applies the settings that a reload may change: the subnets and the stand-ins that the
-    /// configuration file fixes.
+    /// Applies the settings that a reload may change: the subnets, and the static stand-ins in the
+    /// configuration file's `[stand-ins]` table.
     pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.subnets = subnets;
         self.stand_ins.set_fixed(fixed);
@@ -87,7 +87,8 @@ impl Addresses {
         self.stand_ins.pool()
     }
 
-    /// The IPv4 ranges whose traffic goes to this node instead of the kernel.
+    /// The IPv4 ranges for which programs send their traffic to this daemon instead of the kernel.
+    /// The pool of stand-ins comes first.
     pub fn ranges(&self) -> Ranges {
         let all = std::iter::once(self.stand_ins.pool()).chain(self.subnets.iter().copied());
         all.take(Ranges::new().capacity()).collect()
@@ -146,6 +147,8 @@ impl Addresses {
             Local::Ip { address, v6_only } => (address, v6_only),
         };
         let scope = match address.ip().to_canonical().is_unspecified() {
+            // An IPv6-only wildcard socket must be able to share its port with the same server's
+            // IPv4 wildcard socket, which `Scope::Spare` allows.
             true if v6_only => Scope::Spare,
             true => Scope::Unspec,
             false => Scope::Host(self.host(address.ip()).ok().flatten().ok_or_else(|| {
@@ -158,7 +161,8 @@ impl Addresses {
         Ok(scope.port(address.port()))
     }
 
-    /// Returns the IPv4 stand-in for `address`, and leases one if it has none.
+    /// Returns the IPv4 stand-in for `address`, and leases one if it has none. `role` says which
+    /// side made the first contact, and so which quota a new lease counts against.
     pub fn lease(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
         self.stand_ins.lease(address, role).map_err(|error| {
             let message = format!("cannot lease an IPv4 stand-in to {address}: {error:#}");

@@ -1,4 +1,5 @@
-//! Sends the answer to a control request. Both the daemon and the [keeper](crate::keeper) use it.
+//! Sends the answer to a request on the control socket. The daemon uses this module, and so does
+//! the [keeper](crate::keeper), the process that answers programs while the daemon restarts.
 
 use std::os::fd::AsFd;
 
@@ -7,8 +8,8 @@ use ipxcontrol::{Answer, Attachments, Failure, Reply, passing};
 /// The result of a request: a reply with the descriptors to pass along, or a failure.
 pub(crate) type Outcome = Result<(Reply, Attachments), Failure>;
 
-/// Sends `answer`. Errors are ignored: if the client has gone or its buffer is full, only that
-/// client is affected.
+/// Sends `answer`. Errors are ignored: if the client has disconnected or its buffer is full, only
+/// that client is affected.
 pub(crate) fn send_answer(to: impl AsFd, answer: &Answer) {
     let _ = passing::send_message(to.as_fd(), answer, &Attachments::default());
 }

@@ -39,8 +39,8 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    /// Fails, and logs a warning, if keeping `socket` would use up the daemon's reserve of
-    /// descriptors.
+    /// Fails, and logs a warning, if the newly opened `socket` took one of the last few
+    /// descriptors, which the daemon reserves for its own work.
     pub fn check_descriptor_budget(&mut self, socket: &impl AsRawFd) -> Result<(), Failure> {
         (self
             .descriptor_budget

@@ -2,8 +2,8 @@
 
 use mio::Token;
 
-/// A descriptor that the event loop waits on. Unless stated otherwise, the number is an index into
-/// its owner's table.
+/// A descriptor that the event loop waits on. Unless stated otherwise, a variant's number is an
+/// index into the table of the module that owns the descriptor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum EventSource {
     /// The descriptor that tells the daemon to stop.
@@ -16,14 +16,16 @@ pub(crate) enum EventSource {
     ControlConnection(usize),
     /// One of a link driver's descriptors, as numbered by [`Io::token`](crate::links::Io::token).
     Link(usize),
-    /// The daemon's end of a program's socket pair, identified by `DaemonEnd::tag`.
+    /// The daemon's end of the Unix socket pair that carries the data of one of a program's
+    /// sockets. The number is a `DaemonEnd::tag`.
     Pair(usize),
-    /// The pipe that hangs up when a program closes a kernel socket that also serves IPX.
+    /// A pipe that hangs up when a program closes a listener or UDP socket that serves both IP, in
+    /// the kernel, and IPX, in the daemon.
     LivenessPipe(usize),
     /// A gateway's TUN device, or one of the descriptors that show whether its program is still
     /// running.
     Gateway(usize),
-    /// The daemon's end of a divert socket.
+    /// The daemon's end of a socket through which `ipx check` exchanges whole IPX packets.
     Divert(usize),
 }
 

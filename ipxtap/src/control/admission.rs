@@ -9,8 +9,8 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Group, geteuid};
 use socket2::Socket;
 
-/// The most control connections for one user who is admitted through `--group`. Each uses a
-/// descriptor in the daemon.
+/// The most control connections for one *group member*: a user who is admitted only through
+/// `--group`. Each connection uses a descriptor in the daemon.
 const MAX_PER_GROUP_MEMBER: usize = 1024;
 
 /// Checks each client's credentials. The socket file's mode also keeps other users out, but a mode
@@ -36,8 +36,8 @@ impl Admission {
         [0, self.own_user].contains(&user)
     }
 
-    /// Returns the user at the other end of `socket` and counts the connection, if that user is
-    /// allowed.
+    /// If the user at the other end of `socket` is allowed, counts the connection and returns the
+    /// user's id.
     pub fn admit(&mut self, socket: &Socket) -> Result<u32, Failure> {
         let peer = getsockopt(socket, sockopt::PeerCredentials).map_err(io::Error::from)?;
         let user = peer.uid();
@@ -91,7 +91,8 @@ fn supplementary_groups(socket: &Socket) -> io::Result<Vec<libc::gid_t>> {
     const NGROUPS_MAX: usize = 65_536;
     let mut groups = vec![0; NGROUPS_MAX];
     let mut len = size_of_val(&groups[..]) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `len` bytes to `groups`, and how many to `len`.
+    // SAFETY: `groups` is valid for `len` bytes. The kernel writes at most that many, and stores
+    // the actual number in `len`.
     let result = unsafe {
         libc::getsockopt(
             socket.as_raw_fd(),

@@ -1,4 +1,5 @@
-//! Answers the DNS queries that programs' own resolvers send through the library or `ipx run`.
+//! Answers the DNS queries for IPX names that a program's own resolver sends. The preload library
+//! or `ipx run` intercepts these queries, and passes them to the daemon.
 
 use std::net::SocketAddr;
 
@@ -17,7 +18,8 @@ use crate::sockets::Sockets;
 enum Recipient {
     /// The request's reply socket.
     Client(Descriptor),
-    /// The companion of the UDP socket from which `user` sent the query to `server`.
+    /// The UDP socket from which `user` sent the query to `server`. The response goes through its
+    /// *companion*, the socket pair that carries that socket's traffic to and from the daemon.
     Socket {
         key: SocketKey,
         user: u32,
@@ -31,12 +33,15 @@ struct Waiting {
     until: Instant,
 }
 
-/// The queries that have no response yet, because SAP may still find their name.
+/// The queries that have no response yet. Their name may still be found by SAP, the protocol by
+/// which IPX nodes advertise their names.
 #[derive(Default)]
 pub(super) struct DnsQueries(Vec<Waiting>);
 
 impl DnsQueries {
-    /// Takes a `Request::Dns`. [`DnsQueries::serve`] responds to it.
+    /// Queues a `Request::Dns`, to which [`DnsQueries::serve`] responds. `respond_on` is the
+    /// program's UDP socket and the server that it addressed. If it is `None`, the response goes to
+    /// `reply_to`.
     pub fn add(
         &mut self,
         now: Instant,

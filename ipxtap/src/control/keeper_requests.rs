@@ -12,7 +12,7 @@ use super::{Control, KeeperRole, RequestHandler};
 use crate::sockets::Requester;
 
 impl Control {
-    /// Records that the connection at `index` belongs to the keeper `id`.
+    /// Records that the client on the control connection at `index` is the keeper `id`.
     pub(super) fn register_keeper(
         &mut self,
         handler: &mut RequestHandler,
@@ -28,8 +28,8 @@ impl Control {
         Ok(())
     }
 
-    /// Gives the keeper `id` a duplicate of the connection at `index`, and of every listener,
-    /// datagram socket and gateway opened on it from now on.
+    /// Gives the keeper `id` a duplicate of the control connection at `index`, and of every
+    /// listener, datagram socket and gateway opened through that connection from now on.
     pub(super) fn assign_keeper(
         &mut self,
         handler: &mut RequestHandler,
@@ -114,8 +114,8 @@ impl Control {
         keeper: KeeperId,
         socket: Socket,
     ) -> Result<(), Failure> {
-        // Only a connection accepted on a control socket has a path as its address. The pairs of
-        // programs' sockets have abstract addresses.
+        // Only a connection accepted on a control socket has a path as its address. The socket
+        // pairs that carry programs' data have abstract addresses.
         if socket.r#type()? != Type::SEQPACKET || socket.local_addr()?.as_pathname().is_none() {
             return Err(Failure::new(
                 libc::EINVAL,

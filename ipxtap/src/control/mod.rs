@@ -1,7 +1,9 @@
-//! The control socket: accepts clients, reads their requests and answers them.
+//! The control socket, the Unix socket on which programs and the `ipx` command reach the daemon.
+//! This module accepts clients, reads their requests and answers them.
 //!
 //! [`Control`] owns the connections. It handles the requests about a connection itself, and passes
-//! the rest to [`RequestHandler`], which borrows the daemon's other parts. The protocol is in the
+//! most others to [`RequestHandler`], which borrows the daemon's other parts. A request that wants
+//! an answer carries its own *reply socket*, on which the answer is sent. The protocol is in the
 //! crate `ipxcontrol`.
 
 mod admission;
@@ -49,8 +51,8 @@ struct Connection {
     keeper_role: KeeperRole,
     /// The connection is in [`Control::ready`].
     is_ready: bool,
-    /// Clients of this release send a request at once, so one that disconnects without any is
-    /// probably from an older release.
+    /// Clients of this release send a request as soon as they connect. A client that disconnects
+    /// without sending any is therefore probably from an older release.
     has_sent_request: bool,
     /// A request that waits for one iteration of the event loop: see
     /// [`Request::needs_socket_events_first`].
@@ -242,8 +244,8 @@ impl Control {
             ));
         }
         self.admission.release_connection(user);
-        // While a keeper holds a duplicate, closing the socket would neither deregister it nor hang
-        // it up.
+        // A keeper may hold a duplicate of the socket. Closing our descriptor would then neither
+        // remove it from epoll nor hang up the client's end, so do both explicitly.
         handler.cx.registry.deregister_fd(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
         if let KeeperRole::Keeper(id) = keeper_role {
@@ -267,7 +269,8 @@ impl Control {
             }
             Request::RegisterKeeper(id) => self.register_keeper(handler, index, id).map(done),
             Request::Resume(kept) => self.resume(handler, requester, kept, attachments).map(done),
-            // The look-up may need a SAP query, so [`names::Names`] sends the answer later.
+            // The look-up may have to ask the network, with a query of IPX's Service Advertising
+            // Protocol (SAP). So `Names` sends the answer, possibly later.
             Request::Resolve { name } => {
                 if let Some(to) = reply_to {
                     handler
@@ -321,7 +324,8 @@ impl Control {
     ) -> io::Result<Option<PendingRequest>> {
         let mut received =
             match passing::receive(self.connections[index].socket.as_fd(), &mut cx.scratch) {
-                // The client closed with the greeting unread. Its requests can still be read.
+                // The client closed its end without reading our greeting. Its requests can still be
+                // read.
                 Err(rustix::io::Errno::CONNRESET) => return Ok(None),
                 received => received?,
             };
@@ -332,9 +336,8 @@ impl Control {
         let requester = self.requester(index, received.user);
         let decoded = received.decode(&cx.scratch);
         match &decoded {
-            // Skipping `disable_linger` saves a system call for each socket opened. That call
-            // keeps a user from blocking the daemon, but a privileged one could stop the daemon
-            // anyway.
+            // `disable_linger` keeps a user from blocking the daemon. A privileged user could stop
+            // the daemon anyway, so skip it and save a system call for each socket opened.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(disable_linger),
             Err(_) => {}
@@ -348,6 +351,8 @@ impl Control {
                     attachments,
                 }));
             }
+            // The kernel dropped some of the request's descriptors, because the daemon had no free
+            // numbers for them.
             Ok((_, mut attachments)) => (
                 descriptor_budget::exhausted(),
                 attachments.take(FdKind::Reply),
@@ -396,8 +401,9 @@ impl Control {
     }
 }
 
-/// Turns off `SO_LINGER` on a connected socket that a client has passed, since closing it could
-/// block the daemon. No valid request carries such a socket.
+/// Turns off `SO_LINGER` on a connected socket that a client has passed. With that option, the
+/// daemon's `close` could block until the socket's peer takes its data. No valid request carries
+/// such a socket.
 fn disable_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {

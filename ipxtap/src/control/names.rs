@@ -1,4 +1,5 @@
-//! Resolves host names: the node's own name, the entries of `[hosts]`, and names advertised by SAP.
+//! Resolves host names: the node's own name, the entries of the configuration file's `[hosts]`, and
+//! the names that other nodes advertise by SAP, IPX's Service Advertising Protocol.
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
@@ -51,8 +52,8 @@ impl Names {
         listed.or(own).or_else(|| name.parse().ok()).map(Host::Ipx)
     }
 
-    /// Answers now if the name is known or is a malformed address, or if too many look-ups are
-    /// waiting. Otherwise answers when SAP finds it or the wait times out.
+    /// Answers at once if the name is known or is a malformed address, or if too many look-ups are
+    /// waiting. Otherwise [`Names::serve`] answers, when SAP finds the name or the wait times out.
     pub fn look_up(&mut self, now: Instant, stack: &Stack, name: &str, reply_to: OwnedFd) {
         let name: String = name.chars().take(MAX_NAME_LEN).collect();
         let answer = self.answer(stack, &name);
@@ -89,7 +90,8 @@ impl Names {
         self.waiting.first().map(|lookup| lookup.until)
     }
 
-    /// A name that resolves to `address`, in the order in which look-ups prefer names. An
+    /// The reverse look-up: a name that resolves to `address`. It prefers an entry of `[hosts]`,
+    /// then the node's own name, an advertised host name, and any other service's name. An
     /// advertised name that a look-up would resolve to another node does not count.
     pub fn name_of(&self, stack: &Stack, address: IpxAddress) -> Option<String> {
         let listed = self.hosts.iter().filter(|&(_, &to)| to == address);
@@ -122,6 +124,7 @@ impl Names {
     }
 }
 
+/// Whether `name` contains a character that occurs in IPX addresses but not in host names.
 fn is_meant_as_address(name: &str) -> bool {
     name.contains(['.', ':'])
 }

@@ -1,4 +1,6 @@
-//! Handles the requests about the node's status, links, routes, services and captures.
+//! Handles the requests about the node's status, links, routes, services and neighbouring stations.
+//! It also opens packet captures, and the divert sockets through which `ipx check` exchanges whole
+//! IPX packets.
 
 use std::collections::HashMap;
 
@@ -13,12 +15,13 @@ use socket2::Socket;
 use super::RequestHandler;
 use crate::sockets::Requester;
 
-/// The space reserved in a message for fields other than its rows. The node's counters are the
-/// largest.
+/// The space reserved in a reply for everything except the rows of its table. The node's counters
+/// need most of this space.
 const OTHER_FIELDS_LEN: usize = 16 << 10;
 
 impl RequestHandler<'_> {
-    /// Returns the reply and, for a capture or a divert socket, the client's end of its pair.
+    /// Returns the reply. For a capture or a divert socket, also returns the client's end of the
+    /// socket pair that carries the packets.
     pub(super) fn handle_network_request(
         &mut self,
         request: NetworkRequest,
@@ -114,6 +117,7 @@ impl RequestHandler<'_> {
     }
 }
 
+/// Describes how a route or a service is reached: its link, next hop, distance and expiry.
 fn path(now: Instant, link_names: &HashMap<LinkId, &str>, entry: RouteEntry) -> Path {
     Path {
         link: entry
@@ -125,7 +129,7 @@ fn path(now: Instant, link_names: &HashMap<LinkId, &str>, entry: RouteEntry) -> 
     }
 }
 
-/// As many rows as fit one message.
+/// As many rows as fit in one message. The client asks again for the following rows.
 fn page<T: Serialize>(rows: impl Iterator<Item = T>) -> Vec<T> {
     let mut len = OTHER_FIELDS_LEN;
     let fits = |row: &T| {

@@ -28,15 +28,16 @@ impl SocketFile {
             )
         };
         let address = SockAddr::unix(&path).with_context(unusable)?;
-        // Two daemons that start at once must not each mistake the other's socket for a stale one.
+        // If two daemons start at once, one could find the other's socket between its `bind` and
+        // `listen`, and remove it as stale. The lock prevents that.
         let _lock = lock_directory(&path).with_context(unusable)?;
         remove_if_stale(&path, &address)?;
 
         let listen = || {
             let socket = new_socket()?;
             socket.bind(&address)?;
-            // Nobody can connect before `listen`, so no client can use the wider mode that `bind`
-            // gave the file.
+            // `bind` created the file with the umask's wider permissions. That is harmless, because
+            // nobody can connect before `listen`.
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
             // Accepted connections inherit `SO_PASSCRED`, so each request carries its sender's
             // current credentials.
@@ -78,8 +79,8 @@ fn new_socket() -> io::Result<Socket> {
     Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)
 }
 
-/// Locks the directory of `path`. Returns `None` after a second without the lock, because in a
-/// shared directory any user could hold the lock for ever.
+/// Creates and locks the directory that contains `path`. Gives up and returns `None` after a
+/// second, because in a shared directory any user could hold the lock for ever.
 fn lock_directory(path: &Path) -> io::Result<Option<Flock<File>>> {
     let directory = path.parent().unwrap_or(path);
     DirBuilder::new()

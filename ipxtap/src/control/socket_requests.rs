@@ -1,4 +1,5 @@
-//! Handles the requests about sockets and gateways.
+//! Handles the requests about programs' sockets, and about gateways: the TUN devices through which
+//! the kernel's own TCP and UDP reach IPX.
 
 use std::os::fd::OwnedFd;
 
@@ -49,7 +50,8 @@ impl RequestHandler<'_> {
         attachments: Attachments,
     ) -> Outcome {
         let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, requester.user);
-        // The program may have just closed another socket on the port that it asks for.
+        // The program may have just closed another socket on the port that it asks for, and the
+        // daemon may not have noticed yet.
         if let Request::Open(Open { spec, .. }) | Request::Change { spec, .. } = &request
             && let Some(local) = spec.local()
         {

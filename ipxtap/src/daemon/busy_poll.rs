@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll};
 
 /// How long to busy-poll before sleeping. A peer on the same machine answers in about this time,
-/// and waking a sleeping core would add a large fraction of it.
+/// and waking a sleeping core would lengthen that round trip considerably.
 const BUSY_POLL_TIME: Duration = Duration::from_micros(50);
 
 /// If one busy-poll takes this long, the scheduler gave our core to a CPU-bound process. Sleeping
-/// is then faster, because the kernel lets a process that an event wakes preempt such a process.
+/// is then faster: when an event wakes the daemon, the kernel lets it preempt that process.
 const PREEMPTION_THRESHOLD: Duration = Duration::from_millis(1);
 
 /// After a preemption, busy-polling is suspended for this many times the duration of the

@@ -1,8 +1,8 @@
 //! The event loop, with the daemon's startup and shutdown.
 //!
 //! [`Daemon::start`] opens everything, and [`Daemon::run`] repeats [`Daemon::run_iteration`] on one
-//! thread. An iteration waits for events, marks their owners as ready, and then lets each part do a
-//! bounded amount of work.
+//! thread. An iteration waits for events, and records each in the part of the daemon that owns the
+//! descriptor (links, sockets, gateways and so on). Each part then does a bounded amount of work.
 
 mod busy_poll;
 mod reload;
@@ -38,16 +38,17 @@ use crate::state::{StandIns, StateDirectory};
 /// At shutdown, how long to keep sending the data of connections that programs have already closed.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// After that, how long to spend on resetting the connections that remain.
+/// The second step of a shutdown: how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Finally, how long to pace the withdrawal of routes and services. The rest is then sent at once.
+/// The last step of a shutdown: how long to send, at a limited rate, the announcements that our
+/// routes and services are unreachable. Any that remain are then sent in one burst.
 const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The warning that is logged on SIGCONT.
 const RESUMED: &str = "resumed by SIGCONT: connections continue, unless their peers timed out while the daemon was suspended";
 
-/// One running node.
+/// One running daemon, which is one IPX node.
 pub struct Daemon {
     poller: BusyPoller,
     events: Events,
@@ -72,8 +73,8 @@ pub struct Daemon {
 
 impl Daemon {
     /// Opens the control socket, state directory, links and gateway that `flags` and the
-    /// configuration file specify. Clients can connect from here on, and [`Daemon::run`] will serve
-    /// them.
+    /// configuration file specify. Clients can connect as soon as this returns, and [`Daemon::run`]
+    /// will serve them.
     pub fn start(flags: Settings) -> anyhow::Result<Self> {
         let settings = flags.clone().load()?;
         let poll = Poll::new()?;
@@ -160,6 +161,8 @@ impl Daemon {
             self.run_iteration(None)?;
         }
         log::info!("stopping");
+        // Reset the connections that programs still have open. Those that programs have closed get
+        // some time to deliver their data.
         self.sockets.abort_all(&mut self.cx, false);
         self.gateways.abort_connections(&mut self.cx, false);
         self.run_while(DRAIN_TIMEOUT, |daemon| {
@@ -237,7 +240,8 @@ impl Daemon {
         }
         names.serve(cx.now, &mut cx.stack);
         // Packets that the node sends to itself leave the loopback queue during `poll`. That makes
-        // room for blocked senders, just as transmitting on a link does.
+        // room for blocked senders, just as transmitting on a link does. The stack asks to be
+        // polled at once whenever that queue has packets.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {
@@ -250,7 +254,8 @@ impl Daemon {
         Ok(())
     }
 
-    /// Waits for events, and marks their owners as ready. Returns whether SIGHUP arrived.
+    /// Waits for events, and records each in the part of the daemon that owns its descriptor.
+    /// Returns whether SIGHUP arrived.
     fn wait(&mut self, limit: Option<Instant>) -> anyhow::Result<bool> {
         let deadlines = [
             limit,
@@ -267,6 +272,7 @@ impl Daemon {
             .flatten()
             .min()
             .map(|deadline| deadline - self.clock());
+        // Flush before sleeping, so that the capture file is complete whenever the daemon is idle.
         if timeout != Some(Duration::ZERO) {
             self.links.capture.file.flush();
         }

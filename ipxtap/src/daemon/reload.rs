@@ -9,8 +9,8 @@ use super::Daemon;
 use crate::Settings;
 use crate::context::answer::send_answer;
 
-/// The most characters of a reason that a client gets. A reason may quote a line of any length, and
-/// must fit one control message.
+/// The most characters of an error message that a client gets. The message may quote a line of the
+/// file, of any length, but must fit in one message on the control socket.
 const MAX_REASON_LEN: usize = 4096;
 
 impl Daemon {
@@ -32,7 +32,7 @@ impl Daemon {
         }
     }
 
-    /// Returns the path of the file that is now in effect.
+    /// Reads and applies the configuration file, and returns its path.
     fn try_reload(&mut self) -> anyhow::Result<PathBuf> {
         let path = (self.flags.config.clone())
             .context("there is nothing to reload: start the daemon with --config")?;

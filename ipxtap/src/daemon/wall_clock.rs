@@ -7,7 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use ipxstack::Instant;
 
-/// The minimum time between comparisons of the two clocks. An idle daemon does not wake up for one.
+/// The minimum time between comparisons of the two clocks. An idle daemon does not wake up just to
+/// compare them.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// The smallest jump that is logged.
@@ -24,8 +25,8 @@ pub(super) struct WallClockMonitor {
 }
 
 impl WallClockMonitor {
-    /// Compares the two clocks. `clock` reads the monotonic clock, and `now` is a recent reading of
-    /// it.
+    /// Compares the two clocks. `now` is a recent reading of the monotonic clock, and `clock` takes
+    /// a new reading.
     pub fn check(&mut self, now: Instant, clock: impl Fn() -> Instant) {
         if self.last.is_some_and(|(then, _)| now - then < INTERVAL) {
             return;

@@ -1,9 +1,10 @@
-//! Reserves the last few descriptors, so that the daemon still works when programs have used up the
-//! rest.
+//! Reserves the last few file descriptors below `RLIMIT_NOFILE`, so that the daemon still works
+//! when programs' sockets have used up all the others.
 //!
-//! A control request that wants an answer carries a descriptor for it. Rewriting a state file and
-//! reopening a device also need one each. The kernel always allocates the lowest free number, so
-//! the number of a new descriptor shows how many remain.
+//! The daemon needs a free descriptor to receive a request, because the request carries a socket
+//! for its answer. Rewriting a state file and reopening a device also need one each. The kernel
+//! always allocates the lowest free number, so the number of a new descriptor shows how many remain
+//! at most.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -18,15 +19,16 @@ const LIMIT_CACHE_TIME: Duration = Duration::from_millis(100);
 /// How many descriptors must remain free after opening a socket for a program.
 pub(crate) const RESERVE_AFTER_SOCKET: u64 = 16;
 
-/// How many must remain free after accepting a control connection. This reserve is smaller, so that
-/// `ipx sockets` can still connect and show who holds the descriptors.
+/// How many descriptors must remain free after accepting a client on the control socket. This
+/// number is smaller, so that `ipx sockets` can still connect and show who holds the descriptors.
 pub(crate) const RESERVE_AFTER_CONNECTION: u64 = 8;
 
 /// Checks new descriptors against a cached `RLIMIT_NOFILE`.
 ///
-/// An administrator can change the limit with `prlimit` while the daemon runs, so it is read again
-/// often. The cached value is used only for a number no higher than one that has already passed, as
-/// when a socket reuses the number of a closed one.
+/// An administrator can change the limit with `prlimit` while the daemon runs, so the cached value
+/// expires quickly. It is also bypassed for a descriptor number that is higher than any that has
+/// passed the check. The cache thus serves the common case, in which a new socket reuses the number
+/// of a closed one.
 #[derive(Default)]
 pub(crate) struct DescriptorBudget {
     limit: u64,

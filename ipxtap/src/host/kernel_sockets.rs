@@ -25,7 +25,8 @@ impl KernelSocketRow {
                 local: parse_address(fields.next()?)?,
                 remote: parse_address(fields.next()?)?,
                 state: u8::from_str_radix(fields.next()?, 16).ok()?,
-                // Skip the queues, the timer and the retransmissions, and then the probes.
+                // Skip the columns `tx_queue:rx_queue`, `tr:tm->when` and `retrnsmt` before the
+                // user, and `timeout` before the inode.
                 user: fields.nth(3)?.parse().ok()?,
                 inode: fields.nth(1)?.parse().ok()?,
             })
@@ -33,7 +34,8 @@ impl KernelSocketRow {
     }
 }
 
-/// Parses one address. The kernel prints it as 32-bit words in native byte order.
+/// Parses `ADDRESS:PORT`, both in hex. The kernel prints the address as 32-bit words in native byte
+/// order.
 fn parse_address(text: &str) -> Option<SocketAddr> {
     let (address, port) = text.split_once(':')?;
     let word = |start| {

@@ -1,5 +1,5 @@
-//! The daemon's use of the host operating system: signals, descriptor limits, the log, and a check
-//! of the kernel's routing table.
+//! The daemon's use of the host operating system: signals, descriptor limits, warnings in the log,
+//! and the kernel's tables of routes and sockets.
 
 pub(crate) mod descriptor_budget;
 mod kernel_sockets;
@@ -18,13 +18,13 @@ pub use self::kernel_sockets::KernelSocketRow;
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
 /// Blocks SIGINT and SIGTERM, and returns a descriptor that becomes readable when one arrives. Also
-/// ignores SIGXFSZ. Call this before starting any thread, so that all threads inherit the signal
-/// mask.
+/// ignores SIGXFSZ, so that a capture file that outgrows `ulimit -f` causes a write error instead
+/// of killing the daemon. Call this before starting any thread, so that all threads inherit the
+/// signal mask.
 pub fn stop_signals() -> nix::Result<OwnedFd> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
-    // SAFETY: ignoring a signal runs no handler. A capture that outgrows `ulimit -f` then gets an
-    // error instead of killing the node.
+    // SAFETY: `SIG_IGN` installs no handler, so no code runs in a signal's context.
     unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) }?;
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?.into())
 }
@@ -37,8 +37,8 @@ pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
 }
 
-/// Raises the descriptor limit as far as permitted. Every socket that a program has on the node
-/// uses a descriptor in this process, so the usual limit of 1,024 is too low.
+/// Raises the descriptor limit as far as permitted. Every socket that a program opens through the
+/// daemon uses a descriptor in this process, so the usual limit of 1,024 is too low.
 pub fn raise_descriptor_limit() {
     let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
     let raised = getrlimit(Resource::RLIMIT_NOFILE)

@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 /// One of the kernel's routes.
 pub(crate) struct Route {
     pub destination: Ipv4Net,
-    /// `None` for a route that leads nowhere, such as an `unreachable` one.
+    /// `None` for a route that has no output device, such as an `unreachable` one.
     pub device: Option<String>,
     pub metric: u32,
 }
@@ -39,7 +39,8 @@ impl Route {
 }
 
 /// Finds a kernel route that overlaps `pool`, the IPv4 addresses that represent IPX nodes, and
-/// returns its range and device. A route to a device for which `is_gateway` holds is expected.
+/// returns its range and device. Routes to a device for which `is_gateway` returns true are
+/// ignored, because the pool is meant to be routed to ipxtap's gateway, a TUN device.
 pub fn overlapping_route(
     pool: Ipv4Net,
     is_gateway: impl Fn(&str) -> bool,
@@ -53,7 +54,8 @@ pub fn overlapping_route(
     })
 }
 
-/// Warns if the host routes a part of `pool` to a device other than our own `gateway`.
+/// Warns if the host routes a part of `pool` to any device except `gateway`, the daemon's own TUN
+/// device.
 pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
     if let Some((range, device)) = overlapping_route(pool, |device| gateway == Some(device)) {
         log::warn!(

@@ -6,10 +6,10 @@ use std::panic::Location;
 
 use ipxstack::{Instant, RateLimiter};
 
-/// Logs each kind of warning at most once in five seconds, and counts the rest.
+/// Logs each kind of warning at most once in five seconds, and counts those that it suppresses.
 ///
-/// A kind is a place in the source that calls [`Warnings::warn`]. So a flood of one warning never
-/// hides another, and the table has at most one entry for each such place.
+/// Each call site of [`Warnings::warn`] is one kind. So a flood of one warning never hides another,
+/// and the number of call sites bounds the table.
 pub(crate) struct Warnings {
     started: std::time::Instant,
     kinds: HashMap<&'static Location<'static>, Kind>,
@@ -40,7 +40,8 @@ impl Warnings {
         }
     }
 
-    /// If this warning may be logged, returns how many of its kind were suppressed since the last.
+    /// If this warning may be logged, returns how many of its kind were suppressed since one was
+    /// last logged.
     fn admit(&mut self, now: Instant, location: &'static Location) -> Option<u64> {
         let kind = self.kinds.entry(location).or_default();
         if kind.limiter.take(now, 1, 1) {

@@ -1,5 +1,5 @@
-//! Starts a background process, such as the keeper, which the program that `ipx run` then executes
-//! will not notice.
+//! Starts a helper process of `ipx run`, such as the [keeper](crate::keeper), in the background.
+//! The program that `ipx run` then executes does not notice the helper.
 
 use std::ffi::CStr;
 use std::fs::{self, File};
@@ -13,15 +13,17 @@ use nix::unistd::{ForkResult, chdir, fork, setsid};
 /// Runs `work` in a new process called `name`, which inherits no descriptor except `kept_open`.
 /// This process must have only one thread.
 ///
-/// A double fork keeps it from being our child, because a program may wait for all of its children.
-/// It gets its own session, so that Ctrl-C in the terminal does not kill the keeper of a server
-/// that survives it.
+/// A double fork keeps the new process from being our child, because the program that replaces us
+/// may wait for all of its children. The new process gets its own session, so that Ctrl-C in the
+/// terminal does not kill it. A server may catch that signal and keep running, and then still needs
+/// its helper.
 pub fn run_detached(
     name: &CStr,
     kept_open: Option<RawFd>,
     work: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
-    // SAFETY: the process has one thread, so its copy may do anything.
+    // SAFETY: this process has only one thread, so the child inherits no held lock and may call any
+    // function.
     if let ForkResult::Parent { child } = unsafe { fork() }? {
         return match waitpid(child, None) {
             Ok(WaitStatus::Exited(_, errno @ 1..)) => Err(io::Error::from_raw_os_error(errno)),
@@ -29,7 +31,7 @@ pub fn run_detached(
         };
     }
     let _ = setsid();
-    // SAFETY: this process has one thread too.
+    // SAFETY: the child of a `fork` has only one thread, so the same reason applies.
     let status = match unsafe { fork() } {
         Ok(ForkResult::Child) => release_inherited_resources(kept_open)
             .and_then(|()| Ok(prctl::set_name(name)?))
@@ -39,7 +41,8 @@ pub fn run_detached(
         Ok(ForkResult::Parent { .. }) => 0,
         Err(errno) => errno as i32,
     };
-    // SAFETY: it ends the copy without running the destructors that belong to the original.
+    // SAFETY: `_exit` has no preconditions. It ends the child without running the destructors and
+    // exit handlers that belong to the original process.
     unsafe { libc::_exit(status) }
 }
 
@@ -54,10 +57,12 @@ fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
         Err(_) => (0..1024).collect(),
     };
     for fd in open.into_iter().filter(|&fd| Some(fd) != kept_open) {
-        // SAFETY: the values that own these are never used or dropped in this process.
+        // SAFETY: the Rust values that own these descriptors belong to the original process. This
+        // child never uses or drops them.
         unsafe { libc::close(fd) };
     }
-    // Occupy descriptors 0 to 2, so that a panic message cannot go to a stored socket.
+    // Occupy descriptors 0 to 2, so that no socket gets one of those numbers. A panic message would
+    // be written to that socket.
     for _ in 0..3 {
         let _ = File::open("/dev/null").map(IntoRawFd::into_raw_fd);
     }

@@ -1,4 +1,5 @@
-//! One control connection, socket or gateway that a keeper stores.
+//! One control connection, socket or gateway that a [keeper](crate::keeper) stores for a program,
+//! so that it survives a restart of the daemon.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -11,19 +12,21 @@ use crate::sockets::kernel::reference::KernelSocketRef;
 pub(super) struct Item {
     /// What the next daemon needs to know to reopen the item.
     pub kept: KeptItem,
-    /// The daemon's end of a pair or of a control connection, or a gateway's liveness socket, which
-    /// hangs up when the program and its children have closed it.
+    /// For a socket, the daemon's end of the Unix socket pair that carries its data. For a control
+    /// connection, the daemon's end of that. For a gateway, its *liveness socket*, which hangs up
+    /// when the program and its children have closed the other end.
     pub end: Descriptor,
     /// The inode of `end`.
     pub inode: u64,
-    /// For a companion (a pair that serves IPX beside the program's kernel socket), the reference
-    /// to that kernel socket.
+    /// For a *companion*, the reference to the program's kernel socket. A companion is a socket
+    /// pair that carries the IPX traffic of a listener or UDP socket, while the kernel socket
+    /// carries its IP traffic.
     pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,
-    /// The pidfd of a gateway's program, if the kernel could give one.
+    /// The pidfd of a gateway's program, if the kernel supports pidfds.
     process: Option<Descriptor>,
-    /// No daemon serves this item at present.
+    /// Whether the item is an *orphan*: no daemon serves it at present.
     pub is_orphan: bool,
     /// A gateway's liveness socket has hung up.
     has_hung_up: bool,
@@ -61,8 +64,8 @@ impl Item {
         }
     }
 
-    /// Discards the datagrams that the program has queued. After a change of peer, the next daemon
-    /// would send them to the wrong host.
+    /// Discards the datagrams that the program has queued. After the program connects the socket to
+    /// another peer, the next daemon would send them to the wrong host.
     pub fn discard_datagrams(&self) {
         const MORE_THAN_A_PAIR_HOLDS: usize = 4096;
         let take = || rustix::net::recv(&self.end, &mut [0], RecvFlags::DONTWAIT);
@@ -71,7 +74,8 @@ impl Item {
 
     /// The two descriptors to poll. The first signals that the item has ended. The second signals
     /// work that the keeper must do while the item is an orphan: a request, a packet, or the close
-    /// of a kernel socket. If there can be no such work, it repeats the first.
+    /// of a kernel socket. If there can be no such work, the second descriptor is the same as the
+    /// first.
     pub fn watched(&self) -> [PollFd<'_>; 2] {
         // Every `poll` reports a hang-up, so that needs no flag.
         let hang_up = |fd| PollFd::new(fd, PollFlags::empty());
@@ -95,6 +99,8 @@ impl Item {
     /// Whether the program has closed the item, given the events on the [`watched`](Self::watched)
     /// descriptors.
     pub fn has_ended(&mut self, [ended, _]: [PollFlags; 2]) -> bool {
+        // If no process holds the write end of the liveness pipe, no event reports that the kernel
+        // socket has closed. So ask the kernel.
         if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
             && !kernel_ref.has_liveness_writer()
@@ -108,6 +114,7 @@ impl Item {
     }
 }
 
+/// The kind of attachment under which [`Item::end`] is passed.
 fn end_kind(kept: &KeptItem) -> FdKind {
     match kept.kind {
         KeptKind::Gateway { .. } => FdKind::LivenessSocket,

@@ -1,11 +1,14 @@
 //! The keeper: a process that `ipx run` starts beside each program, so that the program's servers
 //! survive a restart of the daemon.
 //!
-//! The keeper stores duplicates of the daemon's descriptors, except those of TCP and SPX
-//! connections, so the program's ends do not hang up. While the daemon runs, that is all it does.
-//! When the daemon is gone, the keeper answers the program's requests itself (`standby`), and hands
-//! everything to the next daemon. The keeper exits when the program has closed everything that is
-//! stored.
+//! A program talks to the daemon over Unix socket pairs: one control connection for requests, and
+//! one pair for the data of each socket. The keeper stores duplicates of the daemon's ends, so the
+//! program's ends do not hang up when the daemon exits. Established TCP and SPX connections are not
+//! stored, because their state is lost with the daemon.
+//!
+//! While the daemon runs, the keeper only stores descriptors. After the daemon exits, the keeper
+//! answers the program's requests itself (`standby`), and hands everything to the next daemon. The
+//! keeper exits when the program has closed everything that is stored.
 //!
 //! [`Keeper::run`] is the main loop.
 
@@ -38,8 +41,8 @@ use crate::context::SCRATCH_LEN;
 /// survive a restart.
 const MAX_ITEMS: usize = 4096;
 
-/// The interval between attempts to reach a daemon is a tenth of the time since it was lost, within
-/// these bounds.
+/// The interval between attempts to reach a daemon is a tenth of the time since the last daemon
+/// exited, within these bounds.
 const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -57,7 +60,7 @@ pub struct Keeper {
     daemon: Option<Descriptor>,
     /// The user who ran the first daemon.
     daemon_user: u32,
-    /// The IPv4 stand-ins.
+    /// The range of IPv4 stand-ins, the addresses that represent IPX nodes.
     pool: Ipv4Net,
     /// The stored items, by [`Item::inode`].
     items: BTreeMap<u64, Item>,
@@ -95,8 +98,8 @@ impl Keeper {
 
     /// Runs the keeper in a new process that is not a child of this one. This process must have
     /// only one thread, and a control connection must already have named the keeper.
-    /// `expects_connections` says that the program may open further control connections, so the
-    /// keeper waits briefly before it exits with nothing stored.
+    /// `expects_connections` says that the program may open further control connections. The keeper
+    /// then waits briefly for one before it exits with nothing stored.
     pub fn detach(self, expects_connections: bool) -> io::Result<()> {
         let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
         run_detached(c"ipx-keeper", connection, || self.run(expects_connections))
@@ -115,7 +118,8 @@ impl Keeper {
         }
     }
 
-    /// Waits until there is work, and returns the events on each item's two watched descriptors.
+    /// Waits until there is work. Returns each item's inode, with the events on its two
+    /// [watched](Item::watched) descriptors.
     fn wait(&self) -> io::Result<Vec<(u64, [PollFlags; 2])>> {
         let watched = self.items.values().flat_map(Item::watched);
         let daemon = self
@@ -124,6 +128,7 @@ impl Keeper {
             .map(|daemon| PollFd::new(daemon.as_fd(), PollFlags::POLLIN));
         let mut watched: Vec<_> = watched.chain(daemon).collect();
         let pause = self.next_try.saturating_duration_since(Instant::now());
+        // Orphans need a timer for the next attempt to reach a daemon. Round its time up.
         let timeout = self.has_orphans().then_some(pause.as_millis() as u16 + 1);
         match poll(&mut watched, PollTimeout::from(timeout)) {
             Ok(_) | Err(Errno::EINTR) => {}
@@ -162,7 +167,8 @@ impl Keeper {
         while let Some(daemon) = &self.daemon {
             match passing::receive(daemon.as_fd(), &mut self.scratch) {
                 Err(rustix::io::Errno::AGAIN) => return,
-                // The daemon died with a request unread. What it sent can still be read.
+                // The daemon died without reading one of our requests. The messages that it sent
+                // can still be read.
                 Err(rustix::io::Errno::CONNRESET) => {}
                 Ok(mut message) if message.len > 0 => {
                     let kept = message
@@ -219,8 +225,8 @@ impl Keeper {
                 item.is_orphan = false;
             }
         }
-        // Look for a daemon before answering in its place, so that a program is never told that
-        // there is none when one is running.
+        // Look for a daemon before answering in its place, so that a program is never told that the
+        // daemon has stopped while a new one is running.
         if self.has_orphans()
             && (!connections_with_requests.is_empty() || self.next_try <= Instant::now())
         {
@@ -254,9 +260,10 @@ impl Keeper {
             let resume = Request::Resume(item.kept.clone());
             let answer = call_with(daemon.as_fd(), &resume, item.attachments());
             item.is_orphan = answer.is_err();
-            // Only the program can prove that the kernel allows it a low port. Hanging up the
-            // companion, the pair beside its kernel socket, makes the program open a new one with
-            // that proof.
+            // `EACCES` means that the new daemon wants proof that the program may bind a port under
+            // 1024, and only the program can give it. So hang up the companion, the socket pair
+            // that carries this socket's IPX traffic. The program's library then opens a new
+            // companion, with that proof.
             if let (
                 Err(Failure {
                     errno: libc::EACCES,
@@ -281,6 +288,7 @@ impl Keeper {
     }
 }
 
+/// The uid of the process at the other end of `connection`.
 fn user_of(connection: &Descriptor) -> io::Result<u32> {
     Ok(getsockopt(connection, sockopt::PeerCredentials)?.uid())
 }

@@ -1,4 +1,6 @@
-//! Resets the TCP connections of a network namespace whose gateway has gone.
+//! Resets a program's TCP connections through its gateway, after the daemon has exited. The gateway
+//! is the TUN device through which the kernel's TCP, in the program's network namespace, reaches
+//! IPX.
 //!
 //! A killed daemon sends no resets, so the program would wait for ever. A reset needs the right
 //! sequence number, which only the kernel knows. The keeper therefore injects a SYN, and takes the
@@ -18,10 +20,11 @@ use rustix::io::{Errno, ReadWriteFlags};
 use crate::device::offload;
 use crate::host::KernelSocketRow;
 
-/// More packets than a TUN device queues.
+/// The most packets to read in one call. This is more than a TUN device queues.
 const BATCH: usize = 1024;
 
 /// Resets every connection from this process's network namespace that goes through the gateway.
+/// `pool` is the range of IPv4 addresses that represent IPX nodes.
 pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();
@@ -38,8 +41,9 @@ pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
     }
 }
 
-/// Answers each queued TCP segment that has ACK but not RST with a reset. An opening SYN is thus
-/// ignored, so that its retransmission can reach the next daemon.
+/// Reads the packets that are queued on `device`, and sends a reset for each TCP segment that has
+/// ACK but not RST. An opening SYN is thus ignored, so that its retransmission can reach the next
+/// daemon.
 pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> rustix::io::Result<()> {
     for _ in 0..BATCH {
         match offload::read(device, scratch, ReadWriteFlags::empty()) {
@@ -62,6 +66,7 @@ fn answer(device: BorrowedFd, packet: &[u8]) -> Option<()> {
         .then(|| send(device, from, to, Flags::RST, segment.ack))
 }
 
+/// Writes a TCP segment without data to `device`, for the kernel to receive.
 fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq: u32) {
     let header = ip::Header {
         source: from.ip(),

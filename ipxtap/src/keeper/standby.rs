@@ -1,8 +1,10 @@
-//! Answers a program's requests while there is no daemon.
+//! Answers a program's requests while there is no daemon. This runs in the [keeper](crate::keeper),
+//! the process that stores the program's sockets across a restart.
 //!
-//! A listener or UDP socket goes on serving IP through its kernel socket. The keeper records the
-//! program's changes to such sockets for the next daemon, and refuses every request that needs the
-//! node now. It does so only for *orphans*: the stored items that no daemon has taken over.
+//! A listener or UDP socket goes on serving IP through the program's own socket in the kernel. The
+//! keeper records the program's changes to these sockets for the next daemon, and refuses every
+//! request that only a running daemon could carry out. It answers only for *orphans*: the stored
+//! items that no daemon has taken over.
 
 use std::os::fd::AsFd;
 
@@ -24,7 +26,8 @@ fn no_daemon() -> Failure {
 }
 
 impl Keeper {
-    /// Answers one request on a control connection, unless a daemon has taken the connection over.
+    /// Answers one request on the control connection whose inode is `connection`, unless a daemon
+    /// has taken that connection over.
     pub(super) fn answer_for_daemon(&mut self, connection: u64) {
         let Some(item) = self.items.get(&connection).filter(|item| item.is_orphan) else {
             return;
@@ -52,12 +55,14 @@ impl Keeper {
         is_privileged: bool,
     ) -> Outcome {
         let kernel_socket = attachments.get(FdKind::KernelSocket);
-        // Fails for a low port without privilege or proof. Otherwise returns whether the socket
-        // counts as privileged.
+        // A port under 1024 needs either privilege, or the proof that the kernel let the program
+        // bind it. This fails if both are missing. Otherwise it returns whether the socket counts
+        // as privileged.
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));
-            // `EACCES` makes the library repeat the request with its kernel socket as proof.
+            // `EACCES` makes the preload library repeat the request, with the program's bound
+            // kernel socket attached as proof.
             match spec
                 .local()
                 .is_some_and(|local| (1..FIRST_UNPRIVILEGED_PORT).contains(&local.port()))
@@ -71,8 +76,9 @@ impl Keeper {
             }
         };
         let reply = match request {
-            // Only a companion has a liveness pipe. A companion is a pair beside a kernel socket,
-            // and that socket can serve IP meanwhile.
+            // Accept only a *companion*: a socket pair that carries the IPX traffic of a listener
+            // or UDP socket, whose kernel socket can serve IP meanwhile. Only a companion comes
+            // with a liveness pipe, which reports when the kernel socket is closed.
             Request::Open(open) if attachments.get(FdKind::LivenessPipe).is_some() => {
                 let reply = Reply::Socket(description(&open));
                 let kept = KeptItem {
@@ -121,8 +127,8 @@ impl Keeper {
         self.store(item)
     }
 
-    /// Handles [`Request::Attach`]: gives a companion's descriptors to another holder of its kernel
-    /// socket.
+    /// Handles [`Request::Attach`]: gives a companion's descriptors to another process that has the
+    /// same kernel socket, for example by inheritance.
     fn attach(&mut self, attachments: &Attachments) -> Outcome {
         let id = reference::identify(
             attachments

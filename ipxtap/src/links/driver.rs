@@ -17,7 +17,7 @@ use super::report::Reporter;
 use crate::context::token::EventSource;
 
 /// The most frames that a driver reads in one iteration of the event loop, so that a busy device
-/// cannot starve the rest. A WAN driver limits the bytes that it reads instead.
+/// cannot starve the daemon's other work. A WAN driver limits the bytes that it reads instead.
 pub(crate) const BATCH: usize = 64;
 
 /// How many distinct tokens each driver has for its descriptors.
@@ -28,8 +28,8 @@ pub(super) const TOKENS_PER_DRIVER: usize = 1 << 20;
 /// A reload compares configurations by their `Debug` output, so that output must show every
 /// setting.
 pub(crate) trait DriverConfig: Debug + Send + Sync {
-    /// Opens the link. An error aborts the startup or the reload, so a peer that is not reachable
-    /// yet must not cause one. Add links to the stack last, after every step that can fail.
+    /// Opens the link. An error aborts the startup or the reload, so do not fail merely because a
+    /// peer is not reachable yet. Add links to the stack last, after every step that can fail.
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
 
     /// Predicts errors of `open` without opening anything. A reload calls this before it closes the
@@ -38,8 +38,9 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
         Ok(())
     }
 
-    /// The framings that this link uses on its device. Two links of one kind may have the same
-    /// target only if they have no framing in common. The default, an empty set, never conflicts.
+    /// The framings (the ways to put IPX in an Ethernet frame) that this link uses on its device.
+    /// Two links may have the same `KIND:TARGET` only if they have no framing in common. The
+    /// default, an empty set, never conflicts.
     fn framings(&self) -> Framings {
         Framings::empty()
     }
@@ -49,7 +50,7 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
         None
     }
 
-    /// The target of the Ethernet link that this link is bridged to, if it has `join=`.
+    /// The device name of the Ethernet link that this link is bridged to, if it has `join=`.
     fn join(&self) -> Option<&str> {
         None
     }
@@ -89,8 +90,8 @@ pub(crate) trait Driver: Send {
     /// link's settings.
     fn status(&self, stack: &Stack) -> Vec<LinkStatus>;
 
-    /// Tells the driver whether a DOSBox server has joined its link, which must then also receive
-    /// the frames for that server's clients.
+    /// Tells the driver whether a `dosbox-server:` link is bridged to its link by `join=`. If so,
+    /// the device must also receive the frames that are addressed to that server's clients.
     fn set_bridged(&mut self, _io: &mut Io, _is_bridged: bool) {}
 
     /// Whether the driver has created its device, which then disappears when the driver is dropped.
@@ -106,12 +107,14 @@ pub(crate) trait Driver: Send {
 /// The settings of the whole node that links need.
 #[derive(Debug, Clone)]
 pub(crate) struct NodeSettings {
-    /// The node number for links that have no `node=` setting.
+    /// The node address (the six-byte host part of an IPX address) for links that have no `node=`
+    /// setting.
     pub node: Node,
     pub name: Option<String>,
     /// The node's `--internal-network`, if it is a router.
     pub internal_network: Option<NetworkNumber>,
-    /// The network numbers that IPXWAN may assign to WAN links.
+    /// The network numbers that IPXWAN, the handshake between two routers on a WAN link, may assign
+    /// to such links.
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
     /// The network numbers that WAN links currently use.
     pub wan_numbers: ipxstack_wan::NetworkAllocator,
@@ -142,7 +145,8 @@ impl Io<'_> {
         self.stack.remove_link(link);
     }
 
-    /// Captures an IPX packet that does not pass through the stack, such as an IPXWAN packet.
+    /// Captures an IPX packet that does not pass through the stack, such as one of the IPXWAN
+    /// handshake.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         self.reporter.capture(direction, packet);
     }

@@ -1,4 +1,5 @@
-//! The keys that impair a link, such as `loss=` and `delay=`. Every kind of link takes them.
+//! The keys that impair a link as netem does, such as `loss=` and `delay=`. Every kind of link
+//! accepts them.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -33,10 +34,10 @@ Keys that impair any link, in both directions:
 
 /// A kind of value that is written as a number and a unit.
 struct Quantity {
-    /// Each unit with its size, from the smallest up.
+    /// Each unit with its multiplier, from the smallest up.
     units: &'static [(&'static str, f64)],
     range: RangeInclusive<f64>,
-    /// What to give in place of a bad value.
+    /// The description of a valid value, for the error message.
     advice: &'static str,
 }
 
@@ -60,7 +61,7 @@ const BITS_PER_SECOND: Quantity = Quantity {
 };
 
 impl Quantity {
-    /// Only zero may be written without a unit.
+    /// Parses a number and its unit. Only zero may be written without a unit.
     fn parse(&self, text: &str) -> Result<f64, String> {
         let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
         let (digits, unit) = text.split_at(text.find(|c| !is_numeric(c)).unwrap_or(text.len()));
@@ -74,7 +75,7 @@ impl Quantity {
             .ok_or_else(|| format!("{text:?} is not valid: give {}", self.advice))
     }
 
-    /// Writes `value` in the largest unit that it reaches. Returns `None` for zero.
+    /// Writes `value` in the largest unit that does not exceed it. Returns `None` for zero.
     fn format(&self, value: f64) -> Option<String> {
         let reached = self.units.iter().rfind(|&&(_, size)| value >= size);
         let (unit, size) = reached.unwrap_or(&self.units[0]);

@@ -1,4 +1,5 @@
-//! `join=`, which bridges a DOSBox server's clients to another link of the node.
+//! The key `join=`, which bridges the clients of a `dosbox-server:` link to an Ethernet link of the
+//! same daemon. The clients then belong to that Ethernet's IPX network.
 
 use anyhow::anyhow;
 
@@ -39,7 +40,8 @@ pub(crate) fn check_joins(links: &[LinkSettings]) -> anyhow::Result<()> {
 }
 
 impl Links {
-    /// Joins each server to its link, if both are open. Call this whenever a link opens or closes.
+    /// Bridges each DOSBox server to the link that its `join=` names, if both are open. Call this
+    /// whenever a link opens or closes.
     pub(super) fn update_joins(&mut self, cx: &mut Context) {
         let indexes = Vec::from_iter(self.links.iter().map(|(index, _)| index));
         for index in indexes {

@@ -11,8 +11,9 @@ use mio::{Registry, Token};
 use crate::context::registry::RegistryExt;
 use crate::parse::HostPort;
 
-/// The most resolver threads at a time. A thread keeps running after its lookup is dropped, so
-/// without a limit, peers that place calls through an X.25 switch could accumulate them.
+/// The most resolver threads at a time. A thread keeps running after its lookup is dropped. Each
+/// X.25 call that the node forwards to a named host starts a lookup, so without a limit, remote
+/// callers could accumulate threads.
 const MAX_LOOKUPS: usize = 256;
 
 /// Each resolver thread holds a clone, so the reference count gives the number of threads.

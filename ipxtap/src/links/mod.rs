@@ -3,7 +3,7 @@
 //! Start with `driver.rs`, which defines the two traits that every kind of link implements. A link
 //! passes through these stages:
 //!
-//! 1. The user's text becomes a [`Spec`]: a target and key-value pairs.
+//! 1. The user's `KIND:TARGET,KEY=VALUE...` becomes a [`Spec`]: a target and key-value pairs.
 //! 2. The link's [`Kind`] validates that into a [`DriverConfig`], which [`LinkSettings`] holds.
 //! 3. [`Links::open`] turns the configuration into a running [`Driver`].
 //!
@@ -47,7 +47,8 @@ struct OpenLink {
     settings: LinkSettings,
     driver: Box<dyn Driver>,
     log: LinkLog,
-    /// The seed of the link's impairments, unless it has `seed=`.
+    /// The random seed for the link's impairments (`loss=`, `jitter=` and so on), unless it has
+    /// `seed=`.
     default_seed: u32,
 }
 
@@ -88,12 +89,13 @@ impl Links {
         Ok(index)
     }
 
-    /// Tells a link's neighbours by RIP and SAP that our routes and services are gone, and then
-    /// closes it. Returns its settings.
+    /// Announces to a link's neighbours that our routes (by RIP) and services (by SAP, the Service
+    /// Advertising Protocol) are unreachable, and then closes the link. Returns its settings.
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
-            // Delayed frames, and the withdrawals behind them, must leave before the device closes.
+            // End any impairment such as `delay=`. The frames that it holds back, and the
+            // withdrawals behind them, must be sent before the device closes.
             cx.stack.impair(id, Impairment::default(), 0);
             cx.stack.withdraw_routes(id);
         }
@@ -116,7 +118,8 @@ impl Links {
 
     pub fn close_all(&mut self, cx: &mut Context) {
         let mut all: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
-        // A joined server closes last, so that it passes the other link's withdrawals to its clients.
+        // A DOSBox server with `join=` closes last, so that it can still pass the route withdrawals
+        // of its Ethernet link to its clients.
         all.sort_by_key(|&index| self.links[index].settings.config.join().is_some());
         for index in all {
             self.close(cx, index);
@@ -203,7 +206,8 @@ impl Links {
             .collect()
     }
 
-    /// The stations of all links, in the order of link id and node, starting after `after`.
+    /// The stations (the neighbours from which packets have arrived) of all links. They are sorted
+    /// by link id and node address, and start after the pair `after`.
     pub fn stations(
         &self,
         stack: &Stack,
@@ -265,6 +269,7 @@ impl OpenLink {
     }
 }
 
+/// Builds the [`Io`] for a call to the driver at `index`.
 fn io<'a>(
     cx: &'a mut Context,
     index: usize,

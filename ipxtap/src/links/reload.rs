@@ -19,8 +19,8 @@ fn is_address_in_use(error: &anyhow::Error) -> bool {
 }
 
 impl Links {
-    /// Opens and closes links to match `wanted`. A link keeps running if its settings are unchanged,
-    /// or if only its impairments have changed.
+    /// Opens and closes links to match `wanted`. A link keeps running if its settings are
+    /// unchanged, or if only its impairments (`loss=`, `delay=` and so on) have changed.
     pub fn reload(&mut self, cx: &mut Context, wanted: &[LinkSettings]) -> anyhow::Result<()> {
         let mut unwanted: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
         let (mut new, mut kept) = (Vec::new(), Vec::new());
@@ -97,7 +97,8 @@ impl Links {
         Ok(())
     }
 
-    /// The position in `unwanted` of the link that has the same target as `new`.
+    /// The position in `unwanted` of the link that has the same target (the device or address after
+    /// `KIND:`) as `new`.
     fn find_replaced(&self, unwanted: &[usize], new: &LinkSettings) -> Option<usize> {
         (unwanted.iter()).position(|&index| self.links[index].settings.target == new.target)
     }

@@ -12,8 +12,8 @@ use log::Level;
 
 use crate::capture::Capture;
 
-/// The most warnings that one link logs in a minute, counting [`OVERFLOW_NOTICE`]. Other messages
-/// have a separate, equal limit.
+/// The most warnings that one link logs in a minute, including [`OVERFLOW_NOTICE`]. Messages of
+/// other levels have a separate, equal limit.
 const LINES_PER_MINUTE: u32 = 30;
 
 const OVERFLOW_NOTICE: &str = "too much to log; more follows within a minute";
@@ -53,7 +53,8 @@ impl LinkLog {
         if !limiter.take(now, 1, LINES_PER_MINUTE) {
             return None;
         }
-        // The minute's last line tells the reader that lines are being dropped.
+        // The last line allowed in a minute is replaced by a notice that lines are being dropped.
+        // Taking 0 tests the count without changing it.
         let is_last = !limiter.take(now, 0, LINES_PER_MINUTE - 1);
         Some(if is_last { OVERFLOW_NOTICE } else { text })
     }
@@ -89,7 +90,8 @@ impl Reporter<'_> {
         }
     }
 
-    /// Takes the records of a capture outside the stack, and keeps it enabled while anybody watches.
+    /// Takes the captured frames from a queue that is not the stack's, such as a WAN link's own.
+    /// Enables that queue only while a capture is running.
     pub fn drain_capture(&mut self, capture: &mut link::Capture) {
         while let Some((record, frame)) = capture.pop() {
             self.capture.record(&self.log.name, record, frame);
@@ -97,7 +99,8 @@ impl Reporter<'_> {
         capture.set_enabled(self.capture.is_enabled());
     }
 
-    /// Captures a bare IPX packet, in a made-up Ethernet frame.
+    /// Captures an IPX packet that has no link header, by wrapping it in a synthetic Ethernet
+    /// frame.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         if self.capture.is_enabled() {
             let frame = Packet::unaddressed(Payload::Ipx, packet).as_ethernet();
@@ -142,7 +145,8 @@ pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
     }
 }
 
-/// The rows for `ipx stations` of the link that is called `name`, in the order of their nodes.
+/// The rows for `ipx stations`, which lists the neighbours on a link, sorted by node address.
+/// `name` is the link's name.
 pub(super) fn stations(stack: &Stack, now: Instant, link: LinkId, name: &str) -> Vec<Station> {
     let rows = stack.stations(link).map(|(node, station)| Station {
         link: name.into(),

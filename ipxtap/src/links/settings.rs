@@ -48,10 +48,12 @@ pub(crate) fn help() -> String {
 #[derive(Debug, Clone)]
 pub struct LinkSettings {
     pub(crate) kind: &'static str,
+    /// The text after `KIND:`, such as a device name or a server's address.
     pub(crate) target: String,
     /// The file and line that define the link, unless it came from a flag.
     origin: Option<String>,
     pub(crate) config: Arc<dyn DriverConfig>,
+    /// The keys that simulate a bad line, such as `loss=` and `delay=`.
     pub(super) impairments: ImpairmentSettings,
 }
 
@@ -117,7 +119,8 @@ impl LinkSettings {
         }
     }
 
-    /// Whether a link that was opened with these settings can take `other` without being reopened.
+    /// Whether `other` is the same as these settings, apart from keys such as `loss=` and `delay=`.
+    /// A running link can then switch to `other` without being reopened.
     pub(super) fn differs_only_in_impairments(&self, other: &Self) -> bool {
         // Compare the parsed values, through their `Debug` output, so that respelling a value does
         // not make a reload reopen the link.

@@ -38,7 +38,7 @@ impl<T: Into<String>> From<T> for SettingError {
     }
 }
 
-/// A link's target and key-value pairs, as the user wrote them.
+/// A link's target (the text after `KIND:`) and key-value pairs, not yet parsed.
 pub(crate) struct Spec {
     pub(super) target: String,
     pub(super) keys: Vec<(String, String)>,

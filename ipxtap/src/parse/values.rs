@@ -16,7 +16,8 @@ use super::spelling::{nearest, unknown};
 
 const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 
-/// SAP's name field has 48 bytes, including a terminating NUL.
+/// The longest name that IPX's Service Advertising Protocol (SAP) can carry. Its name field has 48
+/// bytes, including a terminating NUL.
 pub(crate) const MAX_NAME: usize = 47;
 
 /// The value that `choices` pairs with the word `text`, in any letter case.
@@ -47,6 +48,8 @@ pub(crate) fn device(name: &str) -> Result<String, String> {
     Ok(name.to_owned())
 }
 
+/// An IPX network number, in hex. The highest two are reserved: `fffffffe` is the default route,
+/// and `ffffffff` means all networks.
 pub(crate) fn network(text: &str) -> Result<NetworkNumber, String> {
     match text.parse::<NetworkNumber>() {
         Ok(network) if network >= DEFAULT_ROUTE => {
@@ -75,6 +78,7 @@ pub(crate) fn network_range(text: &str) -> Result<RangeInclusive<NetworkNumber>,
     }
 }
 
+/// A node address: the six-byte host part of an IPX address, which on Ethernet is the MAC address.
 pub(crate) fn node(text: &str) -> Result<Node, String> {
     match text.parse::<Node>() {
         Ok(node) if !node.is_unicast() => Err(format!(
@@ -96,7 +100,8 @@ pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
     })
 }
 
-/// An Ethernet framing, by our name for it, NetWare's or Cisco's. Returns `None` for `auto`.
+/// One of the four ways to put IPX in an Ethernet frame, by our name for it, NetWare's or Cisco's.
+/// Returns `None` for `auto`.
 pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
     let normalized = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
     match normalized.strip_prefix("ethernet").unwrap_or(&normalized) {
@@ -107,7 +112,8 @@ pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
         "snap" => Ok(Some(Framing::Snap)),
         _ => {
             let names = ["ethernet-ii", "802.3", "802.2", "snap", "auto"];
-            // NetWare's names all start with `Ethernet_`, so look for a typo only in the rest.
+            // NetWare's names all start with `Ethernet_`, so look for a typo only after the first
+            // separator.
             let rest = text
                 .split_once(['_', '-', ' '])
                 .map_or(text, |(_, rest)| rest);

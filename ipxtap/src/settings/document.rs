@@ -15,8 +15,8 @@ use crate::parse::normalize;
 
 const MAX_FILE_LEN: u64 = 16 << 20;
 
-/// The keys whose values are hexadecimal. They need quotes or `0x`, since TOML would read a bare
-/// number as decimal. A single digit means the same either way.
+/// The keys whose values are hexadecimal. Their values need quotes or `0x`, since TOML would read a
+/// bare number as decimal. A single digit needs neither, because it is the same in both bases.
 const HEX_KEYS: [&str; 7] = [
     "network",
     "internal-network",

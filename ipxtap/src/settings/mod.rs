@@ -112,7 +112,7 @@ pub struct Settings {
     #[arg(skip)]
     pub(crate) services: Vec<ipxstack::StaticService>,
 
-    /// The file's `[stand-ins]` table.
+    /// The file's `[stand-ins]` table: IPv4 addresses that are permanently assigned to IPX nodes.
     #[arg(skip)]
     pub(crate) stand_ins: BTreeMap<Ipv4Addr, IpxAddress>,
 }
@@ -185,6 +185,8 @@ impl Settings {
         self.path_mtu.unwrap_or(MIN_MTU)
     }
 
+    /// TCP's configuration. Its memory limit defaults to a quarter of the machine's memory, but to
+    /// no less than the stack's own default.
     pub(crate) fn tcp(&self) -> tcp::Config {
         let mut config = tcp::Config::default();
         config.short_rtt_clamp = self.short_rtt_clamp.unwrap_or(config.short_rtt_clamp);
@@ -230,8 +232,9 @@ impl Settings {
                 .or_else(|| Some(path_variable("HOME")?.join(".local/state"))),
         };
         let base = base.context("neither XDG_STATE_HOME nor HOME is set: give --state DIR")?;
-        // An unnamed node uses its first link's target, so that two such nodes do not share an
-        // identity. The leading dot avoids a clash with any node's name.
+        // The directory is named after the node. An unnamed node uses its first link's target, so
+        // that two unnamed nodes do not share a directory, and with it a node address. The leading
+        // dot avoids a clash with any node's name.
         let leaf = match (&self.name, self.links.first()) {
             (None, Some(link)) => format!(".{}", link.target.replace('/', "_")),
             (name, _) => name.as_deref().unwrap_or_default().to_ascii_lowercase(),

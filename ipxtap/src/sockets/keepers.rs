@@ -12,8 +12,8 @@ use socket2::Socket;
 use super::common::accounts::Requester;
 use crate::context::Context;
 
-/// The control connection of each keeper, by user and id. The limit on connections bounds their
-/// number.
+/// The control connection of each keeper, by user and keeper id. The limit on control connections
+/// bounds their number.
 #[derive(Default)]
 pub(crate) struct Keepers {
     connections: HashMap<(u32, KeeperId), Socket>,
@@ -36,14 +36,14 @@ impl Keepers {
         self.connections.remove(&(user, id));
     }
 
-    /// Forgets every keeper. The daemon is stopping, and they answer in its place once their
-    /// connections close.
+    /// Drops the connection to every keeper, because the daemon is stopping. Once its connection
+    /// closes, a keeper answers its program's requests in the daemon's place.
     pub(crate) fn disconnect_all(&mut self) {
         self.connections.clear();
     }
 
     /// Sends duplicates of `attachments` to the keeper of `owner`, if there is one. They replace
-    /// what the keeper has stored for the same pair.
+    /// what the keeper has stored for the same socket.
     pub fn send_to_keeper(
         &self,
         cx: &mut Context,

@@ -1,8 +1,10 @@
-//! SPX connections: copies messages between the program's socket pair and the stack. On the pair, a
-//! header precedes each message, but a program may leave it out.
+//! Connections of SPX, Novell's reliable, message-oriented transport protocol: copies messages
+//! between the program and the stack. They travel over the socket's *pair*, two connected Unix
+//! sockets. On the pair, a header precedes each message, but a program may leave it out.
 //!
-//! The program cannot tell an orderly close from the daemon's death by a read of 0 bytes. So the
-//! daemon records a [`CloseReason`] on its end, and an end-of-file without one is an error.
+//! A read of 0 bytes does not tell the program whether the connection closed normally or the daemon
+//! died. So the daemon records a [`CloseReason`] on its end, and the program's library treats an
+//! end-of-file without one as an error.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
@@ -33,16 +35,17 @@ pub(crate) struct SpxStream {
     /// The IPX socket number that the program bound the connection to. `None` for an accepted
     /// connection.
     pub bound_to: Option<Local>,
-    /// How many filler bytes are still unread. The program's library writes them into the pair to
-    /// keep the program's end unwritable until the peer answers.
+    /// How many *filler* bytes are still unread. The program's library fills the pair with these
+    /// dummy bytes, so that the program's end is unwritable until the peer answers, as a connecting
+    /// socket should be.
     filler: usize,
-    /// All that the program wrote is in the stack, with the disconnect behind it.
+    /// Everything that the program wrote is in the stack, followed by the request to disconnect.
     sent_all: bool,
     /// The program has closed the socket, and the stack has been told.
     is_orphaned: bool,
 }
 
-/// One end of a connection, as its program sees it.
+/// Converts the address of one end of a connection to the form that its program sees.
 fn address((node, socket): spx::Address) -> Address {
     Address::Spx(Host::Ipx(node).port(socket))
 }
@@ -63,8 +66,8 @@ impl SpxStream {
     pub fn outgoing(id: ConnectionId, info: &spx::Info, filler: usize) -> Self {
         Self {
             bound_to: Some(Local::Spx(info.local.1)),
-            // The library writes one more byte after the filler, as TCP's sentinel (see
-            // `tcp::sentinel`). SPX needs no sentinel, so it is discarded too.
+            // The library writes one more byte after the filler. TCP leaves that byte unread (see
+            // `tcp::sentinel`), but SPX has no use for it, and discards it with the filler.
             filler: filler + 1,
             ..Self::accepted(id, info)
         }
@@ -90,7 +93,8 @@ impl SpxStream {
         match info.state {
             State::Connecting if pair.hung_up => return Err(ErrorKind::ConnectionAborted.into()),
             State::Connecting => return Ok(Next::Wait),
-            // Closing with the filler unread makes the program's end report an error.
+            // The attempt to connect has timed out. Leave the filler unread: closing a Unix socket
+            // with unread data makes the other end report an error.
             State::Ended(Some(Error::TimedOut)) if self.filler > 0 => {
                 return Err(Errno::ETIMEDOUT.into());
             }
@@ -136,8 +140,8 @@ impl SpxStream {
                 data,
             } = match cx.stack.spx().peek(self.id) {
                 Ok(Some(message)) => message,
-                // The program has written more since the disconnect, and that will never be
-                // delivered.
+                // The connection has ended, but the program has written more data, which will never
+                // be delivered.
                 Ok(None) if sentinel::unread(&pair.socket) > 0 => {
                     return Ok(Some(CloseReason::Failed(libc::ECONNRESET)));
                 }
@@ -149,6 +153,8 @@ impl SpxStream {
                 Err(error) => return Ok(Some(CloseReason::Failed(errno(error)))),
             };
             let header = Header {
+                // The header's `packet_type` carries SPX's datastream type, a byte with which
+                // programs tag their messages.
                 packet_type: datastream,
                 has_more: !is_end,
                 packet_len,
@@ -210,7 +216,8 @@ impl SpxStream {
                         .send(self.id, &message)
                         .map_err(|error| Errno::from_raw(errno(error)))?;
                 }
-                // The program closed with messages unread. Those that it sent can still be read.
+                // The program closed its end without reading all of our messages. The messages that
+                // it sent can still be read.
                 Err(Errno::ECONNRESET) => cx.stack.spx().abandon(cx.now, self.id, true),
                 Err(Errno::EAGAIN) => pair.readable = false,
                 Err(errno) => return Err(errno.into()),

@@ -1,4 +1,5 @@
-//! `identity.toml`: the default node number, for links that have no `node=` setting.
+//! `identity.toml`: the default node address, for links that have no `node=` setting. A node
+//! address is the six-byte host part of an IPX address. On Ethernet it is also the MAC address.
 
 use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;
@@ -6,6 +7,7 @@ use serde::Deserialize;
 
 use super::{StateDirectory, cannot_write, read_if_exists, write_atomically};
 
+/// The version of the file's format.
 const FORMAT: u32 = 1;
 
 #[derive(Deserialize)]
@@ -15,7 +17,7 @@ struct Identity {
 }
 
 impl StateDirectory {
-    /// Returns the stored node number. On the first start, generates and stores one.
+    /// Returns the stored node address. On the first start, generates and stores one.
     pub fn node(&self) -> anyhow::Result<Node> {
         let path = self.path.join("identity.toml");
         if let Some(text) = read_if_exists(&path)? {
@@ -26,9 +28,9 @@ impl StateDirectory {
                 )
             });
         }
-        // The number is random. It must differ from the MAC address of the kernel's side of the TAP
-        // device, because a bridge delivers frames for that address to the kernel, and not to us. A
-        // first byte of 02 marks a locally administered address.
+        // The address is random. It must differ from the MAC address of the kernel's side of the
+        // TAP device, because a bridge delivers frames for that address to the kernel, and not to
+        // us. A first byte of 02 marks a locally administered address.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;
         write_atomically(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))

@@ -1,8 +1,9 @@
-//! The `stand-ins` file: an append-only log of the leases of IPv4 [stand-ins](super::stand_ins).
+//! The `stand-ins` file: an append-only log of the leases of IPv4 [stand-ins](super::stand_ins),
+//! the addresses that represent IPX nodes to programs that know only IP.
 //!
-//! Each line grants or ends a lease, and the last line for an address wins. In this format,
-//! `callee` marks an outbound lease (a local program asked for the node) and `caller` an inbound
-//! one (the node contacted us).
+//! Each line grants a lease or, with the word `returned`, ends one. The last line for an address
+//! wins. `callee` marks an outbound lease (a local program asked for the node) and `caller` an
+//! inbound one (the node contacted us).
 //!
 //! ```text
 //! format 1
@@ -31,12 +32,14 @@ const HEADER: &str = "format 1";
 /// when the disk is full. It holds more than a thousand leases.
 const RESERVE: u64 = 64 << 10;
 
-/// One line of the file: a stand-in, and its new holder or `None` if its lease has ended.
+/// One line of the file: a stand-in, with the node that it is now leased to and the kind of lease,
+/// or with `None` if its lease has ended.
 pub(super) type Entry = (Ipv4Addr, Option<(IpxAddress, Role)>);
 
 pub(super) struct LeaseFile {
     path: PathBuf,
-    /// `None` if there is no file yet, or a write that failed may have left half a line.
+    /// `None` if there is no file yet, or if a failed write may have left half a line. The next
+    /// change then rewrites the whole file.
     file: Option<File>,
     /// The number of entries in the file. When it far exceeds the number of leases, the file is
     /// compacted.
@@ -73,6 +76,7 @@ impl LeaseFile {
     ) -> anyhow::Result<()> {
         let new_lines = format_entries(changes.iter().copied());
         let file = match self.file.take() {
+            // Append, until obsolete lines far outnumber the leases. Then compact the file.
             Some(file) if self.lines < 2 * lease_count + 1000 => append(file, &new_lines),
             old => {
                 self.lines = lease_count;

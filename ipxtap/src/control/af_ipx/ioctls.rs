@@ -1,8 +1,9 @@
-//! Answers the ioctls that configured Linux's IPX.
+//! Answers the ioctls with which programs configured the IPX stack that Linux had until 4.18.
 //!
-//! The daemon's settings configure the node, so no ioctl changes it. But servers set up their
-//! interfaces and routes when they start, and give up if that fails. A request for what is already
-//! there therefore succeeds. Any other fails with `EPERM`, and the log names the setting to change.
+//! Only the daemon's settings configure the node, so no ioctl changes anything. But servers set up
+//! their interfaces and routes when they start, and give up if that fails. So a request succeeds if
+//! the node is already configured that way. A request for a real change fails with `EPERM`, and the
+//! log names the setting to change.
 
 use std::fmt::Arguments;
 
@@ -17,6 +18,8 @@ type Outcome = Result<(), Failure>;
 impl RequestHandler<'_> {
     pub(in crate::control) fn configure(&mut self, change: Change) -> Outcome {
         let interfaces = self.interfaces();
+        // A router's internal network, a virtual network like a loopback, is listed first and has
+        // no device.
         let internal = (interfaces.first()).filter(|primary| primary.device.is_empty());
         match change {
             Change::AddInterface {
@@ -50,6 +53,8 @@ impl RequestHandler<'_> {
         }
     }
 
+    /// Succeeds if a link already matches the request. In `wanted`, a network number or node
+    /// address of zero matches any.
     fn add_interface(
         &mut self,
         interfaces: &[Interface],
@@ -138,6 +143,7 @@ fn is_on_device(interface: &Interface, on: DeviceFrame) -> bool {
     !on.device.is_empty() && interface.device == on.device
 }
 
+/// The name of the requested framing. Linux numbered the framings from 1.
 fn frame_name(on: DeviceFrame) -> Result<&'static str, Failure> {
     let name = Interface::FRAMES.get(usize::from(on.frame.wrapping_sub(1)));
     name.copied()

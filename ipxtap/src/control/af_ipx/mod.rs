@@ -1,8 +1,8 @@
-//! Presents the node to `AF_IPX` programs as Linux presented its own IPX.
+//! Presents the node to `AF_IPX` programs in the form of the IPX stack that Linux had until 4.18.
 //!
-//! Start with `RequestHandler::interfaces` below, which turns the node's links into Linux's
-//! interfaces. `ioctls.rs` answers the requests to configure them, and `proc.rs` writes the files
-//! of `/proc/net/ipx`.
+//! Start with `RequestHandler::interfaces` below, which describes the node's links as that stack's
+//! interfaces. `ioctls.rs` answers the requests to configure them, and `proc.rs` generates the
+//! files of `/proc/net/ipx`.
 
 mod ioctls;
 mod proc;
@@ -12,8 +12,9 @@ use ipxcontrol::{Interface, LinkStatus};
 use super::RequestHandler;
 
 impl RequestHandler<'_> {
-    /// The links that carry IPX, with the primary interface first. A router's internal network is
-    /// an interface without a device.
+    /// The links that carry IPX. The *primary* interface, which has the node's main address, comes
+    /// first. On a router that is its internal network, a virtual network that is listed as an
+    /// interface without a device.
     pub(super) fn interfaces(&self) -> Vec<Interface> {
         let links = self.links.status(&self.cx.stack);
         let mut interfaces: Vec<_> = links.iter().filter_map(interface).collect();
@@ -33,7 +34,8 @@ impl RequestHandler<'_> {
 }
 
 fn interface(link: &LinkStatus) -> Option<Interface> {
-    // A tunnel's target may be too long for a device name. The link's kind is then used instead.
+    // The device name is the `TARGET` of the link's `KIND:TARGET`. A tunnel's target may be too
+    // long for a device name, and the `KIND` is then used instead.
     let mut names = [&link.target, &link.kind].into_iter().filter(|name| {
         let is_one_word = name.bytes().all(|byte| byte.is_ascii_graphic());
         is_one_word && (1..libc::IFNAMSIZ).contains(&name.len())

@@ -1,4 +1,5 @@
-//! Writes the files of `/proc/net/ipx` in Linux's format, a page at a time.
+//! Generates the files of `/proc/net/ipx`, in the format of Linux's former IPX stack. A file is
+//! sent in *pages*, each of which fits in one message on the control socket.
 
 use ipxcontrol::af_ipx::ProcFile;
 use ipxcontrol::{Reply, SocketRow};
@@ -43,7 +44,8 @@ impl RequestHandler<'_> {
         )
     }
 
-    /// `from` is an index. A link that uses several framings has one line, since it has one network.
+    /// `from` is the index of the page's first interface. A link that uses several Ethernet
+    /// framings gets only one line, since they share one network number.
     fn interface_lines(&self, from: u32) -> Page {
         let interfaces = self.interfaces();
         let page = interfaces.iter().enumerate().skip(from as usize).take(PAGE);
@@ -65,7 +67,8 @@ impl RequestHandler<'_> {
         )
     }
 
-    /// `from` is the network that ended the last page. No route has the number 0.
+    /// `from` is the last network number of the previous page, or 0 for the first page. No route
+    /// has the number 0.
     fn route_lines(&self, from: u32) -> Page {
         let stack = &self.cx.stack;
         let routes = Vec::from_iter(stack.routes(Some(NetworkNumber(from))).take(PAGE));
@@ -102,7 +105,7 @@ impl RequestHandler<'_> {
 }
 
 fn socket_line(row: &SocketRow, primary: IpxAddress) -> String {
-    // The states have the numbers of TCP's.
+    // Linux's IPX used the numbers of TCP's states.
     const ESTABLISHED: u8 = 1;
     const CLOSE: u8 = 7;
     const LISTEN: u8 = 10;

@@ -1,4 +1,4 @@
-//! The driver of a `dosbox-server:` link.
+//! The driver of a `dosbox-server:` link, the server of DOSBox's IPX-over-UDP tunnel.
 //!
 //! Each frame that the driver exchanges with the stack is a datagram's [`UdpAddresses`], followed by
 //! the datagram.
@@ -27,6 +27,7 @@ struct ServerConfig {
     config: LinkConfig,
     node: Option<Node>,
     limits: ServerLimits,
+    /// The device of the Ethernet link to which `join=` bridges the clients.
     join: Option<String>,
 }
 
@@ -108,6 +109,7 @@ impl Driver for ServerDriver {
     }
 
     fn receive(&mut self, io: &mut Io) {
+        // Read nothing unless the socket is readable.
         for _ in 0..BATCH * usize::from(self.readable) {
             match self.socket.receive(&mut io.buffer[UdpAddresses::LEN..]) {
                 Ok((len, addresses)) => {

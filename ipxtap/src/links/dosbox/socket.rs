@@ -1,7 +1,9 @@
-//! The server's UDP socket, which answers each client from the address that the client has called.
+//! The DOSBox server's UDP socket, which replies to each client from the address that the client
+//! sent to.
 //!
-//! On `0.0.0.0` the kernel would choose a reply's source by its route, and DOSBox ignores a reply
-//! from any address but the one that it called. `IP_PKTINFO` tells us that address, and sets it.
+//! On a socket that is bound to `0.0.0.0`, the kernel would choose a reply's source address by its
+//! route. DOSBox ignores a reply from any address but the one that it sent to. `IP_PKTINFO` gives
+//! us the destination of a received datagram, and sets the source of a sent one.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::offset_of;
@@ -13,7 +15,8 @@ use libc::{cmsghdr, in_pktinfo};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt};
 use socket2::{MsgHdr, SockRef};
 
-/// A control message's data follows its header directly, since the header's size is aligned.
+/// The length of an `IP_PKTINFO` control message. Its data follows its header without padding,
+/// since the header's size is already aligned.
 const MESSAGE_LEN: usize = size_of::<cmsghdr>() + size_of::<in_pktinfo>();
 
 /// The buffer for one `IP_PKTINFO` control message.
@@ -23,11 +26,13 @@ struct Control([u8; MESSAGE_LEN.next_multiple_of(size_of::<usize>())]);
 impl Control {
     const EMPTY: Self = Self([0; size_of::<Self>()]);
 
-    /// The message that sets a datagram's source. nix would allocate it for each datagram.
+    /// The control message that sets a datagram's source address. It is built by hand, because
+    /// nix's `sendmsg` would allocate memory for each datagram.
     fn with_source(source: Ipv4Addr) -> Self {
         let mut control = Self::EMPTY;
         let mut put =
             |at: usize, bytes: &[u8]| control.0[at..][..bytes.len()].copy_from_slice(bytes);
+        // `cmsg_len` is the header's first field.
         put(0, &MESSAGE_LEN.to_ne_bytes());
         put(
             offset_of!(cmsghdr, cmsg_level),

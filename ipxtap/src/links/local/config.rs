@@ -18,6 +18,7 @@ pub(super) enum DeviceKind {
     Ether,
     Tap,
     Tun,
+    /// One end of a simulated Ethernet cable to another node in this process, as in `ipx demo`.
     Cable(Cable),
 }
 
@@ -26,11 +27,12 @@ pub(crate) struct LocalConfig {
     pub(super) kind: DeviceKind,
     pub(super) name: String,
     pub(super) network: Option<NetworkNumber>,
+    /// The node address: the six-byte host part of the IPX address, and also the MAC address.
     pub(super) node: Option<Node>,
     pub(super) mtu: Option<usize>,
     pub(super) bridge: Option<String>,
     pub(super) ipv4: Option<Ipv4Net>,
-    /// `None` for `frame=auto`.
+    /// How IPX packets are put in Ethernet frames. `None` for `frame=auto`.
     pub(super) framing: Option<Framing>,
     /// The daemon created the device, and so creates it again if it is deleted.
     pub(super) is_created_by_daemon: bool,

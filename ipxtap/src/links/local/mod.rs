@@ -1,7 +1,7 @@
 //! The driver for links on a local device: `tap:`, `ether:` and `tun:`.
 //!
-//! It moves frames between the stack and a [`Device`]. It also follows the device's state, and
-//! reopens a device that was deleted and has reappeared.
+//! The driver moves frames between the stack and a [`Device`]. It also tracks whether the device is
+//! up, and reopens a device that was deleted and has reappeared.
 
 mod config;
 
@@ -77,8 +77,8 @@ impl DriverConfig for LocalConfig {
 
         let state = device.state();
         let mut driver = LocalDriver {
-            // Pin the node number, so that connections survive even if the device reappears with
-            // another MAC address.
+            // Store the node address that was chosen, so that connections survive even if the
+            // device reappears with another MAC address.
             config: Self {
                 node: Some(node_number),
                 is_created_by_daemon,
@@ -132,7 +132,7 @@ struct LocalDriver {
     monitor: Option<Monitor>,
     /// When to run [`LocalDriver::check_device`] next.
     next_check: Option<Instant>,
-    /// Whether a DOSBox server has joined the link.
+    /// Whether a `dosbox-server:` link is bridged to this link by `join=`.
     is_bridged: bool,
     readable: bool,
 }

@@ -1,5 +1,8 @@
 //! The validated configuration of a wide-area link, and the router identity that it needs from the
 //! node.
+//!
+//! Such a link gets its IPX network number in one of two ways: by IPXWAN (RFC 1362), a handshake
+//! between two routers, or by IPXCP (RFC 1552), PPP's control protocol for IPX.
 
 use anyhow::Context;
 use ipxstack::address::{NetworkNumber, Node};
@@ -14,16 +17,18 @@ const DEFAULT_NAME: &str = "IPXTAP";
 
 #[derive(Debug)]
 pub(super) struct WanConfig {
+    /// The settings of the *port*: the serial line or X.25 attachment that this `--link`
+    /// configures, in the sense of a router's port.
     pub port: PortConfig,
     /// The address at which to accept TCP connections, if any.
     pub listen: Option<HostPort>,
-    /// Set if the port's target is a serial device. Otherwise the target is a TCP host and port.
+    /// Set if the link runs on a serial device. Otherwise it runs over TCP.
     pub serial: Option<SerialSettings>,
     /// Set on a PPP link with `network=`. [`WanConfig::port_on`] adds it to `port`.
     pub ipxcp: Option<IpxcpSettings>,
 }
 
-/// The keys of a link that IPXCP numbers.
+/// The keys of a PPP link that negotiates its network number and node addresses by IPXCP.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct IpxcpSettings {
     pub network: NetworkNumber,
@@ -55,11 +60,12 @@ impl WanConfig {
         port
     }
 
-    /// The node's IPXWAN identity, or `None` if this link works without IPXWAN and cannot run it.
+    /// The identity with which the node runs IPXWAN on this link. Returns `None` if the link does
+    /// not need IPXWAN, and either has `ipx=no` or belongs to a node that is not a router.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
-            // A link that carries IP or switches calls works without IPX if the node is not a
-            // router.
+            // An X.25 link that carries IP or forwards calls is useful without IPX, so it does not
+            // require the node to be a router.
             let has_ip_or_switching = xot.ipv4.is_some() || !xot.switched.is_empty();
             let is_ipx_optional = has_ip_or_switching && xot.permanent.is_none();
             if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {
@@ -79,7 +85,7 @@ impl WanConfig {
             ));
         }
         // A link with `network=` keeps that number even if its peer starts IPXWAN, provided that we
-        // become the master.
+        // become the master, the end that assigns the number.
         let network = self.ipxcp.and_then(|ipxcp| ipxcp.own_network());
         Ok(Some(Router {
             primary,

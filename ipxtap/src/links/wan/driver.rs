@@ -1,5 +1,8 @@
-//! The driver of a wide-area link: it connects one [`Port`], the link's protocol state machine, to
-//! its sockets or serial device and to the event loop.
+//! The driver of a wide-area link. It connects one [`Port`] to its byte streams (TCP connections or
+//! a serial device) and to the event loop.
+//!
+//! A port, as on a router, is one attachment that can carry several circuits. [`Port`] holds its
+//! protocol state machines, and is unrelated to TCP ports.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -25,8 +28,8 @@ use crate::parse::HostPort;
 /// than the index of any stream.
 const LISTENER: usize = 1 << 16;
 
-/// The most bytes read from one stream in one iteration. The limit gives the port a chance to stop
-/// the reading when its output backs up.
+/// The most bytes read from one stream in one iteration of the event loop. Between reads, the port
+/// can pause a stream's input if its own output queues are filling.
 const READ_SIZE: usize = 16 << 10;
 
 /// How long to stop accepting after an error, such as running out of descriptors.
@@ -214,6 +217,8 @@ impl Driver for WanDriver {
     }
 
     fn receive(&mut self, io: &mut Io) {
+        // Take the buffer out of `io`, so that both can be borrowed at once. `handle_ready` changes
+        // the set of ready streams, so look each next index up afresh.
         let (buffer, mut next_index) = (std::mem::take(&mut io.buffer), 0);
         while let Some(&index) = self.streams.ready.range(next_index..).next() {
             next_index = index + 1;

@@ -62,8 +62,8 @@ impl Serial {
 }
 
 impl Drop for Serial {
-    /// With RTS/CTS, discards unsent output. `close` would wait for it, and a modem may be blocking
-    /// it with flow control.
+    /// With RTS/CTS flow control, discards unsent output. Otherwise `close` would wait for that
+    /// output, which a modem may be holding back.
     fn drop(&mut self) {
         if self.settings.has_rts_cts {
             _ = self.port.clear(ClearBuffer::Output);

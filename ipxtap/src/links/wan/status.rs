@@ -8,8 +8,9 @@ use ipxstack_wan::{NegotiatedLink, Port, State, Status};
 use super::streams::Streams;
 use crate::links::link_status;
 
-/// One row for each IPX circuit, or one for the port if it has none. The first row also has the
-/// port's IP address and its counters.
+/// One row for each virtual circuit that carries IPX, or a single row if there is none. `port` is
+/// the whole serial line or X.25 attachment, and the first row also has its IP address and its
+/// counters.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries
@@ -39,6 +40,8 @@ pub(super) fn describe_up(link: &NegotiatedLink) -> String {
     let peer = Some(&*link.peer_name)
         .filter(|name| !name.is_empty())
         .unwrap_or("the peer");
+    // Only IPXWAN, the handshake between two routers, gives each end a role (master or slave).
+    // Without a role, PPP's IPXCP negotiated the link.
     match (link.role, link.peer_node) {
         (Some(role), _) => {
             format!("up to {peer} as {role}, on network {network}, with a delay of {delay} ms")
@@ -70,6 +73,8 @@ fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStat
             *row.counters.entry(name).or_default() += count;
         }
     }
+    // A DLCI is the number of a Frame Relay circuit. An X.25 circuit is shown by its peer's
+    // address.
     let circuit = match entry.dlci {
         Some(dlci) => Some(format!("DLCI {dlci}")),
         None => (!entry.remote.is_empty()).then(|| entry.remote.to_string()),

@@ -1,5 +1,5 @@
-//! One byte stream: a serial device, or a TCP connection that may still be resolving its host name
-//! or connecting.
+//! One byte stream under a wide-area link: a serial device, or a TCP connection that may still be
+//! resolving its host name or connecting.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ const USER_TIMEOUT: Duration = Duration::from_secs(30);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// `TCP_NOTSENT_LOWAT`: the kernel accepts no more data while it holds this much unsent. Packets
-/// then wait in the port's fair queue instead.
+/// then wait in the link's own queue instead, which is fair between flows.
 const MAX_UNSENT: u32 = 2048;
 
 pub(super) enum Stream {
@@ -111,7 +111,8 @@ impl Registration<'_> {
 }
 
 pub(super) fn listen(host_port: &HostPort, registration: Registration) -> io::Result<Socket> {
-    // If a name such as localhost has both kinds of address, peers are more likely to use IPv4.
+    // If a name such as localhost has both IPv4 and IPv6 addresses, listen on IPv4, which peers are
+    // more likely to use.
     let address = host_port
         .resolve()?
         .into_iter()

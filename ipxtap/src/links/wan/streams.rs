@@ -1,5 +1,5 @@
-//! The table of a wide-area link's open streams, and the [`PortIo`] through which its port writes
-//! to them.
+//! The table of a wide-area link's open byte streams: its serial device or TCP connections. The
+//! link's protocol state machine, a [`Port`], writes to them through [`PortIo`].
 
 use std::collections::{BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
@@ -19,8 +19,7 @@ pub(super) struct Entry {
     pub stream: Option<Stream>,
     /// The device path or the remote address, for messages and the status.
     pub name: String,
-    /// A write would have blocked or has failed, and the event loop has not reported the stream
-    /// since.
+    /// A write would have blocked or has failed, and the stream has had no event since.
     pub is_full: bool,
     /// A write has failed. The stream is still read to its end, because the peer's last data may
     /// give the reason.

@@ -1,5 +1,6 @@
-//! Interprets the keys of the `--config` file: one for each flag, and the `[[service]]`,
-//! `[hosts]` and `[stand-ins]` tables.
+//! Interprets the keys of the `--config` file. It has one key for each flag, and also the
+//! `[[service]]`, `[hosts]` and `[stand-ins]` tables. A *stand-in* is an IP address that represents
+//! an IPX node to programs that know only IP.
 
 mod service;
 
@@ -35,8 +36,9 @@ const KEYS: [&str; 17] = [
 ];
 
 impl Settings {
-    /// Merges the file into these settings. Where both give a value, the flag wins. Links are
-    /// combined, and a `--link` replaces those in the file with its kind and target.
+    /// Merges the file into these settings, which come from the flags. Where both give a value, the
+    /// flag wins. Links are combined, but a `--link` replaces any link in the file that has the
+    /// same `KIND:TARGET`.
     pub(super) fn merge_file(mut self, document: &Document) -> anyhow::Result<Self> {
         let (table, mut file) = (document.parse()?, Self::default());
         let mut stand_ins = Vec::new();
@@ -159,7 +161,8 @@ impl Settings {
         }
     }
 
-    /// Adds an entry of `[stand-ins]`, which fixes the IPv4 address that represents `node`.
+    /// Adds an entry of `[stand-ins]`, which permanently assigns the IPv4 address `stand_in` to
+    /// `node`. `node` is an IPX address or a name from `[hosts]`.
     fn add_stand_in(&mut self, stand_in: &str, node: &str) -> Result<(), String> {
         let pool = self.stand_in_pool();
         let is_usable = |&address: &Ipv4Addr| StandIns::may_lease(pool, address);

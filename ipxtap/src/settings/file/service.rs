@@ -1,4 +1,6 @@
-//! Interprets the `[[service]]` tables: the services that the node advertises by SAP.
+//! Interprets the configuration file's `[[service]]` tables: the services that the node advertises
+//! by SAP, IPX's Service Advertising Protocol. Each has a name, a numeric type, and a socket
+//! number, which is IPX's equivalent of a port.
 
 use ipxstack::StaticService;
 use ipxstack::address::parse_hex_u16;

@@ -1,5 +1,8 @@
 //! The limits and rights of each user, so that no user can starve another or take their traffic.
 //!
+//! A socket's *pair* is the two connected Unix sockets that carry its data between the program and
+//! the daemon. The data that waits there counts against the limits too.
+//!
 //! The limits apply to *group members*: users who are admitted through `--group`. Root and the
 //! daemon's own user have none.
 
@@ -16,8 +19,9 @@ use crate::context::Context;
 /// The most sockets that one group member may have.
 const MAX_SOCKETS: usize = 4096;
 
-/// The most SPX connections for one group member: a quarter of the node's total. A listener counts
-/// as many connections as its [backlog](Requester::spx_backlog) can hold.
+/// The most connections of SPX, Novell's reliable transport protocol, for one group member: a
+/// quarter of the node's total. A listener counts as many connections as its
+/// [backlog](Requester::spx_backlog) can hold.
 const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
 /// The user behind a request, and their rights.
@@ -28,14 +32,15 @@ pub(crate) struct Requester {
     /// That user is a member of `--group`, and neither root nor the daemon's user.
     pub is_group_member: bool,
     /// Both `user` and the process that sent this request are root or the daemon's user. Such a
-    /// request may capture, divert and reload, and may use low ports: TCP and UDP ports under 1024,
-    /// and IPX sockets under 0x4000.
+    /// request may capture packets, send arbitrary ones for `ipx check`, and reload. It may also
+    /// use low ports: TCP and UDP ports under 1024, and IPX socket numbers under 0x4000.
     ///
-    /// While it opens or rebinds one socket, `sockets/table/open.rs` also sets this for any other
-    /// sender, such as a server that has dropped privilege. It does so if the kernel let the sender
-    /// bind the requested port, or if that is the port to which the same socket was last bound.
+    /// `sockets/table/open.rs` also sets this for an unprivileged sender, such as a server that has
+    /// dropped privilege, but only while it opens or rebinds one socket. It does so if the kernel
+    /// let the sender bind the requested port, or if the same socket was last bound to that port.
     pub is_privileged: bool,
-    /// The keeper that stores the program's sockets across a restart of the daemon.
+    /// The keeper, a separate process that stores the program's sockets across a restart of the
+    /// daemon.
     pub keeper: Option<KeeperId>,
 }
 
@@ -63,7 +68,8 @@ impl Requester {
         }
     }
 
-    /// The backlog of this user's SPX listeners.
+    /// The backlog of this user's SPX listeners. A group member's is small, because it counts
+    /// against [`MAX_SPX`].
     pub(crate) fn spx_backlog(self) -> usize {
         if self.is_group_member { 8 } else { 128 }
     }
@@ -146,7 +152,8 @@ impl Accounts {
         }
     }
 
-    /// Whether `requester` is a group member whose connections hold all the data that they may.
+    /// Whether `requester` is a group member whose connections have reached their limit of buffered
+    /// data.
     pub fn holds_too_much(&self, requester: Requester) -> bool {
         requester.is_group_member
             && (self.group_members.get(&requester.user))

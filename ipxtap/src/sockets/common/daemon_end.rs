@@ -1,4 +1,5 @@
-//! The daemon's end of a socket pair, and its readiness as reported by epoll.
+//! The daemon's end of a *pair*, and its readiness as reported by epoll. A pair is the two
+//! connected Unix sockets that carry one socket's data between a program and the daemon.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -46,12 +47,12 @@ pub(crate) struct DaemonEnd {
     pub socket: Socket,
     /// The random id by which requests name the socket.
     pub key: SocketKey,
-    /// The socket's index in the table.
+    /// The socket's index in the daemon's table of sockets.
     pub index: usize,
     pub readable: bool,
     pub writable: bool,
-    /// Writability is watched only while the pair is full. Otherwise every read by the program
-    /// would wake the daemon.
+    /// Whether epoll watches this end for writability. It does so only while the pair is full,
+    /// because otherwise every read by the program would wake the daemon.
     has_write_interest: bool,
     /// The program will write no more.
     pub is_done_writing: bool,
@@ -63,8 +64,8 @@ pub(crate) struct DaemonEnd {
     /// The program has sent urgent data. Reads stop at the urgent mark, so a short read does not
     /// prove that the pair is empty.
     pub has_urgent_data: bool,
-    /// A socket from the program's network namespace, which may not be the daemon's. See
-    /// [`DaemonEnd::is_program_end_open`].
+    /// An unbound Unix socket from the program's network namespace, which may not be the daemon's.
+    /// [`DaemonEnd::is_program_end_open`] uses it to test an address in that namespace.
     probe: Option<Socket>,
 }
 
@@ -93,9 +94,10 @@ impl DaemonEnd {
         )
     }
 
-    /// The token for this end's events: its index, and some bits of its key. A
-    /// [keeper](crate::keeper) or a program may hold a duplicate of this end, which keeps producing
-    /// events after the index is reused. The key's bits expose those events as stale.
+    /// The token for this end's events: its index, and some bits of its key. Another process, such
+    /// as a [keeper](crate::keeper) or the program, may hold a duplicate of this end. The duplicate
+    /// keeps producing events after the index has been reused for another socket, and the key's
+    /// bits identify those events as stale.
     pub fn tag(&self) -> usize {
         (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
     }
@@ -105,12 +107,13 @@ impl DaemonEnd {
         tag % (1 << INDEX_BITS)
     }
 
-    /// Records why the connection ended, by binding this end to an address that encodes the reason.
-    /// Only the first call has an effect.
+    /// Records why the connection ended, by binding this end to an abstract address that encodes
+    /// the reason. The program's library can read that address with `getpeername`, even after this
+    /// end is closed. Only the first call has an effect.
     pub fn set_close_reason(&self, local: Option<Address>, reason: CloseReason) {
         let metadata = SocketMetadata {
-            // Use a new key. The socket's own is visible to every user, so one of them could
-            // predict the address and bind it first.
+            // Use a new key. Every user can see the socket's own key, and so could predict the
+            // address and bind it first.
             key: SocketKey::random(),
             kind: SocketKind::Closed { local, reason },
         };
@@ -128,7 +131,7 @@ impl DaemonEnd {
             83
         };
         let off: libc::c_int = 0;
-        // SAFETY: it reads one int.
+        // SAFETY: the pointer and the length describe `off`, which the kernel only reads.
         unsafe {
             libc::setsockopt(
                 self.socket.as_raw_fd(),
@@ -156,7 +159,8 @@ impl DaemonEnd {
         }
     }
 
-    /// Only a write that bypasses libipxsock can send urgent data. It is treated as ordinary data.
+    /// Makes urgent data arrive as ordinary data. Only a write that bypasses the preload library,
+    /// libipxsock, can send urgent data on a pair.
     fn keep_urgent_data_in_line(&mut self) {
         let _ = self.socket.set_out_of_band_inline(true);
         self.has_urgent_data = true;
@@ -196,7 +200,8 @@ impl DaemonEnd {
     }
 
     /// Whether the program's end is still open. A hang-up does not tell, because `shutdown` causes
-    /// one too. But the end's address can be bound again only after a `close`.
+    /// one too. So this tries to bind the abstract address of the program's end, which becomes free
+    /// only after a `close`.
     pub fn is_program_end_open(&self) -> bool {
         let bind_address = || match &self.probe {
             Some(probe) => probe.bind(&self.socket.peer_addr()?),

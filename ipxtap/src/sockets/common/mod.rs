@@ -5,7 +5,8 @@ pub mod daemon_end;
 pub mod errors;
 pub mod options;
 
-/// How many datagrams or connections one socket may transfer before the others are served.
+/// How many datagrams, messages or new connections one socket may transfer before the other sockets
+/// are served.
 pub(crate) const BATCH: usize = 64;
 
 /// When a socket should be served next.
@@ -19,7 +20,8 @@ pub(crate) enum Next {
     WaitForLink,
     /// After a [`RETRY_DELAY`](crate::context::RETRY_DELAY).
     Pause,
-    /// At once, after the table has created a pair for the connection that this listener accepted.
+    /// At once, after the table of sockets has created a Unix socket pair for the connection that
+    /// this listener accepted.
     Accept,
     /// Never. The stack's socket has been closed, and the entry must be removed from the table.
     Remove,

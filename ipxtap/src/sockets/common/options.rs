@@ -63,7 +63,7 @@ impl Options {
         is_on(libc::SO_REUSEADDR) || is_on(libc::SO_REUSEPORT)
     }
 
-    /// `SO_LINGER` is on, with a time of 0.
+    /// Whether `SO_LINGER` is on with a time of 0, which makes `close` reset the connection.
     pub fn resets_on_close(&self) -> bool {
         self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)
     }
@@ -89,10 +89,12 @@ impl Options {
         options.user_timeout =
             tcp(libc::TCP_USER_TIMEOUT).map(|millis| Duration::from_millis(millis.into()));
         options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
-        // The value is an index into `SocketOption::ALGORITHMS`: 0 is CUBIC and 1 is Reno.
+        // The value is an index into `SocketOption::ALGORITHMS`: 0 is CUBIC and 1 is Reno. `tcp`
+        // turns 0 into `None`.
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
-        // Linux doubles these sizes. Here the stack buffers one half, and the pair the other.
+        // Linux doubles these sizes. Here the stack's buffer provides one half, and the Unix socket
+        // pair to the program provides the other.
         options.send_buffer = self.send_buffer();
         options.receive_buffer = self.receive_buffer();
         options

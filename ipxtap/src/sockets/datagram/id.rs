@@ -1,4 +1,5 @@
-//! One interface to the stack's UDP sockets and raw IPX sockets.
+//! One interface to the stack's UDP sockets and raw IPX sockets. On a raw IPX socket, a program
+//! sends and receives IPX packets directly, without a transport protocol.
 
 use ipxcontrol::Header;
 use ipxstack::Error;
@@ -12,7 +13,8 @@ use crate::context::Context;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum DatagramId {
     Udp(SocketId),
-    /// A raw IPX socket, by its binding. Its peers' "ports" are socket numbers too.
+    /// A raw IPX socket, identified by what it is bound to. For such a socket, an endpoint's `port`
+    /// is an IPX socket number.
     Raw(raw::Binding),
 }
 
@@ -34,7 +36,8 @@ impl DatagramId {
         }
     }
 
-    /// Whether `data` is a RIP or SAP packet other than a request.
+    /// Whether `data` advertises routes or services: it is a packet of RIP or of SAP (the Service
+    /// Advertising Protocol), and not a request.
     pub fn is_advertisement(self, remote: Endpoint, data: &[u8]) -> bool {
         // The first two bytes are the operation: 1 is a RIP or SAP request, and 3 is SAP's request
         // for the nearest server.

@@ -1,4 +1,7 @@
-//! UDP and raw IPX sockets: copies datagrams between the program's socket pair and the stack.
+//! UDP and raw IPX sockets: copies datagrams between the program and the stack.
+//!
+//! They travel over the socket's *pair*, two connected Unix sockets. A [`Header`] in front of each
+//! datagram gives its addresses. A program may leave the header out, as in a plain `write`.
 
 pub mod id;
 
@@ -23,7 +26,7 @@ use crate::context::Context;
 use crate::context::addresses::{AddressFormat, Addresses};
 
 /// How many destinations a socket remembers in each of `allowed_hosts` and `written_as_ipv6`. The
-/// least recently used is forgotten first.
+/// least recently used is evicted first.
 const MAX_REMEMBERED_HOSTS: usize = 1024;
 
 /// The most datagrams that a socket queues while their link is full. Further ones are dropped.
@@ -53,13 +56,14 @@ pub(crate) struct Datagram {
     /// The hosts that the socket has sent to, if it may receive only from these. `None` if its port
     /// is *published*, that is, open to every host.
     allowed_hosts: Option<Box<LruCache<Host, ()>>>,
-    /// The hosts that a dual-stack socket last sent to by their IPv6
-    /// [stand-in](crate::context::addresses).
+    /// The hosts to which a dual-stack socket last sent by their IPv6
+    /// [stand-in](crate::context::addresses), the IPv6 address that represents an IPX node. Their
+    /// replies must appear to come from that address, and not from their IPv4 stand-in.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
     /// Other sockets may bind the same port.
     is_shared: bool,
-    /// A user who is admitted through `--group` must not advertise routes or services in the node's
-    /// name.
+    /// Whether the socket's owner is admitted only through `--group`. Such a user must not
+    /// advertise routes or services in the node's name.
     pub belongs_to_group_member: bool,
     /// Datagrams that were read from the program, and wait for room on their link.
     unsent: VecDeque<(Header, Vec<u8>)>,
@@ -116,7 +120,8 @@ impl Datagram {
     /// Sends the datagrams that the program has queued, before a change of address or peer would
     /// misdirect them.
     pub fn flush(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
-        // More datagrams than a pair can hold, so the loop ends even if the program keeps sending.
+        // This is more datagrams than a pair can hold. The bound ends the loop even if the program
+        // keeps sending.
         const MAX_FLUSHED: usize = 1024;
         pair.readable = true;
         for _ in 0..MAX_FLUSHED {
@@ -154,6 +159,7 @@ impl Datagram {
         let header = Header {
             local: Some(addresses.program_address_if_leased(format, flow.local)),
             packet_type,
+            // Only `AF_IPX` programs get the time of arrival, in microseconds since the epoch.
             arrived_at: match format {
                 AddressFormat::AfIpx => UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
                 _ => 0,
@@ -187,7 +193,8 @@ impl Datagram {
                     false => self.join_parts(cx, pair, header, data),
                 }
             }
-            // The program closed with datagrams unread. Those that it sent can still be read.
+            // The program closed its end without reading all of our datagrams. The datagrams that
+            // it sent can still be read.
             Err(Errno::CONNRESET) => {}
             // A read of 0 bytes is an empty message or a close. Only the close event, which may
             // come later, tells which.
@@ -227,8 +234,8 @@ impl Datagram {
         }
     }
 
-    /// Returns whether the datagram is done with, because it was sent or has failed for good. False
-    /// means that its link has no room yet.
+    /// Returns `true` if the datagram was sent or has failed permanently, and `false` if its link
+    /// has no room yet.
     fn send(&mut self, cx: &mut Context, pair: &DaemonEnd, header: &Header, data: &[u8]) -> bool {
         self.try_send(cx, header, data).unwrap_or_else(|failure| {
             let error = drops::Errno(failure.errno);

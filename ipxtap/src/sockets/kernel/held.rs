@@ -1,4 +1,4 @@
-//! A program's socket that the daemon holds open for it.
+//! A program's socket in the kernel, of which the daemon holds a descriptor to keep it open.
 
 use ipxcontrol::Descriptor;
 
@@ -6,8 +6,8 @@ use ipxcontrol::Descriptor;
 pub(crate) struct HeldSocket(pub Descriptor);
 
 impl Drop for HeldSocket {
-    /// The program may have connected a duplicate of the socket and set `SO_LINGER` on it, and then
-    /// the last `close` would wait for the peer.
+    /// Turns off `SO_LINGER`. The program may have connected its own descriptor of the socket and
+    /// set that option. If ours is the last `close`, it would then wait for the peer.
     fn drop(&mut self) {
         let _ = rustix::net::sockopt::set_socket_linger(&self.0, None);
     }

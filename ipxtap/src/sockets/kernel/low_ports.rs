@@ -1,9 +1,10 @@
 //! Applies the kernel's rule for ports under 1024: a program that could bind the port in the kernel
-//! may use it on the node.
+//! may also bind it in the daemon's stack. As proof, the program passes its bound kernel socket.
 //!
-//! That covers `CAP_NET_BIND_SERVICE`, `ip_unprivileged_port_start`, and a server that has dropped
-//! privilege since its `bind`. But any user can bind any port in a namespace that they created. So
-//! the socket's network namespace must be the daemon's, or be owned by the daemon's user namespace.
+//! This rule covers `CAP_NET_BIND_SERVICE`, `ip_unprivileged_port_start`, and a server that has
+//! dropped privilege since its `bind`. But any user can bind any port in a namespace that they
+//! created. So the socket's network namespace must be the daemon's, or be owned by the daemon's
+//! user namespace.
 
 use std::fs::File;
 use std::io;
@@ -25,7 +26,8 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
     };
     let bound = SockRef::from(&socket);
     let name = || bound.local_addr().ok().and_then(|name| name.as_socket());
-    // An accepted connection has its listener's port, although its holder never bound that port.
+    // An accepted connection proves nothing. It has its listener's port, although the process that
+    // has the connection may never have bound that port.
     let is_accepted = protocol == Protocol::TCP && bound.peer_addr().is_ok();
     // After such a connection ends, `getsockname` still shows the port though the socket no longer
     // holds it. A second `bind` tells the cases apart: it fails with `EINVAL` only on a socket that
@@ -42,8 +44,8 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
             .bind(&any.into())
             .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
     };
-    // The name is checked again after `holds_a_port`, because the program shares the socket and
-    // could rebind it meanwhile.
+    // The socket's address is checked again after `holds_a_port`, because the program shares the
+    // socket and could rebind it meanwhile.
     bound.protocol().ok() == Some(Some(protocol))
         && !is_accepted
         && name() == Some(address)
@@ -62,7 +64,7 @@ fn is_in_our_network_namespace(socket: BorrowedFd) -> io::Result<bool> {
 fn network_cookie(socket: BorrowedFd) -> io::Result<u64> {
     let mut cookie = 0u64;
     let mut len = size_of_val(&cookie) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `len` bytes to `cookie`.
+    // SAFETY: `cookie` is valid for `len` bytes, and the kernel writes at most that many.
     Errno::result(unsafe {
         libc::getsockopt(
             socket.as_raw_fd(),
@@ -83,8 +85,10 @@ fn is_owned_by_our_user_namespace(socket: BorrowedFd) -> io::Result<bool> {
     Ok(FileId::of(user_namespace.as_fd())? == FileId::of(ours.as_fd())?)
 }
 
+/// Opens a namespace of `of`. `request` must be `SIOCGSKNS` or `NS_GET_USERNS`.
 fn open_namespace(of: BorrowedFd, request: libc::Ioctl) -> io::Result<OwnedFd> {
-    // SAFETY: both requests take no argument, and return a new descriptor.
+    // SAFETY: `SIOCGSKNS` and `NS_GET_USERNS` take no argument, and return a new descriptor that
+    // nothing else owns.
     unsafe {
         let fd = Errno::result(libc::ioctl(of.as_raw_fd(), request))?;
         Ok(OwnedFd::from_raw_fd(fd))

@@ -1,8 +1,9 @@
-//! A weak reference to the kernel socket that a socket on the node belongs to.
+//! A weak reference to a program's *kernel socket*, the ordinary IP socket that the program
+//! created. The reference identifies that socket without keeping it open.
 //!
 //! The daemon must not hold the kernel socket itself, or the program's `close` would not free the
-//! port. It holds an epoll instance in which the socket is registered. The kernel removes the
-//! registration when the last descriptor of the socket closes.
+//! port. Instead it holds an epoll instance in which the socket is registered. The kernel removes
+//! the registration when the last descriptor of the socket closes.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -16,19 +17,21 @@ use rustix::fs::{Mode, OFlags};
 /// stall the daemon.
 pub(crate) const TOO_MANY_FILES: i32 = libc::E2BIG;
 
-/// Links a kernel socket to its pair, so that any process that holds the kernel socket can ask for
-/// the pair.
+/// Links a kernel socket to its *pair*, the Unix socket pair that carries its IPX traffic. Any
+/// process that has a descriptor of the kernel socket, for example by inheritance, can then ask the
+/// daemon for the pair.
 pub(crate) struct KernelSocketRef {
     /// Identifies the kernel socket.
     pub id: FileId,
     /// The epoll instance.
     weak_reference: Descriptor,
-    /// The end of the pair that other holders are given.
+    /// The program's end of the pair. Each process that asks for the pair gets a duplicate.
     program_end: Descriptor,
     program_end_id: FileId,
-    /// Hangs up when the program closes the socket. Only a companion (a pair that serves IPX beside
-    /// its kernel socket) has one. A kernel socket that has been replaced by its pair is polled
-    /// instead, because its remaining duplicates are soon replaced or closed.
+    /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
+    /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
+    /// replaced its kernel socket, the daemon polls [`KernelSocketRef::is_closed`] instead, because
+    /// the socket's remaining duplicates are soon replaced or closed.
     liveness_pipe: Option<Descriptor>,
 }
 
@@ -56,9 +59,10 @@ impl KernelSocketRef {
         }))
     }
 
-    /// If `newer` refers to this one's pair, that pair has failed to connect and has been replaced
-    /// in its turn. Takes the new pair then, so that a program which keeps retrying does not build a
-    /// chain of references, each holding the next one open.
+    /// Switches to the pair of `newer`, if `newer` refers to our pair in place of a kernel socket.
+    /// That happens when a program calls `connect` again after a failure, so that a new pair
+    /// replaces ours. Without the switch, a program that keeps retrying would build a chain of
+    /// references, each holding the next one open.
     pub fn follow(&mut self, newer: &Self) {
         if self.program_end_id == newer.id
             && let Ok(end) = newer.program_end.as_fd().try_clone_to_owned()
@@ -87,8 +91,8 @@ impl KernelSocketRef {
         })
     }
 
-    /// Whether the kernel socket's last descriptor has closed. A reference to which the client has
-    /// added more files counts as closed too.
+    /// Whether the kernel socket's last descriptor has closed. The socket also counts as closed if
+    /// the client has added more files to the epoll instance.
     pub fn is_closed(&self) -> bool {
         match registered_in(self.weak_reference.as_fd()) {
             Ok(file) => file.is_none(),
@@ -96,8 +100,8 @@ impl KernelSocketRef {
         }
     }
 
-    /// The descriptors that another holder of the kernel socket needs: the program's end, and a new
-    /// write end of the liveness pipe.
+    /// The descriptors that another process with the same kernel socket needs: the program's end of
+    /// the pair, and a new write end of the liveness pipe.
     pub fn share(&self) -> io::Result<Attachments> {
         let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let reopen = |liveness_pipe| rustix::fs::open(path_of(liveness_pipe), flags, Mode::empty());
@@ -150,8 +154,9 @@ fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
     Ok(file.map(|(device, inode)| FileId { device, inode }))
 }
 
-/// The daemon reopens the pipe for writing on behalf of clients. It must therefore be a pipe that
-/// any user could open, or a client would gain the daemon's rights to it.
+/// Whether the descriptor is a pipe that any user could open for writing. The daemon reopens the
+/// pipe for writing on behalf of clients. With any other file, a client would gain the daemon's
+/// rights to it.
 fn is_world_writable_pipe(liveness_pipe: &Descriptor) -> bool {
     let is_pipe = fs::read_link(path_of(liveness_pipe.as_fd()))
         .is_ok_and(|kind| kind.to_string_lossy().starts_with("pipe:"));

@@ -1,4 +1,5 @@
-//! One interface to the stack's TCP listeners and SPX listeners.
+//! One interface to the stack's listeners for TCP and for SPX, Novell's reliable transport
+//! protocol.
 
 use ipxstack::{spx, tcp};
 
@@ -7,7 +8,7 @@ use crate::context::Context;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum ListenerId {
     Tcp(tcp::ListenerId),
-    /// An SPX listener, by its IPX socket number.
+    /// An SPX listener, by its socket number, which is IPX's equivalent of a port.
     Spx(u16),
 }
 

@@ -1,5 +1,9 @@
-//! TCP and SPX listeners: passes each accepted connection to the program over the listener's socket
-//! pair.
+//! Listeners for TCP and for SPX, Novell's reliable transport: passes each accepted connection to
+//! the program.
+//!
+//! Every socket has a *pair*, two connected Unix sockets between the program and the daemon. A new
+//! connection gets its own pair, and the program's end of it is sent over the listener's pair with
+//! `SCM_RIGHTS`.
 
 pub mod id;
 
@@ -19,7 +23,8 @@ pub(crate) struct Listener {
     pub backlog: u32,
     /// A connection that was accepted from the stack, and has no pair yet.
     pub awaiting_pair: Option<Accepted>,
-    /// A connection that has its pair, and waits for room in the listener's pair.
+    /// The program's end of a new connection's pair, and the header that describes the connection.
+    /// They wait for room in the listener's pair.
     pub awaiting_delivery: Option<(Descriptor, Header)>,
 }
 

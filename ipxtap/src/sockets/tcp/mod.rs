@@ -1,5 +1,6 @@
-//! TCP connections: copies bytes between the program's socket pair and the stack, and passes FIN,
-//! reset and close from each side to the other.
+//! TCP connections: copies bytes between the program and the stack, and passes FIN, reset and close
+//! from each side to the other. The bytes travel over the socket's *pair*, two connected Unix
+//! sockets, of which the program holds one end and the daemon the other.
 
 pub mod sentinel;
 
@@ -18,16 +19,16 @@ use super::common::errors::errno;
 use super::common::options::Options;
 use crate::context::{Context, RETRY_DELAY};
 
-/// Up to this length, copying data through the scratch buffer is cheaper than the extra system call
-/// that a direct read needs.
+/// Up to this length, copying data through the scratch buffer is cheaper than reading it directly
+/// into the stack's send buffer, which needs an extra system call.
 const SHORT_WRITE: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Connecting,
     Established,
-    /// The program has closed the socket, or shut down both directions. If that calls for a reset,
-    /// the stack first gets one poll to send the program's last data.
+    /// The program has closed the socket, or shut down both directions. If the close calls for a
+    /// reset, the stack first gets one iteration of the event loop to send the program's last data.
     Orphaned,
     /// The connection was reset, and the pair will be closed at this time.
     Closing(Instant),
@@ -45,7 +46,8 @@ pub(crate) struct TcpStream {
     /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// At least [`SHORT_WRITE`] bytes were waiting at the last direct read.
+    /// At least [`SHORT_WRITE`] bytes were waiting at the last direct read, so the next read is
+    /// direct too.
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,
@@ -78,6 +80,9 @@ impl TcpStream {
         }
     }
 
+    /// A connection that the program is opening. `addresses` are the local and the remote address.
+    /// `filler` is the number of dummy bytes with which the program's library keeps the program's
+    /// end unwritable until the handshake completes.
     pub fn outgoing(id: StreamId, bound_to: Local, addresses: [Address; 2], filler: usize) -> Self {
         Self {
             bound_to: Some(bound_to),
@@ -132,9 +137,10 @@ impl TcpStream {
         if let Err(error) = status {
             return self.serve_failed(cx, pair, error);
         }
-        // The program's library fills the pair with filler bytes while it connects. Reading them
-        // makes the program's end writable, which completes its `connect`. A program with only one
-        // free descriptor writes the filler after its request, so it may not be there yet.
+        // Discard the filler, the dummy bytes with which the program's library fills the pair while
+        // it connects. That makes the program's end writable, which completes its `connect`. If the
+        // program had only one free descriptor, the library writes the filler after its request, so
+        // the filler may not have arrived yet.
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
@@ -163,6 +169,7 @@ impl TcpStream {
             if must_reset {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
+            // The program has closed, but some of its data is still in the pair.
             if !self.sent_all {
                 cx.stack.tcp().disown(self.id);
                 return Ok(Next::Wait);
@@ -256,7 +263,8 @@ impl TcpStream {
     /// Copies a short write through the scratch buffer. Returns whether all of the program's data
     /// has been taken.
     fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
-        // The sentinel protects only a program that can still read.
+        // The sentinel, the byte that is kept unread, protects only a program that can still read.
+        // After a hang-up, read everything with one system call.
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
             let data = self
                 .sentinel
@@ -306,7 +314,7 @@ impl TcpStream {
         Ok(true)
     }
 
-    /// Resets both the peer and the program.
+    /// Resets the connection: the peer gets a RST, and the program gets `errno`.
     pub fn reset(&mut self, cx: &mut Context, pair: &DaemonEnd, errno: i32) -> Next {
         cx.stack.tcp().abort(self.id);
         let reason = match self.phase {
@@ -323,9 +331,9 @@ impl TcpStream {
             // fail.
             sentinel::discard(&pair.socket, &mut cx.scratch, usize::MAX);
         } else if may_be_writing {
-            // A write that is blocked halfway would consume the reset and return a short count, and
-            // the next read would see end-of-file. So wait for the shutdown to fail that write
-            // before closing.
+            // Closing now would make a write that is blocked halfway consume the `ECONNRESET` and
+            // return a short count. The program's next read would then see a normal end-of-file. So
+            // let the `shutdown` above fail that write first, and close a little later.
             self.phase = Phase::Closing(cx.now + RETRY_DELAY);
             return Next::Pause;
         }
@@ -340,8 +348,8 @@ fn write_to_program(pair: &mut DaemonEnd, slices: [&[u8]; 2]) -> io::Result<usiz
             pair.writable = false;
             Ok(0)
         }
-        // After `close`, unread data stays in the stack and causes a reset. After
-        // `shutdown(SHUT_RD)` it is discarded.
+        // The program no longer reads. If it has called `close`, leave the data in the stack, where
+        // it causes a reset. If it has called `shutdown(SHUT_RD)`, discard the data.
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(if pair.has_hung_up() {
             0
         } else {

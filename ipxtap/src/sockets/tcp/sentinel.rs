@@ -1,12 +1,13 @@
-//! Reads the program's data so that one byte, the *sentinel*, stays unread.
+//! Reads a TCP connection's data from its program so that one byte, the *sentinel*, stays unread.
+//! The data arrives over the connection's *pair*, two connected Unix sockets.
 //!
 //! When a Unix socket is closed with unread data, its peer gets `ECONNRESET`. Otherwise the peer
 //! gets end-of-file. With a byte left unread, neither a TCP reset nor the daemon's death, even by
 //! SIGKILL, can look like the end of a transfer.
 //!
 //! The first sentinel is a dummy byte. Each later one is the last byte that was passed to the
-//! stack: it is read with `MSG_PEEK`. There is none after a write that is long compared with the
-//! program's `SO_SNDBUF`: see [`Sentinel::set_send_buffer`].
+//! stack, which stays in the pair because it is read with `MSG_PEEK`. No sentinel is kept after a
+//! write that is long compared with the program's `SO_SNDBUF`: see [`Sentinel::set_send_buffer`].
 
 use std::io::{self, ErrorKind, IoSliceMut};
 
@@ -17,9 +18,9 @@ use socket2::Socket;
 
 const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
-/// Tracks the bytes at the front of the daemon's end that must be skipped: the sentinel, and before
-/// it any filler, which the program's library writes to keep the program's end unwritable while
-/// connecting.
+/// Tracks the bytes at the front of the daemon's end that must be skipped: any filler, and then the
+/// sentinel. *Filler* is dummy data with which the program's library keeps the program's end
+/// unwritable while connecting.
 pub(crate) struct Sentinel {
     /// The number of bytes to skip.
     prefix_len: usize,
@@ -58,6 +59,8 @@ impl Sentinel {
     pub fn set_send_buffer(&mut self, send_buffer: usize) {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
+            // Stay well below half of the buffer, because the kernel charges a write for more than
+            // its data.
             true => (send_buffer / 2).saturating_sub(OVERHEAD) / 2,
             false => usize::MAX,
         };
@@ -84,8 +87,8 @@ impl Sentinel {
         unread(socket).saturating_sub(self.prefix_len)
     }
 
-    /// Copies the first bytes of data into `scratch`, without consuming them. [`Sentinel::skip`]
-    /// does that.
+    /// Copies the first bytes of data into `scratch`, without consuming them. Call
+    /// [`Sentinel::skip`] to consume them.
     pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
         match recv(socket, &mut *scratch, PEEK) {
             Ok((len, _)) => Ok(scratch.get(self.prefix_len..len).unwrap_or_default()),
@@ -114,7 +117,9 @@ impl Sentinel {
     }
 
     /// Reads data into the two slices, which together must not be longer than
-    /// [`Sentinel::data_len`]. Returns the number of bytes read.
+    /// [`Sentinel::data_len`]. Returns the number of bytes read. One system call consumes the old
+    /// sentinel and all the data but its last byte. A second peeks at that byte, which becomes the
+    /// new sentinel.
     pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
         let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
             return Ok(0);

@@ -1,9 +1,10 @@
-//! Leases IPv4 stand-in addresses to IPX nodes, for programs that know only IP.
+//! Leases IPv4 *stand-ins* to IPX nodes. A stand-in is an IP address that represents an IPX node to
+//! programs that know only IP.
 //!
 //! Programs cache addresses and write them into allow-lists. So a lease is written to disk before
 //! any program learns of it, and it ends only when a full pool or quota forces an eviction. The
-//! exception is a stand-in that the configuration file fixes: it replaces any lease of its address,
-//! and applies even if it cannot be saved.
+//! exception is a *fixed* stand-in, which the configuration file's `[stand-ins]` table assigns. It
+//! replaces any lease of its address, and applies even if it cannot be saved.
 //!
 //! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
 //! us first. [`Role`] says which, and each kind has its own quota.
@@ -64,7 +65,8 @@ impl StandIns {
         Ok(stand_ins)
     }
 
-    /// Whether `address` can be a stand-in. The gateway uses the pool's first and last addresses.
+    /// Whether `address` can be a stand-in. The pool's first and last addresses are reserved for
+    /// the gateway, the TUN device through which the kernel reaches IPX.
     /// Addresses that end in .0 or .255 are skipped too, since some programs treat them as network
     /// or broadcast addresses whatever the prefix.
     pub fn may_lease(pool: Ipv4Net, address: Ipv4Addr) -> bool {
@@ -122,8 +124,8 @@ impl StandIns {
     /// Returns the stand-in for `address`, and leases one if it has none.
     pub fn lease(&mut self, address: IpxAddress, role: Role) -> anyhow::Result<Ipv4Addr> {
         let leased = self.leased_to(address);
-        // An existing lease will do, unless it is inbound and an outbound one is wanted. It is then
-        // promoted below, and keeps its address.
+        // Return an existing lease, unless it is inbound and an outbound one is wanted. In that
+        // case the code below promotes it to outbound, and it keeps its address.
         if let Some(stand_in) =
             leased.filter(|leased| role == Role::Inbound || self.outbound.contains_key(leased))
         {
@@ -162,11 +164,12 @@ impl StandIns {
         }
     }
 
-    /// Inbound leases get a quarter of the pool, so that a flood of peers cannot evict an outbound
-    /// lease.
+    /// The most leases of one kind. Inbound leases get a quarter of the pool and outbound leases
+    /// the remainder, so that a flood of peers cannot evict an outbound lease.
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
-        // Two addresses in every 256, or in a smaller pool, cannot be leased: see `may_lease`.
+        // Two addresses in every 256 cannot be leased, and two in a pool that is smaller than that:
+        // see `may_lease`.
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
             Role::Inbound => usable / 4,

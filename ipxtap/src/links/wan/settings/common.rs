@@ -10,8 +10,8 @@ use ipxstack_wan::{PortConfig, Protocol};
 use crate::links::{SettingError, Spec};
 use crate::parse;
 
-/// The allowed line speeds in bit/s. On a slower line, IPXWAN repeats its Timer Request before the
-/// answer can be back.
+/// The allowed line speeds in bit/s. On a slower line, IPXWAN (the handshake that starts a WAN
+/// link) would retransmit its first packet, the Timer Request, before the answer could arrive.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
 
 /// Parses the keys that every kind of WAN link has.
@@ -54,6 +54,7 @@ pub(super) fn number<T: FromStr + PartialOrd + Display + Clone>(
     move |text| parse::number(text, range.clone())
 }
 
+/// A parser for a time of `min` seconds up to one day. The number may end in `s`.
 pub(super) fn seconds(min: u64) -> impl Fn(&str) -> Result<Duration, String> {
     move |text| {
         let count = number(min..=86_400)(text.strip_suffix('s').unwrap_or(text));
@@ -68,6 +69,7 @@ pub(super) fn seconds_or_never(text: &str) -> Result<Option<Duration>, String> {
     }
 }
 
+/// The first item that equals an earlier one.
 pub(super) fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
     let mut all = items.iter().enumerate();
     all.find_map(|(index, item)| items[..index].contains(item).then_some(item))

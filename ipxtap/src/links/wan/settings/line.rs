@@ -1,4 +1,5 @@
-//! Parses the settings of `ppp:LINE` and `frame-relay:LINE`.
+//! Parses the settings of `ppp:LINE` and `frame-relay:LINE`, where `LINE` is a serial device or a
+//! TCP connection.
 
 use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, PppConfig, Protocol, StreamSource};
@@ -22,6 +23,9 @@ pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {
     })
 }
 
+/// Parses the addresses that a PPP link negotiates by IPXCP, PPP's control protocol for IPX.
+/// Returns `None` without `network=`. The link then gets its network number from IPXWAN, the
+/// handshake between two routers.
 fn ipxcp(spec: &Spec) -> Result<Option<IpxcpSettings>, SettingError> {
     let node = spec.get("node", parse::node)?;
     let peer_node = spec.get("peer-node", parse::node)?;
@@ -56,6 +60,7 @@ pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, SettingError> {
     line(spec, Discipline::FrameRelay(dlcis))
 }
 
+/// Parses the keys that both kinds share. `discipline` is the protocol that runs on the line.
 fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> {
     let (source, listen) = spec.target(target)?;
     let is_device = matches!(source, StreamSource::Device(_));
@@ -98,6 +103,8 @@ fn target(text: &str) -> Result<(StreamSource, Option<HostPort>), String> {
     }
 }
 
+/// Parses `accm=`, the Async-Control-Character-Map of RFC 1662. Each bit marks one of the 32
+/// control characters as needing an escape on the line.
 fn character_map(text: &str) -> Result<CharacterMap, String> {
     let bits = u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16);
     bits.map(CharacterMap).map_err(|_| {

@@ -1,4 +1,5 @@
-//! The kinds of wide-area link, with their keys and help texts.
+//! The kinds of wide-area link, with their keys and help texts: X.25 over TCP (XOT), PPP and Frame
+//! Relay. `docs/reference/wan.md` explains each key.
 
 mod common;
 mod line;
@@ -13,6 +14,7 @@ macro_rules! keys {
     ($($key:literal),*) => { &["mtu", "speed", "ipxwan-timeout", $($key),*] };
 }
 
+/// Like `keys!`, with the keys that both XOT kinds have.
 macro_rules! xot_keys {
     ($($key:literal),*) => {
         keys![

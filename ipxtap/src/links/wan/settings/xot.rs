@@ -1,4 +1,8 @@
 //! Parses the settings of `xot:HOST` and `xot-listen:ADDRESS`.
+//!
+//! XOT is X.25 over TCP (RFC 1613). In X.25, a *call* sets up a virtual circuit to an *X.121
+//! address*, which resembles a telephone number. A *gateway* here is the TCP peer to which calls
+//! are sent. `docs/reference/wan.md` explains each key.
 
 use std::net::Ipv4Addr;
 
@@ -17,6 +21,8 @@ use crate::parse::{choice, yes_or_no};
 
 const MAX_CIRCUITS_PER_PEER: usize = 16;
 const MAX_CONNECTIONS: usize = 4096;
+/// The interface name that each end of a permanent circuit has by default. XOT identifies such a
+/// circuit by interface name and channel number.
 const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
@@ -66,8 +72,9 @@ fn parse_keys(
     })
 }
 
-/// Parses the flow control keys. Each value is both what outgoing calls request and the most that
-/// incoming calls are granted.
+/// Parses X.25's flow control keys: the range of sequence numbers (`modulo=`), the packet size and
+/// the window. A size or window is both what outgoing calls request and the most that incoming
+/// calls are granted.
 fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {
@@ -94,7 +101,8 @@ fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingErr
     Ok(())
 }
 
-/// Parses the keys of a permanent virtual circuit. Returns `None` without `pvc=`.
+/// Parses the keys of a permanent virtual circuit (PVC), which needs no call. Returns `None`
+/// without `pvc=`.
 fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, SettingError> {
     let channel = |key| spec.get(key, number(1..=4095));
     let (own, theirs) = (channel("pvc")?, channel("remote-pvc")?);
@@ -184,6 +192,8 @@ fn circuits(text: &str) -> Result<usize, String> {
     number(1..=MAX_CIRCUITS_PER_PEER)(text)
 }
 
+/// Parses how IP is identified on an X.25 circuit (RFC 1356). `cc` is IP's own protocol identifier,
+/// 0xCC. With `null`, each packet carries its identifier.
 fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     use Encapsulation::{Cc, Null, NullSnap, Snap};
     choice(
@@ -197,7 +207,8 @@ fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     )
 }
 
-/// Returns whether to accept reverse charging, and whether to request it.
+/// Returns whether to accept reverse charging, and whether to request it. With this X.25 option,
+/// the called side pays for the call.
 fn reverse_charging(text: &str) -> Result<(bool, bool), String> {
     let choices = [
         ("refuse", (false, false)),
@@ -217,7 +228,8 @@ fn packet_size(text: &str) -> Result<usize, String> {
     })
 }
 
-/// Reads `BOTH` or `IN/OUT`.
+/// A parser for `IN/OUT`, or for a single value that applies to both directions. It returns the
+/// inbound value first.
 fn per_direction<T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> impl Fn(&str) -> Result<[T; 2], String> {
@@ -236,7 +248,8 @@ fn interface(text: &str) -> Result<String, String> {
     }
 }
 
-/// Reads `PREFIX@HOST[:PORT]`, where the prefix `*` stands for every address.
+/// Reads `PREFIX@HOST[:PORT]`, a rule that forwards calls to `HOST` if the called address starts
+/// with `PREFIX`. The prefix `*` matches every address.
 fn switch(text: &str) -> Result<(X121, String), String> {
     let (prefix, target) = (text.split_once('@'))
         .ok_or_else(|| format!("{text:?} names no host: write PREFIX@HOST[:PORT]"))?;
@@ -247,7 +260,7 @@ fn switch(text: &str) -> Result<(X121, String), String> {
     Ok((prefix, gateway(target)?))
 }
 
-/// Reads `X121[/KEY=VALUE...]`.
+/// Reads `X121[/KEY=VALUE...]`: a peer's X.121 address, and the settings for that peer.
 fn peer(text: &str) -> Result<Peer, String> {
     let mut parts = text.split('/').map(str::trim);
     let mut peer = Peer {
