@@ -1,4 +1,5 @@
-//! Adds IP addresses and routes, for the gateway.
+//! Adds IP addresses and routes for the gateway, the TUN device through which the kernel reaches
+//! IPX.
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -57,7 +58,7 @@ impl Interface<'_> {
             ifr6_prefixlen: prefix_len.into(),
             ifr6_ifindex: if_nametoindex(self.name)? as libc::c_int,
         };
-        // SAFETY: on an IPv6 socket this request reads one `in6_ifreq`.
+        // SAFETY: on an IPv6 socket, `SIOCSIFADDR` reads one `in6_ifreq`, and `request` is one.
         ignore_eexist(unsafe {
             libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFADDR, &raw const request)
         })
@@ -95,7 +96,8 @@ fn change_ipv4_route(request: libc::c_ulong, range: Ipv4Net, target: Target) -> 
             route.rt_metric = metric as libc::c_short + 1;
         }
     }
-    // SAFETY: both requests only read `route` and the name that it points at, which outlive them.
+    // SAFETY: `request` is `SIOCADDRT` or `SIOCDELRT`. Both only read `route` and the device name
+    // that it points at, which outlive the call.
     ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw const route) })
 }
 
@@ -125,7 +127,7 @@ pub(crate) fn add_unreachable_ipv6(range: Ipv6Net, metric: u16) -> io::Result<()
         flags: (libc::RTF_UP | libc::RTF_REJECT).into(),
         ..Route::default()
     };
-    // SAFETY: on an IPv6 socket this request reads one `in6_rtmsg`.
+    // SAFETY: on an IPv6 socket, `SIOCADDRT` reads one `in6_rtmsg`, and `Route` has that layout.
     ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
 }
 

@@ -12,8 +12,8 @@ use super::unsent::Unsent;
 /// The shortest burst that uses io_uring. For fewer frames, separate system calls are cheaper.
 const MIN_BURST: usize = 4;
 
-/// The size of a read buffer beyond the MTU. It exceeds any link header, so a frame that fills its
-/// buffer must have been truncated.
+/// How much larger than the MTU a read buffer is. The margin exceeds any link header, so a frame
+/// that fills its buffer must have been truncated.
 const SLOT_MARGIN: usize = 64;
 
 /// Wraps a non-blocking descriptor on which each `read` or `write` transfers one frame.
@@ -66,7 +66,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
     }
 
     /// Reads a batch into buffers of `slot` bytes. It tries only as many reads as the burst has had
-    /// frames so far, because a read that finds nothing also takes time.
+    /// frames so far, because even a read that finds nothing takes time.
     fn read_batch(&mut self, slot: usize) {
         self.slots.resize(DEPTH * slot, 0);
         let slots = self.slots.chunks_mut(slot).take(self.burst_len);
@@ -105,6 +105,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         let mut rest = self.unsent.iter();
         while rest.len() > 0 {
             let frames = rest.clone().take(DEPTH);
+            // Advance past this batch.
             rest.nth(DEPTH - 1);
             let results = match frames.len() {
                 MIN_BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),

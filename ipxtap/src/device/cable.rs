@@ -1,4 +1,5 @@
-//! A virtual Ethernet cable between two nodes in one process. It needs no privilege and no device.
+//! A virtual Ethernet cable between two daemons that run in one process, as in `ipx demo`. It needs
+//! no privilege and no device.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -35,7 +35,7 @@ impl<'a> Interface<'a> {
     /// The interface's index. An interface that is deleted and recreated gets a new one.
     pub fn index(&self) -> Option<u32> {
         let answer = self.ioctl(libc::SIOCGIFINDEX, |_| ()).ok()?;
-        // SAFETY: this request fills in that member.
+        // SAFETY: `SIOCGIFINDEX` succeeded, so the kernel has set this member of the union.
         Some(unsafe { answer.ifru_ifindex } as u32)
     }
 
@@ -57,11 +57,11 @@ impl<'a> Interface<'a> {
         })
     }
 
-    /// The state of the interface `name`. It is `Gone` unless it still has `index`, which it had
-    /// when it was opened.
+    /// The state of the interface `name`, whose index was `index` when it was opened. If the index
+    /// differs now, the interface that we opened is `Gone`.
     pub fn state(name: &str, index: u32) -> DeviceState {
-        // Without a free descriptor we cannot query the state. Assume that the device is up,
-        // because closing it could lose it for good.
+        // Without a free descriptor we cannot query the state. Assume that the device is up:
+        // reporting it as gone would close it, and we might be unable to reopen it.
         let Ok(interface) = Interface::new(name) else {
             return DeviceState::Up;
         };
@@ -75,8 +75,8 @@ impl<'a> Interface<'a> {
         }
     }
 
-    /// Asks the kernel's driver directly, because `IFF_RUNNING` can lag behind the carrier by a
-    /// second.
+    /// Whether the interface has a carrier. This asks the kernel's driver directly, because
+    /// `IFF_RUNNING` can lag behind the carrier by a second.
     fn has_carrier(&self) -> bool {
         /// From `linux/ethtool.h`.
         const ETHTOOL_GLINK: u32 = 0x0a;
@@ -89,7 +89,7 @@ impl<'a> Interface<'a> {
     /// The interface's MAC address, or `None` if it is not an Ethernet interface.
     pub fn ethernet_address(&self) -> io::Result<Option<Node>> {
         let answer = self.ioctl(libc::SIOCGIFHWADDR, |_| ())?;
-        // SAFETY: this request fills in that member.
+        // SAFETY: `SIOCGIFHWADDR` succeeded, so the kernel has set this member of the union.
         let address = unsafe { answer.ifru_hwaddr };
         let node = Node(std::array::from_fn(|n| address.sa_data[n] as u8));
         Ok((address.sa_family == libc::ARPHRD_ETHER).then_some(node))
@@ -97,7 +97,7 @@ impl<'a> Interface<'a> {
 
     pub fn mtu(&self) -> io::Result<usize> {
         let answer = self.ioctl(libc::SIOCGIFMTU, |_| ())?;
-        // SAFETY: this request fills in that member.
+        // SAFETY: `SIOCGIFMTU` succeeded, so the kernel has set this member of the union.
         Ok(unsafe { answer.ifru_mtu } as usize)
     }
 
@@ -163,7 +163,7 @@ impl<'a> Interface<'a> {
 
     fn flags(&self) -> io::Result<libc::c_short> {
         let answer = self.ioctl(libc::SIOCGIFFLAGS, |_| ())?;
-        // SAFETY: this request fills in that member.
+        // SAFETY: `SIOCGIFFLAGS` succeeded, so the kernel has set this member of the union.
         Ok(unsafe { answer.ifru_flags })
     }
 

@@ -1,4 +1,4 @@
-//! The devices that carry a local link's frames.
+//! The devices that carry the frames of `tap:`, `tun:` and `ether:` links.
 //!
 //! Each implements [`Device`]: [`TunTap`], [`PacketSocket`] for an existing Ethernet interface, and
 //! the in-process [`Cable`]. [`Interface`] reads and changes the kernel's settings for a device,
@@ -48,7 +48,8 @@ pub(crate) trait Device: Send {
     /// The largest packet that the device carries, excluding the Ethernet header.
     fn mtu(&self) -> usize;
 
-    /// The node number to use unless one is configured: the device's MAC address.
+    /// The IPX node address (the six-byte host part of an IPX address) to use unless one is
+    /// configured: the device's MAC address.
     fn node_number(&self) -> Option<Node> {
         None
     }
@@ -58,8 +59,9 @@ pub(crate) trait Device: Send {
         Ok(())
     }
 
-    /// Makes the device pass on, or stop passing on, what a bridge needs: the frames for other MAC
-    /// addresses, and ARP, which shows the addresses that are in use. A TAP device always does.
+    /// Sets whether the device also receives what the daemon needs in order to bridge DOSBox
+    /// clients to it: the frames for other MAC addresses, and ARP, which shows the addresses that
+    /// are in use. A TAP device always receives these.
     fn set_bridged(&mut self, _is_bridged: bool) -> anyhow::Result<()> {
         Ok(())
     }

@@ -1,4 +1,5 @@
-//! Reads and writes a gateway's TUN device, which has checksum and segmentation offload.
+//! Reads and writes a gateway's TUN device, through which the kernel's own TCP and UDP reach IPX.
+//! The device has checksum and segmentation offload.
 //!
 //! Each packet on such a device follows a `virtio_net_hdr`, as defined in `linux/virtio_net.h`.
 
@@ -12,10 +13,10 @@ use nix::errno::Errno;
 use rustix::io::{ReadWriteFlags, preadv2, pwritev2};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-/// The flag for a checksum field that covers only the pseudo header so far.
+/// `VIRTIO_NET_HDR_F_NEEDS_CSUM`: the checksum field covers only the pseudo header so far.
 const NEEDS_CHECKSUM: u8 = 1;
 
-// The kinds of segmentation.
+// The values of `gso_type`, the kind of generic segmentation offload (GSO).
 const GSO_TCP_IPV4: u8 = 1;
 const GSO_TCP_IPV6: u8 = 4;
 
@@ -25,7 +26,8 @@ const NO_OFFSET: u64 = u64::MAX;
 /// Lets the kernel leave checksums and TCP's segmentation to the device's reader. Fails with
 /// `EINVAL` if the device was opened without `IFF_VNET_HDR`, so that its packets have no header.
 pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
-    // SAFETY: all zeros is a valid `ifreq`. The kernel writes one, with the flags in its union.
+    // SAFETY: all zeros is a valid `ifreq`. `TUNGETIFF` writes one `ifreq`, and sets the member of
+    // its union that is read here.
     let flags = unsafe {
         let mut request: libc::ifreq = std::mem::zeroed();
         Errno::result(libc::ioctl(
@@ -40,7 +42,7 @@ pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
     }
     // A persistent device keeps the header length that its last user set.
     let len = size_of::<Header>() as libc::c_int;
-    // SAFETY: the kernel reads one `int`.
+    // SAFETY: `TUNSETVNETHDRSZ` reads one `int`, and `len` is one.
     Errno::result(unsafe {
         libc::ioctl(device.as_raw_fd(), libc::TUNSETVNETHDRSZ, &raw const len)
     })?;
@@ -50,8 +52,9 @@ pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
     )
 }
 
-/// Makes the kernel complete every packet itself. A persistent device keeps the offloads of its
-/// last user, which may have been a gateway or a virtual machine.
+/// Turns the offloads off, so that the kernel checksums and segments every packet itself. A
+/// persistent device keeps the offloads of its last user, which may have been a gateway or a
+/// virtual machine.
 pub(super) fn disable(device: BorrowedFd) -> nix::Result<()> {
     set_offloads(device, 0)
 }
@@ -121,8 +124,9 @@ impl Header {
         }
     }
 
-    /// Completes the checksum of a packet from the kernel, if the kernel has left that to us. With
-    /// impossible offsets nothing changes, and the stack then drops the packet for its checksum.
+    /// Completes the checksum of a packet from the kernel, if the kernel has left that to us. If
+    /// the header's offsets lie outside the packet, it is left unchanged, and the stack then drops
+    /// it for its bad checksum.
     fn apply<'a>(&self, bytes: &'a mut [u8]) -> KernelPacket<'a> {
         let field = usize::from(self.checksum_offset)..usize::from(self.checksum_offset) + 2;
         if self.flags & NEEDS_CHECKSUM != 0

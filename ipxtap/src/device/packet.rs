@@ -14,11 +14,12 @@ use super::send_batch::SendBatch;
 use super::{Device, Interface};
 use crate::context::registry::RegistryExt;
 
-/// Large enough for a burst of RIP and SAP updates, or for a few TCP windows.
+/// The socket's `SO_RCVBUF`. It is large enough for a burst of IPX's route and service
+/// advertisements (RIP and SAP), or for a few TCP windows.
 const RECEIVE_BUFFER: usize = 4 << 20;
 
 pub(crate) struct PacketSocket {
-    /// The socket, which this reads.
+    /// The socket, wrapped for batched reads. Writes go through `outgoing` instead.
     frames: Bursts<Socket>,
     outgoing: SendBatch,
     name: String,
@@ -83,15 +84,16 @@ fn filter(wants_ipv4: bool, wants_arp: bool) -> [SockFilter; 9] {
     // A jump skips `yes` instructions if its test holds, and `no` otherwise. The last two
     // instructions accept and drop the frame.
     let instruction = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
-    // An unwanted test repeats the one for IPX, so that the jump distances stay the same.
+    // The test for an unwanted EtherType is replaced by a second test for IPX, so that the jump
+    // distances stay the same.
     let only_if = |is_wanted, ether_type: i32| if is_wanted { ether_type as u32 } else { IPX };
     [
         instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
         instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
         // The EtherType is at offset 12.
         instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
-        // A value up to 1500 is an 802.3 length, so the frame may be IPX in one of the three 802.3
-        // framings.
+        // A value up to 1500 is an 802.3 length, so the frame may be IPX in raw 802.3, 802.2 or
+        // SNAP framing. Accept it.
         instruction(BPF_JMP | BPF_JGT, 0, 3, 1500),
         instruction(BPF_JMP | BPF_JEQ, 2, 0, IPX),
         instruction(BPF_JMP | BPF_JEQ, 1, 0, only_if(wants_ipv4, libc::ETH_P_IP)),
@@ -112,7 +114,7 @@ fn bind(socket: &Socket, index: u32) -> nix::Result<()> {
         sll_addr: [0; 8],
     };
     let len = size_of_val(&address) as libc::socklen_t;
-    // SAFETY: the kernel reads `len` bytes of `address`.
+    // SAFETY: the kernel only reads `address`, which is valid for `len` bytes.
     Errno::result(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) })
         .map(drop)
 }
@@ -130,7 +132,7 @@ fn set_promiscuous(socket: &Socket, index: u32, on: bool) -> nix::Result<()> {
         mr_alen: 0,
         mr_address: [0; 8],
     };
-    // SAFETY: the kernel reads one `packet_mreq`, whose size is given.
+    // SAFETY: the pointer and the length describe `request`, which the kernel only reads.
     let result = unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),

@@ -1,7 +1,8 @@
 //! Sends a socket's frames in batches, with `sendmmsg`.
 //!
-//! Unlike a TAP device, a socket refuses frames while the network card is busy. They must then wait
-//! in their order. `sendmmsg` stops at the first refusal, where io_uring would try the rest.
+//! Unlike a TAP device, a socket refuses frames while the network card is busy. The refused frames
+//! must then wait, and keep their order. `sendmmsg` stops at the first refusal, whereas io_uring
+//! would go on to the following frames, and could reorder them.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;
@@ -12,7 +13,7 @@ use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
 
 use super::unsent::Unsent;
 
-/// The most frames that wait, and so the most in one system call.
+/// The most frames that can be queued, and so the most in one system call.
 const BATCH: usize = 32;
 
 #[derive(Default)]
@@ -23,7 +24,8 @@ pub(super) struct SendBatch {
 }
 
 impl SendBatch {
-    /// Queues a frame. Fails with `WouldBlock` if the batch is full and the socket takes nothing.
+    /// Queues a frame. Fails with `WouldBlock` if the batch is full and the socket accepts no
+    /// frame.
     pub fn send(&mut self, socket: BorrowedFd, frame: &[u8]) -> io::Result<()> {
         if self.unsent.len() == BATCH {
             self.write(socket);
@@ -54,7 +56,8 @@ impl SendBatch {
         }
     }
 
-    /// Returns how many frames were sent, or the error of the first.
+    /// Calls `sendmmsg` once. Returns how many frames were sent, or the error if the first frame
+    /// failed.
     fn write_once(&self, socket: BorrowedFd) -> rustix::io::Result<usize> {
         let mut parts: ArrayVec<_, BATCH> = (self.unsent.iter())
             .map(|frame| ([IoSlice::new(frame)], SendAncillaryBuffer::default()))

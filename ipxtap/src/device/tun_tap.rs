@@ -36,8 +36,8 @@ pub(crate) struct TunTap {
 
 impl TunTap {
     /// Opens an existing device, or creates one that lasts as long as it is open. Only a new device
-    /// is brought up, and has its MTU raised to `min_mtu`. Either is added to `bridge`, if one is
-    /// given.
+    /// is brought up, and has its MTU raised to `min_mtu`. In both cases, the device is added to
+    /// `bridge`, if one is given.
     pub fn open(
         name: &str,
         mode: Mode,

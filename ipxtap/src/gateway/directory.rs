@@ -1,5 +1,6 @@
 //! Implements the stack's [`Directory`], through which a gateway looks up stand-ins (the IP
-//! addresses that represent IPX nodes) and answers DNS.
+//! addresses that represent IPX nodes) and answers DNS. A gateway is a TUN device through which the
+//! kernel's own TCP and UDP reach IPX.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -12,8 +13,8 @@ use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
 use crate::host::warnings::Warnings;
 
-/// Each new lease writes to disk, so this limit keeps a flood of new peers from stalling the event
-/// loop.
+/// The most new peers a second that get an IPv4 stand-in. Each such lease writes to disk, so this
+/// limit keeps a flood of new peers from stalling the event loop.
 const LEASES_PER_SECOND: u32 = 100;
 
 pub(super) struct NodeDirectory<'a> {

@@ -1,5 +1,8 @@
-//! The gateway's DNS server. It answers for `.ipx` names and for reverse lookups of
-//! [stand-ins](crate::context::addresses), and forwards no queries.
+//! The DNS server for IPX names. It answers for `.ipx` names and for reverse lookups of
+//! [stand-ins](crate::context::addresses), the IP addresses that represent IPX nodes. It forwards
+//! no queries.
+//!
+//! IPX nodes advertise their names by SAP, the Service Advertising Protocol.
 
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::PTR;
@@ -35,8 +38,8 @@ impl NameServer<'_> {
         let mut response = Message::response(query.metadata.id, query.metadata.op_code);
         response.metadata.authoritative = true;
         response.metadata.recursion_desired = query.metadata.recursion_desired;
-        // A resolver that gets no OPT record back takes the server for broken, and asks again
-        // without one (RFC 6891 §7).
+        // A resolver that gets no OPT record back concludes that the server lacks EDNS, and asks
+        // again without one (RFC 6891 §7).
         response.edns = query.edns.as_ref().map(|_| Edns::new());
         match (query.metadata.op_code, &query.queries[..]) {
             (OpCode::Query, [question]) => {
@@ -75,7 +78,8 @@ impl NameServer<'_> {
             if !is_routed_through_node(range.addr(), &[self.addresses.pool()]) {
                 return Err(ResponseCode::Refused);
             }
-            // A name above an address exists, but has no records (RFC 8020 §3.1).
+            // A partial reverse name, such as `18.198.in-addr.arpa`, exists but has no records (RFC
+            // 8020 §3.1).
             if !is_address {
                 return Ok(None);
             }
@@ -103,7 +107,7 @@ impl NameServer<'_> {
     }
 }
 
-/// Whether SAP could still find the name, which it can only if that is one label and `.ipx`.
+/// Whether SAP could still find the name. That requires a name of the form `LABEL.ipx`.
 fn may_be_advertised(question: &Query) -> bool {
     question.name().iter().count() == 2
 }

@@ -1,8 +1,9 @@
-//! Serves a gateway's DNS over TCP (RFC 7766).
+//! Serves DNS over TCP (RFC 7766) on a gateway, the TUN device through which the kernel reaches
+//! IPX.
 //!
-//! The name server's address lies behind the TUN device, so no kernel socket can listen on it.
-//! Instead, a second, private [`Stack`] has that address on its only link, and gets the kernel's
-//! packets for it. That stack also answers `ping`.
+//! The kernel routes the name server's address to the TUN device, so no kernel socket can listen on
+//! it. Instead, a second, private [`Stack`] has that address on its only link, and gets the
+//! kernel's packets for it. That stack also answers `ping`.
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -23,7 +24,7 @@ const MAX_CONNECTIONS: usize = 32;
 /// A connection is reset if it completes no query for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The length of the field that precedes each message with its length.
+/// The size of the length field that precedes each message.
 const PREFIX_LEN: usize = 2;
 
 /// The longest query. No response of ours is longer either.
@@ -32,7 +33,8 @@ const MAX_MESSAGE_LEN: usize = 1024;
 /// The size of each connection's send and receive buffers.
 const BUFFER_LEN: usize = 4096;
 
-/// The interval at which a query that waits for SAP is retried.
+/// The interval at which a query is retried while its name may still be found by SAP, IPX's Service
+/// Advertising Protocol.
 const RETRY: Duration = Duration::from_millis(20);
 
 /// Answers a query. The second argument says whether the result may be [`Answer::Later`].
@@ -78,7 +80,8 @@ impl From<Error> for Pause {
 }
 
 impl TcpNameServer {
-    /// Whether a kernel's packet is for the private stack at `address`. DNS over UDP is not.
+    /// Whether a packet from the kernel is for the private stack at `address`: TCP or ICMP. The
+    /// main stack's gateway code answers DNS over UDP.
     pub fn wants(address: Ipv4Addr, packet: &[u8]) -> bool {
         // Every packet comes here, so look at its destination before parsing it.
         const DESTINATION: std::ops::Range<usize> = 16..20;
@@ -135,7 +138,7 @@ impl TcpNameServer {
         }
         self.accept(now);
         let (tcp, mut next_check) = (self.stack.tcp(), None::<Instant>);
-        // There are few connections, so visit them all instead of following the events.
+        // There are few connections, so discard the stack's events and visit every connection.
         while tcp.next_event().is_some() {}
         self.connections.retain_mut(|connection| {
             let Err(pause) = connection.answer_queries(now, tcp, respond);

@@ -1,4 +1,5 @@
-//! Builds the rows that `ipx sockets` prints for the gateways' flows.
+//! Builds the rows that `ipx sockets` prints for the TCP and UDP flows through gateways, the TUN
+//! devices through which the kernel reaches IPX.
 
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
@@ -11,7 +12,8 @@ use super::{Gateway, Gateways, Owner};
 use crate::context::Context;
 use crate::sockets::Requester;
 
-/// The rows in one page. This many fit in a message.
+/// The most rows in one *page*, the part of the listing that one reply carries. This many fit in a
+/// message.
 const PAGE: usize = 256;
 
 impl Gateways {
@@ -29,7 +31,8 @@ impl Gateways {
             if is_hidden || after.is_some_and(|after| index < after.gateway as usize) {
                 continue;
             }
-            // Traffic reorders the stack's table between requests, so pages follow the keys' order.
+            // Traffic reorders the stack's table between requests, so sort the flows by key to keep
+            // the pages consistent.
             let mut flows: Vec<_> = (stack.flows(gateway.id))
                 .map(|flow| (key(index, &flow), flow))
                 .filter(|&(key, _)| Some(key) > after)
@@ -56,7 +59,7 @@ impl Gateways {
 
 impl Gateway {
     /// The inode number of the device's network namespace. For a program's gateway, the kernel
-    /// tells it only to a daemon that has `CAP_NET_ADMIN` there.
+    /// reveals it only if the daemon has `CAP_NET_ADMIN` in that namespace.
     fn namespace(&self) -> Option<u64> {
         const TUNGETDEVNETNS: libc::Ioctl = libc::_IO(b'T' as u32, 227);
         if let Owner::Daemon = self.owner {

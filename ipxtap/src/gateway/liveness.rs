@@ -1,4 +1,4 @@
-//! Detects when the program that owns a gateway has ended.
+//! Detects when the program that owns a gateway (a TUN device for its IPX traffic) has ended.
 //!
 //! The gateway stays open while either of two liveness descriptors shows that the program is
 //! running. An inherited socket covers a server that forks into the background, and a pidfd covers
@@ -45,8 +45,8 @@ impl Liveness {
         })
     }
 
-    /// Removes the descriptors from epoll. Closing them would not, while a [keeper](crate::keeper)
-    /// holds copies.
+    /// Removes the descriptors from epoll. Closing them would not do so, because the program's
+    /// [keeper](crate::keeper) process may hold duplicates.
     pub(super) fn deregister(&self, registry: &Registry) {
         for descriptor in self.descriptors() {
             registry.deregister_fd(&descriptor);

@@ -1,8 +1,9 @@
 //! The I/O of gateways, which let a kernel's own TCP and UDP reach IPX nodes.
 //!
-//! A kernel routes packets for [stand-in addresses](crate::context::addresses) to a TUN device, and
-//! [`ipxstack::gateway`] translates them to IPX and back. `--gateway` creates one such device in
-//! the daemon's network namespace, and each `ipx run --netns` creates one in its own.
+//! To the kernel, each IPX node is an IP address, its [stand-in](crate::context::addresses). The
+//! kernel routes packets for stand-ins to a TUN device, and [`ipxstack::gateway`] translates them
+//! to IPX and back. `--gateway` creates one such device in the daemon's network namespace, and each
+//! `ipx run --netns` creates one in its program's namespace.
 //!
 //! [`Gateways`] owns the devices. Start reading at [`Gateways::serve`].
 
@@ -40,9 +41,10 @@ use crate::sockets::{Keepers, Requester};
 /// The most packets read from one device in an iteration of the event loop.
 const BATCH: usize = 32;
 
-/// An iteration stops reading once all devices together have given this many bytes. The last packet
-/// may add 64 KB, and the gateways' share of a link's transmit queue must hold it all, even as
-/// segments for the smallest MTU, each with its headers.
+/// An iteration stops reading once it has read this many bytes from all devices together. With
+/// segmentation offload, the last packet may add 64 KB. All of that must fit in the gateways' share
+/// of a link's transmit queue, even when cut into segments for the smallest MTU, each with its
+/// headers.
 const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
@@ -59,12 +61,12 @@ struct Gateway {
     owner: Owner,
     /// The device may have unread packets, or the program may have ended.
     is_ready: bool,
-    /// `None` until the kernel first uses it.
+    /// Serves DNS over TCP. `None` until the kernel first sends it a packet.
     tcp_name_server: Option<Box<TcpNameServer>>,
 }
 
 impl Gateway {
-    /// Passes a packet to the name server at `address`, and starts that if necessary.
+    /// Passes a packet to the TCP name server at `address`, and starts that server if necessary.
     fn pass_to_name_server(
         &mut self,
         now: Instant,
@@ -96,9 +98,10 @@ enum Owner {
 pub(crate) struct Gateways {
     gateways: Slab<Gateway>,
     addresses: GatewayAddresses,
-    /// Limits the rate of new stand-in leases for peers that contact a gateway.
+    /// Limits the rate at which peers that contact a gateway are leased new IPv4 stand-ins.
     lease_limiter: RateLimiter,
-    /// The index at which the next iteration starts to read, so that busy gateways take turns.
+    /// The index at which the next iteration starts to read, so that busy gateways are served
+    /// round-robin.
     first_reader: usize,
 }
 
@@ -308,8 +311,8 @@ impl Gateways {
                 break;
             }
             self.first_reader = *first_read.get_or_insert(index) + 1;
-            // Check this before reading. If the device is then found empty, all of the program's
-            // packets have been read.
+            // Check whether the program has ended before reading, not after. If the device is then
+            // found empty, all of the program's packets have been read.
             if let Owner::Program(liveness) = &gateway.owner
                 && liveness.has_ended()
             {

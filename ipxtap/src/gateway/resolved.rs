@@ -1,4 +1,6 @@
-//! Registers a gateway's DNS server with systemd-resolved, for the programs that bypass NSS.
+//! Registers the DNS server for `.ipx` names with systemd-resolved. That server is reached through
+//! the gateway's TUN device. Programs that bypass glibc's name service switch (NSS), and with it
+//! ipxtap's NSS module, need this registration.
 //!
 //! resolved keeps DNS settings for each device, and forgets them when the device disappears. So
 //! nothing needs to be undone when the daemon ends.
@@ -17,23 +19,24 @@ use super::GatewayAddresses;
 /// A Unix socket on which resolved listens.
 const RESOLVED_SOCKET: &str = "/run/systemd/resolve/io.systemd.Resolve";
 
-/// How many seconds `resolvectl` waits for resolved, instead of 25.
+/// How many seconds `resolvectl` waits for resolved. Its default is 25.
 const BUS_TIMEOUT: &str = "5";
 
 /// Whether systemd-resolved runs in this network namespace.
 ///
-/// The socket's file does not tell, because a new namespace shares `/run` with the host. There,
-/// `resolvectl` would change whichever of the host's devices has the same index as ours. The
-/// kernel's list of sockets is per namespace.
+/// The existence of the socket's file does not tell, because a new network namespace shares `/run`
+/// with the host. In such a namespace, `resolvectl` would change whichever of the host's devices
+/// has the same index as ours. So look in the kernel's list of Unix sockets, which is per
+/// namespace.
 pub fn is_resolved_running() -> bool {
     let sockets = fs::read("/proc/thread-self/net/unix").unwrap_or_default();
     (sockets.split(|&byte| byte == b'\n')).any(|line| line.ends_with(RESOLVED_SOCKET.as_bytes()))
 }
 
-/// Makes resolved send `.ipx` names and stand-ins' reverse look-ups, and no other queries, to the
-/// gateway on `device`. This needs root.
+/// Makes resolved send two kinds of query, and no others, to the gateway on `device`: `.ipx` names,
+/// and reverse look-ups of the IP addresses that represent IPX nodes. This needs root.
 pub fn register_with_resolved(device: &str, addresses: GatewayAddresses) -> anyhow::Result<()> {
-    // The server comes last, so that it never gets a query that is not its own.
+    // Set the server last, so that it never gets a query for another domain.
     for (setting, values) in [
         ("default-route", vec!["no".into()]),
         // Nothing signs `.ipx`, and the server has no TLS.

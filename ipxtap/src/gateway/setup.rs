@@ -1,4 +1,5 @@
-//! Creates a gateway's TUN device, with its addresses and routes.
+//! Creates a gateway's TUN device, with its addresses and routes. Through this device, the kernel's
+//! own TCP and UDP reach IPX nodes.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::fd::OwnedFd;
@@ -42,8 +43,9 @@ impl GatewayAddresses {
     }
 }
 
-/// Opens or creates the TUN device `name`, and routes the stand-ins to it. The name server is the
-/// device's peer, by which programs recognise a [`Gateway`].
+/// Opens or creates the TUN device `name`, and routes the stand-ins to it. The name server's
+/// address is set as the device's point-to-point peer, which is how programs recognise the device
+/// as a [`Gateway`].
 pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::Result<OwnedFd> {
     let GatewayAddresses {
         pool,

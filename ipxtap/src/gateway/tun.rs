@@ -1,5 +1,5 @@
-//! Reads and writes a gateway's TUN device. The descriptor may come from a client that still holds
-//! a copy, so it is not trusted.
+//! Reads and writes the TUN device of a gateway, through which the kernel reaches IPX. The
+//! descriptor may come from a client that still holds a duplicate, so it is not trusted.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -22,8 +22,8 @@ const TUN_DEVICE: libc::dev_t = makedev(10, 200);
 
 pub(super) struct Tun {
     device: OwnedFd,
-    /// `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is not enough, because any holder of a
-    /// copy can clear it.
+    /// `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is not enough, because any process
+    /// with a duplicate of the descriptor can clear it.
     flags: ReadWriteFlags,
     write_errors: Vec<io::Error>,
 }
@@ -43,7 +43,8 @@ impl Tun {
         }
         fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(io::Error::from)?;
         offload::enable(device.as_fd()).map_err(|_| not_a_device())?;
-        // An empty write sends nothing, but an older kernel's TUN driver refuses its flag.
+        // Test for `RWF_NOWAIT` with an empty write, which sends nothing. An older kernel's TUN
+        // driver refuses the flag.
         let flags = match offload::write(
             device.as_fd(),
             KernelPacket::single(&[]),
@@ -80,7 +81,8 @@ impl Tun {
         self.write_errors.extend(written.err().map(io::Error::from));
     }
 
-    /// Records the packets that the kernel has refused. The stack is borrowed during the writes.
+    /// Counts the packets that the kernel has refused as drops. [`write`](Self::write) cannot do
+    /// that itself, because the stack is borrowed during the writes.
     pub fn record_drops(&mut self, stack: &mut Stack) {
         for error in self.write_errors.drain(..) {
             let reason = DropReason::GatewayWriteFailed {

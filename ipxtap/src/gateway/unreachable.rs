@@ -1,9 +1,12 @@
-//! The `unreachable` routes that keep traffic for stand-ins off the default route.
+//! The `unreachable` routes that keep traffic for *stand-ins*, the IP addresses that represent IPX
+//! nodes, off the default route.
 //!
-//! The gateway's own routes disappear with its device when the daemon ends. Packets for stand-ins
-//! would then leave by the default route, and a connection that starts meanwhile would take another
-//! interface's source address, and retry from it in vain after the daemon is back. These routes
-//! have a worse metric than the device's, belong to no device, and so take over until then.
+//! The routes to the gateway's TUN device disappear with that device when the daemon ends. Packets
+//! for stand-ins would then leave by the default route. A connection that starts meanwhile would
+//! get another interface's source address, and would still fail after the daemon is back.
+//!
+//! The `unreachable` routes belong to no device, so they remain. They have a higher metric than the
+//! device's routes, so they apply only while the device is missing.
 
 use std::io::{self, ErrorKind};
 use std::net::Ipv6Addr;
@@ -14,14 +17,16 @@ use ipxcontrol::{Gateway, IPV6_PREFIX_LEN};
 use crate::device::{add_unreachable_ipv4, add_unreachable_ipv6, remove_unreachable_ipv4};
 use crate::host::routes::Route;
 
-/// The routes' metric, which also marks them as ours. The package's `prerm` removes them by it.
+/// The routes' metric, which also marks them as ours. The Debian package's `prerm` script finds
+/// them by this metric, and removes them.
 const METRIC: u16 = 31791;
 
 /// Adds the routes for both families, and removes those of pools that no gateway uses any more.
 /// `ipv6` is any IPv6 stand-in.
 pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
     match add_unreachable_ipv4(pool, METRIC).and_then(|()| remove_old_routes(pool)) {
-        // Without privilege the daemon uses a device that root has prepared, which keeps its routes.
+        // A daemon without privilege uses a persistent device that root has prepared. That device
+        // keeps its routes when the daemon ends.
         Err(error) if error.kind() == ErrorKind::PermissionDenied => return,
         Err(error) => log::warn!(
             "traffic for {pool} may take the default route while the daemon is stopped ({error}): \
@@ -36,7 +41,8 @@ pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
     }
 }
 
-/// Removes the route of an earlier pool. A pool is usually changed because the host needs the old range for something else.
+/// Removes our routes for pools that are no longer in use. A pool is usually changed because the
+/// host needs the old range for something else.
 fn remove_old_routes(pool: Ipv4Net) -> io::Result<()> {
     let gateways = Gateway::all();
     let is_used = |range| range == pool || gateways.iter().any(|gateway| gateway.pool == range);

@@ -1,4 +1,5 @@
-//! Creates a socket pair and a table entry for each connection that a listener accepts.
+//! Creates a table entry and a *pair* for each connection that a listener accepts. A pair is the
+//! two connected Unix sockets that carry a socket's data between its program and the daemon.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -77,8 +78,9 @@ impl Sockets {
                 StackSocket::Spx(SpxStream::accepted(id, &info))
             }
         };
-        // The program's `accept` reads this byte. If the listener is closed first, the byte stays
-        // unread, and that makes the daemon reset the connection.
+        // Send one byte, which the program's `accept` reads. If the program closes the listener
+        // without accepting this connection, the byte stays unread. The daemon treats that like any
+        // close with unread data, and resets the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
         self.insert(cx, pair, stack_socket, options, owner);
@@ -99,8 +101,8 @@ impl Sockets {
     }
 }
 
-/// The local and remote addresses of an accepted connection, in the form that the listener uses.
-/// Returns `None` if they have no such form.
+/// The local and remote addresses of an accepted connection, in the listener's address format.
+/// Returns `None` if they cannot be expressed in that format.
 fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option<[Address; 2]> {
     let flow = cx.stack.tcp().flow(id)?;
     if matches!(listener, Local::Ip { v6_only: true, .. })
@@ -121,8 +123,9 @@ fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Op
         ])
     };
     match (AddressFormat::of_local(listener), listener) {
-        // If no IPv4 stand-in address can be leased for the peer, a dual-stack wildcard listener
-        // can show the IPv6 stand-in.
+        // An IPX peer appears to the program under a *stand-in* IP address. If no IPv4 stand-in can
+        // be leased, a dual-stack wildcard listener can show the IPv6 stand-in, which needs no
+        // lease.
         (AddressFormat::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
             addresses(AddressFormat::Mapped).or_else(|| addresses(AddressFormat::Ipv6))
         }

@@ -1,14 +1,15 @@
-//! The options of connections that have ended.
+//! The socket options of connections that have ended.
 //!
-//! The program may still hold such a socket, read its options, or connect it again. The daemon
-//! cannot tell when the program closes it, so it remembers the options of a fixed number of them.
+//! After a connection ends, its program may still hold the socket, read its options, or connect it
+//! again. The daemon cannot tell when the program closes it, so it remembers the options of a fixed
+//! number of such sockets.
 
 use hashlink::LruCache;
 use ipxcontrol::SocketKey;
 
 use crate::sockets::common::options::Options;
 
-/// The most connections whose options are remembered. The least recently used is forgotten first.
+/// The most connections whose options are remembered. The least recently used is evicted first.
 const CAPACITY: usize = 4096;
 
 /// The options, by the socket's user and key.

@@ -1,5 +1,5 @@
-//! One entry of the socket table: the daemon's end of a socket pair, and the stack's socket behind
-//! it.
+//! One entry of the socket table: a socket in the stack, and the daemon's end of its *pair*. A pair
+//! is the two connected Unix sockets that carry the data between a program and the daemon.
 
 use ipxcontrol::{Description, pair};
 use ipxstack::endpoint::Port;
@@ -13,16 +13,16 @@ use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::options::Options;
 use crate::sockets::kernel::held::HeldSocket;
 
-/// The buffer of a listener's pair, which holds about forty connections. Each is a descriptor sent
-/// with `SCM_RIGHTS`. Until it is received, it counts against `RLIMIT_NOFILE` together with all
-/// others that the daemon's user has in flight. So the buffer is small, and further connections
-/// wait in the stack's backlog.
+/// The buffer size of a listener's pair, enough for about forty new connections. Each connection is
+/// a descriptor sent with `SCM_RIGHTS`. The kernel limits the descriptors that one user has in
+/// flight to `RLIMIT_NOFILE`, and these count against the daemon's user until they are received. So
+/// the buffer is small, and further connections wait in the stack's backlog.
 const LISTENER_BYTES: usize = 16 << 10;
 
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
-/// The size of TCP's buffers while their owner holds too much data.
+/// The size of a TCP connection's buffers while its user is at their limit of buffered data.
 const THROTTLED_BUFFER: usize = 16 << 10;
 
 pub(super) struct Entry {
@@ -31,14 +31,17 @@ pub(super) struct Entry {
     pub options: Options,
     /// The socket's owner, and what it counts against that user's limits.
     pub charge: Charge,
-    /// The port that the socket has bound, of which the stack records its user as the owner.
+    /// The port that the socket has bound. The stack records the socket's user as this port's
+    /// owner.
     pub port: Option<Port>,
     /// The last port that the socket was allowed to bind. It may bind that port again after a time
     /// as [`StackSocket::Idle`], even if the program has dropped privilege.
     pub last_port: Option<Port>,
-    /// The bound kernel socket that a connection replaced. It keeps other programs off the port.
+    /// The program's bound IP socket in the kernel, which this connection's pair replaced. Keeping
+    /// it open stops other programs from binding its port.
     pub port_holder: Option<HeldSocket>,
-    /// The connection's buffers are kept small, because its owner holds too much data.
+    /// The connection's buffers are kept small, because its user is at their limit of buffered
+    /// data.
     pub is_throttled: bool,
     /// The socket is in the ready queue.
     pub is_ready: bool,

@@ -19,8 +19,8 @@ use crate::sockets::datagram::{self, Datagram};
 use crate::sockets::listener::id::ListenerId;
 
 impl Sockets {
-    /// Marks connections and listeners with events as ready, and delivers received datagrams and
-    /// errors.
+    /// Takes the stack's events. Marks the connections and listeners that they concern as ready,
+    /// and delivers received datagrams and errors to their programs.
     pub fn collect(&mut self, cx: &mut Context) {
         while let Some(event) = cx.stack.tcp().next_event() {
             self.wake_handle(match event {
@@ -46,6 +46,8 @@ impl Sockets {
                 local: Host::Ipx(header.destination).port(header.destination_socket),
                 remote: Host::Ipx(header.source).port(header.source_socket),
             };
+            // Prefer the raw IPX socket that is bound to the packet's destination network.
+            // Otherwise use the one that is bound to network 0, for any network.
             let socket = header.destination_socket;
             let on = |network| DatagramId::Raw(raw::Binding { network, socket });
             let id = Some(on(header.destination.network))

@@ -1,5 +1,5 @@
-//! Sends a socket to its program's [keeper](crate::keeper), so that it survives a restart of the
-//! daemon.
+//! Sends a socket to its program's [keeper](crate::keeper), the process that stores it so that it
+//! survives a restart of the daemon.
 
 use std::os::fd::AsFd;
 

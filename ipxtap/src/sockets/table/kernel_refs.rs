@@ -1,10 +1,13 @@
-//! Finds the socket on the node that belongs to a program's [kernel
-//! socket](crate::sockets::kernel), and notices when the kernel socket has closed.
+//! Finds the daemon's socket that belongs to a program's [kernel socket](crate::sockets::kernel),
+//! the ordinary IP socket that the program created. Also notices when the kernel socket has closed.
 //!
 //! The daemon holds only a [weak reference](crate::sockets::kernel::reference) to the kernel
-//! socket. A companion, which is a pair that serves IPX beside its kernel socket, also has a
-//! *liveness pipe*, whose hang-up announces the close. A reference is polled if it has no such
-//! pipe, or if no process holds the pipe's write end.
+//! socket: an epoll instance that identifies it without keeping it open.
+//!
+//! The daemon's socket is connected to the program by a *pair* of Unix sockets. A *companion* is a
+//! pair that serves IPX while its kernel socket still serves IP. It comes with a *liveness pipe*,
+//! whose hang-up announces that the kernel socket has closed. A reference is polled instead if it
+//! has no such pipe, or if no process holds the pipe's write end.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -23,21 +26,22 @@ use crate::sockets::common::BATCH;
 use crate::sockets::common::accounts::{Charge, Requester};
 use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
-/// The polling interval doubles from the first bound to the second. Most sockets close within the
-/// first interval, because their process was exiting.
+/// The polling interval starts at the minimum, and doubles up to the maximum. Most sockets close
+/// within the first interval, because their process was exiting.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long a group member's weak references are refused after they have sent an oversized one: an
-/// epoll instance with more than one file.
+/// How long the weak references of a group member (a user who is admitted only through `--group`)
+/// are refused after that user has sent an oversized one: an epoll instance with more than one
+/// file.
 const BLOCK_TIME: Duration = Duration::from_secs(60);
 
 struct Record {
     kernel_ref: KernelSocketRef,
-    /// The key of the socket on the node.
+    /// The key of the daemon's socket.
     key: SocketKey,
-    /// A record without a liveness pipe can outlive its socket, so it counts as one more socket
-    /// against its user's limit.
+    /// A record without a liveness pipe can outlive the daemon's socket, so it counts as one more
+    /// socket against its user's limit.
     charge: Option<Charge>,
 }
 
@@ -48,7 +52,8 @@ pub(super) struct KernelSocketRefs {
     records: Slab<Record>,
     by_id: HashMap<FileId, usize>,
     by_key: HashMap<SocketKey, usize>,
-    /// The records whose close no event will announce, in polling order.
+    /// The records that must be polled, because no event will announce their close, in polling
+    /// order.
     polled: LinkedHashSet<usize>,
     /// The group members who have sent an oversized weak reference, and when each is unblocked.
     blocked_users: HashMap<u32, Instant>,
@@ -96,7 +101,8 @@ impl KernelSocketRefs {
 
 impl Sockets {
     /// Removes an earlier reference to the same kernel socket, which a failed `connect` leaves
-    /// behind. Fails if the earlier reference still has a socket on the node.
+    /// behind. Fails if the earlier reference's socket is still open in the daemon, or if `key`
+    /// already has a reference.
     pub(super) fn remove_stale_kernel_ref(
         &mut self,
         cx: &Context,
@@ -153,8 +159,9 @@ impl Sockets {
         self.kernel_refs.poll_soon(index);
     }
 
-    /// Handles [`Request::Attach`](ipxcontrol::Request): gives the pair to another holder of a
-    /// kernel socket. Holding the kernel socket is the only permission needed.
+    /// Handles [`Request::Attach`](ipxcontrol::Request): gives the pair to another process that has
+    /// the same kernel socket, for example by inheritance. Having that socket is the only
+    /// permission needed.
     pub fn attach(
         &mut self,
         cx: &mut Context,
@@ -198,6 +205,7 @@ impl Sockets {
                 none_was_requeued = false;
             }
         }
+        // If every record of this batch left the queue, go straight on to the next batch.
         let table = &mut self.kernel_refs;
         table.next_poll = match table.polled.is_empty() {
             true => None,
@@ -259,7 +267,8 @@ impl Sockets {
         let record = table.records.remove(index);
         table.by_id.remove(&record.kernel_ref.id);
         table.polled.remove(&index);
-        // Closing is not enough while a keeper has a copy.
+        // Closing the pipe would not remove it from epoll while the program's
+        // keeper process has a duplicate.
         if let Some(liveness_pipe) = record.kernel_ref.liveness_pipe() {
             cx.registry.deregister_fd(&liveness_pipe);
         }

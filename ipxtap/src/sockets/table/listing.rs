@@ -11,7 +11,8 @@ use crate::sockets::common::accounts::Requester;
 use crate::sockets::datagram::id::DatagramId;
 use crate::sockets::listener::id::ListenerId;
 
-/// The rows in one page. This many fit in a message, and do not stall the event loop.
+/// The most rows in one *page*, the part of the listing that one reply carries. This many fit in a
+/// message, and building them does not stall the event loop.
 const PAGE: usize = 256;
 
 impl Sockets {
@@ -71,6 +72,7 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
     })
 }
 
+/// A row with only a local address.
 fn bound(protocol: &str, state: impl ToString, binding: Binding) -> SocketRow {
     SocketRow {
         protocol: protocol.into(),
@@ -86,6 +88,7 @@ fn bound(protocol: &str, state: impl ToString, binding: Binding) -> SocketRow {
     }
 }
 
+/// A row for a connection, with the lengths of its receive and send queues.
 fn connected(
     protocol: &str,
     state: impl ToString,

@@ -1,9 +1,10 @@
-//! Keeps TCP within `--tcp-memory`, and each group member within a quarter of it, by resetting
-//! stalled connections.
+//! Keeps TCP within `--tcp-memory` by resetting stalled connections. In the same way, keeps each
+//! *group member* (a user who is admitted only through `--group`) within a quarter of that limit.
 //!
-//! A connection's memory is its buffers in the stack, and the data in its socket pair. Neither can
-//! be taken back from a connection whose reader has stopped, so enough such connections would leave
-//! nothing for the others. RFC 6429 allows a host to abort them in that case.
+//! A connection's memory is its buffers in the stack, and the data in the Unix socket pair that
+//! leads to its program. Neither can be taken back from a connection whose reader has stopped, so
+//! enough such connections would leave nothing for the others. RFC 6429 allows a host to abort them
+//! in that case.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -21,8 +22,9 @@ use crate::sockets::common::Next;
 /// While memory is short, connections are checked at this interval.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// A connection is stalled if it would need more than this many intervals, which is a minute, to
-/// deliver what it holds. Reading a byte now and then therefore does not protect it.
+/// A connection is stalled if, at its current rate, it would need more than this many check
+/// intervals (one minute) to deliver what it holds. So a reader cannot avoid a reset by reading a
+/// byte now and then.
 const MAX_INTERVALS_TO_DELIVER: u64 = 30;
 
 /// The state of a shortage of memory.
@@ -84,7 +86,8 @@ impl Sockets {
         }
         pressure.next_check = Some(cx.now + CHECK_INTERVAL);
 
-        // The connections of a member who holds too much go first, which may spare the others.
+        // First reset the connections of group members who are at their limit. That may free enough
+        // memory to spare other users' connections.
         let mut others = Vec::new();
         for id in in_reset_order(self.stalled_connections(cx)) {
             let owner = (self.index_of(id)).map(|index| self.entries[index].charge.owner);
@@ -100,7 +103,8 @@ impl Sockets {
         }
     }
 
-    /// The connection's entry. It has none before it is accepted, or after its program has closed it.
+    /// The index of the connection's entry. It has none before it is accepted, or after its program
+    /// has closed it.
     fn index_of(&self, id: StreamId) -> Option<usize> {
         self.by_handle.get(&Handle::Tcp(id)).copied()
     }
@@ -116,7 +120,8 @@ impl Sockets {
                 held: info.buffer_memory + in_pair,
                 delivered: info.bytes_acked + info.bytes_received - info.receive_queue as u64,
             };
-            // Every connection may have the smallest buffer, as for a keystroke during an outage.
+            // Never reset a connection that holds only the smallest buffer, such as an interactive
+            // session with one keystroke queued during an outage.
             if sample.held <= Limits::MIN_BUFFER {
                 continue;
             }
@@ -145,8 +150,9 @@ impl Sockets {
     }
 }
 
-/// Orders stalled connections so that each comes from the peer that then has the most of them. A
-/// peer that stalls many connections therefore cannot cost another peer its one paused download.
+/// Orders stalled connections so that the next to be reset always belongs to the peer that has the
+/// most of them left. So if one peer stalls many connections, they are reset before another peer's
+/// single paused download.
 fn in_reset_order<Peer, Id>(by_peer: HashMap<Peer, Vec<(Id, usize)>>) -> impl Iterator<Item = Id> {
     let mut by_rank = BTreeMap::<_, Vec<_>>::new();
     for mut stalled in by_peer.into_values() {

@@ -1,7 +1,10 @@
 //! The table of all programs' sockets, and the queue of those that are ready to be served.
 //!
+//! Each entry joins a socket in the stack to its *pair*, the two connected Unix sockets that carry
+//! its data between the program and the daemon.
+//!
 //! Each iteration of the event loop calls [`Sockets::collect`] for the stack's events, and then
-//! [`Sockets::serve`]. The other files of this folder add the methods that handle requests.
+//! [`Sockets::serve`]. Most other files of this folder add methods that handle programs' requests.
 
 mod accept;
 mod closed_options;
@@ -109,8 +112,8 @@ impl Sockets {
         self.relieve_memory_pressure(cx);
     }
 
-    /// Wakes the sockets that found a link's queue full. The first to find it full, which probably
-    /// filled it, goes last, so that they share a slow link fairly.
+    /// Wakes the sockets that found a link's transmit queue full. The socket that found it full
+    /// first probably filled it, and is woken last, so that the sockets share a slow link fairly.
     pub fn links_have_room(&mut self) {
         let first = self.waiting_for_link.pop_front();
         while let Some(index) = self.waiting_for_link.pop_front() {
@@ -291,9 +294,10 @@ impl Sockets {
         if let Some(port) = entry.port {
             cx.stack.release_port_owner(port);
         }
-        // A connection's kernel reference stays, since duplicates of the kernel socket may still
-        // ask for the pair. No keeper holds a copy of a connection's `DaemonEnd`, so closing it
-        // removes it from epoll.
+        // A connection's reference to the program's kernel socket stays, since a process with a
+        // duplicate of that socket may still ask for the pair. A connection also needs no
+        // `unwatch`: a keeper stores duplicates only of other sockets' `DaemonEnd`s, so closing
+        // this one removes it from epoll.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

@@ -1,4 +1,8 @@
 //! Handles the requests that open a socket or reconfigure it.
+//!
+//! A request to open a socket brings the daemon's end of its *pair*, the two connected Unix sockets
+//! that will carry its data. It may also bring the program's *kernel socket*, the ordinary IP
+//! socket that the program created, or a reference to that socket.
 
 use std::os::fd::OwnedFd;
 
@@ -53,8 +57,10 @@ impl Sockets {
                         .insert(requester.user, open.key, options);
                 }
             })?;
-        // If the kernel socket has duplicates, they hold the port. Holding the socket here too
-        // would keep it open for ever, since the daemon waits for its last descriptor to close.
+        // Hold a connection's bound kernel socket open, so that its port stays taken in the kernel.
+        // That is unnecessary if the program has duplicates of the socket, in which case it sends a
+        // `kernel_ref`. It would also keep the socket open for ever, since the daemon then waits
+        // for its last descriptor to close.
         let port_holder = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
@@ -133,7 +139,8 @@ impl Sockets {
                     Spec::Datagram { local, peer, .. } if local == datagram.local => {
                         datagram.connect(cx, peer)
                     }
-                    // Two holders of an `AF_IPX` socket have tried to bind it at the same time.
+                    // Two processes or threads that share an `AF_IPX` socket have tried to bind it
+                    // at the same time.
                     Spec::Datagram {
                         local: Local::Raw(_) | Local::RawOn(..) | Local::AfIpx(_),
                         ..
@@ -176,8 +183,8 @@ impl Sockets {
     }
 }
 
-/// Returns `requester` with the right to the port under 1024 in `spec`, if the attached kernel
-/// socket proves it.
+/// Returns `requester`, marked as privileged if the attached kernel socket proves that the kernel
+/// let the program bind the port in `spec`. That allows a port under 1024.
 fn with_low_port_proof(requester: Requester, spec: &Spec, attachments: &Attachments) -> Requester {
     let socket = attachments.get(FdKind::KernelSocket);
     Requester {

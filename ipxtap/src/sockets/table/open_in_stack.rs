@@ -1,4 +1,6 @@
-//! Opens a socket in the stack, after checking that the user may have its port.
+//! Opens a socket in the stack, after checking that the user may have its port. The socket is for
+//! TCP, UDP, SPX (Novell's reliable transport) or raw IPX. For the last two, an IPX *socket number*
+//! takes the place of the port.
 
 use ipxcontrol::{Address, Failure, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Host, NetworkNumber};
@@ -24,9 +26,9 @@ use crate::sockets::tcp::TcpStream;
 const MIN_BACKLOG: usize = 128;
 
 impl Sockets {
-    /// Opens the socket that `spec` describes. For a connection, `filler` is the number of bytes
-    /// that the program's library wrote to keep the program's end unwritable until the handshake
-    /// completes.
+    /// Opens the socket that `spec` describes. For a connection, `filler` is the number of dummy
+    /// bytes that the program's library wrote, to keep the program's socket unwritable until the
+    /// handshake completes.
     pub(super) fn open_stack_socket(
         &self,
         cx: &mut Context,
@@ -54,7 +56,8 @@ impl Sockets {
                 is_shared,
                 peer,
             } => {
-                // The option may have been set while a keeper stood in for the daemon.
+                // The program may have set `SO_REUSEADDR` or `SO_REUSEPORT` while no daemon was
+                // running. Its keeper process then recorded that only in `options`.
                 let is_shared =
                     is_shared || options.shares_port() && matches!(local, Local::Ip { .. });
                 let (id, binding) = self.bind(cx, requester, local, is_shared)?;
@@ -201,8 +204,9 @@ impl Sockets {
     }
 }
 
-/// Checks that the addresses in `spec` belong to its protocol. Port ownership is decided by the
-/// form of the local address, so a mismatch would bypass it.
+/// Checks that the addresses in `spec` belong to its protocol. The form of the local address
+/// decides whether a TCP, UDP or IPX port is checked for ownership, so a mismatch would bypass that
+/// check.
 fn check_protocols(spec: &Spec) -> Result<(), Failure> {
     let is_spx = |address| matches!(address, Address::Spx(_));
     let is_consistent = match *spec {

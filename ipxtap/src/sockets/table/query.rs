@@ -31,7 +31,7 @@ impl Sockets {
         Ok(self.entries[self.find(key, user)?].describe(cx))
     }
 
-    /// Writes a DNS response to a UDP socket's companion, as a datagram from `server`. Like any
+    /// Passes a DNS response to a program's UDP socket, as a datagram from `server`. Like any
     /// datagram, it is lost if the socket is full or has been closed.
     pub fn deliver_dns_response(
         &self,

@@ -1,4 +1,5 @@
-//! The socket in the stack that stands behind a pair, of any kind.
+//! A socket in the stack, of any kind. Its program reaches it through a *pair* of connected Unix
+//! sockets. SPX is Novell's reliable transport protocol.
 
 use ipxcontrol::{Address, Spec};
 use ipxstack::endpoint::Port;
@@ -25,9 +26,9 @@ pub(super) enum Handle {
 
 /// A socket in the stack, with the state needed to copy between it and its pair.
 pub(super) enum StackSocket {
-    /// No socket at present. The pair is a companion, kept beside a kernel socket that is unbound,
-    /// shut down or connected to an IP peer. An `AF_IPX` datagram socket is idle until it is bound.
-    /// A failed change also leaves this state.
+    /// No socket in the stack at present. This is the state of a listener or UDP socket whose IP
+    /// socket in the kernel is unbound, shut down or connected to an IP peer. An `AF_IPX` datagram
+    /// socket is idle until it is bound. A failed `Request::Change` also leaves this state.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),
@@ -78,8 +79,8 @@ impl StackSocket {
         matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
     }
 
-    /// The port that counts as the user's. An accepted connection has none, nor has an outgoing TCP
-    /// connection with an ephemeral port.
+    /// The port that this socket reserves for its user. An accepted connection has none, nor has an
+    /// outgoing TCP connection with an ephemeral port.
     pub fn port(&self) -> Option<Port> {
         match self {
             _ if self.is_accepted() => None,
