@@ -196,7 +196,7 @@ impl Raw {
             );
         }
         if route.link == LOOPBACK || route.next_hop == Node::BROADCAST {
-            ipx.hear_program(now, links, &header, data);
+            ipx.receive_from_program(now, links, &header, data);
         }
         Ok(())
     }

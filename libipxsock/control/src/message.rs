@@ -105,14 +105,15 @@ pub enum Request {
 
 impl Request {
     /// Whether the daemon must first handle what the program did on its sockets before the program
-    /// sent the request. A request that claims a port or reads `/proc/net/ipx/socket` must see
-    /// every earlier `close`.
+    /// sent the request. A request that claims a port or lists sockets must see every earlier
+    /// `close`.
     pub fn needs_socket_events_first(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
                 spec.local().is_some_and(|local| local.port() != 0)
             }
             Self::FreePort { .. } | Self::FreeSocket { .. } | Self::Gateway { .. } => true,
+            Self::Sockets { .. } => true,
             Self::ReadProc { file, .. } => *file == ProcFile::Socket,
             _ => false,
         }

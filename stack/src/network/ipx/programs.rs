@@ -23,7 +23,13 @@ impl Ipx {
     /// This is called when the packet is sent. If it were called on receipt from the loopback link,
     /// the packet could not be told apart from the node's own answer to a program that has bound
     /// RIP's or SAP's socket.
-    pub fn hear_program(&mut self, now: Instant, links: &mut Links, header: &Header, data: &[u8]) {
+    pub fn receive_from_program(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        header: &Header,
+        data: &[u8],
+    ) {
         let received = Received {
             link: LOOPBACK,
             neighbour: header.source.node.into(),
