@@ -100,7 +100,7 @@ impl Addresses {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),
             IpAddr::V4(address) if self.stand_ins.pool().contains(&address) => {
-                match self.stand_ins.holder(address) {
+                match self.stand_ins.node_of(address) {
                     Some(node) => Ok(Some(node.into())),
                     None => Err(Failure::new(
                         libc::EHOSTUNREACH,

@@ -50,7 +50,7 @@ pub(crate) trait Device: Send {
 
     /// The IPX node address (the six-byte host part of an IPX address) to use unless one is
     /// configured: the device's MAC address.
-    fn node_number(&self) -> Option<Node> {
+    fn node_address(&self) -> Option<Node> {
         None
     }
 

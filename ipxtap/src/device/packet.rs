@@ -25,7 +25,7 @@ pub(crate) struct PacketSocket {
     name: String,
     index: u32,
     mtu: usize,
-    node_number: Node,
+    node_address: Node,
     wants_ipv4: bool,
     is_bridged: bool,
     is_promiscuous: bool,
@@ -64,7 +64,7 @@ impl PacketSocket {
             name: name.into(),
             index,
             mtu: 0,
-            node_number: node.unwrap_or(mac),
+            node_address: node.unwrap_or(mac),
             wants_ipv4,
             is_bridged: false,
             is_promiscuous: false,
@@ -150,8 +150,8 @@ impl Device for PacketSocket {
         self.mtu
     }
 
-    fn node_number(&self) -> Option<Node> {
-        Some(self.node_number)
+    fn node_address(&self) -> Option<Node> {
+        Some(self.node_address)
     }
 
     fn refresh(&mut self) -> anyhow::Result<()> {
@@ -162,7 +162,7 @@ impl Device for PacketSocket {
         self.mtu = interface.mtu()?;
         // Check this on every refresh, because a bridge can change its MAC address whenever a port
         // joins.
-        let node = self.node_number;
+        let node = self.node_address;
         let reason = match interface.ethernet_address()? == Some(node) {
             false => Some(format!("its MAC address is not the node {node}")),
             true => (self.is_bridged).then(|| "DOSBox clients have joined it".into()),

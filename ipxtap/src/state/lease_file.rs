@@ -30,7 +30,7 @@ const HEADER: &str = "format 1";
 
 /// Disk space that is preallocated past the end of the file, so that new peers still get leases
 /// when the disk is full. It holds more than a thousand leases.
-const RESERVE: u64 = 64 << 10;
+const PREALLOCATED_LEN: u64 = 64 << 10;
 
 /// One line of the file: a stand-in, with the node that it is now leased to and the kind of lease,
 /// or with `None` if its lease has ended.
@@ -93,7 +93,7 @@ impl LeaseFile {
             .file
             .insert(file.with_context(|| cannot_write(&self.path))?);
         // If preallocation fails, leases still work while the disk has room.
-        let _ = reserve(file);
+        let _ = preallocate(file);
         self.lines += changes.len();
         Ok(())
     }
@@ -111,13 +111,13 @@ fn is_linked(file: &File) -> bool {
     file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }
 
-/// Preallocates [`RESERVE`] bytes past the end of `file`.
-fn reserve(file: &File) -> io::Result<()> {
+/// Preallocates [`PREALLOCATED_LEN`] bytes past the end of `file`.
+fn preallocate(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // Request only the missing part: if `fallocate` fails on tmpfs, it frees the whole requested
     // range.
     let allocated = metadata.blocks() * 512;
-    if let missing @ 1.. = (metadata.len() + RESERVE).saturating_sub(allocated) {
+    if let missing @ 1.. = (metadata.len() + PREALLOCATED_LEN).saturating_sub(allocated) {
         let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
         fallocate(file, flags, allocated as _, missing as _)?;
     }

@@ -29,13 +29,13 @@ impl RequestHandler<'_> {
             } => self.add_interface(&interfaces, on, address, is_primary),
             Change::RemoveInterface(on) => self.remove_interface(&interfaces, on),
             Change::AddInternalNetwork(wanted) => self.add_internal_network(internal, wanted),
-            Change::RemoveInternalNetwork if internal.is_none() => absent(libc::ENOENT),
+            Change::RemoveInternalNetwork if internal.is_none() => nothing_to_remove(libc::ENOENT),
             Change::RemoveInternalNetwork => self.refuse(format_args!(
                 "remove the internal network: it stays while the daemon has --internal-network"
             )),
             Change::AddRoute { network, router } => self.add_route(network, router),
             Change::RemoveRoute(network) if !self.cx.stack.has_route(network) => {
-                absent(libc::ENOENT)
+                nothing_to_remove(libc::ENOENT)
             }
             Change::RemoveRoute(network) => self.refuse(format_args!(
                 "remove the route to network {network}: it stays while a --link has that network, \
@@ -91,9 +91,9 @@ impl RequestHandler<'_> {
         frame_name(on)?;
         let mut on_device = interfaces.iter().filter(|it| is_on_device(it, on));
         if on_device.clone().next().is_none() {
-            return absent(libc::ENODEV);
+            return nothing_to_remove(libc::ENODEV);
         } else if !on_device.any(|it| it.uses(on.frame)) {
-            return absent(libc::EINVAL);
+            return nothing_to_remove(libc::EINVAL);
         }
         self.refuse(format_args!(
             "remove the interface on \"{}\": it stays while the daemon has that --link",
@@ -151,6 +151,6 @@ fn frame_name(on: DeviceFrame) -> Result<&'static str, Failure> {
 }
 
 /// Linux's error for removing something that does not exist.
-fn absent(errno: i32) -> Outcome {
+fn nothing_to_remove(errno: i32) -> Outcome {
     Err(Failure::new(errno, "there is nothing to remove"))
 }

@@ -64,10 +64,10 @@ impl DriverConfig for LocalConfig {
         };
         let is_created_by_daemon = !Interface::new(&self.name)?.exists();
         let device = self.open_device(io)?;
-        let node_number = self.node.or(device.node_number()).unwrap_or(node.node);
+        let node_address = self.node.or(device.node_address()).unwrap_or(node.node);
         let mut config = match (&self.kind, self.ipv4) {
             (DeviceKind::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
-            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), node_number),
+            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), node_address),
         };
         config.learns_network = self.network.is_none();
         config.framing = self.framing;
@@ -80,7 +80,7 @@ impl DriverConfig for LocalConfig {
             // Store the node address that was chosen, so that connections survive even if the
             // device reappears with another MAC address.
             config: Self {
-                node: Some(node_number),
+                node: Some(node_address),
                 is_created_by_daemon,
                 ..self.clone()
             },

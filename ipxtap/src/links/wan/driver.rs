@@ -198,8 +198,8 @@ impl WanDriver {
 }
 
 impl Driver for WanDriver {
-    fn wake(&mut self, part: usize) {
-        match part {
+    fn wake(&mut self, descriptor: usize) {
+        match descriptor {
             LISTENER => _ = self.accept_at.get_or_insert(Instant::ZERO),
             index => self.streams.wake(index),
         }

@@ -63,7 +63,7 @@ impl KernelSocketRef {
     /// That happens when a program calls `connect` again after a failure, so that a new pair
     /// replaces ours. Without the switch, a program that keeps retrying would build a chain of
     /// references, each holding the next one open.
-    pub fn follow(&mut self, newer: &Self) {
+    pub fn switch_to_newer_pair(&mut self, newer: &Self) {
         if self.program_end_id == newer.id
             && let Ok(end) = newer.program_end.as_fd().try_clone_to_owned()
         {

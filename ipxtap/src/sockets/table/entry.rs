@@ -39,7 +39,7 @@ pub(super) struct Entry {
     pub last_port: Option<Port>,
     /// The program's bound IP socket in the kernel, which this connection's pair replaced. Keeping
     /// it open stops other programs from binding its port.
-    pub port_holder: Option<HeldSocket>,
+    pub held_kernel_socket: Option<HeldSocket>,
     /// The connection's buffers are kept small, because its user is at their limit of buffered
     /// data.
     pub is_throttled: bool,
@@ -61,7 +61,7 @@ impl Entry {
         // Free the port for the program's next `bind`, although the connection may still be
         // closing.
         if pair.hung_up {
-            self.port_holder = None;
+            self.held_kernel_socket = None;
         }
         next
     }

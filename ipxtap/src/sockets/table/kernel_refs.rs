@@ -139,7 +139,9 @@ impl Sockets {
         });
         if !is_watched {
             for &older in &table.polled {
-                table.records[older].kernel_ref.follow(&kernel_ref);
+                table.records[older]
+                    .kernel_ref
+                    .switch_to_newer_pair(&kernel_ref);
             }
         }
         table.by_id.insert(kernel_ref.id, index);

@@ -43,9 +43,9 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
         StackSocket::Tcp(stream) => tcp_row(&cx.stack.tcp().info(stream.id)?),
         StackSocket::Spx(stream) => spx_row(&cx.stack.spx().info(stream.id)?),
         StackSocket::Listener(listener) => match listener.id {
-            ListenerId::Tcp(id) => bound("tcp", "LISTEN", cx.stack.tcp().binding(id)?),
+            ListenerId::Tcp(id) => bound_row("tcp", "LISTEN", cx.stack.tcp().binding(id)?),
             ListenerId::Spx(socket) => {
-                bound("spx", "LISTEN", Scope::Family(Family::Ipx).port(socket))
+                bound_row("spx", "LISTEN", Scope::Family(Family::Ipx).port(socket))
             }
         },
         StackSocket::Datagram(datagram) => {
@@ -66,14 +66,14 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
             SocketRow {
                 remote_host,
                 remote_port,
-                ..bound(protocol, state, binding)
+                ..bound_row(protocol, state, binding)
             }
         }
     })
 }
 
 /// A row with only a local address.
-fn bound(protocol: &str, state: impl ToString, binding: Binding) -> SocketRow {
+fn bound_row(protocol: &str, state: impl ToString, binding: Binding) -> SocketRow {
     SocketRow {
         protocol: protocol.into(),
         state: state.to_string(),
@@ -89,7 +89,7 @@ fn bound(protocol: &str, state: impl ToString, binding: Binding) -> SocketRow {
 }
 
 /// A row for a connection, with the lengths of its receive and send queues.
-fn connected(
+fn connected_row(
     protocol: &str,
     state: impl ToString,
     [local, remote]: [Endpoint; 2],
@@ -100,7 +100,7 @@ fn connected(
         remote_port: Some(remote.port),
         receive_queue: received as u64,
         send_queue: unacknowledged as u64,
-        ..bound(protocol, state, Scope::Host(local.host).port(local.port))
+        ..bound_row(protocol, state, Scope::Host(local.host).port(local.port))
     }
 }
 
@@ -120,7 +120,7 @@ fn tcp_row(info: &tcp::Info) -> SocketRow {
             bytes_received: info.bytes_received,
             retrans: info.retransmits,
         }),
-        ..connected(
+        ..connected_row(
             "tcp",
             info.state,
             [info.flow.local, info.flow.remote],
@@ -139,6 +139,6 @@ fn spx_row(info: &spx::Info) -> SocketRow {
     let ends = [info.local, info.remote].map(|(node, socket)| Host::Ipx(node).port(socket));
     SocketRow {
         rtt_us: info.rtt.map(|rtt| rtt.as_micros() as u64),
-        ..connected("spx", state, ends, [info.receive_queue, info.send_queue])
+        ..connected_row("spx", state, ends, [info.receive_queue, info.send_queue])
     }
 }

@@ -239,7 +239,7 @@ impl Sockets {
             charge: self.accounts.charge(owner, 0),
             port: None,
             last_port: None,
-            port_holder: None,
+            held_kernel_socket: None,
             is_throttled: false,
             is_ready: false,
         });

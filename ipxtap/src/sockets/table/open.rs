@@ -61,13 +61,13 @@ impl Sockets {
         // That is unnecessary if the program has duplicates of the socket, in which case it sends a
         // `kernel_ref`. It would also keep the socket open for ever, since the daemon then waits
         // for its last descriptor to close.
-        let port_holder = (attachments.take(FdKind::KernelSocket))
+        let held_kernel_socket = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
             self.add_kernel_ref(cx, requester, kernel_ref, open.key);
         }
         let index = self.insert(cx, pair, stack_socket, options, requester);
-        self.entries[index].port_holder = port_holder.map(HeldSocket);
+        self.entries[index].held_kernel_socket = held_kernel_socket.map(HeldSocket);
         self.send_to_keeper(cx, index);
         Ok(self.entries[index].describe(cx))
     }

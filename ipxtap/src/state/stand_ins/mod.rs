@@ -85,7 +85,7 @@ impl StandIns {
         self.fixed.clone_from(fixed);
         let mut changes = Vec::new();
         for (&stand_in, &node) in fixed {
-            match self.holder(stand_in) {
+            match self.node_of(stand_in) {
                 Some(former) if former != node => {
                     log::warn!(
                         "{stand_in} stood for {former}, and now stands for {node}, as configured"
@@ -107,7 +107,7 @@ impl StandIns {
     }
 
     /// The node that holds the lease of `stand_in`. This marks the lease as recently used.
-    pub fn holder(&mut self, stand_in: Ipv4Addr) -> Option<IpxAddress> {
+    pub fn node_of(&mut self, stand_in: Ipv4Addr) -> Option<IpxAddress> {
         let lease = self
             .outbound
             .to_back(&stand_in)
@@ -118,7 +118,7 @@ impl StandIns {
     /// The stand-in that is already leased to `address`, if any.
     pub fn leased_to(&mut self, address: IpxAddress) -> Option<Ipv4Addr> {
         let stand_in = *self.by_node.get(&address)?;
-        self.holder(stand_in).map(|_| stand_in)
+        self.node_of(stand_in).map(|_| stand_in)
     }
 
     /// Returns the stand-in for `address`, and leases one if it has none.

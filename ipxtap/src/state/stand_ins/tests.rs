@@ -37,8 +37,8 @@ fn a_lease_survives_a_restart_and_a_run_with_another_pool() {
     assert_eq!(other.octets()[0], 10);
 
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.holder(leased), Some(node(1)));
-    assert_eq!(stand_ins.holder(other), None);
+    assert_eq!(stand_ins.node_of(leased), Some(node(1)));
+    assert_eq!(stand_ins.node_of(other), None);
     for number in 2..=5 {
         assert_ne!(
             stand_ins.lease(node(number), Role::Outbound).unwrap(),
@@ -75,7 +75,7 @@ fn a_flood_of_inbound_leases_evicts_no_outbound_lease_and_the_file_stays_small()
         );
     }
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.holder(promoted), Some(node(1)));
+    assert_eq!(stand_ins.node_of(promoted), Some(node(1)));
     assert_eq!(
         (
             stand_ins.leased_to(node(698)),
@@ -100,7 +100,7 @@ fn a_full_pool_evicts_the_least_recently_used_lease() {
     let leased: Vec<_> = (1..=5)
         .map(|number| stand_ins.lease(node(number), Role::Outbound).unwrap())
         .collect();
-    stand_ins.holder(leased[0]);
+    stand_ins.node_of(leased[0]);
     assert_eq!(stand_ins.lease(node(6), Role::Outbound).unwrap(), leased[1]);
     assert_eq!(
         (stand_ins.leased_to(node(1)), stand_ins.leased_to(node(2))),
@@ -118,7 +118,7 @@ fn a_line_truncated_by_a_crash_is_ignored_and_other_damage_is_reported() {
     )
     .unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.holder(Ipv4Addr::new(198, 18, 0, 4)), None);
+    assert_eq!(stand_ins.node_of(Ipv4Addr::new(198, 18, 0, 4)), None);
     stand_ins.lease(node(2), Role::Outbound).unwrap();
     assert_eq!(
         open(directory.path(), SMALL).leased_to(node(1)),
@@ -161,7 +161,7 @@ fn a_fixed_stand_in_is_never_evicted_and_outlives_its_configuration() {
     let earlier = stand_ins.lease(node(1), Role::Outbound).unwrap();
     let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
     stand_ins.set_fixed(&[(fixed, node(1))].into());
-    assert_eq!(stand_ins.holder(earlier), Some(node(1)));
+    assert_eq!(stand_ins.node_of(earlier), Some(node(1)));
     for number in 2..20 {
         assert_ne!(
             stand_ins.lease(node(number), Role::Outbound).unwrap(),
