@@ -1,8 +1,10 @@
-//! The name server of a namespace that has both IPX and IP. It passes each query either to the
-//! daemon or to the host's name servers, which may be on the host's loopback.
+//! The name server for a program whose private network namespace has both IPX and IP. It runs in
+//! the [relay](super), in the host's namespaces, so it can reach name servers on the host's
+//! loopback. It passes queries about IPX hosts to the daemon, and all others to those servers.
 //!
-//! It reads packets from a TUN device instead of binding a socket. A socket would keep the program
-//! from binding port 53, and pasta would expose it on the host.
+//! The name server reads packets from a TUN device instead of binding a socket. A socket would keep
+//! the program from binding port 53, and [pasta](super::pasta) would expose that socket on the
+//! host.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -19,6 +21,7 @@ use ipxcontrol::{ControlConnection, Reply, Request, call};
 use ipxstack::wire::tcp::{self, Flags};
 use ipxstack::wire::{Protocol, ip, udp};
 
+/// The name of the TUN device in the program's namespace.
 pub const DEVICE: &str = "dns0";
 
 /// The name server's address. It is link-local, and never leaves the namespace.
@@ -39,7 +42,9 @@ const REFUSED: u8 = 5;
 
 pub(super) struct Forwarder {
     device: File,
+    /// The path of the daemon's control socket.
     control: PathBuf,
+    /// The range of IPv4 stand-ins, which are the addresses that represent IPX hosts.
     pool: Ipv4Net,
 }
 
@@ -54,6 +59,7 @@ impl Forwarder {
         let serve = move || {
             let mut packet = [0; MAX_MESSAGE];
             while let Ok(len) = (&forwarder.device).read(&mut packet) {
+                // Each query's thread holds one reference. Queries over the limit are dropped.
                 if Arc::strong_count(&forwarder) <= MAX_QUERIES {
                     let (forwarder, packet) = (forwarder.clone(), packet[..len].to_vec());
                     let _ = thread::Builder::new().spawn(move || forwarder.answer(&packet));
@@ -63,6 +69,7 @@ impl Forwarder {
         thread::Builder::new().spawn(serve).map(drop)
     }
 
+    /// Writes the reply to one IP packet to the device. Returns `None` if the packet is dropped.
     fn answer(&self, packet: &[u8]) -> Option<()> {
         let packet = ip::Packet::parse(packet).ok()?;
         let (client, server) = (packet.source, packet.destination);
@@ -102,6 +109,7 @@ impl Forwarder {
         send(response.wire_len(), &|bytes| response.emit(bytes, &sent))
     }
 
+    /// The response to `query`, which is `SERVFAIL` if the daemon or the servers give none.
     fn resolve(&self, query: &[u8]) -> Option<Vec<u8>> {
         let response = match DnsQuery::for_node(query, self.pool) {
             Some(query) => self.ask_daemon(query),
@@ -128,8 +136,9 @@ impl Forwarder {
     }
 }
 
-/// Asks the host's name servers in turn, until one gives a useful response. The list is read each
-/// time, because it changes when the host joins another network.
+/// Asks the host's name servers in turn, until one responds with neither `SERVFAIL` nor `REFUSED`.
+/// Like glibc, this uses at most three servers, and 127.0.0.1 if none is listed. The list is read
+/// each time, because it changes when the host joins another network.
 fn ask_host_servers(query: &[u8]) -> Option<Vec<u8>> {
     let settings = fs::read_to_string("/etc/resolv.conf").unwrap_or_default();
     let mut servers = Vec::from_iter(name_servers(&settings).take(3));

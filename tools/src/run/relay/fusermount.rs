@@ -1,17 +1,19 @@
 //! Makes a program's FUSE mounts on the host, where other programs can see them.
 //!
-//! A FUSE program mounts by running `fusermount`, which passes it the open `/dev/fuse`. In the
-//! program's mount namespace, the mount would be private, and in a user namespace `fusermount` would
-//! not get its privileges. So `ipx` takes its place there:
+//! A FUSE program mounts by running `fusermount`, which passes an open `/dev/fuse` back to the
+//! program. In the program's mount namespace, the mount would be private, and in a user namespace
+//! `fusermount` would not get its privileges. So the [relay](super), which stays in the host's
+//! namespaces, runs `fusermount` for the program:
 //!
-//! 1. [`intercept`] bind-mounts `ipx` over `fusermount`.
-//! 2. When the program runs that, [`ask_relay`] sends the arguments and descriptors to the relay.
-//! 3. The relay's [`Server`] starts a worker, whose [`work`] runs the real `fusermount`.
+//! 1. [`intercept`] bind-mounts `ipx` over `fusermount`, in the program's mount namespace.
+//! 2. When the program runs `fusermount`, [`ask_relay`] sends the arguments and descriptors to the
+//!    relay.
+//! 3. The relay's [`Server`] starts a worker process, whose [`work`] runs the real `fusermount`.
 //!
 //! The relay listens at an abstract address, which every process of the network namespace can
-//! reach. That includes sandboxes and containers that share the host's network and our user ID, and
-//! they must not be able to mount on the host. So a request must carry a descriptor of the program's
-//! mount namespace, which they cannot open.
+//! reach. Those processes include sandboxes and containers that share the host's network and our
+//! user ID, and they must not be able to mount on the host. So a request must carry a descriptor of
+//! the program's mount namespace, which they cannot open.
 
 use std::collections::BTreeSet;
 use std::env;
@@ -40,7 +42,8 @@ const NAMES: [&str; 2] = ["fusermount", "fusermount3"];
 /// The `argv[0]` of a worker.
 const WORKER: &str = "ipx-fusermount";
 
-/// The variable that names the socket on which `fusermount` passes `/dev/fuse`.
+/// The environment variable that holds the descriptor number of the socket on which `fusermount`
+/// passes `/dev/fuse`.
 const SOCKET_VARIABLE: &str = "_FUSE_COMMFD";
 
 /// The most workers of one relay. A worker may last as long as its mount.
@@ -106,8 +109,10 @@ fn ask_relay(name: &str) -> anyhow::Result<u8> {
         "{cannot}: only the user of `ipx run` may"
     );
 
+    // The request is a NUL-separated list: the name, the working directory and the arguments.
     let mut words = vec![name.into(), env::current_dir()?.into_os_string()];
     words.extend(env::args_os().skip(1));
+    // A request always carries five descriptors, so `/dev/null` replaces a missing socket.
     let socket = match env::var(SOCKET_VARIABLE)
         .ok()
         .and_then(|fd| fd.parse().ok())
@@ -154,6 +159,7 @@ impl Server {
             && self.workers.len() < MAX_WORKERS
         {
             let mut worker = Command::new("/proc/self/exe");
+            // An empty `RUN_VARIABLE` marks a process as not running under `ipx run`.
             worker.arg0(WORKER).env_clear().env(RUN_VARIABLE, "");
             self.workers
                 .extend(worker.stdin(OwnedFd::from(client)).spawn());
@@ -187,7 +193,8 @@ fn work() -> anyhow::Result<()> {
         "the request is not from the program's mount namespace"
     );
     let name = NAMES.into_iter().find(|known| name == known);
-    // Resolve the path before mounting. Afterwards, that would wait for the program to serve it.
+    // Resolve the path before mounting. Afterwards, the look-up would block until the program began
+    // to serve its file system.
     let mount_point =
         mount_point(arguments).and_then(|path| Path::new(directory).join(path).canonicalize().ok());
     let status = Command::new(name.and_then(find).context("there is no such fusermount")?)
@@ -213,6 +220,7 @@ fn mount_point<'a>(arguments: &[&'a OsStr]) -> Option<&'a OsStr> {
         match argument.as_bytes() {
             b"--" => return arguments.next(),
             b"-o" => _ = arguments.next(),
+            // `-u` may be combined with `-q` (quiet) or `-z` (lazy), as in `-zu`.
             b"--unmount" | [b'-', b'u', ..] | [b'-', b'q' | b'z', b'u', ..] => return None,
             [b'-', ..] => {}
             _ => directory = Some(argument),

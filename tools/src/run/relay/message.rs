@@ -1,4 +1,4 @@
-//! Receives the requests to the relay and to its workers.
+//! Receives the requests to the [relay](super) and to the workers that run `fusermount` for it.
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};

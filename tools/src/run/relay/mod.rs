@@ -1,5 +1,5 @@
-//! The relay: a process that stays in the host's namespaces, and does there what a program in
-//! private namespaces cannot.
+//! The relay: a helper process for a program that `ipx run` has put in private namespaces. The
+//! relay stays in the host's namespaces, and does there what the program cannot.
 //!
 //! - It runs [`pasta`], which carries the program's ordinary IP traffic.
 //! - It forwards the program's [`dns`] queries to the daemon or to the host's name servers.
@@ -28,7 +28,8 @@ use socket2::{Domain, Socket, Type};
 
 use self::pasta::Pasta;
 
-/// How often the relay checks on pasta, which itself looks for new servers once a second.
+/// How often the relay calls `Pasta::supervise`. pasta itself also looks for new servers once a
+/// second.
 const TICK: Duration = Duration::from_secs(1);
 
 /// The relay's answer when it is ready. Any other answer says why there is no IP.
@@ -37,6 +38,7 @@ const READY: &str = "ready";
 /// `ipx run`'s connection to its relay.
 pub struct Relay {
     socket: Socket,
+    /// Whether the relay was asked to provide IP and DNS.
     has_ip: bool,
 }
 
@@ -51,8 +53,9 @@ pub struct Connected {
 }
 
 impl Relay {
-    /// Starts a relay. It provides IP and DNS only if it is given the `node`'s control socket and
-    /// pool of stand-ins.
+    /// Starts a relay. It provides IP and DNS only if `node` is given. `node` holds the path of the
+    /// daemon's control socket, and the pool of stand-ins (the IPv4 addresses that represent IPX
+    /// hosts).
     pub fn start(node: Option<(&Path, Ipv4Net)>) -> anyhow::Result<Self> {
         let (socket, relays_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
         let (program, kept_open) = (getpid(), Some(relays_end.as_raw_fd()));
@@ -98,9 +101,10 @@ impl Relay {
     }
 }
 
-/// The relay process.
+/// The main function of the relay process. `socket` is its connection to `ipx run`.
 fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::Result<()> {
     let process = pidfd_open(program, PidfdFlags::empty()).ok();
+    // The descriptors arrive in the order in which `Relay::connect` lists them.
     let mut descriptors = message::receive(socket.as_fd(), &mut [0; 8])?.1.into_iter();
     let _exit_writer = descriptors.next().ok_or(io::ErrorKind::UnexpectedEof)?;
     let dns_device = node.and_then(|_| descriptors.next());
@@ -126,6 +130,7 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
             Vec::from_iter(watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
         let timeout = pasta.as_ref().and(Timespec::try_from(TICK).ok());
         rustix::io::retry_on_intr(|| poll(&mut watched, timeout.as_ref()))?;
+        // There is one entry for each of `liveness`, and then one for `mounts`.
         let mut is_ready =
             Vec::from_iter(watched.iter().map(|fd| !fd.revents().is_empty())).into_iter();
         liveness.retain(|_| is_ready.next() == Some(false));

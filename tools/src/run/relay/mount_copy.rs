@@ -1,8 +1,8 @@
-//! Shows a FUSE program its own mount, which the relay has made on the host.
+//! Shows a FUSE program its own mount, which the [relay](super) has made on the host.
 //!
-//! FUSE programs check that their mount has appeared. The kernel propagates it into their mount
-//! namespace only if its parent mount is shared. systemd makes every mount shared, but on other
-//! hosts the mount must be copied.
+//! FUSE programs check that their mount has appeared. The kernel propagates the mount into their
+//! mount namespace only if its parent mount is shared. systemd makes every mount shared, but on
+//! other hosts the mount must be copied.
 
 use std::fs::File;
 use std::io::{Read, Seek};
@@ -23,8 +23,8 @@ pub(super) struct MountCopy {
 }
 
 impl MountCopy {
-    /// Copies the mount at `path`, unless it has propagated. This moves the process into the
-    /// program's namespaces.
+    /// Copies the mount at `path`, unless it has propagated. `mounts` and `user` are the program's
+    /// mount and user namespaces, and this moves the calling process into them.
     pub fn make(path: PathBuf, mounts: OwnedFd, user: OwnedFd) -> anyhow::Result<Option<Self>> {
         // Request no fields. Otherwise the kernel would ask the program, which is not serving yet.
         let device = || {
@@ -32,7 +32,8 @@ impl MountCopy {
             anyhow::Ok(format!("{}:{}", file.stx_dev_major, file.stx_dev_minor))
         };
         let (on_host, host_mount_table) = (device()?, File::open("/proc/self/mountinfo")?);
-        // This fails if the program has no user namespace of its own, and then none is needed.
+        // This fails if the program has no user namespace of its own, and then there is no need to
+        // enter one.
         let _ = setns(user, CloneFlags::CLONE_NEWUSER);
         // A mount can be copied only in a mount namespace in which we have privileges.
         unshare(CloneFlags::CLONE_NEWNS)?;
@@ -55,17 +56,19 @@ impl MountCopy {
         }))
     }
 
-    /// Waits until the host's mount is gone, and unmounts the copy. Only then does the program see
-    /// its file system end.
+    /// Waits until the host's mount has been unmounted, and then unmounts the copy. The kernel
+    /// tells the program that its file system is unmounted only when no mount of it is left.
     pub fn remove_with_original(mut self) -> anyhow::Result<()> {
         loop {
             let mut table = Vec::new();
             self.host_mount_table.rewind()?;
             self.host_mount_table.read_to_end(&mut table)?;
+            // The third field of a line in `mountinfo` is the device number.
             let is_original = |line: &str| line.split(' ').nth(2) == Some(&self.device);
             if !String::from_utf8_lossy(&table).lines().any(is_original) {
                 return Ok(unmount(&self.path, UnmountFlags::DETACH)?);
             }
+            // `mountinfo` reports `POLLPRI` when the mount table changes.
             poll(
                 &mut [PollFd::new(&self.host_mount_table, PollFlags::PRI)],
                 None,

@@ -19,15 +19,16 @@ use ipxtap::KernelSocketRow;
 use nix::unistd::{getegid, geteuid};
 use rustix::process::Pid;
 
-/// pasta normally copies its settings from the interface of the host's default route. These are for a
-/// host that has none. The addresses are link-local, and never leave the namespace.
+/// pasta normally copies its settings from the interface of the host's default route. These
+/// arguments are for a host that has no default route. The addresses are link-local, and never
+/// leave the namespace.
 const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
 
 /// The TCP states in which a socket has nothing left to send: FIN-WAIT-2, TIME-WAIT and LISTEN.
 const IDLE_STATES: [u8; 3] = [5, 6, 10];
 
 /// Linux's default range of ephemeral ports, which a new namespace has. A UDP socket on one of them
-/// is taken for a client.
+/// is assumed to be a client.
 const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
 
 /// The path of pasta.
@@ -42,16 +43,17 @@ pub fn find() -> anyhow::Result<PathBuf> {
 pub(super) struct Pasta {
     process: Child,
     namespace: Namespace,
-    /// The namespace's UDP server ports at the last check.
+    /// The namespace's UDP server ports at the previous call of `supervise`.
     udp_ports: BTreeSet<u16>,
-    /// Those ports just after pasta started. They include pasta's own, which lead to the host.
+    /// The namespace's UDP server ports just after pasta started. They include the ports that pasta
+    /// itself binds there, to forward them to the host.
     udp_ports_at_start: BTreeSet<u16>,
     /// The UDP ports that pasta was told to forward.
     listed_udp_ports: BTreeSet<u16>,
 }
 
-/// A program's namespaces and their tables of sockets. They are kept open, because the program may
-/// exit and leave its children.
+/// A program's namespaces and their socket tables in `/proc`. The files are kept open, because the
+/// program may exit while its children still use the namespaces.
 struct Namespace {
     network: File,
     /// `None` if the program is in our own user namespace.
@@ -61,7 +63,8 @@ struct Namespace {
 }
 
 impl Pasta {
-    /// Starts pasta for the network namespace of `program`, and waits until that is configured.
+    /// Starts pasta for the network namespace of `program`, and waits until pasta has configured
+    /// that namespace.
     pub fn start(program: Pid) -> anyhow::Result<Self> {
         let namespace = Namespace::of(program)?;
         Ok(Self {
@@ -73,13 +76,14 @@ impl Pasta {
         })
     }
 
-    /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do not
-    /// find those by themselves. So if a server has existed since the previous check, and its port
-    /// is still not open on the host, this restarts pasta with an explicit list of ports. A restart
-    /// would break TCP connections, so it waits until there are none.
+    /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do
+    /// not detect UDP servers. So if a server has existed since the previous check, and its port is
+    /// still not open on the host, this restarts pasta with an explicit list of ports. A restart
+    /// would break TCP connections, so it is postponed until there are none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
         let programs_ports = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
+        // The ports that are not open on the host, and so are not being forwarded.
         let missed = match programs_ports.is_empty() {
             true => BTreeSet::new(),
             false => &programs_ports - &udp_server_ports(&tables("self", "udp")),
@@ -87,7 +91,8 @@ impl Pasta {
         if !missed.is_empty() && !self.namespace.has_connections() {
             self.kill();
             let listed = &(&self.listed_udp_ports & &ports) | &missed;
-            // pasta fails if it cannot bind a port, as when that needs privilege. Then try fewer.
+            // pasta fails if it cannot bind a port, as when that needs privilege. Then fall back to
+            // the previous list, and finally to no list.
             for listed in [listed, self.listed_udp_ports.clone(), BTreeSet::new()] {
                 if let Ok(process) = self.namespace.start_pasta(&listed) {
                     (self.process, self.listed_udp_ports) = (process, listed);
@@ -100,7 +105,7 @@ impl Pasta {
     }
 
     /// Ends pasta once the namespace's kernel has sent what the program wrote before it exited. The
-    /// kernel's timers end a connection whose peer has gone.
+    /// wait ends even if a peer no longer responds, because TCP's timers then close the connection.
     pub fn finish(mut self) {
         while self.namespace.has_connections() && matches!(self.process.try_wait(), Ok(None)) {
             std::thread::sleep(Duration::from_millis(50));
@@ -133,10 +138,12 @@ impl Namespace {
         })
     }
 
+    /// Whether any TCP socket in the namespace may still have data to send.
     fn has_connections(&self) -> bool {
         (sockets(&self.tcp_tables).iter()).any(|socket| !IDLE_STATES.contains(&socket.state))
     }
 
+    /// Starts pasta with its default settings, or if that fails with [`WITHOUT_DEFAULT_ROUTE`].
     fn start_pasta(&self, udp_ports: &BTreeSet<u16>) -> anyhow::Result<Child> {
         let ports = match Vec::from_iter(udp_ports.iter().map(u16::to_string)).join(",") {
             list if list.is_empty() => list,
@@ -158,14 +165,14 @@ impl Namespace {
             ])
             // With its default MTU of 65,520, a transfer to a peer with a small window stalls.
             .args(["--mtu", "1500"])
-            // Otherwise the router's address would lead to the host's loopback.
+            // Otherwise pasta would redirect traffic for the default router to the host's loopback.
             .arg("--no-map-gw")
             .args(["--runas", &format!("{}:{}", geteuid(), getegid())])
-            // pasta drops the privilege to open another process's network namespace, and closes
-            // all but its standard descriptors.
+            // pasta drops the privilege to open another process's network namespace, and closes all
+            // but its standard descriptors. So pass the namespace as its standard input.
             .args(["--no-netns-quit", "--netns", "/proc/self/fd/0"])
             .stdin(self.network.try_clone()?)
-            // It writes its process id when it is ready.
+            // pasta writes its process id when it is ready.
             .args(["--pid", "/proc/self/fd/1"])
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
@@ -182,6 +189,7 @@ impl Namespace {
             return Ok(process);
         }
         let said = String::from_utf8_lossy(&process.wait_with_output()?.stderr).into_owned();
+        // The cause is pasta's last message, ignoring its complaints that it cannot log to syslog.
         let cause = said
             .lines()
             .rfind(|line| !line.is_empty() && !line.ends_with("to syslog"));
@@ -192,7 +200,7 @@ impl Namespace {
     }
 }
 
-/// The IPv4 and IPv6 tables of one protocol, in the network namespace of a process.
+/// Opens the IPv4 and IPv6 socket tables of one protocol, in the network namespace of a process.
 fn tables(process: &str, protocol: &str) -> Vec<File> {
     let open = |version| File::open(format!("/proc/{process}/net/{protocol}{version}")).ok();
     ["", "6"].into_iter().filter_map(open).collect()
@@ -208,6 +216,7 @@ fn sockets(tables: &[File]) -> Vec<KernelSocketRow> {
     KernelSocketRow::all(&text).collect()
 }
 
+/// The ports of the unconnected UDP sockets in `tables`, except for ephemeral ports.
 fn udp_server_ports(tables: &[File]) -> BTreeSet<u16> {
     let unconnected = sockets(tables)
         .into_iter()
