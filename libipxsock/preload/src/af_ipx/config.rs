@@ -1,4 +1,5 @@
-//! Finds the node's links, and the address that a bound socket has on them.
+//! Finds the node's links (its network interfaces), and the IPX address that a bound socket has on
+//! them.
 
 use ipxaddress::{Host, IpxAddress, NetworkNumber, Node, Scope};
 use ipxcontrol::{Address, Interface, Local, Reply, Request};
@@ -8,8 +9,8 @@ use crate::sys::result::{CallError, Result, fail};
 
 pub const NOT_AVAILABLE: CallError = CallError::Errno(libc::EADDRNOTAVAIL);
 
-/// Returns the first link for which `matches` is true, with its index. Index 0 is what Linux called
-/// the primary interface.
+/// Returns the first link for which `matches` is true, with its index. Index 0 is what Linux's IPX
+/// called the primary interface: the default for a socket that selects no network.
 pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8, Interface)>> {
     for index in 0..u8::MAX {
         match daemon::request(&Request::Interface { index })? {
@@ -24,8 +25,8 @@ pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8,
     Ok(None)
 }
 
-/// The link that an address given to `bind` selects, with its index. A network or node number of 0
-/// matches any link, and if both are 0 no link is selected.
+/// The link that an address given to `bind` selects, with its index. A network number or node
+/// address of 0 matches any link, and if both are 0 no link is selected.
 pub fn link_to_bind(address: IpxAddress) -> Result<Option<(u8, Interface)>> {
     if address == IpxAddress::default() {
         return Ok(None);
@@ -37,8 +38,8 @@ pub fn link_to_bind(address: IpxAddress) -> Result<Option<(u8, Interface)>> {
     find_link(matches)?.ok_or(NOT_AVAILABLE).map(Some)
 }
 
-/// The address of a bound socket. Programs use this to learn the node's IPX address, so a wildcard
-/// reports the primary interface's.
+/// The address of a bound socket. Programs use this to learn the node's IPX address, so a socket on
+/// the wildcard address reports the primary interface's address.
 pub fn local_address(local: Local) -> Result<Address> {
     let network = match local {
         Local::AfIpx(binding) => match binding.scope {

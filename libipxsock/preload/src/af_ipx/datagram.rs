@@ -1,10 +1,11 @@
 //! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
 //!
-//! It is one end of a Unix socket pair from its creation, so a `bind` takes effect at once in every
-//! process that has a descriptor for it. Wine needs that: its server binds the socket, while the
-//! program sends on a duplicate that it received earlier. The pair's metadata has only the socket's
-//! protocol and family, as a wildcard address with port 0. The daemon has the address that the
-//! socket is bound to.
+//! Such a socket is a pair from its creation: it is one end of a Unix socket pair whose other end
+//! the daemon holds. A `bind` therefore takes effect at once in every process that has a descriptor
+//! for the socket. Wine needs that: its server binds the socket, while the program sends on a
+//! duplicate that it received earlier. The pair's metadata has only the socket's protocol and
+//! family, as a wildcard address with port 0. The daemon has the address that the socket is bound
+//! to.
 
 use std::ffi::c_int;
 use std::os::fd::AsFd;
@@ -28,15 +29,16 @@ use crate::sockets::pair::{datagram, flags};
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 
-/// The sockets of SAP, RIP and diagnostics. In Linux, such a socket on the primary interface
-/// received from every interface.
+/// The socket numbers (IPX's ports) of SAP, RIP and diagnostics, which are IPX's protocols for
+/// naming, routing and probing. In Linux, a socket that was bound to one of these on the primary
+/// interface (link 0) received from every interface.
 const ROUTING_SOCKETS: [u16; 3] = [0x452, 0x453, 0x456];
 
 /// Creates a socket from the arguments of `socket`, whose type is `SOCK_DGRAM`.
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let unbound = match (domain, protocol) {
         (libc::AF_IPX, libc::IPPROTO_UDP) => Local::AfIpx(Scope::Family(Family::Ipx).port(0)),
-        // Linux ignored the protocol, and Wine passes Winsock's number for it.
+        // Linux ignored the protocol, and Wine passes Winsock's protocol number for IPX.
         (libc::AF_IPX, _) => Local::Raw(0),
         (_, 0 | libc::IPPROTO_UDP) => Local::AfIpx(Scope::Unspec.port(0)),
         _ => return fail(libc::EPROTONOSUPPORT),
@@ -61,7 +63,8 @@ pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor>
     Ok(pair.program_end)
 }
 
-/// Binds the socket. `unbound` is the address in its metadata.
+/// Binds the socket. Here and below, `unbound` is the wildcard address in the socket's metadata,
+/// which gives its protocol and family.
 pub fn bind(socket: Socket, key: SocketKey, unbound: Local, wanted: Endpoint) -> Result<()> {
     if is_bound(socket) {
         return fail(libc::EINVAL);
@@ -95,6 +98,7 @@ fn is_bound(socket: Socket) -> bool {
     flags::load(socket.fd) & flags::ON_NODE != 0
 }
 
+/// Asks the daemon to bind the socket to `local`, and records in the pair's flags that it is bound.
 fn bind_to(socket: Socket, key: SocketKey, local: Local) -> Result<()> {
     let spec = Spec::Datagram {
         local,
@@ -133,7 +137,8 @@ pub fn local_address(socket: Socket, key: SocketKey) -> Result<Address> {
     }
 }
 
-/// Sets the socket's peer and packet type, or with `None` disconnects it.
+/// Sets the socket's peer and the packet type for the IPX headers that it sends, or with `None`
+/// disconnects it.
 pub fn connect(
     socket: Socket,
     key: SocketKey,

@@ -1,7 +1,7 @@
-//! The ioctls of Linux's `AF_IPX` sockets.
+//! The ioctls that `AF_IPX` sockets had in Linux.
 //!
-//! Those that would configure IPX go to the daemon, which accepts only a request that would change
-//! nothing.
+//! The ioctls that would configure IPX go to the daemon. It accepts such a request only if the node
+//! is already configured that way.
 
 use std::ffi::{c_int, c_long, c_ulong, c_ushort};
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,14 +16,19 @@ use crate::process::table::Socket;
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::sockaddr_ipx::SockaddrIpx;
 
-// From `<netipx/ipx.h>`.
+// From `<netipx/ipx.h>`. The four requests switch the automatic creation of interfaces, switch the
+// automatic selection of the primary (default) interface, read those two settings, and assign a
+// connection of NCP, NetWare's file protocol, to a socket.
 const SIOCAIPXITFCRT: c_ulong = 0x89e0;
 const SIOCAIPXPRISLT: c_ulong = 0x89e1;
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;
 const SIOCIPXNCPCONN: c_ulong = 0x89e3;
+// No particular framing, which is the way in which an IPX packet is put in an Ethernet frame.
 const IPX_FRAME_NONE: u8 = 0;
+// Kinds of interface: the primary one, and a router's internal (virtual) network.
 const IPX_PRIMARY: u16 = 1;
 const IPX_INTERNAL: u16 = 2;
+// The action that deletes an interface.
 const IPX_DLTITF: u8 = 0;
 
 // From `<linux/sockios.h>`. The old forms return two `long`s, and the new ones two 64-bit integers.
@@ -71,7 +76,8 @@ pub unsafe fn answer(socket: Socket, request: c_ulong, argument: usize) -> Resul
     if argument == 0 {
         return fail(libc::EFAULT);
     }
-    // SAFETY: the caller's promise. Each type here is what its request takes, or the start of that.
+    // SAFETY: the caller guarantees that `argument` points to what the request takes, and it is not
+    // null. Each cast below is to that type, or to a prefix of it.
     unsafe {
         let is_on = || *(argument as *const u8) != 0;
         match request {
@@ -107,7 +113,8 @@ fn configure(change: Change) -> Result<()> {
 }
 
 impl InterfaceRequest {
-    /// The device and the framing, which is in the address's field for the packet type.
+    /// The device and the framing. These ioctls pass the framing in the address's field for the
+    /// packet type.
     fn device_frame(&self) -> DeviceFrame {
         let name = self.name.split(|&byte| byte == 0).next();
         let name = name.and_then(|name| str::from_utf8(name).ok());
@@ -118,6 +125,7 @@ impl InterfaceRequest {
     }
 }
 
+/// `SIOCGIFADDR`: fills in the IPX address of the link that has the given device and framing.
 fn get_address(request: &mut InterfaceRequest) -> Result<()> {
     let DeviceFrame { device, frame } = request.device_frame();
     let found = config::find_link(|_, link| {
@@ -133,6 +141,7 @@ fn get_address(request: &mut InterfaceRequest) -> Result<()> {
     Ok(())
 }
 
+/// Decodes the argument of `SIOCSIFADDR`.
 fn interface_change(request: &InterfaceRequest) -> Result<Change> {
     let (given, on) = (request.address, request.device_frame());
     if !given.is_af_ipx() {
@@ -151,6 +160,7 @@ fn interface_change(request: &InterfaceRequest) -> Result<Change> {
     })
 }
 
+/// Decodes the argument of `SIOCADDRT` or `SIOCDELRT`.
 fn route_change(request: c_ulong, route: &RouteRequest) -> Result<Change> {
     let is_af_ipx = route.destination.is_af_ipx() && route.router.is_af_ipx();
     if route.flags & libc::RTF_GATEWAY == 0 || !is_af_ipx {

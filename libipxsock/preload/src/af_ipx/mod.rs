@@ -1,10 +1,13 @@
-//! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX.
+//! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX. An `AF_UNSPEC` socket
+//! serves both IPX and the stack's own IPv4.
 //!
 //! A TCP or SPX socket starts as an [`UnboundIpx`], and is replaced by a pair when it listens or
-//! connects. This file has those calls. A [`datagram`] socket is a pair from the start. Neither
-//! uses the kernel's IP, so neither needs a [companion](crate::sockets::companion).
+//! connects. This file implements `bind`, `listen` and `connect` for it. A [`datagram`] socket is a
+//! pair from the start. Neither kind uses the kernel's IP, so neither needs a
+//! [companion](crate::sockets::companion).
 //!
-//! [`ioctls`] and [`proc_files`] show the node to a program as Linux showed its own IPX.
+//! [`ioctls`] and [`proc_files`] emulate the interfaces through which Linux reported and configured
+//! its own IPX.
 
 pub mod config;
 pub mod datagram;
@@ -35,7 +38,7 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // Only a node address restricts the socket to one link, and for SPX it is ignored.
+        // Only a node address restricts the socket to one link, and SPX ignores the node address.
         if let Host::Ipx(IpxAddress { network, mut node }) = wanted.host {
             if self.transport == Transport::Spx {
                 node = Node::default();
@@ -47,6 +50,7 @@ impl UnboundIpx {
         }
         // The socket may still either listen or connect, so the port is only recorded for now.
         self.port = match (self.transport, wanted.port) {
+            // SPX has no ports of its own, and uses the IPX socket number as its port.
             (Transport::Spx, socket) => request_free_port(&Request::FreeSocket { socket })?,
             (_, 0) => request_free_port(&Request::FreePort {
                 port: 0,
@@ -57,6 +61,7 @@ impl UnboundIpx {
         self.save(socket.fd)
     }
 
+    /// The local addresses that the socket is bound to: one link's, or all of its family's.
     fn scope(&self) -> Result<Scope> {
         Ok(match self.link {
             Some(link) => {

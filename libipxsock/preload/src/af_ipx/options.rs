@@ -12,12 +12,15 @@ use crate::sockets::pair::spx::{SOL_IPX, SPX_DATASTREAM};
 use crate::sockets::unbound_ipx::{Transport, UnboundIpx};
 use crate::sys::result::{CallError, Result, fail};
 
+/// The option that sets the packet type in the IPX header, from `<netipx/ipx.h>`.
 const IPX_TYPE: c_int = 1;
-/// An extension of this library, declared in `ipxsock.h`.
+/// The option that lets a raw IPX socket send datagrams that need fragmentation. It is an extension
+/// of this library, declared in `ipxsock.h`.
 const IPX_FRAGMENT: c_int = 1791;
 
-/// The highest datastream type that a program may use. SPX reserves 0xfe and 0xff for the
-/// disconnect and its acknowledgement.
+/// The highest datastream type that a program may use. That type is a byte in the SPX header with
+/// which a program labels its messages. SPX reserves 0xfe and 0xff for the disconnect and its
+/// acknowledgement.
 const LAST_DATASTREAM: c_int = 0xfd;
 
 /// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, bound or not.
@@ -68,6 +71,7 @@ fn unbound(socket: Socket) -> Option<UnboundIpx> {
     (socket.slot.state() == State::UnboundIpx).then(|| UnboundIpx::of(socket.fd))?
 }
 
+/// Sets an option at `SOL_IPX`.
 pub fn set(socket: Socket, name: c_int, value: &[u8]) -> Result<()> {
     let mask = mask(socket, name)?;
     let value = c_int::from_ne_bytes(*value.first_chunk().ok_or(CallError::Errno(libc::EINVAL))?);
@@ -116,7 +120,7 @@ pub fn packet_type(socket: Socket) -> u8 {
     get(socket, SOL_IPX, IPX_TYPE).unwrap_or(0) as u8
 }
 
-/// Sets `IPX_TYPE`, as Linux's `connect` did from the address.
+/// Sets `IPX_TYPE`, as Linux's `connect` did, to the packet type in the peer's address.
 pub fn set_packet_type(socket: Socket, packet_type: u8) {
     let _ = set(socket, IPX_TYPE, &c_int::from(packet_type).to_ne_bytes());
 }

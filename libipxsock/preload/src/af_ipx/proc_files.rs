@@ -9,7 +9,7 @@ use rustix::fs::{MemfdFlags, SealFlags, SeekFrom};
 use crate::process::daemon;
 use crate::sys::result::{CallError, Result, fail};
 
-/// What a path names.
+/// The directory `/proc/net/ipx`, or one of its files.
 #[derive(Clone, Copy)]
 pub enum Entry {
     Directory,
@@ -31,7 +31,7 @@ impl Entry {
     }
 }
 
-/// Whether the files exist. They do while the daemon answers.
+/// Whether the files exist. They exist only while the daemon answers.
 pub fn exist() -> bool {
     daemon::request_optional(&Request::Interface { index: 0 }).is_ok()
 }

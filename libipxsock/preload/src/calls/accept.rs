@@ -40,6 +40,9 @@ pub(super) unsafe extern "C-unwind" fn accept4(
     }
 }
 
+/// The common part of `accept` and `accept4`. `kernel_accept` makes the program's original call on
+/// the given descriptor.
+///
 /// # Safety
 /// The arguments are as `accept4` requires.
 unsafe fn accept_with(
@@ -61,7 +64,8 @@ unsafe fn accept_with(
             checked(kernel_accept(fd))
         })? {
             Accepted::Kernel(connection) => {
-                // SAFETY: the call has not yet returned it to the program.
+                // SAFETY: the descriptor is open, and the program cannot close it before this call
+                // has returned it.
                 let accepted = unsafe { BorrowedFd::borrow_raw(connection) };
                 let name = || rustix::net::getpeername(accepted).ok()?;
                 if let Some(remote) = policy::get().trace.and_then(|_| name()?.try_into().ok()) {
@@ -102,12 +106,14 @@ fn trace(fd: c_int, remote: SocketAddr) {
     );
 }
 
+/// Takes the next connection, by the method that suits the kind of listener.
 fn accept_next(
     listener: Socket,
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
     match identify::state(listener) {
+        // Let the kernel reject invalid flags.
         _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => {
             Err(CallError::PassThrough)
         }

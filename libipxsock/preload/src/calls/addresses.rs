@@ -40,6 +40,8 @@ pub(super) unsafe extern "C" fn getpeername(
     }
 }
 
+/// Writes `address` to the program's buffer.
+///
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
 unsafe fn report(
@@ -57,6 +59,7 @@ unsafe fn report(
         .map(|()| 0)
 }
 
+/// Asks the daemon for the socket's current addresses.
 fn describe(metadata: SocketMetadata) -> Result<Description> {
     daemon::description(daemon::request_optional(&Request::Describe {
         socket: metadata.key,
@@ -68,6 +71,7 @@ fn is_connected(socket: Socket) -> bool {
     flags::load(socket.fd) & flags::CONNECTED != 0
 }
 
+/// The address for `getsockname`.
 fn local(socket: Socket) -> Result<Address> {
     let metadata = match identify::state_for_peer(socket) {
         State::UnboundIpx => return af_ipx::unbound(socket)?.name(),
@@ -87,7 +91,8 @@ fn local(socket: Socket) -> Result<Address> {
     match metadata.kind {
         SocketKind::Accepted { local, .. } => Ok(local),
         SocketKind::Outgoing { local, .. } => {
-            // After the connection has ended, the address is in the metadata of the daemon's end.
+            // After the connection has ended, the address is in the metadata of the daemon's end of
+            // the pair.
             let at_the_end = || match SocketMetadata::of_peer(socket.fd)?.kind {
                 SocketKind::Closed { local, .. } => local,
                 _ => None,
@@ -108,6 +113,7 @@ fn local(socket: Socket) -> Result<Address> {
     }
 }
 
+/// The address for `getpeername`.
 fn remote(socket: Socket) -> Result<Address> {
     let metadata = match identify::state_for_peer(socket) {
         State::UdpWithCompanion => {

@@ -50,7 +50,8 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
-/// The state of a socket that is about to bind or listen, which it may do after a failed `connect`.
+/// The state of a socket that is about to bind or listen. If a failed `connect` has left a pair
+/// under the descriptor, this first replaces the pair by a kernel socket.
 fn state_for_server(socket: Socket) -> Result<State> {
     identify::state(socket);
     connect::renew(socket)?;
@@ -111,7 +112,7 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
     let state = identify::state_for_transfer(socket, identify::state);
-    // Create the companion now, so that it records the shutdown.
+    // Create the companion now, so that the shutdown below applies to it too.
     if state == State::KernelUdp && how != Shutdown::Read {
         server::synchronize_udp(socket);
     }
@@ -125,8 +126,8 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             if how != Shutdown::Read {
                 rustix::net::shutdown(companion.fd(), Shutdown::Write)?;
             }
-            // The kernel socket is not connected, so its `shutdown` fails with `ENOTCONN`, though
-            // it takes effect.
+            // If the socket's peer is reached through the node, the kernel socket is not connected,
+            // so its `shutdown` fails with `ENOTCONN`, though it takes effect.
             kernel_shutdown(how).or_else(|error| {
                 match flags::load(companion.fd()) & flags::CONNECTED {
                     0 => Err(error),

@@ -1,4 +1,4 @@
-//! `connect`.
+//! `connect`: decides whether the kernel or the node makes the connection.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -47,6 +47,8 @@ pub(super) unsafe extern "C-unwind" fn connect(
     unsafe { on_socket(fd, ours, kernel_connect) }
 }
 
+/// Dispatches on the socket's state and on the address. `kernel_connect` makes the program's
+/// original call.
 fn connect_to(
     socket: Socket,
     name: Sockaddr,
@@ -55,6 +57,8 @@ fn connect_to(
     let is_disconnect = name.family() == Some(libc::AF_UNSPEC);
     name.ip()
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
+    // The pair of an earlier, failed attempt already counts as disconnected. For a new attempt, it
+    // is first replaced by a kernel socket.
     let failed_pair = match identify::state(socket) {
         State::TcpPair if is_disconnect && stream::may_reconnect(socket) => return Ok(()),
         State::TcpPair => connect::renew(socket)?,
@@ -71,6 +75,8 @@ fn connect_to(
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
         }
+        // On a listener, the kernel accepts only `AF_UNSPEC`, which stops it from listening, unless
+        // it has been shut down already. Either way, the companion must stop too.
         (State::ListenerWithCompanion, _) => {
             kernel_connect().map(|()| crate::sockets::companion::server::stop_listening(socket))
         }
@@ -95,6 +101,7 @@ fn connect_to(
     }
 }
 
+/// `connect` on a descriptor that is already a pair. `AF_UNSPEC` asks to disconnect it.
 fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     let SocketMetadata { key, kind } = identify::metadata(socket)?;
     match (kind, name.family() == Some(libc::AF_UNSPEC)) {
@@ -108,14 +115,16 @@ fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     }
 }
 
+/// Connects a kernel socket to an address that is reached through the node. `failed_pair` comes
+/// from [`connect::renew`].
 fn to_the_node(socket: Socket, remote: SocketAddr, failed_pair: Option<Descriptor>) -> Result<()> {
     let kernel =
         connect::unused_private_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;
     match kernel.protocol {
         libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote, failed_pair),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
-        // Another protocol, such as ICMP, may reach an `ipv4=` subnet through the kernel. Only TCP
-        // and UDP can reach a stand-in.
+        // Another protocol, such as ICMP, may use the kernel to reach a subnet on which the node
+        // runs IPv4 (a link's `ipv4=`). Only TCP and UDP can reach a stand-in.
         _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
         _ => Err(CallError::PassThrough),
     }

@@ -38,7 +38,8 @@ pub(super) unsafe extern "C" fn dup3(fd: c_int, to: c_int, flags: c_int) -> c_in
     lifetime::copying(fd, Some(to), || unsafe { real::dup3(fd, to, flags) })
 }
 
-/// The third argument is variadic in C. Linux's calling conventions pass it as they would a fixed one.
+/// The third argument is variadic in C. Linux's calling conventions pass it as they would a fixed
+/// argument.
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int {
     // SAFETY: these are the program's own arguments.
@@ -87,8 +88,9 @@ unsafe fn control(
 }
 
 /// Runs `call`, which reads or changes the file status flags or the owner. These belong to the open
-/// file, so a duplicate must first fetch any pair that has replaced its socket, and a
-/// [companion](crate::sockets::companion) must get the same flags.
+/// file and not to the descriptor. So if another holder has replaced the socket by a pair, this
+/// descriptor must first fetch that pair from the daemon. A [companion](crate::sockets::companion)
+/// must get the same flags as its socket.
 ///
 /// # Safety
 /// `fd` is the program's. `change` is called only after a success, and returns the flag to record.
@@ -120,6 +122,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
     // SAFETY: these are the program's own arguments.
     unsafe {
         let c_library = || match real::ioctl(fd, request, argument) {
+            // The kernel does not know the library's virtual interface, `ipx0`.
             -1 if result::errno() == libc::ENODEV
                 && interfaces::answer_ioctl(request, argument) =>
             {
@@ -186,21 +189,21 @@ fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
 
 /// Whether `fd` is a hidden descriptor, which stays open when the program closes it.
 ///
-/// Servers close all descriptors and then drop the privilege that a new control connection needs.
-/// They also close descriptors to keep them from child programs, so the control connection becomes
-/// close-on-exec.
+/// The control connection must stay open, because servers close all descriptors and then drop the
+/// privilege that a new connection would need. But programs also close descriptors so that their
+/// children do not inherit them, so this makes the control connection close-on-exec.
 fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
     if is_hidden && daemon::is_connection_fd(fd) {
-        // SAFETY: it follows no pointer.
+        // SAFETY: `F_SETFD` takes no pointer.
         unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
     }
     is_hidden
 }
 
-/// Runs `close`, which closes `fd`.
+/// Runs `close`, which closes `fd`, and updates the table. A hidden descriptor stays open.
 pub(super) fn close_with(fd: c_int, close: impl FnOnce() -> c_int) -> c_int {
-    // SAFETY: the program has passed it to the call, to be closed.
+    // SAFETY: the program has passed `fd` to this call.
     match unsafe { Socket::borrow(fd) } {
         Ok(_) if keep_if_hidden(fd) => 0,
         Ok(socket) => lifetime::closing(socket, close),
@@ -240,7 +243,7 @@ fn close_around_hidden(
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int {
-    // SAFETY: it follows no pointer, and closes only what the program asked.
+    // SAFETY: `close_range` takes no pointer, and closes only descriptors in the program's range.
     let close = |first, last| unsafe {
         real::syscall(
             libc::SYS_close_range,
@@ -255,6 +258,7 @@ pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: 
     if first > last {
         return close(first, last);
     } else if flags as c_uint & libc::CLOSE_RANGE_CLOEXEC != 0 {
+        // This closes nothing, but the cached `CLOEXEC` flags are no longer valid.
         table::slots(first..=last).for_each(|(_, slot)| {
             _ = (slot.state() != State::Unknown).then(|| slot.clear_private())
         });
@@ -265,7 +269,7 @@ pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: 
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn closefrom(first: c_int) {
-    // SAFETY: these follow no pointer, and close only what the program asked.
+    // SAFETY: these calls take no pointer, and close only descriptors in the program's range.
     close_around_hidden(first.max(0) as c_uint, c_uint::MAX, |first, last| unsafe {
         match last {
             c_uint::MAX => _ = real::closefrom(first as c_int),

@@ -19,7 +19,8 @@ use crate::sys::{kernel, real};
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
 /// Whether a descriptor is *undecided*: it is registered in epoll and is still a plain kernel
-/// socket, but another [holder](crate::sockets::identify) may yet give it a pair or a companion.
+/// socket, but another [holder](crate::sockets::identify) of the socket may yet give it a pair or a
+/// companion.
 fn is_undecided(slot: &Slot) -> bool {
     matches!(
         slot.state(),
@@ -47,7 +48,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
             return Ok(0);
         }
         // Create the companion now. If it were created later, the library could not tell whether
-        // the one-shot registration had already fired, and so whether to arm the companion's.
+        // the one-shot registration had already fired, and so whether to arm the companion's
+        // registration.
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
         {
@@ -70,8 +72,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
 const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
 
 /// Gives each [undecided](is_undecided) socket any pair or [companion](crate::sockets::companion)
-/// that another holder has made for it. A program that only waits in epoll makes no other call in
-/// which that could happen.
+/// that another holder has made for it. A program that only waits in epoll makes no other call
+/// during which the library could fetch them.
 fn synchronize() {
     if HIGHEST_UNDECIDED.load(SeqCst) < 0 {
         return;
@@ -80,7 +82,8 @@ fn synchronize() {
         return;
     };
     for (fd, slot) in table::slots(0..=highest).filter(|(_, slot)| is_undecided(slot)) {
-        // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
+        // SAFETY: the program has registered `fd` in an epoll instance, so `fd` is indirectly an
+        // argument of this wait.
         if let Ok(socket) = unsafe { Socket::borrow(fd) } {
             identify::state_unless_sandboxed(socket, identify::state_for_input);
         }
@@ -99,6 +102,7 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
             epoll::registrations(slot)
                 .find(|(instance, event)| epoll::is_same(*instance, epoll) && { event.u64 } == data)
         };
+        // A socket and its companion are registered with the same `data`. Find that socket.
         let owner = companion::may_be_registered(data)
             .then(|| {
                 companion::owners()
@@ -151,6 +155,7 @@ fn adjust_events(
     if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
         return None;
     }
+    // The kernel has disarmed only the registration that fired, so disable the other one too.
     if has(libc::EPOLLONESHOT) {
         let disarmed = epoll_event {
             events: epoll::DISARMED,
@@ -162,10 +167,12 @@ fn adjust_events(
         }
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
-    // The kernel reports all of a file's current events with each edge, so add the kernel socket's.
+    // The kernel reports all of a file's current events with each edge, so add the kernel socket's
+    // events.
     if has(libc::EPOLLET)
         && slot.state() == State::UdpWithCompanion
-        // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
+        // SAFETY: the program has registered `fd` in an epoll instance, so `fd` is indirectly an
+        // argument of this wait.
         && let Ok(socket) = unsafe { Socket::borrow(fd) }
     {
         let wanted = PollFlags::from_bits_truncate(registration.events as u16);
@@ -174,7 +181,8 @@ fn adjust_events(
     Some(events)
 }
 
-/// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into their sockets'.
+/// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into the events of
+/// their sockets.
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.

@@ -1,7 +1,8 @@
-//! The calls that open or examine a file by its path, for [`/proc/net/ipx`](proc_files).
+//! The calls that open or examine a file by its path, so that programs find the emulated files in
+//! [`/proc/net/ipx`](proc_files).
 //!
-//! Each goes to libc first, and the path is looked at only if that fails with `ENOENT`. Other files
-//! therefore cost nothing, and the kernel has checked the program's pointer.
+//! Each call goes to libc first, and the library examines the path only if libc fails with
+//! `ENOENT`. Other files therefore cost nothing, and the kernel has checked the program's pointer.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::ptr::null_mut;
@@ -20,11 +21,12 @@ unsafe fn missing_entry(path: *const c_char) -> Option<Entry> {
     if errno() != libc::ENOENT || path.is_null() {
         return None;
     }
-    // SAFETY: the kernel has read the path up to its NUL, or it would not have said `ENOENT`.
+    // SAFETY: the kernel has read the path up to its NUL, or it would not have returned `ENOENT`.
     Entry::at(unsafe { CStr::from_ptr(path) }.to_bytes())
 }
 
-/// Returns `result`, which libc's `open` gave for `path`, unless the library has that file.
+/// Returns `result`, which libc's `open` gave for `path`, unless `path` is one of the emulated
+/// files.
 ///
 /// # Safety
 /// `path` was given to the last call.
@@ -41,8 +43,9 @@ unsafe fn or_open_ours(result: c_int, path: *const c_char, flags: c_int) -> c_in
     ours_or_libc(ours, || result)
 }
 
-/// Exports the variants of `open`. Those whose name ends in `_2` are `_FORTIFY_SOURCE`'s. `mode` is
-/// variadic in C, and Linux's calling conventions pass it as they would a fixed argument.
+/// Exports the variants of `open`. Those whose name ends in `_2` are the checked variants that
+/// `_FORTIFY_SOURCE` substitutes. `mode` is variadic in C, and Linux's calling conventions pass it
+/// as they would a fixed argument.
 macro_rules! opening {
     ($($name:ident($($directory:ident)?; $($mode:ident)?);)*) => {$(
         #[unsafe(no_mangle)]
@@ -64,7 +67,8 @@ opening! {
     __openat64_2(directory;);
 }
 
-/// Returns `stream`, which libc's `fopen` gave for `path`, unless the library has that file.
+/// Returns `stream`, which libc's `fopen` gave for `path`, unless `path` is one of the emulated
+/// files.
 ///
 /// # Safety
 /// `path` and `mode` were given to the last call.
@@ -110,7 +114,8 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
 }
 
 /// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
-/// real file or directory of `/proc`, which has the same owner, mode and size as IPX's had.
+/// real file or directory of `/proc`, which has the same owner, mode and size as the entry had in
+/// Linux's IPX.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.
@@ -130,7 +135,8 @@ unsafe fn examine(path: *const c_char, call: impl Fn(*const c_char) -> c_int) ->
     call(similar.as_ptr())
 }
 
-/// Exports the calls that examine a path. The arguments before and after it are passed on unread.
+/// Exports the calls that examine a path. The arguments before and after the path are passed on
+/// unread.
 macro_rules! examining {
     ($($(#[$condition:meta])? $name:ident($($directory:ident)?; $($argument:ident: $type:ty),*);)*) => {$(
         $(#[$condition])?

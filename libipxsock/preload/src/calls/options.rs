@@ -35,7 +35,8 @@ pub(super) unsafe extern "C" fn setsockopt(
     let ours = |socket: Socket| {
         let bytes = match value.is_null() {
             true => &[],
-            // SAFETY: the program's value and its length. Only the first bytes are ever needed.
+            // SAFETY: the program guarantees `len` readable bytes at `value`. The library never
+            // needs more than 16, the size of a congestion control algorithm's name.
             false => unsafe {
                 std::slice::from_raw_parts(value.cast::<u8>(), (len as usize).min(16))
             },
@@ -86,6 +87,7 @@ fn note_option(socket: Socket, level: c_int, name: c_int) {
         daemon_options::unprivileged_name(level, name),
     );
     let local_flags = match (level, name) {
+        // `BOUND` also covers this option: with it, the socket's binding must be read back.
         (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS
@@ -96,6 +98,7 @@ fn note_option(socket: Socket, level: c_int, name: c_int) {
     socket.slot.set_flags(local_flags, true);
 }
 
+/// Applies to the companion an option that has just been set on its kernel socket.
 fn update_companion(socket: Socket, level: c_int, name: c_int) {
     let (name, Some(companion)) = (
         daemon_options::unprivileged_name(level, name),
@@ -107,6 +110,7 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
     if !is_listener && ancillary::is_request_option(level, name) {
         ancillary::save_requested(socket, companion.fd());
     } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(LocalFlags::CORKED) {
+        // An empty send completes the pending datagram, if the program has cleared `UDP_CORK`.
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
     } else if (daemon_options::is_sharing(level, name)
         || daemon_options::is_buffer(level, name)
@@ -127,7 +131,7 @@ pub(super) unsafe extern "C" fn getsockopt(
 ) -> c_int {
     // SAFETY: these are the program's own arguments.
     let get_from = |fd| unsafe { real::getsockopt(fd, level, name, value, len) };
-    // SAFETY: the program's buffer and its length.
+    // SAFETY: `value` and `len` are the program's own buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
     let ours = |socket: Socket| -> Result<c_int> {
         match af_ipx::options::get(socket, level, name) {

@@ -26,8 +26,8 @@ pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     companion::number(socket.slot)
 }
 
-/// Whether the last send on `fd` found its companion full, so that a wait for writability must
-/// watch the companion.
+/// Whether the last send on `fd` found its companion's send buffer full, so that a wait for
+/// writability must watch the companion.
 pub(super) fn is_send_blocked(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| slot.has(LocalFlags::SEND_BLOCKED))
 }
@@ -55,6 +55,7 @@ unsafe fn with_companions(
             return Err(CallError::PassThrough);
         }
         let mut all = SmallArray::<_, 128>::new(watch(-1, 0), fds.len() + companions)?;
+        // For each companion's entry, the index of its socket's entry.
         let mut owners = SmallArray::<_, 64>::new(0, companions)?;
         let (own, companion_entries) = all.split_at_mut(fds.len());
         own.copy_from_slice(fds);
@@ -93,6 +94,7 @@ unsafe fn with_companions(
             }
         }
         let ready = fds.iter().filter(|entry| entry.revents != 0).count();
+        // If only a companion's hang-up ended the wait, wait again.
         if ready > 0 || woken == 0 {
             return Ok(ready as c_int);
         }

@@ -1,4 +1,4 @@
-//! The calls that install signal handlers or enter a sandbox. The library only records that they
+//! The calls that install signal handlers or a seccomp filter. The library only records that they
 //! happened.
 
 use std::ffi::{c_char, c_int};
@@ -46,9 +46,9 @@ pub(super) unsafe extern "C" fn prctl(
     result
 }
 
-/// AddressSanitizer refuses to start behind a preloaded library, in case that library replaces
-/// `malloc`. This one does not. `ipx run` also sets the option in the environment, for programs
-/// that define this function themselves.
+/// AddressSanitizer refuses to start if a preloaded library comes before its own, in case that
+/// library replaces `malloc`. This library does not, so it turns that check off. `ipx run` also
+/// sets the option in the environment, for programs that define this function themselves.
 #[unsafe(no_mangle)]
 extern "C" fn __asan_default_options() -> *const c_char {
     c"verify_asan_link_order=0".as_ptr()

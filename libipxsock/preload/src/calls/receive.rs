@@ -1,4 +1,4 @@
-//! The calls that receive.
+//! The calls that receive: `read`, `recv`, `recvmsg` and their relatives.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::ptr::null_mut;
@@ -183,7 +183,8 @@ pub(super) unsafe extern "C-unwind" fn recvmsg(
     message: *mut msghdr,
     flags: c_int,
 ) -> isize {
-    // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
+    // SAFETY: these are the program's own arguments. Control messages are read only after a
+    // successful call has filled them in.
     unsafe {
         let ours = |socket: Socket| {
             let state = Some(identify::state_for_transfer(
@@ -217,7 +218,8 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
     flags: c_int,
     timeout: *mut timespec,
 ) -> c_int {
-    // SAFETY: these are the program's own arguments. After a success the kernel has filled them in.
+    // SAFETY: these are the program's own arguments. Control messages are read only after a
+    // successful call has filled them in.
     unsafe {
         let ours = |socket: Socket| match identify::state_for_transfer(
             socket,
@@ -291,8 +293,8 @@ unsafe extern "C" {
     pub(super) safe fn __chk_fail() -> !;
 }
 
-/// Defines the checked variants that `_FORTIFY_SOURCE` substitutes. libc's own would bypass this
-/// library.
+/// Defines the checked variants that `_FORTIFY_SOURCE` substitutes. libc's own versions would
+/// bypass this library.
 macro_rules! fortified {
     ($($name:ident => $call:ident($($argument:ident: $type:ty),*);)*) => {$(
         #[unsafe(no_mangle)]

@@ -17,15 +17,20 @@ use crate::sys::result::{CallError, Result, checked, ours_or_libc};
 use crate::sys::small_array::SmallArray;
 use crate::sys::{kernel, real};
 
+/// The number of descriptors in one word of an `fd_set`.
 const WORD: usize = c_ulong::BITS as usize;
 
+/// How many calls skip the preliminary poll, after a poll that found nothing.
+///
 /// A companion usually has the highest number in its set, so the kernel adds wait-queue entries for
-/// every other descriptor before it finds the input. Under load, a first `select` with a zero
-/// timeout avoids that work. After such a poll finds nothing, this many calls skip it.
+/// every other descriptor before it finds the companion's input. Under load, a preliminary poll,
+/// which is a `select` with a zero timeout, avoids that work.
 const WAITS_AFTER_A_MISS: u32 = 16;
+/// How many more calls will skip the preliminary poll.
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
 
-/// Three sets with room for the companions, whose numbers may be beyond `FD_SETSIZE`.
+/// The read, write and exception sets, with room for the companions, whose numbers may be beyond
+/// `FD_SETSIZE`.
 type Sets = SmallArray<c_ulong, { 3 * libc::FD_SETSIZE / WORD }>;
 
 fn contains(set: &[c_ulong], fd: c_int) -> bool {
@@ -40,6 +45,7 @@ fn assign(set: &mut [c_ulong], fd: c_int, is_member: bool) {
     }
 }
 
+/// The descriptors in `set`, in ascending order.
 fn members(set: &[c_ulong]) -> impl Iterator<Item = c_int> {
     set.iter().enumerate().flat_map(|(index, &word)| {
         let without_lowest = |&word: &c_ulong| Some(word & word.wrapping_sub(1));
@@ -98,7 +104,7 @@ unsafe fn with_companions(
     let words = |set: *mut fd_set| match set.is_null() {
         true => &[][..],
         // SAFETY: the caller meets this function's safety requirements. A program may pass one set
-        // twice, so none is borrowed to be changed.
+        // twice, so the sets are borrowed only immutably.
         false => unsafe { std::slice::from_raw_parts(set.cast::<c_ulong>(), count.div_ceil(WORD)) },
     };
     let watched = || {
@@ -140,6 +146,7 @@ unsafe fn with_companions(
     let mut copies = [read, write, except];
     for (copy, set) in copies.iter_mut().zip(sets.map(words)) {
         copy[..set.len()].copy_from_slice(set);
+        // Clear the bits from `count` up, which the program did not ask about.
         if let Some(last) = copy.get_mut(count / WORD) {
             *last &= (1 << (count % WORD)) - 1;
         }
@@ -151,7 +158,8 @@ unsafe fn with_companions(
     } in companions
     {
         assign(copies[set], companion_fd, true);
-        // While the companion is full, the kernel socket's own writability is irrelevant.
+        // While the companion's send buffer is full, the kernel socket's own writability is
+        // irrelevant.
         assign(copies[set], fd, set == 0);
     }
     let pointers = [0, 1, 2].map(|set| match sets[set].is_null() {
@@ -170,7 +178,7 @@ unsafe fn with_companions(
                     tv_nsec: 0,
                 },
             );
-            // SAFETY: the sets are our copies, which have that many bits.
+            // SAFETY: the sets are our copies, which have at least `count_with_companions` bits.
             unsafe {
                 real::pselect(
                     count_with_companions as c_int,
@@ -221,7 +229,7 @@ unsafe fn with_companions(
 }
 
 /// Whether the ready companion of `fd` has a real event. If it has merely hung up because its
-/// daemon has exited, this removes it.
+/// daemon has exited, this removes the companion.
 fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;

@@ -1,4 +1,4 @@
-//! The calls that send.
+//! The calls that send: `write`, `send`, `sendmsg` and their relatives.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::net::SocketAddr;
@@ -81,8 +81,8 @@ fn send_to_ip(
         // `connect` on this error.
         libc::IPPROTO_TCP if flags & libc::MSG_FASTOPEN != 0 => fail(libc::EOPNOTSUPP),
         libc::IPPROTO_TCP => Err(CallError::PassThrough),
-        // Another protocol, such as ICMP, may reach an `ipv4=` subnet through the kernel. Only TCP
-        // and UDP can reach a stand-in.
+        // Another protocol, such as ICMP, may use the kernel to reach a subnet on which the node
+        // runs IPv4 (a link's `ipv4=`). Only TCP and UDP can reach a stand-in.
         _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
         _ => Err(CallError::PassThrough),
     }
@@ -128,7 +128,7 @@ unsafe fn write_parts(
 }
 
 /// Like [`write_parts`], except that an empty vector goes to the kernel. Unlike a `write` of 0
-/// bytes, it must not send an empty datagram.
+/// bytes, an empty `writev` must not send an empty datagram.
 ///
 /// # Safety
 /// As for [`write_parts`].
@@ -271,12 +271,13 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
     let ours = |socket: Socket| {
         let all = match messages.is_null() {
             true => return Err(CallError::PassThrough),
-            // SAFETY: the program's array. The kernel sends no more than this many either.
+            // SAFETY: the program's array has `count` entries. The kernel also sends at most
+            // `UIO_MAXIOV` of them.
             false => unsafe {
                 std::slice::from_raw_parts_mut(messages, count.min(libc::UIO_MAXIOV as _) as usize)
             },
         };
-        // SAFETY: each is as `sendmsg` requires.
+        // SAFETY: the program guarantees that each entry is as `sendmsg` requires.
         let outgoing = |entry: &mmsghdr| unsafe { Outgoing::new(entry.msg_hdr) };
         all.iter().for_each(|entry| note_passed(&outgoing(entry)));
         if all

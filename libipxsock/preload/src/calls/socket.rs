@@ -19,7 +19,7 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
         true => Ok(unbound_ipx::create(domain, kind, protocol)?.into_raw()),
         false => Err(CallError::PassThrough),
     };
-    // SAFETY: it follows no pointer.
+    // SAFETY: `socket` takes no pointer.
     let fd = ours_or_libc(ours, || unsafe { real::socket(domain, kind, protocol) });
     let is_ip = [libc::AF_INET, libc::AF_INET6].contains(&domain);
     let state = match (socket_type, protocol) {

@@ -1,5 +1,5 @@
-//! `sendfile` and `splice`. The kernel moves the data through the pair, so the library handles only
-//! the handshake and errors.
+//! `sendfile` and `splice`. The kernel moves the data through the pair, so the library only waits
+//! for the TCP handshake and translates errors.
 
 use std::ffi::{c_int, c_uint};
 
@@ -20,8 +20,8 @@ fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isi
             stream::prepare_to_write(socket, 0)?;
             stream::after_write(socket, checked(transfer(socket.number())))
         }
-        // The data reaches the companion without a datagram header. The daemon sends such data to
-        // the socket's peer.
+        // The data reaches the companion without the header that the library normally puts before
+        // each datagram. The daemon sends such data to the socket's peer.
         State::UdpWithCompanion => {
             let companion = Companion::checked(socket)
                 .filter(|companion| flags::load(companion.fd()) & flags::CONNECTED != 0);
@@ -66,7 +66,8 @@ pub(super) unsafe extern "C-unwind" fn splice(
         let read_from =
             |socket: Socket| match identify::state_unless_sandboxed(socket, identify::state) {
                 State::TcpPair => stream::after_read(socket, len, checked(transfer(to))),
-                // The message headers would be spliced along with the data.
+                // The header that precedes each message on the pair would be spliced along with the
+                // data.
                 State::MessagePair => fail(libc::EINVAL),
                 _ => Err(CallError::PassThrough),
             };

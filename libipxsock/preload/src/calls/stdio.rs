@@ -26,7 +26,7 @@ unsafe extern "C" {
 }
 
 unsafe extern "C-unwind" fn read(file: *mut FILE, buffer: *mut c_void, len: isize) -> isize {
-    // SAFETY: these are glibc's own arguments.
+    // SAFETY: glibc passes the same arguments as it would to its own function.
     unsafe {
         let c_library = || real::_IO_file_read(file, buffer, len);
         receive::read_one(fileno_unlocked(file), buffer, len as usize, c_library)
@@ -35,7 +35,7 @@ unsafe extern "C-unwind" fn read(file: *mut FILE, buffer: *mut c_void, len: isiz
 
 /// Like glibc's version, this writes everything or sets the stream's error flag.
 unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isize) -> isize {
-    // SAFETY: these are glibc's own arguments.
+    // SAFETY: glibc passes the same arguments as it would to its own function.
     unsafe {
         let fd = fileno_unlocked(file);
         if !send::may_be_ours(fd) {
@@ -55,7 +55,7 @@ unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isi
 }
 
 unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
-    // SAFETY: this is glibc's own argument.
+    // SAFETY: glibc passes the same argument as it would to its own function.
     unsafe {
         let (fd, c_library) = (fileno_unlocked(file), || real::_IO_file_close(file));
         match table::slot(fd).map(table::Slot::state) {
@@ -65,8 +65,8 @@ unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
     }
 }
 
-/// Patches the tables. If libc has none, or they cannot be made writable, stdio bypasses the
-/// library.
+/// Patches the tables. If libc has no such tables, or they cannot be made writable, stdio bypasses
+/// the library.
 pub fn redirect() {
     let ours = [
         (c"_IO_file_read", read as *const c_void),
@@ -82,7 +82,8 @@ pub fn redirect() {
         .filter(|table| !table.is_null())
     {
         let table = table.cast::<*const c_void>().cast_mut();
-        // SAFETY: the table has this many entries, and those that are changed keep their signature.
+        // SAFETY: the table has `ENTRIES` entries, and each replacement has the signature of the
+        // function that it replaces.
         unsafe {
             while_writable(table.cast(), ENTRIES * size_of::<usize>(), || {
                 for entry in (0..ENTRIES).map(|index| table.add(index)) {
@@ -101,9 +102,9 @@ pub fn redirect() {
 /// Runs `change` with `len` bytes at `start` writable, if they can be made so.
 ///
 /// # Safety
-/// They are data of a loaded object.
+/// The bytes must be in a data segment of a loaded ELF object.
 unsafe fn while_writable(start: *mut c_void, len: usize, change: impl FnOnce()) {
-    // SAFETY: it takes no pointer.
+    // SAFETY: `sysconf` takes no pointer.
     let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let first = start.map_addr(|address| address / page * page);
     let (len, is_read_only) = (start.addr() + len - first.addr(), is_relro(start.addr()));
@@ -144,6 +145,6 @@ fn is_relro(address: usize) -> bool {
             })
             .into()
     }
-    // SAFETY: the callback takes its last argument as a number.
+    // SAFETY: the callback uses its last argument only as a number, and never dereferences it.
     unsafe { libc::dl_iterate_phdr(Some(look), std::ptr::without_provenance_mut(address)) != 0 }
 }

@@ -139,6 +139,7 @@ fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
                 forks::become_child();
             }
         }
+        // Operations 0 and 1 enter strict mode and install a filter. The others are queries.
         libc::SYS_seccomp if first <= libc::SECCOMP_SET_MODE_FILTER as usize => {
             forks::note_sandbox()
         }

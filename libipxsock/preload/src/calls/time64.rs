@@ -1,7 +1,7 @@
 //! The calls of a 32-bit program that was built with a 64-bit `time_t`.
 //!
-//! glibc's headers give such a program other symbols for every call that could involve a time. They
-//! do not go through the usual symbols, so the library must export them too.
+//! glibc's headers give such a program other symbols for every call that could involve a time.
+//! Those functions do not call the usual ones, so the library must export them too.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::ptr::null_mut;
@@ -34,7 +34,7 @@ time64! {
     fn __recvmsg64(fd: c_int, message: *mut msghdr, flags: c_int) -> isize = receive::recvmsg(fd, message, flags);
 }
 
-// These pass their timeout on unread.
+// These pass their timeout to libc without reading it.
 time64! {
     fn __ppoll64(fds: *mut pollfd, count: nfds_t, timeout: *const c_void, mask: *const sigset_t) -> c_int =
         poll::poll_by(fds, count, |fds, count| real::__ppoll64(fds, count, timeout, mask));
@@ -50,8 +50,8 @@ time64! {
         epoll::wait_and_merge(instance, events, || real::__epoll_pwait2_time64(instance, events, capacity, timeout, mask));
 }
 
-/// `timeout` is seconds and nanoseconds. Only the low half of the latter is defined. More than 68
-/// years are shortened to that.
+/// `timeout` holds seconds and nanoseconds. Only the low 32 bits of the nanoseconds are defined.
+/// The seconds are clamped to 32 bits, which is about 68 years.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn __recvmmsg64(
     fd: c_int,

@@ -12,7 +12,7 @@ use crate::sys::result::{CallError, keeping_errno};
 use crate::sys::sockaddr::Sockaddr;
 
 /// Resolves a `.ipx` name to a stand-in, and lets libc build the list from that address as text.
-/// libc's own `freeaddrinfo` can then free it.
+/// libc's own `freeaddrinfo` can then free the list.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo(
     name: *const c_char,
@@ -27,6 +27,7 @@ unsafe extern "C" fn getaddrinfo(
             given.as_ref().copied().unwrap_or(std::mem::zeroed()),
         )
     };
+    // The address, and for a `.ipx` name also the canonical name and the IPv6 stand-in.
     let ours = keeping_errno(|| match text?.parse() {
         Ok(address) if daemon::is_routed_through_node(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(CallError::PassThrough),
@@ -50,8 +51,9 @@ unsafe extern "C" fn getaddrinfo(
     // reach.
     hints.ai_flags = hints.ai_flags & !libc::AI_ADDRCONFIG | libc::AI_NUMERICHOST;
     let numeric_host = CString::new(address.to_string()).unwrap_or_default();
-    // SAFETY: the program's arguments with our name and hints. After a success `result` holds an
-    // entry, whose canonical name the C library allocated with `malloc` and will `free`.
+    // SAFETY: these are the program's own arguments, with our name and hints. After a success
+    // `result` holds an entry, whose canonical name the C library allocated with `malloc` and will
+    // `free`.
     unsafe {
         let status = real::getaddrinfo(numeric_host.as_ptr(), service, &hints, result);
         if let (0, Some(canonical)) = (status, canonical)
@@ -95,8 +97,8 @@ struct AsyncRequest {
     status: c_int,
 }
 
-/// libc's threads would not call our `getaddrinfo`, so requests for `.ipx` names are completed here.
-/// libc gets the others, and sends the notification when those are done.
+/// libc's threads would not call our `getaddrinfo`, so requests for `.ipx` names are completed
+/// here. libc gets the other requests, and sends the notification when those are done.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo_a(
     mode: c_int,
@@ -104,7 +106,8 @@ unsafe extern "C" fn getaddrinfo_a(
     count: c_int,
     event: *mut c_void,
 ) -> c_int {
-    // SAFETY: the program's arguments. libc ignores a null request, and keeps no pointer to the list.
+    // SAFETY: these are the program's own arguments. libc ignores a null request, and keeps no
+    // pointer to the list.
     unsafe {
         let mut others: Vec<_> = (0..count)
             .map(|index| *requests.add(index as usize))
@@ -126,9 +129,10 @@ unsafe extern "C" fn getaddrinfo_a(
     }
 }
 
-/// Whether the program uses libcurl 7, which under `-6` asks for any family and then discards IPv4.
-/// It gets both stand-ins. Other programs get one, because with two they connect twice on a slow
-/// link, and report a refused connection differently.
+/// Whether the program uses libcurl 7, which under `curl -6` asks for any family and then discards
+/// IPv4. Such a program gets both the IPv4 and the IPv6 stand-in. Other programs get only one,
+/// because with two addresses they connect twice on a slow link, and report a refused connection
+/// differently.
 fn may_discard_ipv4() -> bool {
     // SAFETY: if libcurl is loaded, this is its function, which returns a constant C string.
     unsafe {

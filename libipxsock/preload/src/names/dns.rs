@@ -1,8 +1,8 @@
 //! Answers `.ipx` queries from a program's own resolver, such as c-ares.
 //!
-//! Such a resolver sends its queries from an ordinary UDP socket. A query that the node answers is
-//! passed to the daemon instead. The daemon writes the response to the socket's companion, with the
-//! name server as its source.
+//! Such a resolver sends its queries from an ordinary UDP socket. The library passes a query about
+//! an IPX host to the daemon, instead of to the name server. The daemon writes the response to the
+//! socket's companion, with the name server as its source.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,11 +18,12 @@ use crate::sockets::identify;
 use crate::sys::message::Outgoing;
 use crate::sys::result::{CallError, Result, fail};
 
-/// In a UDP socket's `key`: the socket is connected to a name server.
+/// A bit in the `key` field of a UDP socket's slot: the socket is connected to a name server.
 const CONNECTED: u64 = 1 << 32;
 
-/// In a UDP socket's `key`: the program believes that the socket is connected to the name server
-/// in the low 32 bits, but the kernel has no route to it.
+/// A bit in the `key` field of a UDP socket's slot: the program believes that the socket is
+/// connected to the name server whose IPv4 address is in the low 32 bits, but the kernel has no
+/// route to that server.
 const UNREACHABLE: u64 = 1 << 33;
 
 fn is_name_server(address: &SocketAddr) -> bool {
@@ -36,6 +37,7 @@ fn is_udp(socket: Socket) -> bool {
     )
 }
 
+/// The socket's companion, which is created if there is none yet.
 fn companion(socket: Socket) -> Option<Companion> {
     if socket.slot.state() == State::KernelUdp {
         server::synchronize_udp(socket);
@@ -59,7 +61,8 @@ pub fn connecting(
     drop(companion(socket));
     let key = match (connect(), remote) {
         (Ok(()), _) => CONNECTED,
-        // The resolver would give up before it sent its query, although `.ipx` names need no IP.
+        // Report success. Otherwise the resolver would give up before it sent its query, although
+        // `.ipx` names need no IP.
         (Err(CallError::Errno(libc::ENETUNREACH)), SocketAddr::V4(remote))
             if is_in_resolv_conf(*remote.ip()) =>
         {
@@ -80,8 +83,8 @@ fn is_in_resolv_conf(server: Ipv4Addr) -> bool {
     name_servers(text).any(|listed| listed.parse() == Ok(server))
 }
 
-/// The name server to which a message on a socket in `state` goes, if it goes to one. `remote` is
-/// the address in the message.
+/// The destination of a message, if that destination is a name server. `remote` is the address in
+/// the message.
 #[inline]
 pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> Option<SocketAddr> {
     let key = match state {

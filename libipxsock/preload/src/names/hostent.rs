@@ -12,6 +12,7 @@ use super::lookup::{self, Found, UNKNOWN};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, keeping_errno};
 
+// The values of `h_errno`, from `<netdb.h>`.
 const HOST_NOT_FOUND: c_int = 1;
 const TRY_AGAIN: c_int = 2;
 const NETDB_INTERNAL: c_int = -1;
@@ -34,8 +35,10 @@ thread_local! {
     static THREAD_RESULT: UnsafeCell<MaybeUninit<(hostent, Storage)>> = const { UnsafeCell::new(MaybeUninit::uninit()) };
 }
 
+/// Writes `found` to `entry`, whose pointers then point into `storage`.
+///
 /// # Safety
-/// Both pointers can be written.
+/// `entry` and `storage` must be valid for writes.
 unsafe fn fill(found: &Found, entry: *mut hostent, storage: *mut Storage) {
     let (mut address, mut name) = ([0; 16], [0; 32]);
     name[..found.name.count_bytes()].copy_from_slice(found.name.as_bytes());
@@ -70,6 +73,8 @@ fn h_errno(error: CallError) -> c_int {
     }
 }
 
+/// Returns `found` in this thread's static result, or runs `c_library` if the look-up does not
+/// concern the node.
 fn in_thread_result(
     found: Result<Found>,
     c_library: impl FnOnce() -> *mut hostent,
@@ -96,7 +101,8 @@ fn in_thread_result(
     }
 }
 
-/// The last five arguments of the reentrant calls.
+/// The last five arguments of the reentrant calls: the entry, the buffer, the buffer's size, and
+/// where to store the result and `h_errno`.
 type Buffers = (
     *mut hostent,
     *mut c_char,
@@ -105,13 +111,15 @@ type Buffers = (
     *mut c_int,
 );
 
+/// Returns `found` in the program's buffers, as the reentrant calls do, or runs `c_library` if the
+/// look-up does not concern the node.
 unsafe fn in_buffers(
     found: Result<Found>,
     (entry, buffer, size, result, error): Buffers,
     c_library: impl FnOnce() -> c_int,
 ) -> c_int {
     let padding = buffer.align_offset(align_of::<Storage>());
-    // SAFETY: the program's buffers, and the storage is checked to fit.
+    // SAFETY: these are the program's own buffers. The storage is written only if it fits.
     unsafe {
         let (status, cause) = match found {
             Err(CallError::PassThrough) => return c_library(),
@@ -133,12 +141,12 @@ unsafe fn in_buffers(
 }
 
 unsafe fn by_name(name: *const c_char, family: c_int) -> Result<Found> {
-    // SAFETY: the program's C string.
+    // SAFETY: `name` is the program's own argument, which is a C string.
     keeping_errno(|| lookup::by_name(unsafe { lookup::text(name) }?, family))
 }
 
 unsafe fn by_address(address: *const c_void, len: socklen_t, family: c_int) -> Result<Found> {
-    // SAFETY: the program's address, of the length that it states.
+    // SAFETY: the program guarantees `len` readable bytes at `address`.
     let address: IpAddr = unsafe {
         match (family, len, address.is_null()) {
             (libc::AF_INET, 4, false) => address.cast::<[u8; 4]>().read().into(),

@@ -1,8 +1,8 @@
 //! Presents the node as a network interface named `ipx0`.
 //!
-//! rpcbind answers a client with the address of the interface nearest to that client, and without
-//! `ipx0` it would give the loopback address. dnsmasq drops a query that arrived on an interface
-//! with no name.
+//! Some servers need this. rpcbind answers a client with the address of the interface nearest to
+//! that client, and without `ipx0` it would give the loopback address. dnsmasq drops a query that
+//! arrived on an interface with no name.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong};
 use std::net::{IpAddr, Ipv6Addr};
@@ -19,7 +19,8 @@ use crate::sys::{real, sockaddr};
 
 pub(super) const NAME: &CStr = c"ipx0";
 
-/// The MTU to report. Programs size their datagrams by it, and the node fragments longer ones.
+/// The MTU to report. Programs size their datagrams by it, and the node fragments any that are too
+/// long for a link.
 const MTU: u32 = 1500;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
@@ -47,7 +48,7 @@ unsafe extern "C" fn getifaddrs(list: *mut *mut ifaddrs) -> c_int {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn if_nametoindex(name: *const c_char) -> c_uint {
-    // SAFETY: the program's argument, which is a C string.
+    // SAFETY: `name` is the program's own argument, which is a C string.
     match unsafe { (real::if_nametoindex(name), CStr::from_ptr(name)) } {
         (0, name) if name == NAME => INDEX,
         (index, _) => index,
@@ -56,7 +57,7 @@ unsafe extern "C" fn if_nametoindex(name: *const c_char) -> c_uint {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_char {
-    // SAFETY: the program's buffer, which has room for any interface's name.
+    // SAFETY: `name` is the program's own buffer, which has room for any interface's name.
     unsafe {
         match index {
             INDEX => libc::strcpy(name, NAME.as_ptr()),
@@ -78,6 +79,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     let [low, high] = flags.to_ne_bytes();
     let value = match request {
         libc::SIOCGIFNAME | libc::SIOCGIFINDEX => INDEX,
+        // The flags are a 16-bit field at the start of the union in `ifreq`.
         libc::SIOCGIFFLAGS => u32::from_ne_bytes([low, high, 0, 0]),
         libc::SIOCGIFMTU => MTU,
         _ => return false,
@@ -98,6 +100,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     is_ours
 }
 
+/// Returns [`ENTRIES`], and creates them on first use.
 fn entries() -> Result<*mut ifaddrs> {
     if ENTRIES.load(Ordering::Acquire).is_null() {
         // On every node, the name `ipx.ipx` resolves to that node, as `localhost` does in IP.
@@ -115,7 +118,7 @@ fn entries() -> Result<*mut ifaddrs> {
 
 fn entry(address: IpAddr, mask: IpAddr, ifa_next: *mut ifaddrs) -> *mut ifaddrs {
     let leak = |address| {
-        // Whole words, so that it is aligned as a `sockaddr_in6` is.
+        // Use 32-bit words, so that the address is aligned as a `sockaddr_in6` must be.
         let mut words = [0u32; size_of::<libc::sockaddr_in6>() / 4];
         let bytes = sockaddr::ip_bytes(std::net::SocketAddr::new(address, 0));
         for (word, &bytes) in words.iter_mut().zip(bytes.as_chunks().0) {

@@ -1,4 +1,4 @@
-//! Names in `.ipx`, in both directions. None of them ever goes to DNS.
+//! Resolves `.ipx` names to stand-ins, and stand-ins back to names. These look-ups never go to DNS.
 
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::net::{IpAddr, Ipv6Addr};
@@ -12,14 +12,16 @@ use crate::sys::result::{CallError, Result};
 /// The error for a name that does not exist. Every other error is treated as temporary.
 pub(super) const UNKNOWN: CallError = CallError::Errno(libc::ENOENT);
 
-/// A node's canonical name, and the address that stands for it.
+/// An IPX host's canonical name, `NETWORK.NODE.ipx`, and its stand-in.
 pub(super) struct Found {
     pub name: CString,
     pub address: IpAddr,
-    /// Its IPv6 stand-in, whichever `address` is.
+    /// The host's IPv6 stand-in, even if `address` is IPv4.
     pub ipv6: Ipv6Addr,
 }
 
+/// Borrows a C string. A null pointer or invalid UTF-8 passes the call on to libc.
+///
 /// # Safety
 /// `text` is null or a C string.
 pub(super) unsafe fn text<'a>(text: *const c_char) -> Result<&'a str> {
@@ -43,6 +45,7 @@ pub(super) fn by_name(name: &str, family: c_int) -> Result<Found> {
     found
 }
 
+/// Resolves a name without its `.ipx`. The name is either an IPX address in hex or a host name.
 fn resolve(name: &str, family: c_int) -> Result<Found> {
     let node = match name.parse() {
         Ok(address) => address,
@@ -62,7 +65,7 @@ fn resolve(name: &str, family: c_int) -> Result<Found> {
     }
 }
 
-/// The numeric `.ipx` name of the node that `address` stands for.
+/// The numeric `.ipx` name of the IPX host whose stand-in is `address`.
 pub(super) fn by_address(address: IpAddr) -> Result<Found> {
     let node = match address.to_canonical() {
         address if !daemon::is_stand_in(address) => return Err(CallError::PassThrough),

@@ -1,4 +1,5 @@
-//! Adds the addresses of `ipx0` to the address list that a netlink routing socket returns.
+//! Adds the addresses of the virtual interface [`ipx0`](super::interfaces) to the address list that
+//! a netlink routing socket returns.
 //!
 //! Servers such as dnsmasq read their interfaces this way, and refuse clients that arrive on an
 //! unlisted one.
@@ -22,10 +23,12 @@ use crate::sys::result::{CallError, Result};
 const HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 
-/// Set in the slot's `key` from a request for all addresses until the program has received those of
-/// `ipx0`. The lower bits hold the request's family and sequence number.
+/// A bit in the `key` field of the socket's slot. It is set when the program requests all
+/// addresses, and cleared when the program has received those of `ipx0`. Bits 32 to 39 hold the
+/// request's family, and the low 32 bits its sequence number.
 const IS_PENDING: u64 = 1 << 40;
 
+/// One or both of the `RTM_NEWADDR` messages for `ipx0`.
 type Datagram = ArrayVec<u8, 160>;
 
 /// The fields that we need of a request's `struct nlmsghdr` and `struct ifaddrmsg`.
@@ -99,6 +102,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<i
     } as isize)
 }
 
+/// The `RTM_NEWADDR` messages for the addresses of `ipx0` in `family`, or `None` if the daemon does
+/// not supply them.
 fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
     let port = SocketAddrNetlink::try_from(rustix::net::getsockname(socket.fd).ok()?)
         .ok()?
@@ -145,6 +150,7 @@ fn new_address([sequence, port]: [u32; 2], family: u8, address: IpAddr, prefix: 
     .into_iter()
     .collect();
     body.extend(INTERFACE_INDEX.to_ne_bytes());
+    // An attribute has a 4-byte header of length and type, and is padded to a multiple of 4 bytes.
     let mut attribute = |kind: u16, data: &[u8]| {
         body.extend(
             [4 + data.len() as u16, kind]

@@ -1,4 +1,5 @@
 //! `res_query` and its relatives. They use libc's internal sockets, which the library never sees.
+//! So the library replaces these functions, to pass queries about IPX hosts to the daemon.
 
 use std::ffi::{c_char, c_int, c_void};
 
@@ -21,8 +22,8 @@ unsafe extern "C" {
     safe fn __h_errno_location() -> *mut c_int;
 }
 
-/// The daemon's response, which is empty if the daemon cannot be asked. `None` if the message is not
-/// a query that the node answers.
+/// Returns the daemon's response, which is empty if the daemon cannot be asked. Returns `None` if
+/// the message is not a query that the node answers.
 fn ask(message: &[u8]) -> Option<Vec<u8>> {
     let (query, respond_on) = (DnsQuery::for_node(message, daemon::pool())?, None);
     match keeping_errno(|| daemon::request(&Request::Dns { query, respond_on })) {
@@ -31,7 +32,7 @@ fn ask(message: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Copies as much of `response` as fits, and returns that length.
+/// Copies as much of `response` as fits, and returns that length, or -1 if nothing was copied.
 ///
 /// # Safety
 /// `size` bytes can be written at `answer`.
@@ -63,7 +64,7 @@ unsafe fn send(
 /// `res_query`, for a name that the node answers for.
 ///
 /// # Safety
-/// `state` is null or a `res_state`, and the rest are as `res_query` requires.
+/// `state` is null or a `res_state`, and the other arguments are as `res_query` requires.
 unsafe fn query(
     state: *mut c_void,
     name: *const c_char,
@@ -89,7 +90,8 @@ unsafe fn query(
         );
         let response = ask(query.get(..len.try_into().ok()?)?)?;
         let len = copy(&response, answer, size);
-        // Byte 3 ends with the response code, and bytes 6 and 7 count the answers.
+        // The low four bits of byte 3 are the response code: 0 for success, and 3 for `NXDOMAIN`.
+        // Bytes 6 and 7 count the answers.
         let error = match response[..] {
             [_, _, _, flags, _, _, 0, 0, ..] if flags & 0xf == 0 => NO_DATA,
             [_, _, _, flags, ..] if flags & 0xf == 0 => return Some(len),

@@ -1,9 +1,9 @@
-//! Lets an ONC RPC client that uses IPv6 understand a node's rpcbind.
+//! Lets an ONC RPC client that uses IPv6 use the answers of an rpcbind that it reaches over IPX.
 //!
-//! An IPX packet does not say which stand-in its sender used. So rpcbind gets every query on its
-//! IPv4 socket, and answers with an IPv4 universal address (RFC 5665), which the client cannot use.
-//! The port in it is right, so the library keeps that, and substitutes the IPv6 stand-in of the
-//! node that the client asked.
+//! An IPX packet does not say whether its sender used an IPv4 or an IPv6 stand-in. So rpcbind gets
+//! every query on its IPv4 socket, and answers with an IPv4 universal address (RFC 5665), which the
+//! client cannot use. The port in that address is right, so the library keeps the port, and
+//! substitutes the IPv6 stand-in of the host that the client asked.
 
 use std::cell::Cell;
 use std::ffi::{CString, c_char, c_ulong, c_void};
@@ -12,8 +12,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use super::lookup::text;
 
 thread_local! {
-    /// The node that this thread last looked up as IPv6, if any. libtirpc makes such a look-up for
-    /// each query.
+    /// The stand-in that this thread's latest IPv6 look-up returned, if it returned one. libtirpc
+    /// makes such a look-up for each query.
     static LAST_IPV6_LOOKUP: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
 }
 
@@ -33,7 +33,8 @@ pub(super) fn note_ipv6_lookup(node: Option<IpAddr>) {
     });
 }
 
-/// The IPv6 form of a universal address such as `0.0.0.0.8.1`, for the node that was asked.
+/// The IPv6 form of a universal address such as `0.0.0.0.8.1`, for the host that was asked. The
+/// last two numbers are the port's high and low bytes.
 fn as_ipv6(universal: &str) -> Option<CString> {
     let mut fields = universal.rsplitn(3, '.');
     let (low, high) = (fields.next()?, fields.next()?);
@@ -41,14 +42,15 @@ fn as_ipv6(universal: &str) -> Option<CString> {
     CString::new(format!("{}.{high}.{low}", LAST_IPV6_LOOKUP.get()?)).ok()
 }
 
+/// Replaces libtirpc's function that converts a universal address to a socket address.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn uaddr2taddr(
     transport: *const Netconfig,
     universal: *const c_char,
 ) -> *mut c_void {
     type Function = unsafe extern "C" fn(*const Netconfig, *const c_char) -> *mut c_void;
-    // SAFETY: these are the program's own arguments. Whoever calls this has libtirpc loaded, though
-    // perhaps not among the global objects, and its function has this signature.
+    // SAFETY: these are the program's own arguments. Any program that calls this has libtirpc
+    // loaded, though perhaps not among the global objects, and its function has this signature.
     unsafe {
         let library = libc::dlopen(
             c"libtirpc.so.3".as_ptr(),

@@ -1,4 +1,5 @@
-//! `ipx_pton` and `ipx_ntop`, which `ipxsock.h` adds.
+//! `ipx_pton` and `ipx_ntop`, which convert an IPX address from and to text, as `inet_pton` and
+//! `inet_ntop` do for IP. `ipxsock.h` declares them.
 
 use std::ffi::{CStr, c_char, c_int};
 
@@ -9,7 +10,7 @@ use crate::sys::sockaddr_ipx::SockaddrIpx;
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) -> c_int {
-    // SAFETY: the header promises a C string and an address.
+    // SAFETY: `ipxsock.h` requires the caller to pass a C string and a writable address.
     let (text, address) = unsafe {
         (
             CStr::from_ptr(text).to_str().unwrap_or_default(),
@@ -34,7 +35,8 @@ unsafe extern "C" fn ipx_ntop(
     text: *mut c_char,
     size: usize,
 ) -> *const c_char {
-    // SAFETY: the header promises an address, and `size` bytes at `text`.
+    // SAFETY: `ipxsock.h` requires the caller to pass a valid address, and `size` writable bytes at
+    // `text`.
     unsafe {
         let printed = format!("{}\0", (*address).address());
         if printed.len() > size {

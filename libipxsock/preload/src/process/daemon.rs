@@ -1,5 +1,6 @@
-//! This process's control connection to the daemon, and the address ranges that the daemon
-//! announced on it.
+//! This process's control connection to the daemon, and the ranges of IPv4 addresses that are
+//! reached through the node. The daemon announces those ranges in its *greeting*, the first message
+//! on the connection.
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::net::{IpAddr, SocketAddr};
@@ -25,7 +26,7 @@ use crate::sys::result::{CallError, Result, fail};
 /// The error of a request that was sent and not answered in time. The daemon will still act on it.
 pub const UNANSWERED: CallError = CallError::Errno(libc::ETIME);
 
-/// How long a call waits for a daemon that may be suspended.
+/// How long a call waits for a daemon that may be suspended, as by `SIGSTOP`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReplyWait {
     /// Under a second. The call can proceed without the answer, and must not hold up the program's
@@ -36,8 +37,9 @@ pub enum ReplyWait {
 }
 
 struct Settings {
+    /// The path of the control socket.
     path: PathBuf,
-    /// The pool of stand-ins, and then the subnets of the stack's own IPv4.
+    /// The pool of stand-ins, and then the subnets on which the node itself runs IPv4.
     ranges: Vec<Ipv4Net>,
     /// The program's keeper: the process that restores its servers after the daemon restarts.
     keeper: Option<KeeperId>,
@@ -82,13 +84,14 @@ pub fn variable(name: &str) -> Option<PathBuf> {
         fn secure_getenv(name: *const c_char) -> *const c_char;
     }
     let name = CString::new(name).ok()?;
-    // SAFETY: `name` ends with a NUL, and so does a result that is not null. It is copied at once.
+    // SAFETY: `name` ends with a NUL, and so does a result that is not null. The result is copied
+    // at once, before the environment can change.
     let value = unsafe { CStr::from_ptr(secure_getenv(name.as_ptr()).as_ref()?) };
     (!value.is_empty()).then(|| OsStr::from_bytes(value.to_bytes()).into())
 }
 
-/// Reads the environment and connects, on the first call. That is normally our constructor's, but
-/// another library's constructor may call us earlier.
+/// Reads the environment and connects, on the first call. The first call normally comes from this
+/// library's constructor, but another library's constructor may make a socket call earlier.
 fn settings() -> &'static Settings {
     SETTINGS.get_or_init(|| {
         let path = location::find(variable);
@@ -105,8 +108,8 @@ fn settings() -> &'static Settings {
         if let Some(inherited) = &inherited {
             settings.ranges.clone_from(&inherited.ranges);
         }
-        // The daemon's greeting carries the ranges. Wait long for it only if `ipx run` has not
-        // passed them.
+        // The daemon's greeting carries the ranges. The long wait for it is needed only if
+        // `ipx run` has not passed the ranges in the environment.
         let reply_wait = inherited
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
@@ -149,6 +152,7 @@ fn connect(
     Ok(connection)
 }
 
+/// Converts the error of a request, and records the time if it was a timeout.
 fn to_call_error(error: RequestError) -> CallError {
     if matches!(error, RequestError::TimedOut | RequestError::NotSent) {
         TIMED_OUT_AT.store(seconds(), Relaxed);
@@ -160,6 +164,7 @@ fn to_call_error(error: RequestError) -> CallError {
     }
 }
 
+/// Reads the settings and connects to the daemon, at start-up.
 pub fn start() {
     settings();
 }
@@ -187,8 +192,8 @@ pub fn is_routed_through_node(address: IpAddr) -> bool {
     ipxcontrol::is_routed_through_node(address, &settings().ranges)
 }
 
-/// Runs `exchange` on the control connection. Reconnects first if the connection was closed or its
-/// daemon has exited.
+/// Runs `exchange` on the control connection. If the connection turns out to be closed, or its
+/// daemon has exited, reconnects and runs `exchange` again.
 fn with_connection<T>(
     reply_wait: ReplyWait,
     mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
@@ -197,7 +202,8 @@ fn with_connection<T>(
     match CONNECTION.get_unchecked().map(&mut exchange) {
         // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
-        // The daemon has exited. If it had merely timed out, a new connection would not help.
+        // The daemon has exited. The guard excludes a request that has just timed out, for which a
+        // new connection would not help.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
@@ -234,7 +240,8 @@ pub fn exchange(
     })
 }
 
-/// The options that the daemon has stored for a socket. There are none if it does not answer.
+/// The options that the daemon has stored for a socket. The list is empty if the daemon does not
+/// answer.
 #[inline(never)]
 pub fn stored_options(socket: SocketKey) -> SocketOptions {
     let mut options = SocketOptions::new();
@@ -262,7 +269,7 @@ pub fn request(request: &Request) -> Result<Reply> {
     }
 }
 
-/// Like [`request`], for an answer of any length. Unlike the others, this allocates.
+/// Like [`request`], for an answer of any length. Unlike the other requests, this allocates memory.
 pub fn request_large(request: &Request) -> Result<Reply> {
     let (timeout, buffer) = (ReplyWait::Long.timeout(), &mut vec![0; MAX_MESSAGE]);
     with_connection(ReplyWait::Long, |connection| {

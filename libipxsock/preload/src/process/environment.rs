@@ -15,6 +15,7 @@ use crate::sys::string_array::StringArray;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 
+/// The variables to restore, besides `LD_PRELOAD`.
 const SAVED_NAMES: [&str; 6] = [
     RUN_VARIABLE,
     I386_LIBRARY_VARIABLE,
@@ -53,8 +54,8 @@ pub fn start() {
 }
 
 fn own_path() -> Option<&'static CStr> {
-    // SAFETY: all zeros is a valid `Dl_info`. The name that `dladdr` gives lasts as long as the
-    // library, which is never unloaded.
+    // SAFETY: all zeros is a valid `Dl_info`. The name that `dladdr` returns stays valid for as
+    // long as the library, which is never unloaded.
     unsafe {
         let mut info: libc::Dl_info = std::mem::zeroed();
         libc::dladdr(own_path as *const _, &mut info);
@@ -82,7 +83,7 @@ pub struct ChildEnvironment<'a> {
 
 impl<'a> ChildEnvironment<'a> {
     /// Adds the variables that `given` lacks. Returns `None` if the child is not to run under
-    /// `ipx run`.
+    /// `ipx run`, which a program can ask for by setting `IPX_RUN` to the empty string.
     pub fn new(given: StringArray<'a>) -> Option<Self> {
         let saved = SAVED.get()?;
         if value(given, RUN_VARIABLE.as_bytes()) == Some(b"") {
@@ -111,9 +112,10 @@ impl<'a> ChildEnvironment<'a> {
         &self.saved.ipx
     }
 
-    /// Makes this the environment for `ipx run --exec`, which runs without the library. With it, the
-    /// library would pass the program to `ipx run` again. It may also be for another architecture
-    /// than `ipx`.
+    /// Makes this the environment for `ipx run --exec`, which runs without the library. If the
+    /// library were loaded there, it would intercept the `exec` of the program, and start
+    /// `ipx run --exec` again. The library may also be built for a different architecture from
+    /// `ipx`.
     pub fn remove_library(&mut self) -> Option<()> {
         let others = preloads(self.given).filter(|path| !self.saved.is_library(path));
         let list = others.flat_map(|path| [path, b":"]);

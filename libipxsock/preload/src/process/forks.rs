@@ -1,5 +1,6 @@
-//! Tracks forks: which process this is, and whether another process may hold duplicates of its
-//! descriptors. Also records whether the process has threads or a seccomp filter.
+//! Tracks forks: which process the descriptor [table](super::table) belongs to, and whether another
+//! process may hold duplicates of that process's descriptors. Also records whether the process has
+//! threads or a seccomp filter.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,14 +14,16 @@ use crate::sys::real;
 /// The process whose descriptors the table describes.
 static OWNER: AtomicI32 = AtomicI32::new(0);
 
-/// Incremented whenever descriptors may have been inherited by a new process. It is never 0.
+/// Incremented whenever descriptors may have been inherited by a new process. It starts at 1,
+/// because the table uses 0 for a socket that is not private.
 static COUNT: AtomicU32 = AtomicU32::new(1);
 
-/// A thread is inside `fork`.
+/// Whether a thread is inside `fork`.
 static FORKING: AtomicBool = AtomicBool::new(false);
 /// The number of [`ForkGuard`]s that exist.
 static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
+/// Whether the program has installed a seccomp filter.
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
 /// Installs the fork handlers. `in_every_child` runs in the child after each `fork`.
@@ -37,7 +40,8 @@ pub fn start(in_every_child: extern "C" fn()) {
         become_child();
     }
     OWNER.store(own_id(), SeqCst);
-    // SAFETY: the handlers stay loaded, and only touch atomics.
+    // SAFETY: the library is never unloaded, so the handlers stay valid. They use only atomics and
+    // system calls, which are safe in a forked child.
     unsafe {
         libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
         libc::pthread_atfork(None, None, Some(in_every_child));
@@ -88,8 +92,8 @@ pub fn note_sandbox() {
     IS_SANDBOXED.store(true, SeqCst);
 }
 
-/// Whether the program has a seccomp filter. If it has, `read` and `write` on a TCP connection must
-/// make no other system call.
+/// Whether the program has a seccomp filter. If it has one, `read` and `write` on a TCP connection
+/// must make no other system call.
 pub fn is_sandboxed() -> bool {
     IS_SANDBOXED.load(SeqCst)
 }
@@ -111,6 +115,7 @@ impl ForkGuard {
             guard = try_once();
             guard.is_some()
         });
+        // The `fork` has not finished in time, so proceed regardless.
         guard.unwrap_or_else(|| {
             FORK_GUARDS.fetch_add(1, SeqCst);
             Self(())

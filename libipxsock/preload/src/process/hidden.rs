@@ -26,8 +26,8 @@ pub fn move_up(descriptor: Descriptor) -> Descriptor {
 }
 
 /// Duplicates `fd` to a high number. High numbers start at [`Descriptor::FIRST_HIDDEN`]. When those
-/// are used up, it takes a number beyond the soft limit, so that a program can open nearly as many
-/// sockets as without the library.
+/// are used up, this takes a number beyond the soft `RLIMIT_NOFILE`, so that a program can open
+/// nearly as many sockets as without the library.
 fn duplicate_high(fd: BorrowedFd) -> Result<Descriptor> {
     let duplicate_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
     duplicate_from(Descriptor::FIRST_HIDDEN)
@@ -79,7 +79,7 @@ fn mark_hidden(fd: c_int, inode: u64) {
 pub fn close(fd: c_int) {
     if let Some(slot) = table::slot(fd).filter(|_| is_hidden(fd)) {
         slot.set_state(State::Unknown);
-        // SAFETY: it is the library's, as has just been checked.
+        // SAFETY: `is_hidden` has just confirmed that the library owns the descriptor.
         unsafe { rustix::io::close(fd) };
     }
 }
@@ -100,7 +100,8 @@ pub fn file_at(fd: c_int) -> Option<FileId> {
 
 /// A process-wide hidden descriptor that the library never closes, such as the control connection.
 pub struct SingletonFd(
-    /// Its number and inode in one word, so that they change together. 0 means none.
+    /// The descriptor's number in the low 32 bits, and the low 32 bits of its inode above that.
+    /// They share one word so that they change together. 0 means that there is no descriptor.
     AtomicU64,
 );
 
@@ -144,7 +145,7 @@ impl SingletonFd {
         let word = self.0.load(SeqCst);
         let slot =
             table::slot(word as c_int).filter(|slot| word != 0 && slot.state() == State::Hidden)?;
-        // SAFETY: the library never closes it, and hides it from the program's `close`.
+        // SAFETY: the library never closes the descriptor, and hides it from the program's `close`.
         (slot.inode.load(SeqCst) as u32 == (word >> 32) as u32)
             .then(|| unsafe { BorrowedFd::borrow_raw(word as c_int) })
     }
@@ -155,7 +156,7 @@ impl SingletonFd {
         use std::os::fd::AsRawFd;
         let inode = FileId::of(new.as_fd())?.inode;
         let fd = match self.get() {
-            // SAFETY: both descriptors are the library's.
+            // SAFETY: the library owns both descriptors, so `dup3` closes none of the program's.
             Some(old) => checked(unsafe {
                 real::dup3(
                     new.as_raw_fd(),

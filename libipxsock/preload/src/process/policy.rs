@@ -1,4 +1,5 @@
-//! Implements the flags `--only-ipx`, `--publish` and `--trace` of `ipx run`.
+//! Implements three flags of `ipx run`. `--only-ipx` forbids IP traffic except on loopback,
+//! `--publish` lists the ports that IPX peers may reach, and `--trace` logs socket calls.
 
 use std::ffi::CStr;
 use std::fmt::{Arguments, Display, Write};
@@ -16,19 +17,22 @@ use crate::sys::{kernel, real};
 
 static POLICY: OnceBox<Policy> = OnceBox::new();
 
+/// The descriptor to which `--trace` writes.
 static TRACE: SingletonFd = SingletonFd::new();
 
-/// The file that was the standard error when the program started. Under `--trace`, that of `ipx
-/// run`.
+/// The file that was the standard error when the program started. Under `--trace`, this is the
+/// standard error of `ipx run` instead.
 static FIRST_STDERR: OnceBox<FileId> = OnceBox::new();
 
+/// Reads the policy, and records where log lines may be written.
 pub fn start() {
     let stderr = match get().trace {
         Some(trace) => {
             TRACE.inherit(trace);
             Some(trace.file)
         }
-        // Under inetd, the standard error is the client's connection from the start.
+        // Under inetd, the standard error is the client's connection from the start, so nothing may
+        // be logged to it.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
             || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>
@@ -59,6 +63,7 @@ pub fn forbids(address: IpAddr) -> bool {
         && !daemon::is_stand_in(address)
 }
 
+/// Fails with `ENETUNREACH` if `--only-ipx` forbids `address`.
 pub fn check(address: IpAddr) -> Result<()> {
     match forbids(address) {
         true => Err(CallError::Errno(libc::ENETUNREACH)),
@@ -69,7 +74,8 @@ pub fn check(address: IpAddr) -> Result<()> {
 /// Under `--only-ipx`, restricts a kernel socket to the loopback device before it starts serving.
 pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
     let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
-    // Setting `SO_BINDTODEVICE` a second time needs `CAP_NET_RAW`.
+    // Setting `SO_BINDTODEVICE` a second time needs `CAP_NET_RAW`, so skip a socket that is already
+    // bound to loopback.
     if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0")
     {
         kernel::set_option(fd, level, name, *b"lo\0")?;
@@ -98,7 +104,8 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
         Ok(outcome) => log_line(format_args!("{call} -> {outcome}")),
         Err(None) => log_line(format_args!("{call} -> kernel")),
         Err(Some(errno)) => {
-            // SAFETY: it returns null, or a constant C string. Unlike `strerror`, it is safe in a signal handler.
+            // SAFETY: `strerrordesc_np` returns null, or a constant C string. Unlike `strerror`, it
+            // is safe in a signal handler.
             let text = unsafe {
                 real::strerrordesc_np(errno)
                     .as_ref()
@@ -123,11 +130,13 @@ pub fn warn_ip_only(port: u16) {
 }
 
 /// Writes a line to the trace descriptor, or else to the standard error if that is still the
-/// original file. The program may have redirected it to a client, who must not see the line.
+/// original file. The program may have redirected its standard error to a client, who must not see
+/// the line.
 #[inline(never)]
 fn log_line(text: Arguments) {
     let mut line = ArrayString::<400>::new();
     if writeln!(line, "ipx[{}]: {text}", std::process::id()).is_err() {
+        // The line was too long. Make room to end it with a newline.
         line.pop();
         let _ = line.try_push('\n');
     }

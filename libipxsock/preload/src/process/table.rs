@@ -3,7 +3,7 @@
 //! The table is a cache that saves system calls. The real state of a socket is in the kernel and
 //! the daemon, where every holder (every descriptor for it, in any process) can see it. An entry
 //! can therefore be reset to [`State::Unknown`] and rebuilt. The main exceptions are the record of
-//! epoll registrations, and the states `Hidden` and `Netlink`, which are not recovered.
+//! epoll registrations, and the states `Hidden` and `Netlink`, which cannot be rebuilt.
 //!
 //! All fields are atomics, because signal handlers use the table and must not block on a lock.
 
@@ -24,8 +24,8 @@ const CHUNKS: usize = 16 << 10;
 /// The most epoll registrations that are recorded for one descriptor.
 pub const MAX_REGISTRATIONS: usize = 128;
 
-/// This many registrations fit in the slot itself. Pages are mapped for the rest, which a listener
-/// needs if each thread has its own epoll instance.
+/// This many registrations fit in the slot itself. Any further registrations go in separately
+/// mapped pages. A listener needs those if each thread has its own epoll instance.
 const FIRST_REGISTRATIONS: usize = 2;
 
 type LaterRegistrations = [Registration; MAX_REGISTRATIONS - FIRST_REGISTRATIONS];
@@ -59,7 +59,7 @@ pub enum State {
     /// A pair that carries messages: an SPX connection, or an `AF_IPX` listener or datagram socket.
     /// Its metadata says which.
     MessagePair,
-    /// A netlink routing socket.
+    /// A netlink routing socket. The library adds the addresses of `ipx0` to its answers.
     Netlink,
     /// One of the library's own descriptors.
     Hidden,
@@ -91,7 +91,7 @@ bitflags::bitflags! {
     #[derive(Clone, Copy)]
     pub struct LocalFlags: u32 {
         const IPV6 = 1 << 0;
-        /// The socket has `O_NONBLOCK`.
+        /// The socket has `O_NONBLOCK` set.
         const NONBLOCK = 1 << 1;
         /// The descriptor has `FD_CLOEXEC`.
         const CLOEXEC = 1 << 2;
@@ -106,7 +106,7 @@ bitflags::bitflags! {
         const NO_IPV4 = 1 << 6;
         /// The next receive or `accept` tries the companion before the kernel socket.
         const NODE_FIRST = 1 << 7;
-        /// The last send to the node found the companion full.
+        /// The last send to the node found the companion's send buffer full.
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
         const CORKED = 1 << 9;
@@ -132,7 +132,7 @@ bitflags::bitflags! {
 
 /// A socket's registration in one epoll instance.
 pub struct Registration {
-    /// The instance's descriptor plus one, or 0 for none.
+    /// The epoll instance's descriptor plus one, or 0 if this entry is free.
     pub epoll: AtomicI32,
     pub events: AtomicU32,
     pub data: AtomicU64,
@@ -140,7 +140,7 @@ pub struct Registration {
     pub creator_pid: AtomicI32,
 }
 
-/// The entry of one descriptor.
+/// A *slot*: the table's entry for one descriptor.
 pub struct Slot {
     state: AtomicU8,
     local_flags: AtomicU32,
@@ -151,17 +151,19 @@ pub struct Slot {
     /// The value of [`forks::count`] when this process created the socket, or 0 if the socket may
     /// have been duplicated. See [`Slot::is_private`].
     created_at_fork_count: AtomicU32,
-    /// A bit for each supported option that the program has set. It is complete while the socket is
-    /// private.
+    /// A bit for each supported option that the program has set. The mask is complete only while
+    /// the socket is private.
     pub options_set: AtomicU64,
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
-    /// For a socket with a companion, the companion's descriptor. For a companion, its liveness
-    /// pipe, whose hang-up tells the daemon that the socket may have closed.
+    /// For a socket with a companion, the companion's descriptor. For a companion, the write end of
+    /// its liveness pipe, whose hang-up tells the daemon that the socket may have closed.
     pub related_fd: AtomicI32,
-    /// Counts consecutive receives, so that neither IP nor the node starves the other.
+    /// Counts consecutive receives, so that the order of the kernel socket and the companion can be
+    /// swapped regularly, and neither starves.
     pub receives_in_a_row: AtomicU32,
-    /// When to ask an absent daemon again for a companion, in seconds.
+    /// When the daemon may next be asked about this socket after a failed request, in seconds since
+    /// the epoch, or 0.
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
     pub errors_checked_at: AtomicU64,
@@ -172,8 +174,9 @@ pub struct Slot {
     pub arrived_at: AtomicU64,
     /// For a hidden descriptor, its inode.
     pub inode: AtomicU64,
-    /// For a companion, or a connection that this process opened, the socket's key. For a netlink
-    /// socket, its pending request. For a UDP socket, whether its peer is a name server.
+    /// For a companion, or a connection that this process opened, the key that identifies the
+    /// socket to the daemon. For a netlink socket, its pending request (see `names::netlink`). For
+    /// a UDP socket, whether its peer is a name server (see `names::dns`).
     pub key: AtomicU64,
     /// For a companion, the `SO_COOKIE` of its kernel socket.
     pub cookie: AtomicU64,
@@ -183,7 +186,7 @@ pub struct Slot {
     pub duplicate_of: AtomicI32,
 }
 
-/// The entry of `fd`.
+/// The slot of `fd`, or `None` if `fd` is outside the table or no memory can be mapped.
 pub fn slot(fd: c_int) -> Option<&'static Slot> {
     let fd = usize::try_from(fd).ok()?;
     FIRST_CHUNK.get(fd).or_else(|| {
@@ -195,7 +198,8 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
             let _ =
                 chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
         }
-        // SAFETY: it points to a chunk of zeroed slots, which is never unmapped.
+        // SAFETY: `chunk` now points to `SLOTS_PER_CHUNK` slots, which started zeroed and are never
+        // unmapped.
         Some(unsafe { &*chunk.load(Acquire).add(fd % SLOTS_PER_CHUNK) })
     })
 }
@@ -239,7 +243,7 @@ impl Slot {
 
     /// All registration entries, used or free.
     pub fn registrations(&self) -> impl Iterator<Item = &Registration> {
-        // SAFETY: it is null, or points to zeroed pages that are never unmapped.
+        // SAFETY: the pointer is null, or points to zeroed pages that are never unmapped.
         let later = unsafe { self.later_registrations.load(Acquire).as_ref() };
         self.first_registrations
             .iter()
@@ -260,6 +264,7 @@ impl Slot {
         }
     }
 
+    /// Whether any of `local_flags` is set.
     pub fn has(&self, local_flags: LocalFlags) -> bool {
         self.local_flags().intersects(local_flags)
     }
@@ -279,11 +284,12 @@ impl Slot {
     }
 
     /// Whether the socket is *private*: this process created it and no duplicate can exist. The
-    /// table has then seen every call on it, and need not ask the kernel.
+    /// table has then seen every call on it, so the library need not ask the kernel.
     pub fn is_private(&self) -> bool {
         self.created_at_fork_count.load(Relaxed) == forks::count()
     }
 
+    /// Marks a new socket as private, until it is duplicated or the process forks.
     pub fn note_private(&self) {
         self.created_at_fork_count.store(forks::count(), Relaxed);
     }
@@ -327,27 +333,28 @@ impl Slot {
 }
 
 pub fn this_thread() -> usize {
-    // SAFETY: it takes nothing, and cannot fail.
+    // SAFETY: `pthread_self` takes no arguments, and cannot fail.
     unsafe { libc::pthread_self() as usize }
 }
 
-/// A descriptor that the program has passed to a call, with its entry.
+/// A descriptor that the program has passed to a call, with its slot.
 #[derive(Clone, Copy)]
 pub struct Socket<'call> {
     pub fd: BorrowedFd<'call>,
     pub slot: &'static Slot,
+    /// The slot's generation when the call began.
     generation: u32,
 }
 
 impl Socket<'_> {
     /// # Safety
     /// The program passed `fd` to the current call, and the result does not outlive that call. If
-    /// it is not open, or another thread closes it, system calls fail as the program's own would.
+    /// `fd` is not open, or another thread closes it, system calls fail as the program's own would.
     pub unsafe fn borrow(fd: c_int) -> Result<Self> {
         let slot = slot(fd).ok_or(CallError::PassThrough)?;
         Ok(Self {
-            // SAFETY: the caller meets this function's safety requirements, and the descriptor is
-            // not -1, which has no entry.
+            // SAFETY: the caller meets this function's safety requirements. The descriptor is not
+            // -1, because -1 has no slot.
             fd: unsafe { BorrowedFd::borrow_raw(fd) },
             slot,
             generation: slot.generation.load(SeqCst),

@@ -19,10 +19,11 @@ use super::hidden::SingletonFd;
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// The signals whose handler may have changed, those whose handler has `SA_RESTART`, and those
-/// whose handler does not. Bit 0 is signal 1.
+/// The signals whose handler may have changed. In these three sets, bit 0 is signal 1.
 static CHANGED: AtomicU64 = AtomicU64::new(0);
+/// The signals whose handler has `SA_RESTART`.
 static RESTARTING: AtomicU64 = AtomicU64::new(0);
+/// The signals whose handler lacks `SA_RESTART`.
 static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
 
 /// A signalfd that is never read, and the signals that make it readable.
@@ -77,9 +78,12 @@ impl Wait {
         Self { deadline: None }
     }
 
-    /// Waits for an event on either descriptor, and returns the events of each. Without a deadline,
-    /// both are 0 after a signal that restarts calls. With one, this fails with `EINTR` after any
-    /// handled signal, and with `EAGAIN` at the deadline. This is a cancellation point.
+    /// Waits for an event on either descriptor, and returns the events of each. This is a
+    /// cancellation point.
+    ///
+    /// Without a deadline, a signal whose handler has `SA_RESTART` makes this return no events, and
+    /// any other handled signal gives `EINTR`. With a deadline, every handled signal gives `EINTR`,
+    /// and the deadline gives `EAGAIN`.
     pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
         let mut fds = [first, second, NO_DESCRIPTOR];
         let (mut restarting, interrupting) = handlers();
@@ -87,9 +91,9 @@ impl Wait {
             restarting |= 1 << (SIGSETXID - 1);
         }
         let mut mask = None;
-        // If there are handlers of both kinds, block the restarting signals during the wait. They
-        // wake it through the signalfd, and their handlers run as `ppoll` returns. `EINTR` then
-        // always means an interrupting signal.
+        // If there are handlers of both kinds, block the restarting signals during the wait. Those
+        // signals end the wait through the signalfd, and their handlers run as `ppoll` returns.
+        // `EINTR` then always means an interrupting signal.
         if self.deadline.is_none() && restarting != 0 && interrupting != 0 {
             (fds[2], mask) = block_signals(restarting)
                 .map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
@@ -106,6 +110,7 @@ impl Wait {
         // SAFETY: there are three `pollfd`s, and the other pointers are null or point to locals.
         match checked(unsafe { real::ppoll(fds.as_mut_ptr(), 3, timeout, mask) }) {
             Ok(0) => fail(libc::EAGAIN),
+            // No handler interrupts calls, before or after the wait, so this signal restarts them.
             Err(CallError::Errno(libc::EINTR))
                 if self.deadline.is_none() && interrupting | handlers().1 == 0 =>
             {
@@ -142,6 +147,7 @@ fn handlers() -> (u64, u64) {
     (RESTARTING.load(SeqCst), INTERRUPTING.load(SeqCst))
 }
 
+/// The numbers of the signals in `set`.
 fn members(set: u64) -> impl Iterator<Item = c_int> {
     (1..=64)
         .take_while(move |_| set != 0)
@@ -163,7 +169,8 @@ fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
                 return None;
             }
         }
-        // `sigaddset` refuses glibc's own signals. A set is an array of words, with signal 1 first.
+        // `sigaddset` refuses glibc's own signals, so set the bits directly. A set is an array of
+        // words, with signal 1 first.
         for bit in members(signals).map(|signal| signal as usize - 1) {
             for set in [&raw mut mask, &raw mut watched] {
                 *set.cast::<c_ulong>().add(bit / c_ulong::BITS as usize) |=

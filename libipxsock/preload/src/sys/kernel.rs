@@ -19,7 +19,7 @@ use super::result::{CallError, Result, checked};
 /// The type must have no padding, and every bit pattern must be valid for it.
 pub unsafe trait PlainData: Copy {}
 
-// SAFETY: they are integers, and arrays of those.
+// SAFETY: integers and arrays of integers have no padding, and any bit pattern is valid for them.
 unsafe impl PlainData for u8 {}
 // SAFETY: as above.
 unsafe impl PlainData for c_int {}
@@ -48,6 +48,7 @@ pub fn int_option(fd: BorrowedFd, level: c_int, name: c_int) -> Result<c_int> {
     option(fd, level, name, 0)
 }
 
+/// Whether a boolean option is set. An error counts as not set.
 pub fn is_on(fd: BorrowedFd, level: c_int, name: c_int) -> bool {
     int_option(fd, level, name).is_ok_and(|value| value != 0)
 }
@@ -116,6 +117,7 @@ impl KernelSocket {
         })
     }
 
+    /// The bound address, in the form that the daemon takes.
     pub fn local(&self) -> Local {
         Local::Ip {
             address: self.address,

@@ -53,25 +53,26 @@ impl<'a> Outgoing<'a> {
 
     /// The destination address, if the program gave one.
     pub fn name(&self) -> Option<Sockaddr<'a>> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         let name = unsafe { Sockaddr::new(self.0.msg_name.cast(), self.0.msg_namelen) };
         (!name.is_empty()).then_some(name)
     }
 
     pub fn len(&self) -> Result<usize> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         Ok(total(unsafe { iovecs(&self.0) }?))
     }
 
     pub fn control_messages(&self) -> impl Iterator<Item = ((c_int, c_int), &[u8])> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         unsafe { control_messages(&self.0) }
     }
 
     /// The first `N` bytes of the first buffer, padded with zeros.
     pub fn first_bytes<const N: usize>(&self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        // SAFETY: guaranteed by the caller of `new`, and no more is read than the buffer holds.
+        // SAFETY: the caller of `new` guarantees that the buffers are valid, and no more is read
+        // than the buffer holds.
         unsafe {
             if let Some(part) = iovecs(&self.0)?
                 .first()
@@ -87,13 +88,13 @@ impl<'a> Outgoing<'a> {
 
     /// Passes the message to the kernel unchanged.
     pub fn send(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         checked(unsafe { real::sendmsg(fd.as_raw_fd(), &self.0, flags) })
     }
 
     /// Sends the data, without the address or control messages.
     pub fn send_data(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         checked(unsafe {
             match iovecs(&self.0)? {
                 // With one buffer, `sendto` is cheaper than `sendmsg`.
@@ -122,7 +123,7 @@ impl<'a> Outgoing<'a> {
         range: std::ops::Range<usize>,
         flags: c_int,
     ) -> Result<()> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         let mut all = prepend_header(header.as_ptr(), unsafe { iovecs(&self.0) }?)?;
         let (mut skip, mut left) = (range.start, range.len());
         for part in &mut all[1..] {
@@ -131,7 +132,7 @@ impl<'a> Outgoing<'a> {
             part.iov_len = left.min(part.iov_len - skipped);
             (skip, left) = (skip - skipped, left - part.iov_len);
         }
-        // SAFETY: the buffers are the header, and pieces of the program's own.
+        // SAFETY: the buffers are the header, and parts of the program's own buffers.
         checked(unsafe {
             real::sendmsg(fd.as_raw_fd(), &msghdr_of(all.as_ptr(), all.len()), flags)
         })
@@ -162,10 +163,11 @@ impl<'a> Incoming<'a> {
 
     /// The total size of the data buffers.
     pub fn capacity(&self) -> Result<usize> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         Ok(total(unsafe { iovecs(self.message) }?))
     }
 
+    /// Whether the program gave a buffer for the source address, which `msghdr` calls the name.
     pub fn wants_name(&self) -> bool {
         !self.message.msg_name.is_null()
     }
@@ -178,13 +180,13 @@ impl<'a> Incoming<'a> {
     pub fn receive(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
         (self.message.msg_namelen, self.message.msg_controllen) =
             (self.name_capacity, self.control_capacity);
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         checked(unsafe { real::recvmsg(fd.as_raw_fd(), self.message, flags) })
     }
 
     /// Receives data, and reports no address or control messages.
     pub fn receive_data(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         let len = checked(unsafe {
             match iovecs(self.message)? {
                 [part] => real::recvfrom(
@@ -214,11 +216,11 @@ impl<'a> Incoming<'a> {
         header: &mut [u8; Header::LEN],
         flags: c_int,
     ) -> Result<Option<isize>> {
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         let all = prepend_header(header.as_mut_ptr(), unsafe { iovecs(self.message) }?)?;
         let mut whole = msghdr_of(all.as_ptr(), all.len());
         let flags = flags & (libc::MSG_DONTWAIT | libc::MSG_PEEK | libc::MSG_TRUNC);
-        // SAFETY: the buffers are the header and the program's own.
+        // SAFETY: the buffers are the header and the program's own buffers.
         let len = checked(unsafe { real::recvmsg(fd.as_raw_fd(), &mut whole, flags) })?;
         self.clear();
         self.add_flags(whole.msg_flags & libc::MSG_TRUNC);
@@ -229,7 +231,8 @@ impl<'a> Incoming<'a> {
     /// that fitted.
     pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
         let whole = datagram.len();
-        // SAFETY: guaranteed by the caller of `new`, and no more is written than each buffer holds.
+        // SAFETY: the caller of `new` guarantees that the buffers are valid, and no more is written
+        // than each buffer holds.
         unsafe {
             for part in iovecs(self.message)?
                 .iter()
@@ -265,6 +268,7 @@ impl<'a> Incoming<'a> {
         self.message.msg_flags |= flags;
     }
 
+    /// Reports the source address. `packet_type` is used only in a `sockaddr_ipx`.
     pub fn set_name(&mut self, address: Address, packet_type: u8) -> Result<()> {
         self.set_raw_name(&sockaddr::bytes(address, packet_type))
     }
@@ -274,7 +278,7 @@ impl<'a> Incoming<'a> {
             return Ok(());
         }
         self.message.msg_namelen = self.name_capacity;
-        // SAFETY: guaranteed by the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that the message's pointers are valid.
         unsafe {
             sockaddr::write(
                 name,
@@ -296,8 +300,8 @@ impl<'a> Incoming<'a> {
         let Some(data_len) = cmsg_len.checked_sub(size_of::<cmsghdr>()) else {
             return;
         };
-        // SAFETY: guaranteed by the caller of `new`, and the header and the data end within the
-        // control buffer.
+        // SAFETY: the caller of `new` guarantees that the control buffer is valid, and the header
+        // and the data end within it.
         unsafe {
             let header = self.message.msg_control.byte_add(start).cast::<cmsghdr>();
             header.write_unaligned(cmsghdr {
@@ -314,8 +318,10 @@ impl<'a> Incoming<'a> {
     }
 }
 
+/// The message's buffers, or the error that the kernel would give for them.
+///
 /// # Safety
-/// `message` has as many buffers as it says.
+/// `msg_iov` must be null, or point to `msg_iovlen` entries.
 unsafe fn iovecs(message: &msghdr) -> Result<&[iovec]> {
     match (message.msg_iovlen, message.msg_iov.is_null()) {
         (0, _) => Ok(&[]),
@@ -340,7 +346,7 @@ fn prepend_header(header: *const u8, iovecs: &[iovec]) -> Result<SmallArray<iove
 /// The level, type and data of each control message in `message`.
 ///
 /// # Safety
-/// Its control buffer must be null or as long as it says.
+/// `msg_control` must be null, or point to `msg_controllen` bytes.
 pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int, c_int), &[u8])> {
     const HEADER: usize = size_of::<cmsghdr>();
     let mut rest: &[u8] = match message.msg_control.is_null() {
@@ -351,7 +357,7 @@ pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int
         },
     };
     std::iter::from_fn(move || {
-        // SAFETY: the slice is a header long, and any bytes are a valid header.
+        // SAFETY: the slice is as long as a header, and any bytes are a valid header.
         let header = unsafe {
             rest.get(..HEADER)?
                 .as_ptr()

@@ -1,5 +1,5 @@
-//! The layer above libc and the kernel: the real functions, socket queries, error handling, and
-//! safe access to the program's buffers.
+//! The layer above libc and the kernel: libc's own versions of the replaced functions, socket
+//! queries, error handling, and safe access to the program's buffers.
 
 pub mod kernel;
 pub mod message;

@@ -8,6 +8,7 @@ use libc::{
     sockaddr, socklen_t, timespec,
 };
 
+/// The address of libc's symbol `name`, which ends with a NUL. `slot` caches the address.
 fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
     if slot.load(Relaxed).is_null()
         && let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes())
@@ -28,6 +29,7 @@ pub fn single_threaded_flag() -> Option<std::ptr::NonNull<c_char>> {
 
 static SINGLE_THREADED: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
 
+/// Defines a wrapper for each function. The arguments after a semicolon are variadic in C.
 macro_rules! real {
     ($($(#[$condition:meta])? fn $name:ident($($argument:ident: $type:ty),* $(; $($extra:ident),*)?) -> $result:ty;)*) => {
         #[allow(non_upper_case_globals)]
@@ -54,7 +56,8 @@ macro_rules! real {
                 super::result::set_errno(libc::ENOSYS);
                 return real!(@missing $result);
             }
-            // SAFETY: this is the function's C signature, and its contract is our caller's.
+            // SAFETY: this is the function's C signature, and our caller must meet the function's
+            // requirements.
             unsafe { std::mem::transmute::<*mut c_void, Function>(function)($($argument,)* $($($extra),*)?) }
         })*
     };

@@ -58,7 +58,7 @@ impl<T: Copy, const N: usize> DerefMut for SmallArray<T, N> {
 impl<T: Copy, const N: usize> Drop for SmallArray<T, N> {
     fn drop(&mut self) {
         if let Some(mapped) = self.mapped {
-            // SAFETY: `new` mapped exactly this, and no borrow of it is left.
+            // SAFETY: `new` mapped exactly this range, and no borrow of it is left.
             let _ = unsafe { munmap(mapped.as_ptr().cast(), self.len * size_of::<T>()) };
         }
     }

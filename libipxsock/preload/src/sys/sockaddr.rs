@@ -49,7 +49,8 @@ impl Sockaddr<'_> {
         }
     }
 
-    /// Parses the endpoint and IPX packet type, for an `AF_IPX` or `AF_UNSPEC` socket.
+    /// Parses the endpoint, and the packet type for the IPX header, for an `AF_IPX` or `AF_UNSPEC`
+    /// socket.
     pub fn af_ipx(self) -> Result<(Endpoint, u8)> {
         match (self.family(), self.ip(), self.field(0)) {
             (_, Some(SocketAddr::V4(address)), _) => {
@@ -73,6 +74,7 @@ impl Sockaddr<'_> {
 pub fn ip_bytes(address: SocketAddr) -> ArrayVec<u8, { size_of::<sockaddr_in6>() }> {
     let family = |family: c_int| (family as libc::sa_family_t).to_ne_bytes();
     let port = address.port().to_be_bytes();
+    // The zeros are `sin_zero` in IPv4, and the flow label and the scope id in IPv6.
     let fields: [&[u8]; 5] = match address {
         SocketAddr::V4(address) => [
             &family(libc::AF_INET),

@@ -2,13 +2,15 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-/// The layout from `<netipx/ipx.h>`. The port and the network are big-endian.
+/// The layout from `<netipx/ipx.h>`. The port, which IPX calls the socket number, and the network
+/// number are big-endian.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct SockaddrIpx {
     family: libc::sa_family_t,
     port: [u8; 2],
     network: [u8; 4],
+    /// The node address, which on Ethernet is the MAC address.
     node: [u8; 6],
     pub packet_type: u8,
     /// In `SIOCSIFADDR`, whether to add or remove the interface. Otherwise 0.
@@ -31,7 +33,8 @@ impl SockaddrIpx {
         u16::from_be_bytes(self.port)
     }
 
-    /// In `SIOCSIFADDR`, the kind of interface. It takes the port's place, in the host's byte order.
+    /// In `SIOCSIFADDR`, the kind of interface: ordinary, primary or internal. That ioctl stores
+    /// the kind in the port field, in the host's byte order.
     pub fn special(&self) -> u16 {
         u16::from_ne_bytes(self.port)
     }
@@ -48,12 +51,12 @@ impl SockaddrIpx {
     }
 
     pub fn from_bytes(bytes: [u8; 16]) -> Self {
-        // SAFETY: it is 16 bytes of integers, for which any value is valid.
+        // SAFETY: the struct is 16 bytes of integers, for which any value is valid.
         unsafe { std::mem::transmute(bytes) }
     }
 
     pub fn bytes(self) -> [u8; 16] {
-        // SAFETY: it is 16 bytes of integers, with no padding.
+        // SAFETY: the struct is 16 bytes of integers, with no padding.
         unsafe { std::mem::transmute(self) }
     }
 }

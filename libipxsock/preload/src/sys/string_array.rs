@@ -16,7 +16,7 @@ impl<'a> StringArray<'a> {
         if strings.is_null() {
             return Self(&[]);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees a valid array that ends with a null pointer.
         unsafe {
             let len = (0..).take_while(|&n| !(*strings.add(n)).is_null()).count();
             Self(std::slice::from_raw_parts(strings, len))
@@ -33,7 +33,7 @@ impl<'a> StringArray<'a> {
     }
 
     pub fn iter(self) -> impl ExactSizeIterator<Item = &'a CStr> + Clone {
-        // SAFETY: the promise of the caller of `new`.
+        // SAFETY: the caller of `new` guarantees that each entry is a C string that lives for `'a`.
         (self.0.iter()).map(|&string| unsafe { CStr::from_ptr(string) })
     }
 }

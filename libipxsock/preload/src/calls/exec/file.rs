@@ -24,18 +24,18 @@ pub(super) enum Lookup {
 
 pub(super) struct File {
     pub path: SmallString,
-    /// The descriptor that `path` leads through. It stays open across `exec`, which the program's
-    /// own may not.
+    /// The descriptor that `path` refers to, if `path` is in `/proc/self/fd`. It is a duplicate
+    /// that stays open across `exec`, because the program's own descriptor may be close-on-exec.
     _descriptor: Option<Descriptor>,
 }
 
 impl File {
-    /// Returns `None` if the call is going to fail.
+    /// Finds the file for `name`. Returns `None` if the program's call is going to fail.
     ///
     /// # Safety
     /// `name` is null or a C string.
     pub unsafe fn find(name: *const c_char, lookup: Lookup) -> Option<Self> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `name` is null or a C string.
         let name = unsafe { CStr::from_ptr(name.as_ref()?) };
         match lookup {
             Lookup::Search if !name.to_bytes().contains(&b'/') => Self::search(name),
@@ -76,7 +76,8 @@ impl File {
             0.. => unsafe { BorrowedFd::borrow_raw(fd) },
             _ => return None,
         };
-        // `statat` takes the same flags as `execveat`, so it fails where that must.
+        // `statat` takes the same flags as `execveat`, so it fails in the cases in which `execveat`
+        // would.
         let status = statat(fd, name, AtFlags::from_bits(flags as _)?).ok()?;
         if !FileType::from_raw_mode(status.st_mode).is_file() {
             return None;

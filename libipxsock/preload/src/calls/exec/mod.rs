@@ -1,8 +1,10 @@
 //! The calls that start programs. They keep each new program under `ipx run`:
 //!
-//! - If its environment has lost the variables that load the library, they are put back.
-//! - If the library cannot serve it, `ipx run --exec` is executed in its place. That chooses another
-//!   method, and then executes the program in the same process.
+//! - If the new program's environment has lost the variables that load the library, they are put
+//!   back.
+//! - If the library cannot be loaded into the new program or would be bypassed, as with a static or
+//!   Go program, `ipx run --exec` is executed in its place. That command chooses another way to
+//!   connect the program to the node, and then executes the program in the same process.
 //!
 //! `exec` may be called after `vfork`, or on a signal handler's small stack. So only `system` and
 //! `popen` allocate, and no buffer on the stack is large. Start reading at [`start()`].
@@ -27,7 +29,7 @@ pub(super) unsafe extern "C" fn execve(
     argv: RawStrings,
     envp: RawStrings,
 ) -> c_int {
-    // SAFETY: the program's arguments, or valid replacements for them.
+    // SAFETY: these are the program's own arguments, or valid replacements for them.
     unsafe {
         let call = |path, argv, envp| real::execve(path, argv, envp);
         start(path, Lookup::Path, argv, envp, &call)
@@ -36,7 +38,7 @@ pub(super) unsafe extern "C" fn execve(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, argv: RawStrings, envp: RawStrings) -> c_int {
-    // SAFETY: the program's arguments, or valid replacements for them.
+    // SAFETY: these are the program's own arguments, or valid replacements for them.
     unsafe {
         let call = |name, argv, envp| real::execvpe(name, argv, envp);
         start(name, Lookup::Search, argv, envp, &call)
@@ -45,18 +47,18 @@ unsafe extern "C" fn execvpe(name: *const c_char, argv: RawStrings, envp: RawStr
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execv(path: *const c_char, argv: RawStrings) -> c_int {
-    // SAFETY: the program's arguments, and its environment.
+    // SAFETY: these are the program's own arguments, and its environment.
     unsafe { execve(path, argv, StringArray::environ()) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvp(name: *const c_char, argv: RawStrings) -> c_int {
-    // SAFETY: the program's arguments, and its environment.
+    // SAFETY: these are the program's own arguments, and its environment.
     unsafe { execvpe(name, argv, StringArray::environ()) }
 }
 
-/// This makes the system call itself, because glibc has had the function only since 2.34. The kernel
-/// ignores `fd` if `path` is replaced by that of `ipx`, which is absolute.
+/// This makes the system call itself, because glibc has had the function only since 2.34. The
+/// kernel ignores `fd` if `path` is replaced by the path of `ipx`, which is absolute.
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn execveat(
     fd: c_int,
@@ -65,7 +67,7 @@ pub(super) unsafe extern "C" fn execveat(
     envp: RawStrings,
     flags: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments, or valid replacements for them.
+    // SAFETY: these are the program's own arguments, or valid replacements for them.
     unsafe {
         let call = |path: *const c_char, argv: RawStrings, envp: RawStrings| {
             let (path, argv, envp) = (path as usize, argv as usize, envp as usize);
@@ -77,7 +79,7 @@ pub(super) unsafe extern "C" fn execveat(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(fd: c_int, argv: RawStrings, envp: RawStrings) -> c_int {
-    // SAFETY: the program's arguments.
+    // SAFETY: these are the program's own arguments.
     unsafe {
         match fd < 0 || argv.is_null() || envp.is_null() {
             // libc reports the error.
@@ -91,7 +93,7 @@ macro_rules! spawn {
     ($($name:ident($lookup:ident);)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name(pid: *mut c_void, file: *const c_char, actions: *const c_void, attributes: *const c_void, argv: RawStrings, envp: RawStrings) -> c_int {
-            // SAFETY: the program's arguments, or valid replacements for them.
+            // SAFETY: these are the program's own arguments, or valid replacements for them.
             let result = unsafe {
                 let call = |file, argv, envp| real::$name(pid, file, actions, attributes, argv, envp);
                 start(file, Lookup::$lookup, argv, envp, &call)

@@ -8,14 +8,15 @@ use crate::process::forks;
 use crate::sys::real;
 use crate::sys::string_array::StringArray;
 
-/// If the process's environment has lost our variables, returns a command that sets them and then
-/// runs `command` in a second shell, which therefore has the library.
+/// If the process's environment has lost the variables of `ipx run`, returns a command that sets
+/// them and then runs `command` in a second shell, which therefore loads the library.
 ///
 /// # Safety
 /// `command` is null or a C string.
 unsafe fn with_variables(command: *const c_char) -> Option<CString> {
     forks::note_new_process();
-    // SAFETY: the caller's promise, and the process's environment.
+    // SAFETY: the caller guarantees that `command` is null or a C string, and `environ` is a valid
+    // array.
     let (command, environment) = unsafe {
         let environment = StringArray::new(StringArray::environ());
         (CStr::from_ptr(command.as_ref()?), environment)
@@ -37,7 +38,7 @@ fn shell_word(text: &CStr) -> Vec<u8> {
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn system(command: *const c_char) -> c_int {
-    // SAFETY: the program's argument, or a valid replacement for it.
+    // SAFETY: this is the program's own argument, or a valid replacement for it.
     unsafe {
         let wrapped = with_variables(command);
         real::system(wrapped.as_deref().map_or(command, CStr::as_ptr))
@@ -46,7 +47,7 @@ unsafe extern "C-unwind" fn system(command: *const c_char) -> c_int {
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn popen(command: *const c_char, mode: *const c_char) -> *mut libc::FILE {
-    // SAFETY: the program's arguments, or a valid replacement for the first.
+    // SAFETY: these are the program's own arguments, or a valid replacement for the first.
     unsafe {
         let wrapped = with_variables(command);
         real::popen(wrapped.as_deref().map_or(command, CStr::as_ptr), mode)

@@ -26,15 +26,15 @@ pub(super) unsafe fn start(
     envp: RawStrings,
     call: Call,
 ) -> c_int {
-    // These calls run no fork handlers. A child of `vfork` shares its parent's memory, so its
-    // `exec` is recorded there.
+    // `vfork` and `posix_spawn` run no fork handlers, so record the new process here. A child of
+    // `vfork` shares its parent's memory, so the parent sees this record too.
     forks::note_new_process();
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
     let start_with_changes = || {
         let mut environment = ChildEnvironment::new(given)?;
         let can_use_ipx_run = || arguments.iter().len() > 0 && is_executable(environment.ipx());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets this function's safety requirements.
         let file = keeping_errno(|| unsafe { find_if_unserved(name, lookup) });
         match file.as_ref().filter(|_| can_use_ipx_run()) {
             Some(file) => {
@@ -54,14 +54,15 @@ pub(super) unsafe fn start(
         .unwrap_or_else(|| call(name, argv, envp))
 }
 
-/// Finds the program's file, if the library cannot serve it. This is not inlined, so that its stack
-/// space is free again when the call is made.
+/// Finds the program's file, if the library cannot serve that program, for example because it is
+/// statically linked. This is not inlined, so that its stack space is free again when the `exec` is
+/// made.
 ///
 /// # Safety
 /// `name` is null or a C string.
 #[inline(never)]
 unsafe fn find_if_unserved(name: *const c_char, lookup: Lookup) -> Option<File> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller meets this function's safety requirements.
     let file = unsafe { File::find(name, lookup) }?;
     let obstacle = Executable::open(&file.path)?.obstacle();
     obstacle.and(Some(file))
@@ -76,8 +77,8 @@ fn call_with(
     arguments: StringArray,
     environment: &ChildEnvironment,
 ) -> Option<c_int> {
-    // One array holds `argv` and `envp`, each with its final null pointer. A long one is mapped,
-    // and after `vfork` and a successful `exec` those pages stay in the parent.
+    // One array holds `argv` and `envp`, each with its final null pointer. A long array is
+    // allocated with `mmap`. After `vfork` and a successful `exec`, those pages leak in the parent.
     let argv_len = prefix.len() + arguments.iter().len() + 1;
     let envp_len = environment.entries().count() + 1;
     let mut array = SmallArray::<_, 256>::new(null(), argv_len + envp_len);

@@ -12,10 +12,10 @@ macro_rules! variadic {
         #[unsafe(naked)]
         unsafe extern "C" fn $name() {
             unsafe extern "C" fn with_array($file: *const c_char, $argv: RawStrings) -> c_int {
-                // SAFETY: the program's arguments, as it gave them.
+                // SAFETY: these are the program's own arguments, unchanged.
                 unsafe { $call }
             }
-            // All the arguments are on the stack already. The `sub` aligns it.
+            // All the arguments are on the stack already. The `sub` keeps the stack aligned.
             #[cfg(target_arch = "x86")]
             std::arch::naked_asm!(
                 "lea eax, [esp + 8]",
@@ -61,5 +61,6 @@ macro_rules! variadic {
 variadic! {
     execl(path, argv) => execv(path, argv);
     execlp(name, argv) => execvp(name, argv);
+    // The environment of `execle` is the argument after the null pointer that ends `argv`.
     execle(path, argv) => execve(path, argv, (*argv.add(StringArray::new(argv).iter().len() + 1)).cast());
 }
