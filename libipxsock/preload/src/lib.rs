@@ -1,20 +1,28 @@
 //! `libipxsock.so`: replacements for libc's socket calls, which put unmodified programs on IPX.
 //!
 //! A program that asks for an IP socket gets a real kernel socket, and its ordinary IP traffic
-//! always uses that socket. Traffic with the node, which is the daemon's stack, uses a Unix socket
-//! *pair* whose other end the daemon holds. *The node's peers* are all the hosts that a program
-//! reaches that way: any IPX host, and any host on an `ipv4=` subnet of the stack. The pair is
-//! attached in one of two ways:
+//! always uses that socket. The *node* is the `ipxtap` daemon with its IPX stack. Traffic through
+//! the node uses a Unix socket *pair* whose other end the daemon holds. *The node's peers* are all
+//! the hosts that a program reaches that way: any IPX host, and any host on a subnet on which the
+//! stack runs its own IPv4 (a link's `ipv4=`). A program that knows only IP refers to an IPX host
+//! by its *stand-in*, an IP address that represents the host. An IPv4 stand-in is *leased* from a
+//! pool.
+//!
+//! A pair is attached to the program's socket in one of two ways:
 //!
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
-//!   descriptor number. So is an `AF_IPX` socket for TCP or SPX, once it listens or connects. One
-//!   for datagrams is a pair from the start.
+//!   descriptor number. So is an `AF_IPX` socket for TCP or *SPX* (Novell's reliable, message-based
+//!   transport), once it listens or connects. An `AF_IPX` datagram socket is a pair from the start.
 //! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
 //!   hidden descriptor. Calls that receive or wait check both.
 //!
 //! A *hidden* descriptor is one that the library opens for itself. A *holder* of a socket is any
 //! descriptor that refers to it, in any process. A socket is *private* if this process created it
 //! and it can have no other holder.
+//!
+//! A pair's *metadata* is its kind, its addresses and its *key*, which identifies the socket to the
+//! daemon. The metadata is encoded in the pair's Unix address. The *table* caches what this process
+//! knows about its descriptors, in one *slot* for each.
 //!
 //! `docs/architecture.md` gives the reasons for this design. Start reading at `calls::connect`, and
 //! follow it into `sockets::connect`. Each module uses only the ones above it in this table:

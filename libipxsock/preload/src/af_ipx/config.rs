@@ -1,5 +1,7 @@
 //! Finds the node's links (its network interfaces), and the IPX address that a bound socket has on
 //! them.
+//!
+//! The [crate root](crate) defines *node*.
 
 use ipxaddress::{Host, IpxAddress, NetworkNumber, Node, Scope};
 use ipxcontrol::{Address, Interface, Local, Reply, Request};

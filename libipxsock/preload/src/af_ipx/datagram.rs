@@ -6,6 +6,8 @@
 //! duplicate that it received earlier. The pair's metadata has only the socket's protocol and
 //! family, as a wildcard address with port 0. The daemon has the address that the socket is bound
 //! to.
+//!
+//! The [crate root](crate) defines *holder* and *metadata*.
 
 use std::ffi::c_int;
 use std::os::fd::AsFd;

@@ -2,6 +2,8 @@
 //!
 //! The ioctls that would configure IPX go to the daemon. It accepts such a request only if the node
 //! is already configured that way.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::ffi::{c_int, c_long, c_ulong, c_ushort};
 use std::sync::atomic::Ordering::Relaxed;

@@ -8,6 +8,8 @@
 //!
 //! [`ioctls`] and [`proc_files`] emulate the interfaces through which Linux reported and configured
 //! its own IPX.
+//!
+//! The [crate root](crate) defines *pair* and *SPX*.
 
 pub mod config;
 pub mod datagram;

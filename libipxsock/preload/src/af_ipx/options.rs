@@ -1,4 +1,6 @@
 //! The options at `SOL_IPX`, and the family and type that an `AF_IPX` socket reports.
+//!
+//! The [crate root](crate) defines *pair* and *SPX*.
 
 use std::ffi::c_int;
 

@@ -94,7 +94,7 @@ unsafe fn accept_with(
         );
         Ok(connection)
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, || kernel_accept(fd)) }
 }
 

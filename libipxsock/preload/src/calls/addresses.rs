@@ -1,4 +1,6 @@
 //! `getsockname` and `getpeername`.
+//!
+//! The [crate root](crate) defines *pair* and *metadata*.
 
 use std::ffi::c_int;
 

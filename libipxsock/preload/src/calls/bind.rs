@@ -1,4 +1,6 @@
 //! `bind`, `listen` and `shutdown`.
+//!
+//! The [crate root](crate) defines *node*, *pair* and *companion*.
 
 use std::ffi::c_int;
 
@@ -46,7 +48,7 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
         }
         result.map(|()| 0)
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
@@ -85,7 +87,7 @@ pub(super) unsafe extern "C" fn listen(fd: c_int, backlog: c_int) -> c_int {
         );
         result.map(|()| 0)
     };
-    // SAFETY: it is the program's descriptor, and the call follows no pointer.
+    // SAFETY: the program passed `fd` to this call, which takes no pointer.
     unsafe { on_socket(fd, ours, || real::listen(fd, backlog)) }
 }
 
@@ -100,7 +102,7 @@ pub(super) unsafe extern "C" fn shutdown(fd: c_int, how: c_int) -> c_int {
         };
         shut_down(socket, how).map(|()| 0)
     };
-    // SAFETY: it is the program's descriptor, and the call follows no pointer.
+    // SAFETY: the program passed `fd` to this call, which takes no pointer.
     unsafe { on_socket(fd, ours, || real::shutdown(fd, how)) }
 }
 

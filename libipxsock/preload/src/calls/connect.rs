@@ -1,4 +1,6 @@
 //! `connect`: decides whether the kernel or the node makes the connection.
+//!
+//! The [crate root](crate) defines *node*, *pair*, *companion*, *holder* and *stand-in*.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -43,7 +45,7 @@ pub(super) unsafe extern "C-unwind" fn connect(
         }
         result.map(|()| 0)
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, kernel_connect) }
 }
 
@@ -75,8 +77,8 @@ fn connect_to(
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
         }
-        // On a listener, the kernel accepts only `AF_UNSPEC`, which stops it from listening, unless
-        // it has been shut down already. Either way, the companion must stop too.
+        // If the kernel's `connect` succeeds, as with `AF_UNSPEC`, the socket is no longer
+        // listening. So its companion must stop too.
         (State::ListenerWithCompanion, _) => {
             kernel_connect().map(|()| crate::sockets::companion::server::stop_listening(socket))
         }

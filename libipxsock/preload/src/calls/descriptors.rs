@@ -1,4 +1,6 @@
 //! The calls that copy, close and control descriptors.
+//!
+//! The [crate root](crate) defines *pair*, *holder* and *hidden*.
 
 use std::ffi::{c_int, c_uint, c_ulong};
 
@@ -63,7 +65,7 @@ pub(super) unsafe extern "C-unwind" fn fcntl64(
 /// Runs `call`, which is an `fcntl` or an equivalent `ioctl`, and records its effect in the table.
 ///
 /// # Safety
-/// `fd` is the program's.
+/// The program passed `fd` to the current call.
 unsafe fn control(
     fd: c_int,
     command: c_int,
@@ -93,7 +95,8 @@ unsafe fn control(
 /// must get the same flags as its socket.
 ///
 /// # Safety
-/// `fd` is the program's. `change` is called only after a success, and returns the flag to record.
+/// The program passed `fd` to the current call. `change` is called only after a success, and
+/// returns the flag to record.
 unsafe fn with_file_flags(
     fd: c_int,
     change: Option<impl FnOnce() -> (LocalFlags, bool)>,

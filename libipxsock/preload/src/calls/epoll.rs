@@ -1,4 +1,6 @@
 //! `epoll_ctl` and the calls that wait on an epoll instance.
+//!
+//! The [crate root](crate) defines *pair*.
 
 use std::ffi::c_int;
 use std::sync::atomic::AtomicI32;
@@ -65,7 +67,7 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         }
         Ok(0)
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, c_library) }
 }
 

@@ -4,8 +4,11 @@
 //! module for that kind of socket. Calls that do not concern the node go to libc. Functions that
 //! are cancellation points use the `C-unwind` ABI.
 //!
-//! Many `SAFETY` comments in this crate say that the arguments are the program's own. That makes
-//! them valid: the program must meet the same requirements as when it calls libc's function.
+//! Many `SAFETY` comments in this crate say that the arguments are the program's own. Such
+//! arguments are valid, because the program must meet the same requirements as when it calls libc's
+//! function.
+//!
+//! The [crate root](crate) defines *node*.
 
 mod accept;
 mod addresses;

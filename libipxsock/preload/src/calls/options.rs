@@ -1,4 +1,6 @@
 //! `setsockopt` and `getsockopt`.
+//!
+//! The [crate root](crate) defines *pair*, *companion* and *holder*.
 
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -75,7 +77,7 @@ pub(super) unsafe extern "C" fn setsockopt(
         }
         .map(|()| 0)
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, || set_on(fd)) }
 }
 
@@ -154,6 +156,6 @@ pub(super) unsafe extern "C" fn getsockopt(
             _ => Err(CallError::PassThrough),
         }
     };
-    // SAFETY: it is the program's descriptor.
+    // SAFETY: the program passed `fd` to this call.
     unsafe { on_socket(fd, ours, || get_from(fd)) }
 }

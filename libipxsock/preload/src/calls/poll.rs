@@ -47,7 +47,7 @@ unsafe fn with_companions(
     }
     // SAFETY: the caller meets this function's safety requirements.
     let fds = unsafe { std::slice::from_raw_parts_mut(fds, count as usize) };
-    // SAFETY: the descriptors are the program's.
+    // SAFETY: the program passed these descriptors to the current call.
     let companion_fd = |entry: &pollfd| unsafe { companion_fd_of(entry.fd) };
     loop {
         let companions = fds.iter().filter_map(companion_fd).count();

@@ -1,4 +1,6 @@
 //! The calls that receive: `read`, `recv`, `recvmsg` and their relatives.
+//!
+//! The [crate root](crate) defines *slot*.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::ptr::null_mut;
@@ -54,7 +56,7 @@ fn receive_message(
 /// The common part of `read`, `readv` and `preadv2`, which are also used on files.
 ///
 /// # Safety
-/// `fd` is the program's, and `iovecs` and `count` are as `readv` requires.
+/// The program passed `fd` to the current call, and `iovecs` and `count` are as `readv` requires.
 #[inline]
 unsafe fn read_parts(
     fd: c_int,

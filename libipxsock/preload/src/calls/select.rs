@@ -114,7 +114,7 @@ unsafe fn with_companions(
                 .map(move |fd| (set, fd))
         };
         let wanted = own(0).chain(own(1).filter(|&(_, fd)| is_send_blocked(fd)));
-        // SAFETY: the descriptors are the program's.
+        // SAFETY: the program passed these descriptors to the current call.
         let companion_fd_of = |fd| unsafe { companion_fd_of(fd) };
         wanted.filter_map(move |(set, fd)| {
             companion_fd_of(fd).map(|companion_fd| Watched {

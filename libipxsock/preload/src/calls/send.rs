@@ -1,4 +1,6 @@
 //! The calls that send: `write`, `send`, `sendmsg` and their relatives.
+//!
+//! The [crate root](crate) defines *node* and *stand-in*.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::net::SocketAddr;
@@ -91,7 +93,7 @@ fn send_to_ip(
 /// Whether a call on `fd` may need the library.
 ///
 /// # Safety
-/// `fd` is the program's.
+/// The program passed `fd` to the current call.
 pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
     // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) };
@@ -104,7 +106,7 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
 /// The common part of `write`, `writev` and `pwritev2`, which are also used on files.
 ///
 /// # Safety
-/// `fd` is the program's, and `iovecs` and `count` are as `writev` requires.
+/// The program passed `fd` to the current call, and `iovecs` and `count` are as `writev` requires.
 #[inline]
 unsafe fn write_parts(
     fd: c_int,

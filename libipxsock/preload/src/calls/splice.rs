@@ -1,5 +1,7 @@
 //! `sendfile` and `splice`. The kernel moves the data through the pair, so the library only waits
 //! for the TCP handshake and translates errors.
+//!
+//! The [crate root](crate) defines *pair* and *companion*.
 
 use std::ffi::{c_int, c_uint};
 

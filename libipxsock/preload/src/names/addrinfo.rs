@@ -1,4 +1,6 @@
 //! `getaddrinfo`, `getaddrinfo_a` and `getnameinfo`.
+//!
+//! The [crate root](crate) defines *node* and *stand-in*.
 
 use std::ffi::{CString, c_char, c_int, c_void};
 

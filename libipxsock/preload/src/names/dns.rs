@@ -3,6 +3,8 @@
 //! Such a resolver sends its queries from an ordinary UDP socket. The library passes a query about
 //! an IPX host to the daemon, instead of to the name server. The daemon writes the response to the
 //! socket's companion, with the name server as its source.
+//!
+//! The [crate root](crate) defines *node*, *companion* and *slot*.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;

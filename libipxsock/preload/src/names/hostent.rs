@@ -1,4 +1,6 @@
 //! `gethostbyname` and related functions, which old software uses.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::cell::UnsafeCell;
 use std::ffi::{c_char, c_int, c_void};

@@ -3,6 +3,8 @@
 //! Some servers need this. rpcbind answers a client with the address of the interface nearest to
 //! that client, and without `ipx0` it would give the loopback address. dnsmasq drops a query that
 //! arrived on an interface with no name.
+//!
+//! The [crate root](crate) defines *node* and *stand-in*.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong};
 use std::net::{IpAddr, Ipv6Addr};

@@ -1,4 +1,6 @@
 //! Resolves `.ipx` names to stand-ins, and stand-ins back to names. These look-ups never go to DNS.
+//!
+//! The [crate root](crate) defines *stand-in*.
 
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::net::{IpAddr, Ipv6Addr};

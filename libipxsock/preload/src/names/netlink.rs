@@ -3,6 +3,8 @@
 //!
 //! Servers such as dnsmasq read their interfaces this way, and refuse clients that arrive on an
 //! unlisted one.
+//!
+//! The [crate root](crate) defines *slot*.
 
 use std::ffi::c_int;
 use std::net::IpAddr;

@@ -1,5 +1,7 @@
 //! `res_query` and its relatives. They use libc's internal sockets, which the library never sees.
 //! So the library replaces these functions, to pass queries about IPX hosts to the daemon.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::ffi::{c_char, c_int, c_void};
 

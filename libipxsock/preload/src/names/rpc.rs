@@ -4,6 +4,8 @@
 //! every query on its IPv4 socket, and answers with an IPv4 universal address (RFC 5665), which the
 //! client cannot use. The port in that address is right, so the library keeps the port, and
 //! substitutes the IPv6 stand-in of the host that the client asked.
+//!
+//! The [crate root](crate) defines *stand-in*.
 
 use std::cell::Cell;
 use std::ffi::{CString, c_char, c_ulong, c_void};

@@ -1,6 +1,8 @@
 //! This process's control connection to the daemon, and the ranges of IPv4 addresses that are
 //! reached through the node. The daemon announces those ranges in its *greeting*, the first message
 //! on the connection.
+//!
+//! The [crate root](crate) defines *node* and *stand-in*.
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::net::{IpAddr, SocketAddr};

@@ -1,6 +1,8 @@
 //! Tracks forks: which process the descriptor [table](super::table) belongs to, and whether another
 //! process may hold duplicates of that process's descriptors. Also records whether the process has
 //! threads or a seccomp filter.
+//!
+//! The [crate root](crate) defines *pair* and *private*.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;

@@ -1,11 +1,13 @@
 //! The descriptor table: what this process knows about each of its descriptors.
 //!
 //! The table is a cache that saves system calls. The real state of a socket is in the kernel and
-//! the daemon, where every holder (every descriptor for it, in any process) can see it. An entry
-//! can therefore be reset to [`State::Unknown`] and rebuilt. The main exceptions are the record of
+//! the daemon, where every holder (every descriptor for it, in any process) can see it. A slot can
+//! therefore be reset to [`State::Unknown`] and rebuilt. The main exceptions are the record of
 //! epoll registrations, and the states `Hidden` and `Netlink`, which cannot be rebuilt.
 //!
 //! All fields are atomics, because signal handlers use the table and must not block on a lock.
+//!
+//! The [crate root](crate) defines *node*, *pair*, *companion*, *hidden*, *metadata* and *SPX*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};

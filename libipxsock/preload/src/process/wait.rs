@@ -110,7 +110,7 @@ impl Wait {
         // SAFETY: there are three `pollfd`s, and the other pointers are null or point to locals.
         match checked(unsafe { real::ppoll(fds.as_mut_ptr(), 3, timeout, mask) }) {
             Ok(0) => fail(libc::EAGAIN),
-            // No handler interrupts calls, before or after the wait, so this signal restarts them.
+            // Every handler has `SA_RESTART`, both before and after the wait, so the call restarts.
             Err(CallError::Errno(libc::EINTR))
                 if self.deadline.is_none() && interrupting | handlers().1 == 0 =>
             {

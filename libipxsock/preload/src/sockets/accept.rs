@@ -1,4 +1,6 @@
 //! `accept`, on a listener that is only on the node, or on both the node and the kernel.
+//!
+//! The [crate root](crate) defines *node* and *pair*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -119,6 +121,7 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
     if kernel::is_nonblocking(listener.fd, 0)? {
         return kernel_accept();
     }
+    // Another thread or process may have taken the connection, so check again under the lock.
     let _lock = AcceptLock::take(companion.fd());
     match is_ready() {
         true => kernel_accept(),
@@ -131,8 +134,8 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the
-/// kernel releases if the process dies. Between threads it is
-/// [`ACCEPTING_PROCESS`]. A thread waits about 100 ms for each, and then proceeds without it.
+/// kernel releases if the process dies. Between threads it is [`ACCEPTING_PROCESS`]. A thread waits
+/// about 100 ms for each of the two locks, and then proceeds without that lock.
 struct AcceptLock<'a>(BorrowedFd<'a>);
 
 impl<'a> AcceptLock<'a> {

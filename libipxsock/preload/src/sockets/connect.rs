@@ -2,8 +2,11 @@
 //!
 //! [`start`] replaces the socket by a pair and asks the daemon to connect. A blocking call then
 //! waits until the pair becomes writable. If the attempt fails, a kernel socket is restored, so
-//! that the program can try another address. A failed pair that may have duplicates stays until that
-//! next attempt, so that they can follow it: see [`renew`].
+//! that the program can try another address. If the descriptor may have duplicates, the failed pair
+//! can stay in place until that next attempt, so that the duplicates can be given the new pair too:
+//! see [`renew`].
+//!
+//! The [crate root](crate) defines *node*, *pair*, *companion*, *holder* and *SPX*.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
@@ -60,8 +63,8 @@ pub fn from_ip_socket(
     remote: SocketAddr,
     failed_pair: Option<Descriptor>,
 ) -> Result<()> {
-    // If the family is wrong or the socket is in use, let the kernel return its error. It does so
-    // without routing the address.
+    // If the family is wrong or the socket is in use, let the kernel return its error. The kernel
+    // fails before it looks up a route to the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
         || unused_private_tcp(socket).is_none()
             && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, TCP_CLOSE)? != TCP_CLOSE
@@ -73,8 +76,8 @@ pub fn from_ip_socket(
     {
         return fail(libc::ENETUNREACH);
     }
-    // The socket is a listener that has been shut down, and still has its companion. Linux 7.3 also
-    // gives `EINVAL` for a listener that was shut down.
+    // A socket in `TCP_CLOSE` that still has a companion is a listener that has been shut down.
+    // Linux 7.3 also gives `EINVAL` for such a listener.
     if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EINVAL);
     }
@@ -102,7 +105,7 @@ pub fn start(
     let send_buffer = daemon_options::send_buffer(&open.options);
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, and expects its options and binding to
-    // be intact. If the socket may have any, keep a duplicate of it to restore.
+    // be intact. If the socket may have options or a binding, keep a duplicate of it to restore.
     let must_keep_original = may_have_timeout
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
@@ -148,7 +151,7 @@ pub fn start(
     let status = match wait_for_handshake(socket, &wait) {
         Ok(status) => status,
         Err(error) if socket.check_open().is_err() => return after_close(waiter, error),
-        // The program will call again to learn the result.
+        // A signal or a timeout ended the wait. The program will call again to learn the result.
         Err(error) => {
             flags::set(socket.fd, flags::CONNECT_REPORTED, false);
             return Err(error);
@@ -170,8 +173,8 @@ pub fn start(
 }
 
 /// The result of a blocking `connect` whose descriptor another thread has closed. As in the kernel,
-/// the attempt has continued, on a duplicate that the closing thread made. If it has not finished,
-/// a signal ended the wait.
+/// the attempt has continued, on a duplicate that the closing thread made. If the attempt has not
+/// finished, a signal ended the wait.
 fn after_close(waiter: Option<Waiter>, error: CallError) -> Result<()> {
     let duplicate = waiter.as_ref().and_then(Waiter::duplicate).ok_or(error)?;
     match kernel::events(duplicate.fd, PollFlags::OUT) {
@@ -213,7 +216,9 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// Makes a pair whose connection has ended free to connect again.
+/// Lets a socket connect again after its connection or attempt has ended. Usually a kernel socket
+/// replaces the pair at once. A failed pair that other holders may share is only marked, and
+/// [`renew`] replaces it later.
 fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
     let is_ip = matches!(
         identify::metadata(socket)?.kind.remote(),
@@ -231,8 +236,9 @@ fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
 }
 
 /// If the socket is a failed pair that is free to connect again, replaces it by a kernel socket and
-/// returns a weak reference to the pair. With that, the daemon can give the pair of the next attempt
-/// to the duplicates that still hold the failed one.
+/// returns a [weak reference](replace::weak_reference) to the pair. The daemon uses that reference
+/// to recognise the duplicates that still hold the failed pair, and gives them the pair of the next
+/// attempt.
 pub fn renew(socket: Socket) -> Result<Option<Descriptor>> {
     if socket.slot.state() != State::TcpPair || !stream::may_reconnect(socket) {
         return Ok(None);
@@ -268,7 +274,8 @@ fn restore_original(socket: Socket, original: Descriptor, state: State) -> Resul
 /// Replaces a pair by a new kernel socket with the same binding, and with `options`.
 ///
 /// Duplicates of the descriptor keep the old pair. Only the daemon could pass them a kernel socket,
-/// and by holding it the daemon would delay the `close` of what may become an IP connection.
+/// and by holding that socket the daemon would delay the `close` of what may become an IP
+/// connection.
 fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {
         SocketKind::Outgoing { local, .. } => local,

@@ -3,7 +3,10 @@
 //!
 //! A socket is shared after `dup`, `fork` or `SCM_RIGHTS`. Each descriptor that then refers to it
 //! is a *holder*. When one holder connects or listens, the others must get the pair or the
-//! [companion](crate::sockets::companion) too. They do so here, at their next call.
+//! [companion](crate::sockets::companion) too. They fetch it from the daemon here, at their next
+//! call.
+//!
+//! The [crate root](crate) defines *pair* and *metadata*.
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -55,9 +58,12 @@ pub fn state_for_peer(socket: Socket) -> State {
     }
 }
 
-/// Calls `resolve`, unless the program has a seccomp filter that might forbid its system calls. A
-/// TCP pair is then treated as unmanaged, since plain `read` and `write` work on it. With or
-/// without a filter, a message pair or a socket with a companion just returns its recorded state.
+/// Returns the state that `resolve` gives, where `resolve` is [`state`] or a variant of it.
+///
+/// A seccomp filter might forbid the system calls that `resolve` makes. So under a filter the
+/// descriptor is treated as unmanaged, even if it is a TCP pair, on which plain `read` and `write`
+/// work. The exceptions are a `MessagePair` and a socket with a companion. For those, the recorded
+/// state is returned with or without a filter.
 #[inline]
 pub fn state_unless_sandboxed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
@@ -69,9 +75,10 @@ pub fn state_unless_sandboxed(socket: Socket, resolve: fn(Socket) -> State) -> S
     }
 }
 
-/// Calls `resolve` for `send`, `recv`, their relatives and `shutdown`. Under a seccomp filter, a descriptor that has
-/// not been identified yet is treated as unmanaged. Browsers' sandboxes allow those calls for their
-/// Unix sockets, but kill the process for `getsockname`.
+/// Returns the state that `resolve` gives, for `send`, `recv`, their relatives and `shutdown`.
+/// Under a seccomp filter, a descriptor that has not been identified yet is treated as unmanaged.
+/// Browsers' sandboxes allow those calls for their Unix sockets, but kill the process for
+/// `getsockname`.
 #[inline]
 pub fn state_for_transfer(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
@@ -114,6 +121,7 @@ fn classify(socket: Socket) -> State {
     }
 }
 
+/// Asks the kernel what `fd` is. Returns `None` if it does not concern the library.
 fn inspect(fd: BorrowedFd) -> Option<(State, LocalFlags)> {
     let name = rustix::net::getsockname(fd).ok()?;
     let Ok(address) = SocketAddr::try_from(name.clone()) else {
@@ -189,8 +197,8 @@ fn take_replacement(socket: Socket) {
     };
     match replace() {
         Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
-        // Nobody has replaced the socket. If it is a kernel socket, it is therefore an IP connection
-        // that has ended.
+        // No holder has replaced the socket. So if it is a kernel socket, its hang-up means that it
+        // is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)
         }

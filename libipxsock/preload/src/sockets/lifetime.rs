@@ -1,4 +1,6 @@
 //! Updates the descriptor table as the program creates, duplicates and closes descriptors.
+//!
+//! The [crate root](crate) defines *companion* and *slot*.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
@@ -45,15 +47,16 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
         return close();
     }
     keeping_errno(|| waiters::provide_duplicates(socket));
-    // Closing the companion's liveness pipe makes the daemon check whether the socket still exists.
-    // So keep the pipe open until the socket is closed.
+    // Closing the companion's liveness pipe, whose read end the daemon watches, makes the daemon
+    // check whether the socket still exists. So keep the pipe open until the socket is closed.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
     slot.note_close();
     close()
 }
 
-/// Runs `duplicate`, which copies `from` to the number `to`, or with `None` to any.
+/// Runs `duplicate`, which copies `from` to the number `to`, or to any free number if `to` is
+/// `None`.
 pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int) -> c_int {
     let Some(original) = table::slot(from).filter(|_| to != Some(from)) else {
         return duplicate();
@@ -82,6 +85,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
     fd
 }
 
+/// Initialises the slot of `fd`, a new duplicate of `from`, whose slot is `original`.
 fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
         State::ListenerWithCompanion => State::KernelTcp,
@@ -97,7 +101,8 @@ fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
             | LocalFlags::ESTABLISHED
             | LocalFlags::UNKNOWN_HISTORY)
         | LocalFlags::FILE_FLAGS_CHANGED;
-    // SAFETY: the call that has just made the descriptor has not yet returned it.
+    // SAFETY: the descriptor is open, and the program cannot close it before this call has returned
+    // it.
     if let (Some(_), Ok(copy)) = (note_new(fd, state, local_flags), unsafe {
         Socket::borrow(fd)
     }) {

@@ -9,6 +9,8 @@
 //! | `multiplex` | Receiving from a kernel socket and its companion at once. |
 //! | `lifetime` | Updating the descriptor table at `socket`, `dup` and `close`. |
 //! | `unbound_ipx` | An `AF_IPX` socket for TCP or SPX before it has a pair. |
+//!
+//! The [crate root](crate) defines *node*, *pair*, *companion* and *SPX*.
 
 pub mod accept;
 pub mod companion;

@@ -1,5 +1,7 @@
 //! Receives or accepts on a socket that has a [companion](crate::sockets::companion), from
 //! whichever of the kernel and the node has input.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -25,12 +27,12 @@ pub const WOULD_BLOCK: CallError = CallError::Errno(libc::EAGAIN);
 pub enum Side {
     Node,
     Kernel,
-    /// The kernel, on a socket that has been shut down for reading.
+    /// The kernel socket, after a shutdown for reading. An empty queue then means end-of-file.
     KernelAtEnd,
 }
 
-/// Whether to try the node before the kernel. The side that last had input goes first, but the
-/// order flips regularly so that neither side starves.
+/// Whether to try the node before the kernel. The side that supplied the most recent input goes
+/// first, but the order flips regularly so that neither side starves.
 pub fn prefers_node(slot: &Slot) -> bool {
     const IN_A_ROW: u32 = 16;
     if slot.receives_in_a_row.load(Relaxed) >= IN_A_ROW {
@@ -102,6 +104,7 @@ fn wait_and_take<T>(
         if let Some(edge_epoll) = &edge_epoll {
             kernel_events = next_edge(edge_epoll);
         }
+        // If only one side is ready, try that side first.
         if (kernel_events == 0) != (companion_events == 0) {
             note_source(socket.slot, kernel_events == 0, true);
         }
@@ -129,7 +132,8 @@ fn watch_edges(socket: Socket) -> Result<Descriptor> {
     Ok(edge_epoll)
 }
 
-/// Takes the next events from that instance. epoll's event bits are the same as `poll`'s.
+/// Takes the next events from the instance that [`watch_edges`] created. epoll's event bits are the
+/// same as `poll`'s.
 fn next_edge(edge_epoll: &Descriptor) -> i16 {
     let mut buffer = [MaybeUninit::<epoll::Event>::uninit()];
     match epoll::wait(edge_epoll, &mut buffer, Some(&Timespec::default())) {
@@ -138,12 +142,14 @@ fn next_edge(edge_epoll: &Descriptor) -> i16 {
     }
 }
 
+/// Calls `attempt` once on each side, in the preferred order, until one side has input.
 fn try_both<T>(
     socket: Socket,
     call_flags: c_int,
     kernel_side: Side,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
+    // After a shutdown, datagrams that are queued in the companion come before end-of-file.
     let sides = match kernel_side == Side::KernelAtEnd || prefers_node(socket.slot) {
         true => [Side::Node, kernel_side],
         false => [kernel_side, Side::Node],

@@ -1,5 +1,7 @@
 //! `connect`, send and receive on a kernel UDP socket that reaches the node's peers through its
 //! [companion](crate::sockets::companion).
+//!
+//! The [crate root](crate) defines *node*, *pair*, *holder* and *stand-in*.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -36,7 +38,8 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
     // A socket that is connected to an IP peer shows a local address even if it is bound to the
-    // wildcard. The kernel does not say which it is, so assume the wildcard unless we saw the `bind`.
+    // wildcard. The kernel does not report whether the program chose that address, so assume the
+    // wildcard unless we saw the `bind`.
     if kernel::has_peer(socket.fd) && !socket.slot.has(LocalFlags::ADDRESS_BOUND) {
         kernel.address.set_ip(match kernel.address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -81,6 +84,7 @@ fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
     }
 }
 
+/// Fails if `remote` is IPv4 and the socket can use only IPv6.
 fn check_family(socket: Socket, remote: SocketAddr) -> Result<()> {
     match socket.slot.has(LocalFlags::NO_IPV4) && remote.ip().to_canonical().is_ipv4() {
         true => fail(libc::ENETUNREACH),
@@ -114,9 +118,9 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // The `sets_peer` header keeps later datagrams from overtaking the request to connect. It
-        // is not needed if the pair is full, since the daemon then handles the request first, or if
-        // the socket is shut down.
+        // The `sets_peer` header keeps later datagrams from overtaking the request to connect. The
+        // header is not needed if the pair's send buffer is full, since the daemon then handles the
+        // request first. Nor is it needed if the socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -132,8 +136,9 @@ pub fn detach_drop_filter(socket: Socket) {
     }
 }
 
-/// Attaches a filter that drops every IP datagram. A connected socket must receive only from its
-/// peer, but the kernel socket itself is not connected.
+/// Attaches a filter that drops every IP datagram. A socket that is connected through the node must
+/// receive only from its peer, but its kernel socket is not connected, and would accept datagrams
+/// from any IP host.
 fn attach_drop_filter(socket: Socket) -> Result<()> {
     let mut drop_all = libc::sock_filter {
         code: (libc::BPF_RET | libc::BPF_K) as u16,
@@ -169,6 +174,7 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     if let Some(companion) = Companion::checked(socket)
         && flags::load(companion.fd()) & flags::CONNECTED != 0
     {
+        // Another holder may have attached the filter, so make sure that it is detached below.
         flags::set(companion.fd(), flags::CONNECTED, false);
         socket.slot.set_flags(LocalFlags::FILTERED, true);
     }
@@ -233,7 +239,7 @@ fn is_on_node(socket: Socket) -> bool {
     }
 }
 
-/// Sends a message that has no address, if the socket's peer is one of the node's.
+/// Sends a message that has no address, if the socket is connected through the node.
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(LocalFlags::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;
@@ -253,6 +259,7 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
     send(socket, Header::default(), message, call_flags)
 }
 
+/// Sends `message` to the node, split into several datagrams if it asks for `UDP_SEGMENT`.
 fn send(
     socket: Socket,
     mut header: Header,
@@ -286,8 +293,8 @@ fn send(
             start..len.min(start + segment_size),
             call_flags,
         ) {
-            // The kernel never reports a partial send of segments. Treat the rest as lost in the
-            // network.
+            // The kernel never reports a partial send of segments. Treat the remaining segments as
+            // lost in the network.
             Err(WOULD_BLOCK) if start > 0 => break,
             sent => sent?,
         }
@@ -378,8 +385,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 }
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
-    // Checking that the descriptor is still the same socket costs a system call, so in a burst it
-    // is made only once a millisecond.
+    // Checking that the descriptor is still the same socket costs a system call, so in a burst the
+    // check is made only once a millisecond.
     let companion = match is_first_this_millisecond(&socket.slot.identity_checked_at) {
         true => Companion::checked(socket),
         false => Companion::of(socket.slot),
@@ -412,7 +419,8 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
 
 fn has_kernel_datagram(socket: Socket) -> bool {
     match kernel::events(socket.fd, PollFlags::IN | PollFlags::RDHUP) {
-        // A socket that is shut down is always readable, so ask for the queue's length instead.
+        // A socket that is shut down is always readable, so ask for the next datagram's length
+        // instead.
         events if events.contains(PollFlags::RDHUP) => {
             rustix::io::ioctl_fionread(socket.fd) != Ok(0)
         }

@@ -1,8 +1,10 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet.
 //!
-//! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as usual.
-//! The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has the
-//! socket can read it.
+//! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
+//! usual. The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has
+//! the socket can read it.
+//!
+//! The [crate root](crate) defines *pair* and *SPX*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -18,6 +20,7 @@ use crate::sys::result::{CallError, Result};
 /// sets a rate that high.
 const MARK: u8 = 0xb0;
 
+/// The protocol of an `AF_IPX` or `AF_UNSPEC` socket. `Raw` is IPX with no transport above it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
     Raw,
@@ -31,15 +34,16 @@ pub struct UnboundIpx {
     pub transport: Transport,
     /// The socket's family is `AF_UNSPEC`, and not `AF_IPX`.
     pub is_unspec: bool,
-    /// The index of the link whose address it is bound to, or `None` for all links.
+    /// The index of the link whose address the socket is bound to, or `None` for all links.
     pub link: Option<u8>,
-    /// 0 until it is bound.
+    /// The port, or 0 until the socket is bound.
     pub port: u16,
-    /// Its options at `SOL_IPX`, in the layout of [`super::pair::flags`].
+    /// The socket's options at `SOL_IPX`, in the layout of [`super::pair::flags`].
     pub options: u64,
 }
 
 impl UnboundIpx {
+    /// Unpacks the state of `fd`. Returns `None` if `fd` is any other kind of descriptor.
     pub fn of(fd: BorrowedFd) -> Option<Self> {
         let word = option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64).ok()?;
         let [MARK, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes() else {
@@ -60,6 +64,8 @@ impl UnboundIpx {
         })
     }
 
+    /// Packs the state into eight bytes: [`MARK`], the transport, `is_unspec`, the link's index
+    /// plus one, and two bytes each for the port and the options.
     pub fn save(&self, fd: BorrowedFd) -> Result<()> {
         let ([a, b], [c, d]) = (self.port.to_be_bytes(), (self.options as u16).to_be_bytes());
         let link = self.link.map_or(0, |link| link + 1);

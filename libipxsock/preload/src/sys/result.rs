@@ -1,4 +1,6 @@
 //! Converts between C's convention of -1 and `errno`, and Rust's `Result`.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::ffi::c_int;
 

@@ -1,5 +1,7 @@
 //! Reads socket addresses from the program's buffers, and writes addresses and option values to
 //! them.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::ffi::{c_int, c_void};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};

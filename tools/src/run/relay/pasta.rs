@@ -1,7 +1,7 @@
 //! Runs pasta, of the passt project, which connects a network namespace to the host's sockets.
 //!
-//! pasta copies the host's address and default route into the namespace. It also forwards the host's
-//! loopback ports into the namespace, and the namespace's ports to the host.
+//! pasta copies the host's address and default route into the namespace. It also forwards the
+//! host's loopback ports into the namespace, and the namespace's ports to the host.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};

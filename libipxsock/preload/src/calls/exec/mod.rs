@@ -8,6 +8,8 @@
 //!
 //! `exec` may be called after `vfork`, or on a signal handler's small stack. So only `system` and
 //! `popen` allocate, and no buffer on the stack is large. Start reading at [`start()`].
+//!
+//! The [crate root](crate) defines *node*.
 
 mod file;
 mod shell;

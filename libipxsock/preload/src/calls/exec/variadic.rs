@@ -1,5 +1,6 @@
-//! `execl` and its relatives. They are variadic, which stable Rust cannot express. So each entry point
-//! pushes the arguments that came in registers next to those on the stack, where they form an `argv`.
+//! `execl` and its relatives. They are variadic, which stable Rust cannot express. So each entry
+//! point pushes the arguments that came in registers next to those on the stack, where they form an
+//! `argv`.
 
 use std::ffi::{c_char, c_int};
 

@@ -1,4 +1,6 @@
 //! Generates the control messages (ancillary data) for a datagram from the node.
+//!
+//! The [crate root](crate) defines *node* and *companion*.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, SocketAddr};
@@ -12,7 +14,8 @@ use crate::sockets::pair::flags;
 use crate::sys::message::Incoming;
 use crate::sys::{kernel, sockaddr};
 
-/// The index of the interface `ipx0`, far above those that the kernel gives out.
+/// The index of the library's virtual interface `ipx0`. It is far above the indexes that the kernel
+/// assigns.
 pub const INTERFACE_INDEX: u32 = 0x1791_1791;
 
 /// The hop limit to report. An IPX header has only a count of the hops taken, so programs get

@@ -1,11 +1,14 @@
-//! Companions: the node's side of a kernel listener or kernel UDP socket.
+//! Companions. A *companion* carries the node's traffic for a kernel listener or kernel UDP socket,
+//! while the kernel socket itself carries the IP traffic.
 //!
 //! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
-//! carries the node's connections or datagrams. The other is the write end of a liveness pipe,
-//! whose hang-up tells the daemon that the socket may have closed. Each duplicate of the socket has
-//! its own duplicates of both.
+//! carries the node's connections or datagrams. The other is the write end of a *liveness pipe*,
+//! which carries no data. The daemon holds the read end, whose hang-up tells the daemon that the
+//! socket may have closed. Each duplicate of the socket has its own duplicates of both.
 //!
 //! [`server`] decides when a socket gets a companion.
+//!
+//! The [crate root](crate) defines *node*, *pair*, *hidden* and *slot*.
 
 pub mod ancillary;
 mod ports;
@@ -33,7 +36,8 @@ use crate::process::hidden;
 use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::sys::result::{CallError, Result};
 
-/// The highest descriptor that has ever had a companion, or -1.
+/// The highest descriptor that has ever had a companion, or -1. Such a descriptor is the
+/// companion's *owner*.
 static HIGHEST_OWNER: AtomicI32 = AtomicI32::new(-1);
 
 /// A Bloom filter of the `data` values of companions' epoll registrations. It lets `epoll_wait`
@@ -66,7 +70,8 @@ impl Companion {
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: it is closed only when the last reference is dropped.
+        // SAFETY: the descriptor is closed only when the last reference is dropped, and `self` is a
+        // reference.
         unsafe { BorrowedFd::borrow_raw(self.companion_fd) }
     }
 
@@ -77,7 +82,8 @@ impl Companion {
     }
 
     fn liveness_pipe(&self) -> BorrowedFd<'_> {
-        // SAFETY: it is closed only when the last reference is dropped.
+        // SAFETY: the descriptor is closed only when the last reference is dropped, and `self` is a
+        // reference.
         unsafe { BorrowedFd::borrow_raw(self.entry.related_fd.load(SeqCst)) }
     }
 
@@ -181,7 +187,8 @@ fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         spec,
     };
     match request(socket, &change, Attachments::default()) {
-        // The daemon has restarted, and no keeper stored the companion.
+        // The daemon has restarted and does not know the companion, because the program has no
+        // keeper process that restored it.
         Err(CallError::Errno(libc::ENOTCONN)) => {
             remove(socket.slot);
             find_or_open(socket, state, spec).map(drop)
@@ -190,9 +197,10 @@ fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     }
 }
 
-/// Where a companion has come from.
+/// How [`find_or_open`] obtained a companion.
 #[derive(PartialEq, Eq)]
 pub enum Origin {
+    /// This call opened it.
     Opened,
     /// Another [holder](crate::sockets::identify) of the socket had opened it.
     Found,
@@ -220,6 +228,8 @@ pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> 
     Ok(Origin::Found)
 }
 
+/// Creates a companion and sends it to the daemon. Fails with `EEXIST` if another holder has
+/// already opened one for the socket.
 fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let metadata = SocketMetadata {
         key: SocketKey::random(),

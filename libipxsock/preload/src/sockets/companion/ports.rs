@@ -2,6 +2,8 @@
 //!
 //! The kernel does not know about the node's connections, nor about programs that use the node from
 //! other network namespaces.
+//!
+//! The [crate root](crate) defines *node*.
 
 use std::os::fd::BorrowedFd;
 
@@ -36,14 +38,14 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
     };
     match port {
         0 => take_any_port(fd, kernel_bind),
-        // The daemon may still hold the kernel socket of a connection that was just closed. It
-        // releases that before it answers, so try again afterwards.
+        // The daemon may still hold the kernel socket of a connection that was just closed. The
+        // daemon closes that socket before it answers our request, so try again afterwards.
         _ if may_reuse() => kernel_bind().or_else(|error| match error {
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),
         }),
-        // RPC clients try one reserved port after another with `bind`, and do not expect `connect`
-        // to refuse the port.
+        // A port that is in use on the node must fail here. RPC clients try one reserved port after
+        // another with `bind`, and do not expect `connect` to refuse the port.
         _ if is_free_on_the_node(port, false) => kernel_bind(),
         _ => Err(IN_USE),
     }

@@ -1,5 +1,7 @@
 //! `bind` and `listen` on IP sockets: decides whether a socket also serves the node's peers, and
 //! sets up its companion.
+//!
+//! The [crate root](crate) defines *node*, *companion* and *stand-in*.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -19,6 +21,7 @@ pub fn is_reachable_from_node(kernel: &KernelSocket) -> bool {
     kernel.is_wildcard() || daemon::is_routed_through_node(kernel.address.ip())
 }
 
+/// The daemon's configuration for the companion of a UDP socket.
 pub fn datagram_spec(fd: BorrowedFd, kernel: &KernelSocket, peer: Option<SocketAddr>) -> Spec {
     Spec::Datagram {
         local: kernel.local(),
@@ -47,7 +50,8 @@ pub fn bind(
             daemon::request(&identify),
             Ok(Reply::Host { is_local: true, .. })
         );
-    // The kernel's own errors for these cases take precedence over a port that is in use.
+    // A socket that is already bound, or an address of the wrong family, must get the kernel's
+    // error, even if the port is also in use on the node.
     let is_valid = unbound.address.port() == 0
         && unbound.address.is_ipv6() == address.is_ipv6()
         && !(unbound.v6_only && address.ip().to_canonical().is_ipv4());
@@ -165,6 +169,8 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
         .inspect_err(|_| _ = rustix::net::shutdown(socket.fd, rustix::net::Shutdown::Read))
 }
 
+/// The daemon's configuration for the companion of a listener. Returns `None` if the listener is to
+/// serve only IP, because of its address or because `--publish` omits its port.
 fn listener_spec(kernel: &KernelSocket, backlog: c_int) -> Option<Spec> {
     let spec = Spec::Listener {
         local: kernel.local(),
@@ -185,10 +191,12 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
         CallError::Errno(libc::EADDRINUSE)
             if !policy::get().only_ipx
                 && kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX) => {}
-        // The address belongs to a Linux interface and not to the node, but lies in one of the
-        // node's `ipv4=` subnets.
+        // The address belongs to a Linux interface and not to the node, but lies in a subnet on
+        // which the node runs IPv4 (a link's `ipv4=`).
         CallError::Errno(libc::EADDRNOTAVAIL)
             if daemon::is_routed_through_node(kernel.address.ip()) => {}
+        // The daemon is unavailable, or descriptors have run out. The server can still serve IP
+        // clients, unless it is bound to a stand-in.
         CallError::Errno(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO)
         | daemon::UNANSWERED
             if !daemon::is_stand_in(kernel.address.ip()) =>
@@ -202,7 +210,7 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
 }
 
 /// Records that the socket got no companion. After a permanent error the library leaves the socket
-/// to the kernel, and after any other it tries again later.
+/// to the kernel, and after any other error it tries again later.
 fn note_refusal(socket: Socket, error: CallError) {
     let slot = socket.slot;
     match error {
@@ -228,7 +236,7 @@ pub fn may_retry(socket: Socket) -> bool {
 }
 
 /// Gives a companion to a socket on which another [holder](crate::sockets::identify) called
-/// `listen`, or that started listening while the daemon was away.
+/// `listen`, or that started listening while the daemon was not running.
 #[inline(never)]
 pub fn synchronize_listener(socket: Socket) {
     let find = || {

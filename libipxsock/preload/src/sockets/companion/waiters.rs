@@ -3,6 +3,8 @@
 //!
 //! The blocked thread only registers itself. The closing thread duplicates the socket for it, so
 //! the common case, in which nothing is closed, needs no system call.
+//!
+//! The [crate root](crate) defines *companion*.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -46,9 +48,11 @@ impl WaitSlot {
 pub struct Waiter(&'static WaitSlot);
 
 impl Waiter {
+    /// Registers this thread as blocked on `socket`. Returns `None` if the process has no other
+    /// thread, or if no slot is free.
     pub fn on(socket: Socket) -> Option<Self> {
         let thread = forks::may_have_threads().then(table::this_thread)?;
-        // The thread still owns a slot if a signal handler jumped out of its last wait.
+        // The thread still owns a slot if a signal handler left its previous wait with `longjmp`.
         let own = WAIT_SLOTS
             .iter()
             .find(|wait_slot| wait_slot.thread.load(SeqCst) == thread);
@@ -69,7 +73,7 @@ impl Waiter {
     /// The duplicate with which to continue, if the socket has been closed.
     pub fn duplicate(&self) -> Option<Socket<'_>> {
         let fd = Some(self.0.duplicate.load(SeqCst)).filter(|&fd| fd != 0)?;
-        // SAFETY: only this thread closes it, when it frees its slot.
+        // SAFETY: only this thread closes the duplicate, when it frees its slot.
         unsafe { Socket::borrow(fd) }.ok()
     }
 }
@@ -116,7 +120,7 @@ pub fn provide_duplicates(socket: Socket) {
 fn make_duplicate(socket: Socket) -> Result<c_int> {
     let fd = hidden::duplicate(socket.fd)?.into_raw();
     table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, socket.slot.local_flags()));
-    // SAFETY: it has just been made, and nothing else knows of it.
+    // SAFETY: the duplicate has just been created, and no other code knows its number.
     let duplicate = unsafe { Socket::borrow(fd) }?;
     let _ = companion::give_to_duplicate(socket.slot, duplicate);
     Ok(fd)
@@ -127,7 +131,7 @@ fn close_duplicate(fd: c_int) {
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.note_close();
-        // SAFETY: the library made it, and the program does not know of it.
+        // SAFETY: the library owns the duplicate, and the program does not know its number.
         unsafe { rustix::io::close(fd) };
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! The daemon stores the values. A temporary kernel socket validates most values that are set, and
 //! supplies the defaults of the options that were never set.
+//!
+//! The [crate root](crate) defines *pair* and *SPX*.
 
 mod tcp_info;
 
@@ -43,7 +45,7 @@ pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
 }
 
 /// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Some servers do this for every response, and
-/// any value is valid, so it skips the [`template_socket`].
+/// any value is valid, so this skips the [`template_socket`].
 pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
     let key = match socket.slot.key.load(Relaxed) {
         0 => identify::metadata(socket)?.key,
@@ -119,7 +121,8 @@ pub fn set(
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
     // Wait for the answer to `SO_LINGER`. A `close` reaches the daemon through the pair, and could
-    // otherwise overtake it. Another program's `bind` could overtake `SO_REUSEADDR` in the same way.
+    // otherwise overtake the option. Another program's `bind` could overtake `SO_REUSEADDR` in the
+    // same way.
     let _ = match (option.level, option.name) {
         (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT) => {
             let probe = pair::probe_for(&[option]);

@@ -1,4 +1,4 @@
-//! Encodes the daemon's statistics as Linux's `struct tcp_info`.
+//! Encodes the daemon's statistics for a TCP connection as Linux's `struct tcp_info`.
 
 use ipxcontrol::StreamInfo;
 

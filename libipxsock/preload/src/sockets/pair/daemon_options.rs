@@ -1,5 +1,7 @@
 //! The socket options that the daemon stores, and how to read them from a kernel socket that is
 //! about to be replaced.
+//!
+//! The [crate root](crate) defines *node*, *pair* and *holder*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -12,15 +14,15 @@ use crate::process::table::{Slot, Socket};
 use crate::sys::kernel::{int_option, option, set_option};
 use crate::sys::result::{CallError, Result};
 
-/// What `TCP_MAXSEG` reads as on a socket that has neither been given one nor connected.
+/// The value of `TCP_MAXSEG` on an unconnected socket on which the program has not set it.
 const UNSET_MAXSEG: c_int = 536;
 
-/// Reports which of the two buffer sizes a program has set. Linux has had it since 5.14.
+/// Reports which of the two buffer sizes a program has set. Linux has had this option since 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
 /// The options that a connection on the node accepts, besides the timeouts and `SO_RCVLOWAT`, which
-/// are set on its pair. Any other is refused, so that a program cannot believe that it has enabled
-/// a feature such as kernel TLS.
+/// are set on its pair. Any other option is refused, so that a program cannot believe that it has
+/// enabled a feature such as kernel TLS.
 const SUPPORTED: [(c_int, c_int); 41] = [
     // These take effect in our TCP.
     (SOL_SOCKET, libc::SO_SNDBUF),
@@ -99,14 +101,16 @@ pub fn unprivileged_name(level: c_int, name: c_int) -> c_int {
     }
 }
 
-/// Notes that the program has set an option on a kernel socket.
+/// Records that the program has set an option on a kernel socket.
 pub fn note_option(slot: &Slot, level: c_int, name: c_int) {
     if let Some(bit) = position(level, name) {
         slot.options_set.fetch_or(1 << bit, Relaxed);
     }
 }
 
-/// Reads one option of a kernel socket, in the form that the daemon stores.
+/// Reads one option of a kernel socket, in the form that the daemon stores, which is a single
+/// integer. `SO_LINGER` is -1 when it is off, and `TCP_CONGESTION` is an index in
+/// `SocketOption::ALGORITHMS`.
 pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
     let value = match (level, name) {
         (SOL_SOCKET, libc::SO_LINGER) => match option(fd, level, name, [0, 0])? {
@@ -129,6 +133,8 @@ pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
 /// Reads the options that the program may have set on a kernel socket.
 pub fn of(socket: Socket) -> SocketOptions {
     let seen = socket.slot.options_set.load(Relaxed);
+    // Another holder may have set any option, so read them all. The buffer sizes are the exception:
+    // they are read only if they were set, or the kernel's defaults would be copied.
     let set = match socket.slot.is_private() {
         true => seen,
         false => {

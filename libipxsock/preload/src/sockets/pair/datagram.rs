@@ -1,4 +1,7 @@
-//! Reads datagrams from a pair. Each is preceded by a [`Header`].
+//! Reads datagrams from a pair. Each is preceded by a [`Header`], which carries its addresses or an
+//! error.
+//!
+//! The [crate root](crate) defines *pair*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;

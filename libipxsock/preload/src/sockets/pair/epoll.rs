@@ -3,6 +3,8 @@
 //!
 //! A companion is registered beside its socket with the same `data`. Its events therefore look like
 //! the socket's own, even to a process that waits without this library.
+//!
+//! The [crate root](crate) defines *slot*.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -29,7 +31,7 @@ pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
 /// Calls libc's `epoll_ctl`.
 pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event) -> Result<c_int> {
-    // SAFETY: it reads one event.
+    // SAFETY: `epoll_ctl` reads only `event`, which is a local.
     checked(unsafe { real::epoll_ctl(epoll, operation, fd, &mut event) })
 }
 
@@ -54,7 +56,7 @@ pub fn is_same(first: c_int, second: c_int) -> bool {
 }
 
 /// Records a registration that the kernel has accepted, or with `None` its removal. Returns false
-/// if the slot is full.
+/// if the slot has no room for another registration.
 pub fn note_registration(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
     let known = slot.registrations().find(|entry| {
         load_registration(entry).is_some_and(|(instance, _)| is_same(instance, epoll))
@@ -106,7 +108,8 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
 }
 
 /// Registers a companion in `epoll` with its socket's `event`. An edge-triggered UDP socket also
-/// watches the companion for `EPOLLOUT`, because a full companion blocks its sends.
+/// watches the companion for `EPOLLOUT`, because its sends block while the companion's send buffer
+/// is full.
 pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
     let output_events =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
@@ -119,8 +122,8 @@ pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut ev
     }
 }
 
-/// The registrations that this process maintains. A child leaves its parent's alone, unless the
-/// parent has exited.
+/// The registrations that this process maintains. A child leaves its parent's registrations alone,
+/// unless the parent has exited.
 fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     let has_ended =
         |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
@@ -130,24 +133,25 @@ fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
     })
 }
 
-/// Registers a new companion in every instance that still contains its socket. Adding the socket
-/// again tests that: it fails with `EEXIST`.
+/// Registers a new companion in every instance that still contains its socket. To test whether an
+/// instance contains the socket, this adds the socket again, and expects `EEXIST`.
 pub fn register_companion_in_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
             Err(CallError::Errno(libc::EEXIST)) => {
                 register_companion(slot, epoll, companion_fd, event)
             }
-            // The socket was not in it, so the number `epoll` has been reused for another instance.
-            // Undo the add.
+            // The socket was not in this instance, so the number `epoll` has been reused for
+            // another instance. Undo the add.
             Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
             Err(_) => {}
         }
     }
 }
 
-/// Deregisters a companion that is about to close. The daemon holds a duplicate of it, which would
-/// otherwise keep it registered, and the program would get events for a closed socket.
+/// Deregisters a companion that is about to close. The daemon holds a duplicate of the companion,
+/// which would otherwise keep the registration alive, and the program would get events for a closed
+/// socket.
 pub fn deregister_companion_from_all(slot: &Slot, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, companion_fd, event);

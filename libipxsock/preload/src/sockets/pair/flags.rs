@@ -3,6 +3,8 @@
 //!
 //! The metadata in a pair's address cannot be changed. These flags are kept in
 //! `SO_MAX_PACING_RATE`, which can be changed and has no effect on a Unix socket.
+//!
+//! The [crate root](crate) defines *node*, *pair*, *holder*, *metadata* and *SPX*.
 
 use std::os::fd::BorrowedFd;
 
@@ -12,25 +14,27 @@ use crate::sys::kernel::{option, set_option};
 
 /// A datagram socket is connected to a remote address that is reached through the node.
 pub const CONNECTED: u64 = 1 << 0;
-/// The program has shut the socket down for reading. Without this flag, that would look like the
-/// daemon's death.
+/// The program has shut the socket down for reading. Without this flag, the resulting end-of-file
+/// would look as if the daemon had exited.
 pub const READ_SHUT: u64 = 1 << 1;
 /// The program has shut an `AF_IPX` datagram socket down for writing.
 pub const WRITE_SHUT: u64 = 1 << 2;
 /// A call has returned the error that ended the connection. As in the kernel, it is reported only
 /// once, except that every read reports the loss of the daemon.
 pub const ERROR_REPORTED: u64 = 1 << 3;
-/// `SO_BROADCAST`.
+/// The program has set `SO_BROADCAST`.
 pub const BROADCAST: u64 = 1 << 4;
-/// A raw IPX socket's `IPX_FRAGMENT`.
+/// The program has set `IPX_FRAGMENT` on a raw IPX socket, so long datagrams may be fragmented.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// A `connect` call has returned the result of the attempt, or is blocked until it can. A further
 /// call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
 /// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
-/// can be sent without asking the daemon. An `AF_IPX` datagram socket has this once it is bound.
+/// can be sent without asking the daemon. An `AF_IPX` datagram socket has this flag once it is
+/// bound.
 pub const ON_NODE: u64 = 1 << 7;
-/// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
+/// The value of `IPX_TYPE`, which is the packet type for the IPX header. On an SPX socket, the
+/// value of `SPX_DATASTREAM`, which is a byte that labels the program's messages.
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
@@ -60,8 +64,8 @@ pub fn store(fd: BorrowedFd, flags: u64) {
 }
 
 /// Stores `value` in the bits of `mask`. The load and the store are separate system calls, so this
-/// is not atomic between holders of the socket: if two update different flags at the same time, one
-/// update can be lost.
+/// is not atomic between holders of the socket: if two holders update different flags at the same
+/// time, one update can be lost.
 pub fn set_field(fd: BorrowedFd, mask: u64, value: u64) {
     let old = load(fd);
     if with_field(old, mask, value) != old {

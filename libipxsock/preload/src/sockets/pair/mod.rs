@@ -3,6 +3,8 @@
 //! [`replace`] puts a pair in the place of a kernel socket, and carries over its [`epoll`]
 //! registrations and [`daemon_options`]. [`stream`], [`datagram`] and [`spx`] read and write a
 //! pair, and [`flags`] stores state on it.
+//!
+//! The [crate root](crate) defines *pair*.
 
 pub mod daemon_options;
 pub mod datagram;

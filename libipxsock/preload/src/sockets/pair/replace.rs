@@ -2,7 +2,9 @@
 //!
 //! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
 //! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
-//! duplicate notices that at its next call, and fetches the pair.
+//! duplicate notices the shutdown at its next call, and fetches the pair.
+//!
+//! The [crate root](crate) defines *pair*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -47,8 +49,8 @@ pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     Ok(weak)
 }
 
-/// Asks for the replacement or the [companion](crate::sockets::companion) that another
-/// [holder](crate::sockets::identify) has given the socket `fd`.
+/// Asks the daemon for the replacement pair or the [companion](crate::sockets::companion) that
+/// another [holder](crate::sockets::identify) has given the socket `fd`.
 pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
     let weak = weak_reference(fd)?;
     let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd());
@@ -60,7 +62,8 @@ pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
 pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     let (from_fd, to_fd) = (from.as_raw_fd(), to.as_raw_fd());
     let mut owner: [c_int; 2] = [0; 2];
-    // SAFETY: the first two commands take an `f_owner_ex`, which is two ints, and the others no pointer.
+    // SAFETY: the first two commands take an `f_owner_ex`, which is two ints, and the other
+    // commands take no pointer.
     unsafe {
         if real::fcntl(from_fd, F_GETOWN_EX, &raw mut owner as usize) == 0 && owner[1] != 0 {
             real::fcntl(to_fd, F_SETOWN_EX, &raw const owner as usize);
@@ -106,8 +109,8 @@ pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     }
 }
 
-/// Whether the table knows `O_NONBLOCK` and `FD_CLOEXEC`, and that the socket has no owner for
-/// `SIGIO`.
+/// Whether the table's copies of `O_NONBLOCK` and `FD_CLOEXEC` are current, and the socket is known
+/// to have no owner for `SIGIO`.
 fn has_known_file_flags(socket: Socket) -> bool {
     socket.slot.is_private() && !socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED)
 }
@@ -128,7 +131,8 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
     let flags = if closes_on_exec { libc::O_CLOEXEC } else { 0 };
     socket.change(|| {
         epoll::carry_over(socket.slot, socket.number(), || {
-            // SAFETY: the program has asked for a call that changes what its descriptor is.
+            // SAFETY: `dup3` takes no pointer, and `change` has checked that the descriptor which
+            // it overwrites is still the program's socket.
             checked(unsafe { real::dup3(new.as_raw_fd(), socket.number(), flags) }).map(drop)
         })?;
         socket.slot.key.store(0, Relaxed);
@@ -139,7 +143,9 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
 
 /// Describes the pair that will replace a kernel socket.
 pub struct Replacement {
+    /// The request that the daemon gets with its end of the pair.
     pub open: Open,
+    /// The descriptor's state after the replacement.
     pub state: State,
     /// The initial [`flags`] of the pair.
     pub flags: u64,
@@ -178,6 +184,8 @@ impl Replacement {
         };
         let end = pair.program_end.as_fd();
         if self.is_connection() {
+            // A connecting socket must not be writable, so fill its send buffer. The daemon reads
+            // that data, the filler, once the connection is established.
             self.open.filler = pair::write_filler(end, CONNECTING_SEND_BUFFER)?;
         }
         if self.flags != 0 {
@@ -200,6 +208,8 @@ impl Replacement {
         replace(socket, end, self.state)
     }
 
+    /// Sends the request without telling any duplicates. A connection from an IP socket needs no
+    /// answer, because the pair reports its result.
     fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = Request::Open(self.open.clone());
         match self.open.spec.peer() {
@@ -213,7 +223,7 @@ impl Replacement {
 
     /// Sends the request for a socket that may have duplicates, and tells them by shutting the
     /// kernel socket down. The shutdown must wait for the daemon's answer, because a duplicate's
-    /// request for the pair may travel on another control connection and overtake this one.
+    /// request for the pair may travel on another control connection and overtake this request.
     fn send_shared(
         &mut self,
         socket: Socket,

@@ -1,8 +1,11 @@
 //! Sends and receives SPX messages on a pair. Like a datagram, each is preceded by a [`Header`].
 //!
-//! The daemon joins a message's packets. A program that reads one packet at a time must not lose
-//! the others, so a message is read in parts if the buffer holds a packet but not all of them. The
-//! message stays in the pair until its last part is read, which keeps the socket readable.
+//! The daemon joins the SPX packets of a message into one message on the pair. A program that reads
+//! one packet at a time must not lose the other packets. So if the program's buffer has room for
+//! one packet but not for the whole message, the message is read in parts. The message stays in the
+//! pair until its last part is read, which keeps the socket readable.
+//!
+//! The [crate root](crate) defines *pair*, *holder* and *SPX*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -19,7 +22,8 @@ use crate::sys::result::{Result, fail};
 use crate::sys::small_array::SmallArray;
 
 pub const SOL_IPX: c_int = 256;
-/// From `ipxsock.h`.
+/// From `ipxsock.h`: the option and control message for the datastream type, a byte with which a
+/// program labels its messages.
 pub const SPX_DATASTREAM: c_int = 1792;
 
 /// Sends one message, or part of one with `MSG_MORE`. An address in `message` is ignored.
@@ -44,6 +48,7 @@ pub fn send(
     stream::after_write(socket, sent.map(|()| len as isize))
 }
 
+/// Receives a message, or a part of one. `MSG_EOR` marks the end of the message.
 pub fn receive(
     socket: Socket,
     key: SocketKey,

@@ -2,6 +2,8 @@
 //!
 //! Data passes through the pair unchanged. This module handles the start of a connection, and turns
 //! the pair's end-of-file and errors into the ones that the kernel's TCP would give.
+//!
+//! The [crate root](crate) defines *pair*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -19,7 +21,7 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::small_array::SmallArray;
 
-/// Whether the handshake is still in progress. The first call after it ends also enlarges the
+/// Whether the handshake is still in progress. The first call after the handshake also enlarges the
 /// pair's send buffer, which was kept small and full so that the socket would not be writable.
 pub fn is_connecting(socket: Socket) -> bool {
     if socket.slot.has(LocalFlags::ESTABLISHED) {
@@ -28,7 +30,7 @@ pub fn is_connecting(socket: Socket) -> bool {
     let events = kernel::events(socket.fd, PollFlags::OUT);
     let needs_default_buffer =
         socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
-    // A pair that has hung up keeps the small buffer, which shows that it was never used.
+    // A pair that has hung up keeps the small buffer, which later shows that it never connected.
     if !events.contains(PollFlags::HUP)
         && (needs_default_buffer || pair::has_connecting_buffer(socket.fd) == Ok(true))
     {
@@ -97,6 +99,8 @@ enum End {
     Lost(c_int),
 }
 
+/// Finds out how the connection ended. Before the daemon closes its end of the pair, it records a
+/// [`CloseReason`] there. So if there is no reason, the daemon has usually died.
 fn end_of(fd: BorrowedFd) -> End {
     match CloseReason::of(fd).map(CloseReason::errno) {
         Some(None) => End::Clean,
@@ -125,7 +129,7 @@ fn report_once(fd: BorrowedFd, end: End) -> Option<c_int> {
     (old & flags::ERROR_REPORTED == 0).then_some(errno)
 }
 
-/// `SO_ERROR`.
+/// The value of `SO_ERROR`. As in the kernel, reading the error clears it.
 pub fn take_error(socket: Socket) -> c_int {
     if is_connecting(socket) || !kernel::has_hung_up(socket.fd) {
         return 0;
@@ -226,7 +230,7 @@ pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isi
             Err(CallError::PassThrough)
         }
         Err(CallError::Errno(libc::EPIPE)) if call_flags & libc::MSG_NOSIGNAL == 0 => {
-            // SAFETY: it takes no pointer.
+            // SAFETY: `raise` takes no pointer.
             unsafe { libc::raise(libc::SIGPIPE) };
             fail(libc::EPIPE)
         }
