@@ -140,17 +140,17 @@ pub(super) fn from_hex(text: &str) -> Result<Vec<u8>, &'static str> {
     Ok(bytes)
 }
 
-fn at_most(max: usize, text: &str) -> Result<Octets, String> {
+fn hex_of_at_most(max: usize, text: &str) -> Result<Octets, String> {
     let bytes = Some(from_hex(text)?).filter(|bytes| bytes.len() <= max);
     (bytes.map(Octets)).ok_or_else(|| format!("give at most {max} bytes"))
 }
 
 pub(super) fn tsap(text: &str) -> Result<Octets, String> {
-    at_most(Options::MAX_TSAP, text)
+    hex_of_at_most(Options::MAX_TSAP, text)
 }
 
 fn connect_data(text: &str) -> Result<Octets, String> {
-    at_most(Options::MAX_CONNECT_DATA, text)
+    hex_of_at_most(Options::MAX_CONNECT_DATA, text)
 }
 
 fn tpdu_size(text: &str) -> Result<usize, String> {

@@ -44,7 +44,7 @@ fn answer_one(
         Service::Daytime => &service::daytime(),
         Service::Chargen => &service::chargen(CHARGEN_LINES),
     };
-    let objection = if matches!(destination.host, Host::Ipx(to) if to.node == Node::BROADCAST) {
+    let reason = if matches!(destination.host, Host::Ipx(to) if to.node == Node::BROADCAST) {
         "it is a broadcast: send to this node's own address"
     } else if UNANSWERED_PORTS.contains(&sender.port) {
         "an answer to that port could start a loop: send from a port above 1023"
@@ -53,7 +53,7 @@ fn answer_one(
     };
     explain_once.call_once(|| {
         let port = service.port();
-        eprintln!("ipx: UDP port {port} ignores a datagram from {sender}, because {objection}");
+        eprintln!("ipx: UDP port {port} ignores a datagram from {sender}, because {reason}");
     });
     Ok(())
 }

@@ -179,7 +179,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Our window scale and the peer's. They apply only if both SYNs had the option.
-    fn shifts(&self) -> (u8, u8) {
+    fn window_scales(&self) -> (u8, u8) {
         // RFC 7323 §2.3 limits the shift to 14.
         let shift = |syn: &Option<Segment>| Some(syn.as_ref()?.window_scale()?.min(14));
         shift(&self.syn)
@@ -279,7 +279,7 @@ impl<'a> Connection<'a> {
     /// Updates the connection's state from a segment that is not a reset, and acknowledges the
     /// segment if `is_acking` is set.
     fn process(&mut self, segment: &Segment) -> Step {
-        let (_, peer_shift) = self.shifts();
+        let (_, peer_shift) = self.window_scales();
         // No script sends 2^24 bytes, so a larger acknowledgment number is old or wrong.
         if segment.has(Flags::ACK) && (self.snd_una..1 << 24).contains(&segment.ack) {
             let shift = if segment.has(Flags::SYN) {
@@ -307,7 +307,7 @@ impl<'a> Connection<'a> {
     /// Takes the data and the FIN that are next in sequence and within our window. They may be in an
     /// earlier segment, which came out of order or probed our window.
     fn assemble(&mut self) {
-        let right_edge = self.last_ack + (u32::from(self.window) << self.shifts().0);
+        let right_edge = self.last_ack + (u32::from(self.window) << self.window_scales().0);
         let segments = self.received.iter().filter(|it| !it.has(Flags::RST));
         while self.rcv_nxt < right_edge
             && !self.has_fin

@@ -118,7 +118,7 @@ impl LinkCheck<'_> {
     fn check(&self, is_node_alone: bool) -> Vec<Finding> {
         let Self { link, name, .. } = self;
         match (&*link.state, self.stations.len()) {
-            ("up", 0) if has_stations(link) => vec![self.silent(is_node_alone)],
+            ("up", 0) if has_stations(link) => vec![self.no_stations_finding(is_node_alone)],
             ("up", count) if has_stations(link) => {
                 let stations = if count == 1 { "station" } else { "stations" };
                 let heard = Finding::ok(
@@ -132,11 +132,11 @@ impl LinkCheck<'_> {
             }
             ("up", _) => vec![Finding::ok("link", format!("{name} is up"))],
             ("listening", _) => vec![Finding::ok("link", format!("{name} waits for a call"))],
-            _ => vec![self.down()],
+            _ => vec![self.link_down_finding()],
         }
     }
 
-    fn down(&self) -> Finding {
+    fn link_down_finding(&self) -> Finding {
         let Self { link, name, .. } = self;
         let reason = (link.reason.as_ref()).map_or(String::new(), |reason| format!(": {reason}"));
         let remedy = match &*link.kind {
@@ -152,7 +152,7 @@ impl LinkCheck<'_> {
     }
 
     /// The finding for a link that is up, but on which no station has sent a packet recently.
-    fn silent(&self, is_node_alone: bool) -> Finding {
+    fn no_stations_finding(&self, is_node_alone: bool) -> Finding {
         let remedy = match &*self.link.kind {
             "tap" => {
                 "start a peer, and check that the device is a port of its bridge, as with bridge="
@@ -180,7 +180,7 @@ impl LinkCheck<'_> {
         }));
         let (node, framing) = mismatched.first()?;
         let (name, own) = (&self.name, self.link.frames.join(", "));
-        let who = station_uses(*node, mismatched.len());
+        let who = mismatch_clause(*node, mismatched.len());
         let finding = Finding::warning(
             "framing",
             format!("{name} uses the framing {own}, but {who} {framing}"),
@@ -202,7 +202,7 @@ impl LinkCheck<'_> {
         }));
         let others = Vec::from_iter(numbered.iter().filter(|&&(_, network)| network != own));
         let (node, network) = others.first()?;
-        let who = station_uses(*node, others.len());
+        let who = mismatch_clause(*node, others.len());
         let finding = Finding::warning(
             "network",
             format!("{} is on network {own}, but {who} {network}", self.name),
@@ -216,7 +216,7 @@ impl LinkCheck<'_> {
 
 /// The start of a clause about `count` stations that differ from the link. The clause names only
 /// the `first` station.
-fn station_uses(first: Node, count: usize) -> String {
+fn mismatch_clause(first: Node, count: usize) -> String {
     match count {
         1 => format!("station {first} uses"),
         _ => format!("{count} stations differ (see `ipx stations`), and {first} uses"),

@@ -75,7 +75,7 @@ pub(super) fn enter(
         has_user_namespace,
     );
     let is_ipx_optional = settings.is_child && settings.has_ip;
-    let mut drawbacks = Vec::from_iter(tolerate(gateway, is_ipx_optional, NO_IPX)?);
+    let mut drawbacks = Vec::from_iter(drawback_if_optional(gateway, is_ipx_optional, NO_IPX)?);
 
     let relay = relay.connect()?;
     let server = match settings.has_ip && relay.ip_error.is_none() {
@@ -89,7 +89,7 @@ pub(super) fn enter(
             .map(|why| format!("it has no ordinary IP: {why}")),
     );
     let resolver = resolver::configure(server, relay.exit);
-    drawbacks.extend(tolerate(resolver, is_ipx_optional, NO_NAMES)?);
+    drawbacks.extend(drawback_if_optional(resolver, is_ipx_optional, NO_NAMES)?);
     Ok(drawbacks)
 }
 
@@ -104,7 +104,7 @@ pub(super) fn use_host_gateway(
     }
     // A failure here is only a drawback: the program can use the gateway without a mount namespace,
     // and the host's own resolver may know `.ipx` names.
-    if let Some(drawback) = tolerate(create::check(), true, NO_NAMES)? {
+    if let Some(drawback) = drawback_if_optional(create::check(), true, NO_NAMES)? {
         return Ok(vec![drawback]);
     }
     let relay = Relay::start(None)?;
@@ -113,14 +113,14 @@ pub(super) fn use_host_gateway(
     let resolver = resolver::configure(NameServer::GatewayFirst(gateway.name_server()), relay.exit);
     let drawbacks = [
         fuse_drawback(program, has_user_namespace, relay.fuse_error),
-        tolerate(resolver, true, NO_NAMES)?,
+        drawback_if_optional(resolver, true, NO_NAMES)?,
     ];
     Ok(drawbacks.into_iter().flatten().collect())
 }
 
 /// If `step` failed and `is_optional` is set, returns a warning that starts with `effect`. Any
 /// other failure stays an error.
-fn tolerate(
+fn drawback_if_optional(
     step: anyhow::Result<()>,
     is_optional: bool,
     effect: &str,

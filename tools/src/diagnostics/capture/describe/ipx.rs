@@ -68,9 +68,11 @@ impl Decoder {
         self.set_protocol(name);
         let decoded = match socket {
             ipxf::SOCKET if socket == to => return self.ipxf(header, data),
-            rip::SOCKET => routes(data).map_err(|error| validate::diagnose_rip(error, data)),
-            sap::SOCKET => services(data).map_err(|error| validate::diagnose_sap(error, data)),
-            echo::SOCKET => ping(data).map_err(|problem| DropReason::EchoMalformed { problem }),
+            rip::SOCKET => describe_rip(data).map_err(|error| validate::diagnose_rip(error, data)),
+            sap::SOCKET => describe_sap(data).map_err(|error| validate::diagnose_sap(error, data)),
+            echo::SOCKET => {
+                describe_echo(data).map_err(|problem| DropReason::EchoMalformed { problem })
+            }
             _ => return None,
         };
         // A packet that is only from a well-known socket goes to a program, and the stack does not
@@ -122,13 +124,13 @@ impl Decoder {
     }
 }
 
-fn ping(data: &[u8]) -> Result<String, Malformed> {
+fn describe_echo(data: &[u8]) -> Result<String, Malformed> {
     let echo = Echo::parse(data)?;
     let kind = if echo.is_reply { "reply" } else { "request" };
     Ok(format!("{kind} {}", echo.id))
 }
 
-fn routes(data: &[u8]) -> Result<String, Malformed> {
+fn describe_rip(data: &[u8]) -> Result<String, Malformed> {
     let (operation, entries) = rip::parse(data)?;
     let entry = |rip::Entry {
                      network,
@@ -147,7 +149,7 @@ fn routes(data: &[u8]) -> Result<String, Malformed> {
     ))
 }
 
-fn services(data: &[u8]) -> Result<String, Malformed> {
+fn describe_sap(data: &[u8]) -> Result<String, Malformed> {
     let scope = |nearest| if nearest { "nearest " } else { "" };
     let entry = |sap::Entry {
                      name,
