@@ -55,7 +55,7 @@ unsafe fn accept_with(
     let kernel_accept = |fd| {
         let connection = kernel_accept(fd);
         keeping_errno(|| {
-            lifetime::note_new(connection, State::Unmanaged, LocalFlags::UNKNOWN_HISTORY)
+            lifetime::init_slot(connection, State::Unmanaged, LocalFlags::UNKNOWN_HISTORY)
         });
         connection
     };
@@ -87,7 +87,7 @@ unsafe fn accept_with(
             _ => State::TcpPair,
         };
         let connection = connection.into_raw();
-        lifetime::note_new(
+        lifetime::init_slot(
             connection,
             state,
             LocalFlags::ESTABLISHED | LocalFlags::UNKNOWN_HISTORY,

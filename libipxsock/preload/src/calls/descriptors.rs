@@ -134,7 +134,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
             result => result,
         };
         let give_int = |socket: Socket| {
-            let value = int_answer(socket, request)?;
+            let value = answer_int_ioctl(socket, request)?;
             let to = (argument as *mut c_int)
                 .as_mut()
                 .ok_or(CallError::Errno(libc::EFAULT))?;
@@ -164,7 +164,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
 
 /// Answers `FIONREAD`, `TIOCOUTQ` or `SIOCATMARK` in the cases where the kernel's answer would be
 /// wrong.
-fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
+fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
     match (
         identify::state_unless_sandboxed(socket, identify::state_for_input),
         request,
@@ -231,7 +231,7 @@ fn close_around_hidden(
             .filter(|(_, slot)| ![State::Hidden, State::Unknown].contains(&slot.state()))
         {
             companion::remove(slot);
-            slot.note_close();
+            slot.record_close();
         }
     }
     for (fd, _) in table::slots(first..=last).filter(|&(fd, _)| keep_if_hidden(fd)) {

@@ -46,7 +46,7 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         checked(c_library())?;
         // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
-        if !epoll::note_registration(socket.slot, epoll, event) {
+        if !epoll::record_registration(socket.slot, epoll, event) {
             return Ok(0);
         }
         // Create the companion now. If it were created later, the library could not tell whether
@@ -163,7 +163,7 @@ fn adjust_events(
             events: epoll::DISARMED,
             ..registration
         };
-        epoll::note_registration(slot, epoll, Some(disarmed));
+        epoll::record_registration(slot, epoll, Some(disarmed));
         if !kernel::events(companion.fd(), PollFlags::IN).is_empty() || has(libc::EPOLLET) {
             let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
         }

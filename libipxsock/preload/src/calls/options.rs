@@ -44,7 +44,7 @@ pub(super) unsafe extern "C" fn setsockopt(
             },
         };
         let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
-        note_option(socket, level, name);
+        record_option(socket, level, name);
         let is_tcp_boolean =
             level == libc::IPPROTO_TCP && [libc::TCP_NODELAY, libc::TCP_CORK].contains(&name);
         if let (State::TcpPair, true, Some(&value)) =
@@ -82,8 +82,8 @@ pub(super) unsafe extern "C" fn setsockopt(
 }
 
 /// Records which options must be read back if the socket later gets a pair or a companion.
-fn note_option(socket: Socket, level: c_int, name: c_int) {
-    daemon_options::note_option(
+fn record_option(socket: Socket, level: c_int, name: c_int) {
+    daemon_options::record_option(
         socket.slot,
         level,
         daemon_options::unprivileged_name(level, name),

@@ -20,14 +20,14 @@ macro_rules! observed {
 }
 
 observed! {
-    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int { if !new.is_null() { wait::note_handler(signal) } }
-    fn signal(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn __sysv_signal(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn sysv_signal(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn bsd_signal(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn ssignal(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn sigset(number: c_int, handler: usize) -> usize { wait::note_handler(number) }
-    fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int { wait::note_handler(signal) }
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int { if !new.is_null() { wait::record_handler_change(signal) } }
+    fn signal(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn __sysv_signal(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn sysv_signal(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn bsd_signal(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn ssignal(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn sigset(number: c_int, handler: usize) -> usize { wait::record_handler_change(number) }
+    fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int { wait::record_handler_change(signal) }
 }
 
 #[unsafe(no_mangle)]
@@ -41,7 +41,7 @@ pub(super) unsafe extern "C" fn prctl(
     // SAFETY: these are the program's own arguments.
     let result = unsafe { real::prctl(option, a, b, c, d) };
     if option == libc::PR_SET_SECCOMP && result == 0 {
-        forks::note_sandbox();
+        forks::record_sandbox();
     }
     result
 }

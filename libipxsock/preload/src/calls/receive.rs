@@ -172,10 +172,10 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
 ///
 /// # Safety
 /// The kernel has filled in `message`.
-unsafe fn note_passed(message: &msghdr) {
+unsafe fn reset_slots_of_passed(message: &msghdr) {
     // SAFETY: the caller meets this function's safety requirements.
     for fd in message::passed_descriptors(unsafe { message::control_messages(message) }) {
-        keeping_errno(|| lifetime::note_new(fd, State::Unknown, LocalFlags::empty()));
+        keeping_errno(|| lifetime::init_slot(fd, State::Unknown, LocalFlags::empty()));
     }
 }
 
@@ -205,7 +205,7 @@ pub(super) unsafe extern "C-unwind" fn recvmsg(
         on_socket(fd, ours, || {
             let len = real::recvmsg(fd, message, flags);
             if len >= 0 {
-                note_passed(&*message);
+                reset_slots_of_passed(&*message);
             }
             len
         })
@@ -235,7 +235,8 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
         };
         on_socket(fd, ours, || {
             let count = real::recvmmsg(fd, messages, count, flags, timeout);
-            (0..count).for_each(|index| note_passed(&(*messages.add(index as usize)).msg_hdr));
+            (0..count)
+                .for_each(|index| reset_slots_of_passed(&(*messages.add(index as usize)).msg_hdr));
             count
         })
     }

@@ -234,7 +234,7 @@ pub(super) unsafe fn send_one(
 }
 
 /// Records that the descriptors in an `SCM_RIGHTS` message are about to be duplicated.
-fn note_passed(message: &Outgoing) {
+fn mark_passed_as_shared(message: &Outgoing) {
     let passed = message::passed_descriptors(message.control_messages());
     passed
         .filter_map(table::slot)
@@ -251,7 +251,7 @@ pub(super) unsafe extern "C-unwind" fn sendmsg(
     unsafe {
         let ours = |socket: Socket| {
             let message = Outgoing::new(*message.as_ref().ok_or(CallError::PassThrough)?);
-            note_passed(&message);
+            mark_passed_as_shared(&message);
             send_message(
                 socket,
                 identify::state_for_transfer(socket, identify::state),
@@ -281,7 +281,8 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
         };
         // SAFETY: the program guarantees that each entry is as `sendmsg` requires.
         let outgoing = |entry: &mmsghdr| unsafe { Outgoing::new(entry.msg_hdr) };
-        all.iter().for_each(|entry| note_passed(&outgoing(entry)));
+        all.iter()
+            .for_each(|entry| mark_passed_as_shared(&outgoing(entry)));
         if all
             .iter()
             .all(|entry| is_for_the_kernel(socket, &outgoing(entry)))

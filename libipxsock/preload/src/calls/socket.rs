@@ -32,7 +32,7 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
         (_, libc::NETLINK_ROUTE) if domain == libc::AF_NETLINK => State::Netlink,
         _ => State::Unmanaged,
     };
-    keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));
+    keeping_errno(|| lifetime::init_socket_slot(fd, state, domain == libc::AF_INET6, kind));
     fd
 }
 
@@ -48,7 +48,7 @@ pub(super) unsafe extern "C" fn socketpair(
         let result = real::socketpair(domain, kind, protocol, ends);
         if result == 0 {
             for fd in *ends {
-                keeping_errno(|| lifetime::note_socket(fd, State::Unmanaged, false, kind));
+                keeping_errno(|| lifetime::init_socket_slot(fd, State::Unmanaged, false, kind));
             }
         }
         result

@@ -122,7 +122,7 @@ unsafe fn while_writable(start: *mut c_void, len: usize, change: impl FnOnce()) 
 
 /// Whether the loader has made `address` read-only after relocation.
 fn is_relro(address: usize) -> bool {
-    unsafe extern "C" fn look(
+    unsafe extern "C" fn is_in_relro_segment(
         object: *mut libc::dl_phdr_info,
         _: usize,
         address: *mut c_void,
@@ -146,5 +146,10 @@ fn is_relro(address: usize) -> bool {
             .into()
     }
     // SAFETY: the callback uses its last argument only as a number, and never dereferences it.
-    unsafe { libc::dl_iterate_phdr(Some(look), std::ptr::without_provenance_mut(address)) != 0 }
+    unsafe {
+        libc::dl_iterate_phdr(
+            Some(is_in_relro_segment),
+            std::ptr::without_provenance_mut(address),
+        ) != 0
+    }
 }

@@ -120,32 +120,32 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_execve => exec::execve(a as _, b as _, c as _).into(),
             libc::SYS_execveat => exec::execveat(fd, b as _, c as _, d as _, e as _).into(),
             libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
-            _ => note_result(number, a, c_library()),
+            _ => record_effect(number, a, c_library()),
         }
     }
 }
 
 /// Records the effect of a call that the library only observes, and returns its result. `first` is
 /// the call's first argument.
-fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
+fn record_effect(number: c_long, first: usize, result: c_long) -> c_long {
     let is_fork = number == libc::SYS_clone && first & libc::CLONE_VM as usize == 0;
     #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
     let is_fork = is_fork || number == libc::SYS_fork;
     match number {
         _ if result < 0 => {}
         _ if is_fork => {
-            forks::note_new_process();
+            forks::record_new_process();
             if result == 0 {
                 forks::become_child();
             }
         }
         // Operations 0 and 1 enter strict mode and install a filter. The others are queries.
         libc::SYS_seccomp if first <= libc::SECCOMP_SET_MODE_FILTER as usize => {
-            forks::note_sandbox()
+            forks::record_sandbox()
         }
-        libc::SYS_rt_sigaction => wait::note_handler(first as c_int),
+        libc::SYS_rt_sigaction => wait::record_handler_change(first as c_int),
         libc::SYS_pidfd_getfd => {
-            _ = lifetime::note_new(result as c_int, State::Unknown, LocalFlags::empty())
+            _ = lifetime::init_slot(result as c_int, State::Unknown, LocalFlags::empty())
         }
         _ => {}
     }

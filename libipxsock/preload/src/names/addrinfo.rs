@@ -37,7 +37,7 @@ unsafe extern "C" fn getaddrinfo(
             .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
     if hints.ai_family == libc::AF_INET6 {
-        super::rpc::note_ipv6_lookup(ours.as_ref().ok().map(|(address, _)| *address));
+        super::rpc::record_ipv6_lookup(ours.as_ref().ok().map(|(address, _)| *address));
     }
     let (address, found) = match ours {
         Ok(ours) => ours,

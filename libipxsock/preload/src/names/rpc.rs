@@ -28,7 +28,7 @@ struct Netconfig {
     family: *const c_char,
 }
 
-pub(super) fn note_ipv6_lookup(node: Option<IpAddr>) {
+pub(super) fn record_ipv6_lookup(node: Option<IpAddr>) {
     LAST_IPV6_LOOKUP.set(match node {
         Some(IpAddr::V6(address)) => Some(address),
         _ => None,

@@ -33,7 +33,7 @@ pub fn start(in_every_child: extern "C" fn()) {
     extern "C" fn before() {
         FORKING.store(true, SeqCst);
         wait_briefly(|| FORK_GUARDS.load(SeqCst) == 0);
-        note_new_process();
+        record_new_process();
     }
     extern "C" fn in_parent() {
         FORKING.store(false, SeqCst);
@@ -72,7 +72,7 @@ pub fn shares_parents_memory() -> bool {
 }
 
 /// Records that every descriptor may now have a duplicate in another process.
-pub fn note_new_process() {
+pub fn record_new_process() {
     COUNT.fetch_add(1, SeqCst);
 }
 
@@ -90,7 +90,7 @@ pub fn may_have_threads() -> bool {
 
 /// Records that the program has installed a seccomp filter. The filter may kill the process for a
 /// system call that its author did not foresee.
-pub fn note_sandbox() {
+pub fn record_sandbox() {
     IS_SANDBOXED.store(true, SeqCst);
 }
 

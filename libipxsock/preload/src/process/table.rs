@@ -292,7 +292,7 @@ impl Slot {
     }
 
     /// Marks a new socket as private, until it is duplicated or the process forks.
-    pub fn note_private(&self) {
+    pub fn mark_private(&self) {
         self.created_at_fork_count.store(forks::count(), Relaxed);
     }
 
@@ -303,7 +303,7 @@ impl Slot {
 
     /// Records that the descriptor is about to close. An unmanaged slot stays unmanaged, because
     /// any socket that reuses the number is created through the library.
-    pub fn note_close(&self) {
+    pub fn record_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
         self.duplicate_of.store(0, Relaxed);

@@ -53,8 +53,8 @@ pub const fn watch(fd: c_int, events: i16) -> pollfd {
     }
 }
 
-/// Notes that the program may have changed the handler of `signal`.
-pub fn note_handler(signal: c_int) {
+/// Records that the program may have changed the handler of `signal`.
+pub fn record_handler_change(signal: c_int) {
     if (1..=64).contains(&signal) && !FAULTS.contains(&signal) {
         CHANGED.fetch_or(1 << (signal - 1), SeqCst);
     }

@@ -11,7 +11,7 @@ use crate::process::{forks, hidden};
 use crate::sys::result::keeping_errno;
 
 /// Initialises the slot of a descriptor that a call has just created.
-pub fn note_new(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'static Slot> {
+pub fn init_slot(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'static Slot> {
     let slot = table::slot(fd)?;
     // If the slot still has a companion, its socket was closed by a call that bypassed the library.
     companion::remove(slot);
@@ -20,13 +20,13 @@ pub fn note_new(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'st
 }
 
 /// Initialises the slot of a new socket. `kind` is the `type` argument of `socket`, with its flags.
-pub fn note_socket(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
+pub fn init_socket_slot(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
     let mut local_flags = LocalFlags::empty();
     local_flags.set(LocalFlags::IPV6, is_ipv6);
     local_flags.set(LocalFlags::NONBLOCK, kind & libc::SOCK_NONBLOCK != 0);
     local_flags.set(LocalFlags::CLOEXEC, kind & libc::SOCK_CLOEXEC != 0);
-    if let Some(slot) = note_new(fd, state, local_flags) {
-        slot.note_private();
+    if let Some(slot) = init_slot(fd, state, local_flags) {
+        slot.mark_private();
     }
 }
 
@@ -51,7 +51,7 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
     // check whether the socket still exists. So keep the pipe open until the socket is closed.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
-    slot.note_close();
+    slot.record_close();
     close()
 }
 
@@ -81,12 +81,12 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         }
         _ => duplicate(),
     };
-    keeping_errno(|| note_duplicate(from, original, fd));
+    keeping_errno(|| init_duplicate_slot(from, original, fd));
     fd
 }
 
 /// Initialises the slot of `fd`, a new duplicate of `from`, whose slot is `original`.
-fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
+fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
         State::ListenerWithCompanion => State::KernelTcp,
         State::UdpWithCompanion => State::KernelUdp,
@@ -103,7 +103,7 @@ fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
         | LocalFlags::FILE_FLAGS_CHANGED;
     // SAFETY: the descriptor is open, and the program cannot close it before this call has returned
     // it.
-    if let (Some(_), Ok(copy)) = (note_new(fd, state, local_flags), unsafe {
+    if let (Some(_), Ok(copy)) = (init_slot(fd, state, local_flags), unsafe {
         Socket::borrow(fd)
     }) {
         copy.slot

@@ -44,7 +44,7 @@ pub fn prefers_node(slot: &Slot) -> bool {
 
 /// Records which side had input. If nothing was consumed, as in a peek, that does not count towards
 /// flipping the order, so the following receive gets the same datagram.
-pub fn note_source(slot: &Slot, was_node: bool, consumed_nothing: bool) {
+pub fn record_source(slot: &Slot, was_node: bool, consumed_nothing: bool) {
     slot.set_flags(LocalFlags::NODE_FIRST, was_node);
     slot.receives_in_a_row
         .fetch_add((!consumed_nothing).into(), Relaxed);
@@ -106,7 +106,7 @@ fn wait_and_take<T>(
         }
         // If only one side is ready, try that side first.
         if (kernel_events == 0) != (companion_events == 0) {
-            note_source(socket.slot, kernel_events == 0, true);
+            record_source(socket.slot, kernel_events == 0, true);
         }
         let kernel_side = match kernel_events & libc::POLLRDHUP {
             0 => Side::Kernel,
@@ -158,7 +158,7 @@ fn try_both<T>(
         match attempt(socket, side) {
             Err(WOULD_BLOCK) => {}
             result => {
-                note_source(
+                record_source(
                     socket.slot,
                     side == Side::Node,
                     call_flags & libc::MSG_PEEK != 0,

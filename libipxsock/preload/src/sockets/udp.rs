@@ -15,7 +15,7 @@ use rustix::net::sockopt::Timeout;
 
 use super::companion::{self, Companion, ancillary, server};
 use super::identify;
-use super::multiplex::{self, Side, WOULD_BLOCK, note_source, prefers_node};
+use super::multiplex::{self, Side, WOULD_BLOCK, prefers_node, record_source};
 use super::pair::{datagram, flags};
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
@@ -49,7 +49,7 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     if !server::is_reachable_from_node(&kernel) {
         return fail(libc::ENETUNREACH);
     }
-    server::note_family(socket, &kernel);
+    server::record_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
     let bound = match kernel.address.port() {
         // If another thread binds the socket first, its port serves equally well.
@@ -99,7 +99,7 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         rustix::net::connect_unspec(socket.fd)?;
     }
     // As in Linux, the socket is bound to an ephemeral port even if the `connect` fails.
-    server::note_family(socket, &KernelSocket::of(socket.fd)?);
+    server::record_family(socket, &KernelSocket::of(socket.fd)?);
     check_family(socket, remote)
         .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| bind_on_node(socket, None)))?;
     bind_on_node(socket, Some(remote))?;
@@ -435,6 +435,6 @@ pub fn next_len(socket: Socket) -> Result<usize> {
     let next = is_next
         .then(|| datagram::peek(companion.fd(), companion.key()))
         .flatten();
-    note_source(socket.slot, next.is_some(), true);
+    record_source(socket.slot, next.is_some(), true);
     next.map(|(_, len)| len).ok_or(CallError::PassThrough)
 }

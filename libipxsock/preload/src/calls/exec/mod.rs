@@ -100,7 +100,7 @@ macro_rules! spawn {
                 let call = |file, argv, envp| real::$name(pid, file, actions, attributes, argv, envp);
                 start(file, Lookup::$lookup, argv, envp, &call)
             };
-            forks::note_new_process();
+            forks::record_new_process();
             result
         }
     )*};

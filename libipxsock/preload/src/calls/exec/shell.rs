@@ -14,7 +14,7 @@ use crate::sys::string_array::StringArray;
 /// # Safety
 /// `command` is null or a C string.
 unsafe fn with_variables(command: *const c_char) -> Option<CString> {
-    forks::note_new_process();
+    forks::record_new_process();
     // SAFETY: the caller guarantees that `command` is null or a C string, and `environ` is a valid
     // array.
     let (command, environment) = unsafe {

@@ -28,7 +28,7 @@ pub(super) unsafe fn start(
 ) -> c_int {
     // `vfork` and `posix_spawn` run no fork handlers, so record the new process here. A child of
     // `vfork` shares its parent's memory, so the parent sees this record too.
-    forks::note_new_process();
+    forks::record_new_process();
     // SAFETY: the caller meets this function's safety requirements.
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
     let start_with_changes = || {

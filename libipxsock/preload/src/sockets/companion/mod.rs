@@ -106,7 +106,7 @@ impl Companion {
 
     /// Registers the companion in `epoll`, with the same events and data as its socket.
     pub fn register(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
-        note_registered(event.u64);
+        add_to_bloom_filter(event.u64);
         epoll::register_companion(slot, epoll, self.companion_fd, event);
     }
 }
@@ -134,7 +134,7 @@ fn bit_for(data: u64) -> (&'static AtomicU64, u64) {
     (&REGISTERED[hash as usize / 64], 1 << (hash % 64))
 }
 
-fn note_registered(data: u64) {
+fn add_to_bloom_filter(data: u64) {
     let (word, bit) = bit_for(data);
     word.fetch_or(bit, SeqCst);
 }
@@ -306,7 +306,7 @@ fn install(
         HIGHEST_OWNER.fetch_max(socket.number(), SeqCst);
         socket.slot.related_fd.store(companion_fd, SeqCst);
         socket.slot.set_state(state);
-        epoll::registrations(socket.slot).for_each(|(_, event)| note_registered(event.u64));
+        epoll::registrations(socket.slot).for_each(|(_, event)| add_to_bloom_filter(event.u64));
         epoll::register_companion_in_all(socket.slot, socket.number(), companion_fd);
         Ok(())
     })

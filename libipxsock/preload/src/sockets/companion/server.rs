@@ -86,7 +86,7 @@ pub fn with_free_bind(fd: BorrowedFd, bind: impl FnOnce() -> Result<()>) -> Resu
 }
 
 /// Records which address families a UDP socket can talk to.
-pub fn note_family(socket: Socket, kernel: &KernelSocket) {
+pub fn record_family(socket: Socket, kernel: &KernelSocket) {
     let is_bound_to_ipv6 = !kernel.is_wildcard() && kernel.address.ip().to_canonical().is_ipv6();
     socket
         .slot
@@ -101,7 +101,7 @@ fn bind_udp(
     wanted: KernelSocket,
     kernel_bind: impl Fn() -> Result<()>,
 ) -> Result<()> {
-    note_family(socket, &wanted);
+    record_family(socket, &wanted);
     if wanted.address.port() == 0 {
         return bind_any_udp_port(socket, kernel_bind, None)
             .or_else(|error| continue_without_node(socket, &wanted, error));
@@ -205,13 +205,13 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
         }
         error => return Err(error),
     }
-    note_refusal(socket, error);
+    record_refusal(socket, error);
     Ok(())
 }
 
 /// Records that the socket got no companion. After a permanent error the library leaves the socket
 /// to the kernel, and after any other error it tries again later.
-fn note_refusal(socket: Socket, error: CallError) {
+fn record_refusal(socket: Socket, error: CallError) {
     let slot = socket.slot;
     match error {
         CallError::Errno(libc::EADDRINUSE | libc::EADDRNOTAVAIL | libc::EACCES)
@@ -250,7 +250,7 @@ pub fn synchronize_listener(socket: Socket) {
     if may_retry(socket)
         && let Err(error) = find()
     {
-        note_refusal(socket, error);
+        record_refusal(socket, error);
     }
 }
 
@@ -263,7 +263,7 @@ pub fn synchronize_udp(socket: Socket) {
         let kernel = Some(KernelSocket::of(socket.fd)?)
             .filter(is_reachable_from_node)
             .ok_or(CallError::PassThrough)?;
-        note_family(socket, &kernel);
+        record_family(socket, &kernel);
         // A socket that has only sent over IP has an ephemeral port, but has not asked to receive
         // from the node.
         let spec = match kernel.address.port() != 0 && socket.slot.has(LocalFlags::BOUND) {
@@ -275,7 +275,7 @@ pub fn synchronize_udp(socket: Socket) {
     if may_retry(socket)
         && let Err(error) = find()
     {
-        note_refusal(socket, error);
+        record_refusal(socket, error);
     }
 }
 

@@ -130,7 +130,7 @@ fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
         let _companion = Companion::of(slot);
         companion::remove(slot);
-        slot.note_close();
+        slot.record_close();
         // SAFETY: the library owns the duplicate, and the program does not know its number.
         unsafe { rustix::io::close(fd) };
     }

@@ -102,7 +102,7 @@ pub fn unprivileged_name(level: c_int, name: c_int) -> c_int {
 }
 
 /// Records that the program has set an option on a kernel socket.
-pub fn note_option(slot: &Slot, level: c_int, name: c_int) {
+pub fn record_option(slot: &Slot, level: c_int, name: c_int) {
     if let Some(bit) = position(level, name) {
         slot.options_set.fetch_or(1 << bit, Relaxed);
     }

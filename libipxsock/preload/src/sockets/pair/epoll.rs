@@ -57,7 +57,7 @@ pub fn is_same(first: c_int, second: c_int) -> bool {
 
 /// Records a registration that the kernel has accepted, or with `None` its removal. Returns false
 /// if the slot has no room for another registration.
-pub fn note_registration(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
+pub fn record_registration(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
     let known = slot.registrations().find(|entry| {
         load_registration(entry).is_some_and(|(instance, _)| is_same(instance, epoll))
     });
