@@ -17,6 +17,10 @@ use super::common::Next;
 use super::common::daemon_end::DaemonEnd;
 use crate::context::Context;
 
+/// The smallest backlog of a TCP listener. A whole batch of handshakes can complete before any is
+/// accepted, and some programs, such as Python's, ask for only 5.
+const MIN_BACKLOG: usize = 128;
+
 pub(crate) struct Listener {
     pub id: ListenerId,
     pub local: Local,
@@ -36,6 +40,19 @@ impl Listener {
             backlog,
             awaiting_pair: None,
             awaiting_delivery: None,
+        }
+    }
+
+    /// The backlog to give the stack, when a program asks for `requested`.
+    pub fn tcp_backlog(requested: u32) -> usize {
+        MIN_BACKLOG.max(requested as usize)
+    }
+
+    /// Applies a repeated `listen`. An SPX listener's backlog in the stack is fixed.
+    pub fn set_backlog(&mut self, cx: &mut Context, backlog: u32) {
+        self.backlog = backlog;
+        if let ListenerId::Tcp(id) = self.id {
+            cx.stack.tcp().set_backlog(id, Self::tcp_backlog(backlog));
         }
     }
 

@@ -130,7 +130,7 @@ impl Sockets {
             (StackSocket::Listener(listener), Spec::Listener { local, backlog })
                 if local == listener.local =>
             {
-                listener.backlog = backlog;
+                listener.set_backlog(cx, backlog);
                 Ok(())
             }
             (StackSocket::Datagram(datagram), _) => {

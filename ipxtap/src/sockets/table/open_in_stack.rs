@@ -21,10 +21,6 @@ use crate::sockets::listener::id::ListenerId;
 use crate::sockets::spx::SpxStream;
 use crate::sockets::tcp::TcpStream;
 
-/// The smallest backlog of a TCP listener. A whole batch of handshakes can complete before any is
-/// accepted, and some programs, such as Python's, ask for only 5.
-const MIN_BACKLOG: usize = 128;
-
 impl Sockets {
     /// Opens the socket that `spec` describes. For a connection, `filler` is the number of dummy
     /// bytes that the program's library wrote, to keep the program's socket unwritable until the
@@ -146,7 +142,7 @@ impl Sockets {
                 .map_err(failure)?
         } else {
             let binding = self.binding(cx, requester, local, Port::Tcp)?;
-            let stack_backlog = MIN_BACKLOG.max(backlog as usize);
+            let stack_backlog = Listener::tcp_backlog(backlog);
             let id = (cx
                 .stack
                 .tcp_listen(binding, stack_backlog, options.for_tcp()))

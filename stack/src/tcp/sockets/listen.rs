@@ -24,7 +24,7 @@ impl Tcp {
         backlog: usize,
         options: Options,
     ) -> Result<ListenerId, Error> {
-        let backlog = backlog.min(self.limits.backlog).max(1);
+        let backlog = self.limited_backlog(backlog);
         self.listeners.try_insert_with_key(|id| {
             let holder = Holder::socket(id, binding.scope, false);
             let port = ports.reserve(Protocol::Tcp, binding.port, holder)?;
@@ -42,6 +42,19 @@ impl Tcp {
         if let Some(listener) = self.listeners.get_mut(id) {
             listener.set_options(options);
         }
+    }
+
+    /// Changes a listener's backlog, as a second `listen` does. Connections that are already queued
+    /// stay.
+    pub fn set_backlog(&mut self, id: ListenerId, backlog: usize) {
+        let backlog = self.limited_backlog(backlog);
+        if let Some(listener) = self.listeners.get_mut(id) {
+            listener.set_backlog(backlog);
+        }
+    }
+
+    fn limited_backlog(&self, backlog: usize) -> usize {
+        backlog.min(self.limits.backlog).max(1)
     }
 
     /// Takes the oldest connection from the accept queue. No event reports what happened to the

@@ -54,6 +54,10 @@ impl Listener {
         self.options = options;
     }
 
+    pub fn set_backlog(&mut self, backlog: usize) {
+        self.backlog = backlog;
+    }
+
     /// Whether the accept queue can take no more connections from `peer`.
     pub fn is_full_for(&self, peer: Host) -> bool {
         let held = || self.queued_by_peer.get(peer);

@@ -5,6 +5,7 @@ import socket
 
 import peer
 from support import (
+    TIMEOUT,
     BlockedCall,
     address_of,
     case,
@@ -100,3 +101,16 @@ def second_attempt_keeps_the_port_and_the_options(bound_to):
     sock.connect(peer.echo_address())
     expect(sock.getsockname(), (address_of("OWN"), 5000))
     expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)
+
+
+@case()
+def a_second_listen_raises_the_backlog():
+    listener = tcp()
+    listener.bind(("", 5000))
+    listener.listen(1)
+    listener.listen(1000)
+    # Nothing is accepted, so each `connect` completes only if the backlog has room.
+    clients = [tcp() for _ in range(300)]
+    for client in clients:
+        client.settimeout(TIMEOUT)
+        expect(outcome(client.connect, (address_of("OWN"), 5000)), None)
