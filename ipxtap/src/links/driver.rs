@@ -33,7 +33,8 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
 
     /// Predicts errors of `open` without opening anything. A reload calls this before it closes the
-    /// link that is being replaced. `gets_new_device` means that closing that link deletes the device.
+    /// link that is being replaced. `gets_new_device` is true if closing that link deletes its
+    /// device, so that `open` will create a new one.
     fn check(&self, _gets_new_device: bool) -> anyhow::Result<()> {
         Ok(())
     }

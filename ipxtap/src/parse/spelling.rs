@@ -16,7 +16,7 @@ pub(crate) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
 }
 
 /// The entry of `known` that is closest to `word`, if it is close enough to be a typo: at most one
-/// edit for every three characters.
+/// edit for every three characters, rounded up.
 pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_ascii_lowercase();
     let (distance, nearest) = known

@@ -66,7 +66,8 @@ pub enum RequestError<'a> {
         "the daemon has closed the control connection: see its log, and start it again if it has stopped"
     )]
     ConnectionClosed,
-    /// The request was sent, but the daemon closed the reply socket without answering.
+    /// The request was sent, with a socket for its answer, but the daemon closed that socket without
+    /// answering.
     #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
     Dropped,
     /// The daemon's queue stayed full, so nothing was sent.

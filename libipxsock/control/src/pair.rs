@@ -61,7 +61,8 @@ pub fn socket_type(kind: SocketKind) -> SocketType {
 }
 
 /// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must accompany these options, if they
-/// set `SO_LINGER` to 0.
+/// set `SO_LINGER` to 0. With that option `close` must send a reset and `shutdown` must not. The
+/// daemon needs the probe, a spare Unix socket in the program's network namespace, to tell them apart.
 pub fn probe_for(options: &[SocketOption]) -> Option<Descriptor> {
     let resets = |option: &SocketOption| {
         (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)

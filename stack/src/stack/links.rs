@@ -25,7 +25,7 @@ impl Stack {
     }
 
     /// Adds a link with its own [`Link`] implementation. It is down until it calls
-    /// [`Interface::come_up`].
+    /// [`Interface::come_up`], or the driver calls [`Stack::set_link_up`].
     pub fn attach(&mut self, config: LinkConfig, link: impl Link) -> LinkId {
         self.layers.links.attach(config, Box::new(link))
     }

@@ -1,8 +1,11 @@
 //! IPX on one WAN circuit: a link of the stack, with its output queue.
 //!
 //! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
-//! network number. IPXWAN is skipped if PPP's IPX Control Protocol (IPXCP) has already agreed on
-//! that number.
+//! network number. It has two phases: Timer Requests choose the master and measure the delay, and an
+//! information exchange then gives the number. IPXWAN is skipped if PPP's IPX Control Protocol
+//! (IPXCP) has already agreed on that number.
+//!
+//! `cx.port` is the WAN attachment, such as a serial line, that carries this circuit.
 
 use std::time::Duration;
 
@@ -88,10 +91,12 @@ impl Session {
         self.link.is_some()
     }
 
+    /// Whether IPXWAN has a Timer Request that waits to be sent.
     pub fn has_pending_timer_request(&self) -> bool {
         self.exchange.has_pending_timer_request()
     }
 
+    /// Whether IPXWAN is in its second phase.
     pub fn is_exchanging_information(&self) -> bool {
         self.exchange.is_exchanging_information()
     }
@@ -101,6 +106,7 @@ impl Session {
         if let Some((link, _)) = self.link.take() {
             cx.io.remove_link(link);
             cx.port.links.retain(|&other| other != link);
+            // Sockets that were waiting for room in the link's queue must try again.
             cx.port.made_room = true;
         }
         (self.queue).clear(|packet| {
@@ -144,7 +150,8 @@ impl Session {
             }
             // A Timer Request may be the only sign that the peer has restarted (RFC 1362 §3). On a
             // link whose network number and node addresses came from IPXCP, the request starts
-            // IPXWAN, whose values then replace IPXCP's (RFC 1552 §2.4 and §3.1).
+            // IPXWAN, whose values then replace IPXCP's (RFC 1552 §2.4 and §3.1). Only a link that
+            // IPXWAN brought up has a role, and only there does the request mean a restart.
             if negotiated.role.is_some() {
                 cx.report(PortError::Restarted);
             }
@@ -153,6 +160,7 @@ impl Session {
         // Queue our own Timer Request before any response to the peer's.
         self.exchange.poll(cx)?;
         if let Some(negotiated) = self.exchange.receive(cx, packet)? {
+            // Our node address comes from the router's primary, or internal, network number.
             let node = node_address(router(cx.port)?.primary);
             self.add_link(cx, negotiated, node);
         }

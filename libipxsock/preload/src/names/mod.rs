@@ -1,8 +1,11 @@
-//! Name look-ups in `.ipx`, and the virtual interface `ipx0`.
+//! Name look-ups in `.ipx`, and `ipx0`: an interface with the node's addresses, which the library
+//! only reports to the program. It is not a gateway's TUN device.
 //!
 //! `lookup` resolves names through the daemon, and `addrinfo`, `hostent` and `interfaces` export
 //! the libc functions that use it. These functions may allocate, as libc's own versions do.
-//! `resolver` and `dns` serve programs that make DNS queries themselves.
+//! `resolver` and `dns` serve programs that make DNS queries themselves. `netlink` adds `ipx0` to
+//! netlink's address lists, `rpc` corrects rpcbind's answers for IPv6 clients, and `text` has
+//! `ipx_pton` and `ipx_ntop`.
 
 mod addrinfo;
 pub mod dns;

@@ -273,9 +273,9 @@ fn restore_original(socket: Socket, original: Descriptor, state: State) -> Resul
 
 /// Replaces a pair by a new kernel socket with the same binding, and with `options`.
 ///
-/// Duplicates of the descriptor keep the old pair. Only the daemon could pass them a kernel socket,
-/// and by holding that socket the daemon would delay the `close` of what may become an IP
-/// connection.
+/// Duplicates of the descriptor keep the old pair. To give them the new socket, the daemon would
+/// have to keep a copy of it. If the program then connected the socket over IP, that copy would keep
+/// the connection open after `close`.
 fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {
         SocketKind::Outgoing { local, .. } => local,

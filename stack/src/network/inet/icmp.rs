@@ -43,7 +43,7 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
-    /// Allows [`ERROR_LIMIT`] errors in each 500 ms.
+    /// Allows [`ERROR_LIMIT`] errors in each window, whose length is 0 s plus 500 ms.
     error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }

@@ -71,7 +71,8 @@ struct Membership {
     event_queued: bool,
     /// Which limit the connection counts against, such as the one on half-open connections.
     class: Class,
-    /// The connection takes a share of the congestion window that [`ShortRttClamp`] divides.
+    /// The connection has much to send, on a path with a very short round trip. [`ShortRttClamp`]
+    /// caps the congestion windows of such connections, by dividing one budget among them.
     is_bulk_sender: bool,
 }
 
