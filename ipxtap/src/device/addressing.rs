@@ -92,7 +92,7 @@ fn change_ipv4_route(request: libc::c_ulong, range: Ipv4Net, target: Target) -> 
         Target::Device(name) => route.rt_dev = name.as_ptr().cast_mut(),
         Target::Unreachable { metric } => {
             route.rt_flags |= libc::RTF_REJECT;
-            // The kernel subtracts one, because 0 means "no metric" in this request.
+            // `rt_metric` holds the metric plus one, so that 0 can mean "no metric".
             route.rt_metric = metric as libc::c_short + 1;
         }
     }

@@ -4,6 +4,10 @@
 //! A *flow* is an entry of the gateway's translation table. A *stand-in* is the IP address that
 //! represents a peer to the kernel. A *last-resort* gateway gets packets for the ports that nothing
 //! else on the node holds.
+//!
+//! A node can have many gateways, each with its TUN device in a different network namespace, and so
+//! with its own kernel. Each belongs to a Unix user. A *privileged* gateway may use ports below
+//! 1024. A gateway *holds* the ports that it publishes, and those of its UDP flows.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -61,6 +65,9 @@ impl Gateway {
 impl Gateways<'_> {
     /// Processes a packet from a peer if it is for a gateway, and returns whether it was. All other
     /// packets, including malformed ones, are left to the node's own TCP and UDP.
+    ///
+    /// A packet without a flow is queued for [`process_pending`](Self::process_pending), because
+    /// only that method has the [`Directory`] that gives the sender a stand-in.
     pub(crate) fn try_receive(
         &mut self,
         now: Instant,
@@ -85,8 +92,8 @@ impl Gateways<'_> {
         true
     }
 
-    /// Delivers the packets that were waiting for their sender's stand-in, and retries waiting DNS
-    /// queries.
+    /// Delivers the queued packets that had no flow, taking each sender's stand-in from
+    /// `directory`. Also retries the kernels' DNS queries for IPX names that were not known yet.
     pub fn process_pending(&mut self, now: Instant, directory: &mut impl Directory) {
         self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
@@ -231,8 +238,8 @@ impl Gateways<'_> {
     fn offer_syn(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, offer: Offer) {
         let syn = offer.syn.clone();
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
-        // The kernel may already have a connection with these addresses and ports, mapped to
-        // another port of the node.
+        // The kernel may already have opened a connection with these addresses and ports. The SYN
+        // did not match that flow if the gateway had to give the flow another port on the node.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken
             || !self.make_room_for_peer(now, id, path.remote)
@@ -246,7 +253,8 @@ impl Gateways<'_> {
     }
 
     /// Offers a SYN that gateway `id` has refused to the next possible server: first to the same
-    /// kernel over IPv6, and then to the next last-resort gateway. Returns whether there was one.
+    /// kernel over IPv6, and then to the next last-resort gateway. Returns `false` if there is
+    /// nowhere left to offer it.
     pub(super) fn offer_again(
         &mut self,
         now: Instant,
@@ -289,8 +297,8 @@ impl Gateways<'_> {
     }
 
     /// Handles a SYN that the kernel has not answered over IPv6. The first timeout only restarts
-    /// the timer. After the second, the SYN counts as refused: it goes to the next gateway, or else
-    /// the peer gets a reset.
+    /// the timer, because the daemon may have been too busy to read the answer. After the second,
+    /// the SYN counts as refused: it goes to the next gateway, or else the peer gets a reset.
     pub(super) fn on_offer_timeout(&mut self, now: Instant, id: GatewayId, kernel_key: KernelKey) {
         let mut is_first = false;
         self.state
@@ -325,8 +333,8 @@ impl Gateways<'_> {
     ) {
         let port = datagram.destination_port;
         let user = self.state.gateway(first).config.user;
-        // We cannot tell which kernel has a socket on the port, so every last-resort gateway of
-        // this user gets a copy.
+        // We cannot tell which kernel has a socket on the port, so every last-resort gateway with
+        // the same owner as `first` gets a copy. Other users must not see the datagram.
         let mut next = Some(first);
         while let Some(id) = next {
             let gateway = self.state.gateway(id);
@@ -351,8 +359,9 @@ impl Gateways<'_> {
         port: u16,
     ) {
         if self.state.gateway(id).is_reachable_at(port) {
-            // The flow's server has closed its socket, and the next server on this port may use the
-            // other IP version.
+            // If this peer has a flow to the port, the server has closed its socket. Remove the
+            // flow, because the next server on this port may use the other IP version. The key of a
+            // UDP flow ignores the peer's port, hence the 0.
             self.remove_flow(id, KernelKey::new(Protocol::Udp, port, stand_in, 0));
             self.state.gateway(id).on_port_closed(now, stand_in, port);
         }

@@ -1,8 +1,10 @@
 //! Gateways translate a kernel's own TCP and UDP packets into this node's TCP and UDP over IPX (RFC
 //! 1791), and back.
 //!
-//! A *kernel* here is the Linux TCP/IP stack behind one TUN device, and each gateway serves one. A
-//! gateway works like a NAT. The kernel addresses each IPX host by its stand-in, an IP address that
+//! A *kernel* here is the Linux TCP/IP stack behind one TUN device, and each gateway serves one.
+//! Each network namespace has its own TCP/IP stack, so one machine can have many such kernels.
+//!
+//! A gateway works like a NAT. The kernel addresses each IPX host by a stand-in, an IP address that
 //! represents it, and the kernel's TCP runs end to end with the peer's. The gateway rewrites the
 //! addresses, the checksum and the MSS. It changes the port only if that is in use on the node, or
 //! is a privileged port that the gateway may not use.

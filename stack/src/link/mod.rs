@@ -74,8 +74,8 @@ pub trait Link: Any + Send {
         None
     }
 
-    /// How many bytes at the start of each frame tell the driver where to send the frame, such as a
-    /// DOSBox client's UDP address. They are not sent themselves.
+    /// How many bytes at the start of each frame say where to send the frame, such as a DOSBox
+    /// client's UDP address. The code that writes to the device reads them, and does not send them.
     fn address_len(&self) -> usize {
         0
     }

@@ -1,4 +1,7 @@
 //! The methods of [`Stack`] that add, remove and drive links.
+//!
+//! The stack does no I/O. A link's *driver* is the code outside the stack that reads and writes the
+//! link's device, and calls these methods.
 
 use ipxaddress::Node;
 
@@ -90,9 +93,12 @@ impl Stack {
         }
     }
 
-    /// Passes a link's frames to `write` until it returns `false`. The refused frame is kept for
-    /// the next call, and a full queue blocks the sockets that send on the link. Returns whether
-    /// any frame has left that queue, which on an impaired link can happen without a write.
+    /// Passes the frames in a link's transmit queue to `write`, until `write` returns `false`. The
+    /// refused frame is kept for the next call. A full queue blocks the sockets that send on the
+    /// link.
+    ///
+    /// Returns whether any frame has left the queue. On a link with impairments (faults added for
+    /// testing), a frame can leave without being written, because it is delayed or dropped.
     pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) -> bool {
         let made_room = self.transmit_frames(link, write);
         self.process_link(link);

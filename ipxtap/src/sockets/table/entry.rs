@@ -22,7 +22,8 @@ const LISTENER_BYTES: usize = 16 << 10;
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
-/// The size of a TCP connection's buffers while its user is at their limit of buffered data.
+/// The size of a TCP connection's buffers while the Unix user who owns it is at their limit of
+/// buffered data.
 const THROTTLED_BUFFER: usize = 16 << 10;
 
 pub(super) struct Entry {

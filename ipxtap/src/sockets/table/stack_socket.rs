@@ -26,9 +26,12 @@ pub(super) enum Handle {
 
 /// A socket in the stack, with the state needed to copy between it and its pair.
 pub(super) enum StackSocket {
-    /// No socket in the stack at present. This is the state of a listener or UDP socket whose IP
-    /// socket in the kernel is unbound, shut down or connected to an IP peer. An `AF_IPX` datagram
-    /// socket is idle until it is bound. A failed `Request::Change` also leaves this state.
+    /// No socket in the stack at present.
+    ///
+    /// A program's listener or UDP socket has two parts: a kernel socket for IP, and this one for
+    /// IPX. This part is idle while the kernel socket is unbound, shut down or connected to an IP
+    /// peer. An `AF_IPX` datagram socket is idle until it is bound. A socket also becomes idle when
+    /// a `Request::Change` fails.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),
@@ -65,7 +68,8 @@ impl StackSocket {
         })
     }
 
-    /// Whether it is a connection that a listener accepted.
+    /// Whether it is a connection that a listener accepted. Only outgoing connections have a
+    /// `bound_to`.
     pub fn is_accepted(&self) -> bool {
         matches!(
             self,
@@ -79,8 +83,8 @@ impl StackSocket {
         matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
     }
 
-    /// The port that this socket reserves for its user. An accepted connection has none, nor has an
-    /// outgoing TCP connection with an ephemeral port.
+    /// The port that other Unix users may not bind while this socket has it. An accepted connection
+    /// has none, nor has an outgoing TCP connection with an ephemeral port.
     pub fn port(&self) -> Option<Port> {
         match self {
             _ if self.is_accepted() => None,
@@ -89,6 +93,7 @@ impl StackSocket {
         }
     }
 
+    /// The socket's kind and addresses, in the form that the control protocol uses.
     pub fn spec(&self) -> Spec {
         let connection = |local: Address, remote| Spec::Connection {
             local: local.into(),

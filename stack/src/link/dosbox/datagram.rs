@@ -29,7 +29,7 @@ pub fn node_of(address: SocketAddrV4) -> Node {
 }
 
 /// Both ends of a datagram between a server and a client. They precede the datagram in each frame
-/// that the server's link exchanges with its UDP driver.
+/// that the server's link exchanges with the code that owns the UDP socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct UdpAddresses {
     /// The client.

@@ -140,7 +140,7 @@ impl ImpairedLink {
     }
 
     /// When the next frame is due. An outgoing frame that was due at the last poll does not count:
-    /// it waits for the device, whose driver knows when to try again.
+    /// it waits for the device, and the code that writes to the device knows when to try again.
     pub fn deadline(&self) -> Option<Instant> {
         let outgoing = self.outgoing.first_arrival_after(self.polled_at);
         outgoing

@@ -16,8 +16,10 @@ pub struct End<'a> {
     pub channel: u16,
 }
 
-/// The fields after the packet type. Each array holds the value for data to the packet's sender,
-/// then for data from it.
+/// The fields after the packet type.
+///
+/// `window` and `packet_size` have one value for each direction. Index 0 is for the data that this
+/// packet's sender receives, and index 1 for the data that it sends.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Setup<'a> {
     /// The version, which should be [`VERSION`].

@@ -93,8 +93,7 @@ pub struct Data<'a> {
 /// Why a circuit is cleared or reset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CauseCodes {
-    /// The cause code. It is zero unless the network, not an endpoint, cleared or reset the
-    /// circuit.
+    /// The cause code. Zero means that an endpoint, not the network, cleared or reset the circuit.
     pub cause: u8,
     /// The diagnostic code, which gives the detailed reason.
     pub diagnostic: u8,

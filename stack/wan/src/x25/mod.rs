@@ -17,7 +17,7 @@ pub fn send(out: &mut Vec<u8>, header: Header, body: Body) {
 }
 
 /// The codes for a Clear or Reset from an endpoint, which X.25 calls a DTE (data terminal
-/// equipment). An endpoint always sends cause zero.
+/// equipment). Cause zero means that the DTE, not the network, cleared or reset the circuit.
 pub fn dte_codes(diagnostic: u8) -> CauseCodes {
     CauseCodes {
         cause: 0,
