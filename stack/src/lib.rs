@@ -14,7 +14,7 @@
 //! - [`endpoint`]: which socket holds a port, and which socket gets a packet.
 //! - [`tcp`], [`udp`], [`spx`] (Novell's reliable transport) and [`raw`] IPX: the four kinds of
 //!   socket.
-//! - [`gateway`]: translates a kernel's own TCP and UDP packets to and from IPX.
+//! - [`gateway`]: translates between IPX and the Linux kernel's own TCP and UDP, on a TUN device.
 //! - [`divert`]: lets a test program exchange whole IPX packets with one peer.
 #![forbid(unsafe_code)]
 

@@ -71,7 +71,8 @@ pub struct Outgoing<'a> {
 }
 
 /// The receive queue and the counters of a node's raw IPX sockets. A socket has no state but its
-/// [`Binding`], which the port manager holds.
+/// [`Binding`], which is stored in the port manager, the node's table of ports and socket numbers
+/// in use.
 pub struct Raw {
     inbox: PacketQueue<Header>,
     /// Keeps one sender from filling `inbox`.
@@ -149,6 +150,8 @@ impl Raw {
         if ports.holds_ipx_socket(Holder::Stack, destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
+        // A destination on network 0 ("this network") is on the network that the socket is bound
+        // to.
         let destination = destination.or_on(packet.from.network);
         let route = route(ipx, links, packet, destination)?;
         let max = match packet.may_fragment {
@@ -195,6 +198,8 @@ impl Raw {
                 |payload| payload.copy_from_slice(data),
             );
         }
+        // The node's own routing (RIP) and service advertising (SAP) must also see a packet that
+        // reaches this node.
         if route.link == LOOPBACK || route.next_hop == Node::BROADCAST {
             ipx.receive_from_program(now, links, &header, data);
         }
@@ -205,8 +210,9 @@ impl Raw {
 /// Reserves a socket number, and returns it.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
-    // In Linux, network 0 meant the primary interface's network. So one socket number cannot be
-    // bound both on network 0 and on the primary network.
+    // In Linux, network 0 meant the network of the primary (default) interface. So here too, one
+    // socket number cannot be bound both on network 0 and on the network of the node's primary
+    // address.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {
         NetworkNumber::LOCAL => primary,

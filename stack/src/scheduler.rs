@@ -14,7 +14,8 @@ use slotmap::{Key, SecondaryMap};
 use crate::Instant;
 use crate::link::LinkId;
 
-/// A position in the queue of senders that are blocked on a link. Lower numbers are served first.
+/// A blocked connection's link, and its position in the queue of connections that wait for that
+/// link. Lower positions are served first.
 type Ticket = (LinkId, u64);
 
 /// Work that the transport must do for one connection.
@@ -115,6 +116,7 @@ impl<Id: Key> Scheduler<Id> {
     /// A blocked connection keeps its position until it has sent something, and then goes to the
     /// back of the queue. So the senders on a slow link are served round-robin.
     pub fn transmitted(&mut self, id: Id, blocked_on: Option<LinkId>, has_sent: bool) {
+        // If the link that `next_task` was serving is full again, stop serving it.
         self.writable_links.pop_if(|link| Some(*link) == blocked_on);
         let ticket = &mut self.entries[id].ticket;
         if !has_sent && ticket.map(|(link, _)| link) == blocked_on {
@@ -138,9 +140,9 @@ impl<Id: Key> Scheduler<Id> {
         self.timers.extend(deadline.map(|new| (new, id)));
     }
 
-    /// Like [`set_timer`](Self::set_timer), but never moves a timer later. The timer then expires
-    /// early, and the transport sets it again. This is cheaper for a deadline that nearly every
-    /// packet postpones.
+    /// Like [`set_timer`](Self::set_timer), but never moves a timer later. If `deadline` is later,
+    /// the timer expires early, and the transport sets it again. This is cheaper for a deadline
+    /// that nearly every packet postpones.
     pub fn set_timer_lazily(&mut self, id: Id, deadline: Option<Instant>) {
         let current = self.entries[id].timer;
         if current.is_none() || deadline < current {

@@ -16,7 +16,8 @@ use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};
 
 /// The most data that we send in one datagram: 65,497 bytes, the limit of IPX fragmentation (IPXF).
-/// IPv4 allows ten bytes more, and we accept datagrams of that size from a peer.
+/// That is 65,535 less 30 for the IPX header and 8 for UDP's. IPv4 allows ten bytes more, and we
+/// accept datagrams of that size from a peer.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
 
 /// The size in bytes of the receive queue that [`Udp::next_datagram`] reads. When it is full,
@@ -52,15 +53,16 @@ pub struct Received<'a> {
 
 struct Socket {
     binding: Binding,
-    /// The addresses and ports of both ends, if the socket is connected. A connected socket is in
-    /// the flow table, and does not hold its port.
+    /// The addresses and ports of both ends, if the socket is connected. A connected socket is
+    /// found by these, in `Udp::flows`. It does not reserve its local port, so another socket may
+    /// bind that port.
     flow: Option<Flow>,
     /// Whether other sockets may bind the same address and port, as with `SO_REUSEADDR`.
     is_shared: bool,
 }
 
 impl Socket {
-    /// The socket's entry in the port manager.
+    /// The socket's entry in the port manager, the node's table of reserved ports.
     fn holder(&self, id: SocketId) -> Holder {
         Holder::socket(id, self.binding.scope, self.is_shared)
     }

@@ -40,7 +40,8 @@ impl Flow {
 }
 
 impl Path {
-    /// Chooses the source address with which a socket bound to `scope` reaches `remote`.
+    /// Chooses the source address with which a socket reaches `remote`. `scope` is the set of local
+    /// addresses that the socket is bound to.
     pub(crate) fn choose(
         network: &impl Network,
         scope: Scope,

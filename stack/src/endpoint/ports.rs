@@ -68,7 +68,8 @@ impl Port {
 /// Something that holds a port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Holder {
-    /// A TCP listener or an unconnected UDP socket. It holds the port only within its `scope`.
+    /// A TCP listener or an unconnected UDP socket. It holds the port only within its `scope`, the
+    /// set of local addresses that it is bound to.
     Socket {
         /// The listener's or socket's id. It is untyped, so that this module does not depend on the
         /// TCP and UDP modules, which define the id types.
@@ -192,7 +193,8 @@ impl PortManager {
             let is_available = self.is_available(space, port, holder);
             return is_available.then_some(port).ok_or(Error::AddressInUse);
         }
-        // An ephemeral port must be free: no user owns it, and no overlapping holder shares it.
+        // An ephemeral port must be free: no user owns it, and no holder overlaps with the new one,
+        // even if the two could share it.
         self.ephemeral_ports(space)
             .find(|&port| {
                 let users = self.ports.get(&(space, port));
@@ -210,8 +212,9 @@ impl PortManager {
             .all(|other| !holder.overlaps(other) || holder.may_share(other))
     }
 
-    /// Records `holder` without checking for conflicts. The port must come from
-    /// [`choose`](Self::choose) or, for an accepted connection, be the port of its listener.
+    /// Records `holder` without checking for conflicts. The caller must have checked already, for
+    /// example with [`choose`](Self::choose). An accepted SPX connection needs no check, because it
+    /// shares the port of its listener.
     pub fn add(&mut self, space: impl Into<PortSpace>, port: u16, holder: Holder) {
         let holders = &mut self.ports.entry((space.into(), port)).or_default().holders;
         match holders.iter_mut().find(|(other, _)| *other == holder) {
@@ -303,8 +306,9 @@ impl PortManager {
 
     /// The listener or unconnected socket that gets a packet for `port` (RFC 1791 §6).
     ///
-    /// The most specific scope wins: the packet's address, then its family, then any family. Of the
-    /// sockets that share a scope, the newest wins, as in Linux.
+    /// The most specific scope wins: the packet's address, then its family (IPX or IPv4), then any
+    /// family, and last [`Scope::Spare`], which IPv6-only wildcard sockets use. Of the sockets that
+    /// share a scope, the newest wins, as in Linux.
     pub fn find_socket<K: Key>(
         &self,
         protocol: Protocol,
@@ -331,8 +335,8 @@ impl PortManager {
     }
 
     /// Chooses the flow of a new TCP connection along `path`, from `port` or, if that is 0, from an
-    /// ephemeral port. `is_unused` says whether a flow is free in TCP's own flow table, which means
-    /// that no connection still needs it.
+    /// ephemeral port. A flow is the four-tuple of addresses and ports. `is_unused` says whether
+    /// none of TCP's own connections still needs a given flow.
     ///
     /// Nothing is reserved, because a connection holds only its flow.
     pub fn choose_tcp_flow(
@@ -363,8 +367,8 @@ impl PortManager {
             .ok_or(Error::AddressNotAvailable)
     }
 
-    /// An ephemeral TCP port that passes `is_unused`, and that a listener on every address could
-    /// take.
+    /// An ephemeral TCP port that passes `is_unused`, and that a server could take with both its
+    /// IPv4 and its IPv6-only wildcard listener.
     pub fn choose_wildcard_port(&mut self, is_unused: impl Fn(u16) -> bool) -> Option<u16> {
         let listeners = [Scope::Unspec, Scope::Spare]
             .map(|scope| Holder::socket(slotmap::DefaultKey::null(), scope, false));

@@ -33,6 +33,7 @@ impl Gateways<'_> {
         let advertised = |name: &str| self.layers.ipx.resolve(&self.layers.links, name);
         let answer = directory.answer(&query.data, &advertised, may_wait);
         match (answer, self.state.gateways.get_mut(&query.gateway)) {
+            // The gateway was freed while the query waited.
             (_, None) => {}
             (Answer::Never, _) => (self.layers.links).discard(
                 Direction::Out,

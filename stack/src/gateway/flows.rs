@@ -20,6 +20,7 @@ use crate::{Instant, Random};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct FlowKey<A> {
     pub protocol: Protocol,
+    /// The local port.
     pub port: u16,
     pub peer: A,
     /// Always zero for UDP, where a reply may come from any port, as in TFTP.
@@ -48,8 +49,8 @@ impl<A> FlowKey<A> {
     }
 }
 
-/// A peer's SYN. It is kept so that, if the kernel refuses it, it can be offered again over IPv6 or
-/// to another program's gateway.
+/// A peer's SYN. It is kept so that, if the kernel refuses it, it can be offered again to the same
+/// kernel over IPv6, or to another gateway.
 #[derive(Clone)]
 pub(super) struct Offer {
     pub syn: tcp::Header,
@@ -63,8 +64,9 @@ pub(super) struct Offer {
 pub(super) enum Attempt {
     Ipv4,
     Ipv6,
-    /// The kernel's time to answer over IPv6 has run out once. The daemon may have been too busy to
-    /// read the answer, so the SYN counts as refused only when that time runs out again.
+    /// The SYN was offered over IPv6, and the wait for an answer has timed out once. The daemon may
+    /// have been too busy to read the answer, so the SYN counts as refused only after a second
+    /// timeout.
     Ipv6Overdue,
 }
 
@@ -80,7 +82,7 @@ pub(super) struct FlowEntry {
 }
 
 impl FlowEntry {
-    /// The flow's state, which selects its list and its idle timeout.
+    /// The flow's state, which selects its list in [`Flows`] and its idle timeout.
     pub fn stage(&self) -> Stage {
         let is_over_ipv6 = self
             .offer

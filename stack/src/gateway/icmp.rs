@@ -104,7 +104,8 @@ impl<'a> Body<'a> {
     }
 }
 
-/// The checksum of a message. ICMPv6's also covers a pseudo header (RFC 4443 §2.3).
+/// The checksum of a message, which is zero if the message already has the right one. ICMPv6's also
+/// covers a pseudo header (RFC 4443 §2.3).
 fn sum(from: IpAddr, to: IpAddr, message: &[u8]) -> u16 {
     let sum = checksum::checksum(message);
     let (IpAddr::V6(from), IpAddr::V6(to)) = (from, to) else {

@@ -50,6 +50,7 @@ impl<'a> Parsed<'a> {
 }
 
 impl Gateway {
+    /// Whether the gateway accepts new flows to `port` when nothing on the node holds that port.
     fn is_last_resort_for(&self, port: u16) -> bool {
         let is_allowed = port >= FIRST_UNPRIVILEGED_PORT || self.config.is_privileged;
         self.config.reach == Reach::LastResort && self.phase == Phase::Running && is_allowed
@@ -183,6 +184,8 @@ impl Gateways<'_> {
     /// The next last-resort gateway for `port`, following `after`. Privileged gateways come before
     /// unprivileged ones, and then older before newer.
     fn last_resort(&self, after: Option<GatewayId>, port: u16) -> Option<GatewayId> {
+        // The lowest rank comes first. Its first part is `false` for a privileged gateway, and its
+        // second part is the id, which is lower for an older gateway.
         let rank = |id: GatewayId| {
             (
                 self.state
@@ -238,8 +241,9 @@ impl Gateways<'_> {
     fn offer_syn(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, offer: Offer) {
         let syn = offer.syn.clone();
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
-        // The kernel may already have opened a connection with these addresses and ports. The SYN
-        // did not match that flow if the gateway had to give the flow another port on the node.
+        // The kernel may already have a connection with these addresses and ports, for which the
+        // gateway had to choose a different port on the node. The SYN then matched no flow on the
+        // IPX side, but would collide with that connection in the kernel.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken
             || !self.make_room_for_peer(now, id, path.remote)
@@ -252,9 +256,9 @@ impl Gateways<'_> {
         self.deliver(now, id, kernel_key, path, Parsed::Segment(syn, &[]));
     }
 
-    /// Offers a SYN that gateway `id` has refused to the next possible server: first to the same
-    /// kernel over IPv6, and then to the next last-resort gateway. Returns `false` if there is
-    /// nowhere left to offer it.
+    /// Offers a SYN that the kernel of gateway `id` has refused to the next possible server: first
+    /// to the same kernel over IPv6, and then to the next last-resort gateway. Returns `false` if
+    /// there is nowhere left to offer it.
     pub(super) fn offer_again(
         &mut self,
         now: Instant,
@@ -334,7 +338,8 @@ impl Gateways<'_> {
         let port = datagram.destination_port;
         let user = self.state.gateway(first).config.user;
         // We cannot tell which kernel has a socket on the port, so every last-resort gateway with
-        // the same owner as `first` gets a copy. Other users must not see the datagram.
+        // the same owner as `first` gets a copy. Other users must not see the datagram. If a
+        // gateway holds the port, that gateway is `first`, and no other gets a copy.
         let mut next = Some(first);
         while let Some(id) = next {
             let gateway = self.state.gateway(id);

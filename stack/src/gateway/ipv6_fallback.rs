@@ -8,10 +8,11 @@
 //!
 //! This file has UDP's part. TCP's is [`Gateways::offer_again`](super::Gateways::offer_again).
 //!
-//! The kernel refuses a datagram with an ICMP error, but sends a peer only about one such error a
-//! second. So one error must also apply to the datagrams before and after it. The recent ones are
-//! repeated over IPv6, and those that follow are delivered in both versions for a while. The IPv4
-//! copy is always delivered, because a kernel without IPv6 silently ignores the IPv6 copy.
+//! The kernel refuses a datagram with an ICMP error, but limits these errors to roughly one a
+//! second for each peer. So one error must also count for the port's datagrams before and after it.
+//! The recent datagrams are delivered again over IPv6, and those that follow are delivered in both
+//! versions for a while. The IPv4 copy is always delivered, because a kernel without IPv6 silently
+//! ignores the IPv6 copy.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
@@ -71,14 +72,16 @@ impl UdpFallback {
 }
 
 impl Gateway {
-    /// The IPv6 stand-in of `peer`: the prefix of the kernel's own address, and then the IPX address.
+    /// The IPv6 stand-in of `peer`: the first 48 bits of the kernel's own address, and then the 80
+    /// bits of the IPX address.
     pub fn ipv6_stand_in(&self, peer: IpxAddress) -> Ipv6Addr {
         let (mut octets, peer) = (self.config.ipv6.octets(), peer.octets());
         octets[size_of::<Ipv6Addr>() - peer.len()..].copy_from_slice(&peer);
         octets.into()
     }
 
-    /// Queues a datagram that has no flow. `from` is the IPv4 stand-in of `peer`.
+    /// Queues a datagram that has no flow (no entry in the translation table). `from` is the IPv4
+    /// stand-in of `peer`. Returns whether the IPv4 copy was queued.
     pub fn write_new_datagram(
         &mut self,
         now: Instant,
@@ -98,7 +101,8 @@ impl Gateway {
         self.write_udp(from.into(), datagram)
     }
 
-    /// Handles the kernel's report to `stand_in` that no socket has `port`, in that IP version.
+    /// Handles an ICMP "port unreachable" that the kernel sent to `stand_in`. It shows that no
+    /// socket has `port` in the IP version of `stand_in`.
     pub fn on_port_closed(&mut self, now: Instant, stand_in: IpAddr, port: u16) {
         let closed_ports = &mut self.udp_fallback.closed_ports;
         closed_ports.retain(|&(closed, _)| closed != port);

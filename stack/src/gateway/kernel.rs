@@ -20,8 +20,8 @@ impl Gateway {
         }
     }
 
-    /// Queues a TCP segment for the kernel. Like the other `write` methods, it returns `false` if
-    /// the packet was dropped.
+    /// Queues a TCP segment for the kernel, with the IP source address `from`. Like the other
+    /// `write` methods, it returns `false` if the packet was dropped.
     pub fn write_tcp(&mut self, from: IpAddr, header: &tcp::Header, data: &[u8]) -> bool {
         let len = header.wire_len() + data.len();
         self.admit(from, Protocol::Tcp.ip_number(), len)
@@ -66,7 +66,8 @@ impl Gateway {
             .is_some()
     }
 
-    /// The header for a packet with a payload of `len` bytes, or `None` if it must be dropped.
+    /// The header for a packet with a payload of `len` bytes, or `None` if the packet must be
+    /// dropped, because the queue is full or the payload is too long.
     fn admit(&self, from: IpAddr, protocol: u8, len: usize) -> Option<ip::Header> {
         (!self.to_kernel.is_full() && len <= ipv4::MAX_PAYLOAD).then(|| ip::Header {
             source: from,

@@ -21,8 +21,9 @@ use crate::wire::Protocol;
 /// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
-/// How long to wait for the answer to a SYN over IPv6. The SYN counts as refused after two such
-/// timeouts. A kernel answers at once, unless it has no IPv6.
+/// How long to wait for the kernel to answer a peer's SYN over IPv6, after it has refused the SYN
+/// over IPv4. The SYN counts as refused after two such timeouts. A kernel answers at once, unless
+/// it has no IPv6.
 const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
@@ -55,6 +56,8 @@ impl Gateway {
 }
 
 impl State {
+    /// When the gateways next have work. [`Instant::ZERO`] means at once, because packets are
+    /// waiting in a queue.
     pub fn deadline(&self) -> Option<Instant> {
         let deadlines =
             self.gateways
@@ -110,12 +113,14 @@ impl Gateways<'_> {
         Ok(id)
     }
 
-    /// Releases a gateway's ports, and lets its connections finish.
+    /// Releases a gateway's published ports and ends its UDP flows, but lets its TCP connections
+    /// finish.
     pub fn drain(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Draining);
     }
 
-    /// Releases a gateway's ports. The following polls reset its connections at both ends.
+    /// Like [`drain`](Self::drain), but the following polls reset the gateway's TCP connections at
+    /// both ends.
     pub fn abort(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Aborting);
     }
@@ -197,6 +202,7 @@ impl Gateways<'_> {
         if gateway.to_kernel.is_full() {
             return false;
         }
+        // The peer gets resets only if it has sent a segment.
         for mut reset in tracker
             .resets(End::Peer)
             .filter(|_| tracker.has_seen(End::Peer))

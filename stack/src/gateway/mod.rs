@@ -6,13 +6,17 @@
 //!
 //! A gateway works like a NAT. The kernel addresses each IPX host by a stand-in, an IP address that
 //! represents it, and the kernel's TCP runs end to end with the peer's. The gateway rewrites the
-//! addresses, the checksum and the MSS. It changes the port only if that is in use on the node, or
-//! is a privileged port that the gateway may not use.
+//! addresses, the checksum and the MSS. It changes the kernel's port only if that port is in use on
+//! the node, or is a privileged port (below 1024) that the gateway may not use.
 //!
 //! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
-//! kernel). `flows.rs` is the translation table, whose entries are *flows*. `tracker.rs` follows
-//! each TCP connection's state. `offload.rs` splits and merges TCP segments, `ping.rs` translates
-//! ICMP's echo, and `ipv6_fallback.rs` serves IPv6-only servers.
+//! kernel). `flows.rs` is the translation table, whose entries are *flows*. `ports.rs` adds and
+//! removes flows, `listing.rs` lists them, and `tracker.rs` follows each TCP connection's state.
+//! `lifetime.rs` opens and shuts down gateways, and expires flows.
+//!
+//! `kernel.rs` and `icmp.rs` build the packets for a kernel, and `offload.rs` splits and merges TCP
+//! segments. `ping.rs` translates ICMP's echo, `dns.rs` answers a kernel's DNS queries, and
+//! `ipv6_fallback.rs` lets peers reach IPv6-only servers.
 
 mod dns;
 mod flows;
@@ -85,24 +89,26 @@ pub struct GatewayId(u64);
 pub enum Reach {
     /// The listed ports, in both TCP and UDP. The gateway reserves them, as a socket would.
     Published(Vec<u16>),
-    /// Every port that no socket or other gateway on the node holds. Privileged ports are included
-    /// only for a privileged gateway.
+    /// Every port that no socket or other gateway on the node holds. Ports below 1024 are included
+    /// only if [`Config::is_privileged`] is set.
     LastResort,
 }
 
 /// One gateway's settings.
 #[derive(Debug, Clone)]
 pub struct Config {
-    /// The kernel's IPv4 address. It is the only IPv4 source that is accepted, and the first
-    /// destination of flows that peers start.
+    /// The kernel's IPv4 address. It is the only IPv4 source that is accepted, and a flow that a
+    /// peer starts is tried at this address before `ipv6`.
     pub ipv4: Ipv4Addr,
-    /// The only IPv6 source that is accepted. Its first 48 bits are those of every IPv6 stand-in.
+    /// The kernel's IPv6 address, and the only IPv6 source that is accepted. Its first 48 bits are
+    /// also the prefix of every IPv6 stand-in.
     pub ipv6: Ipv6Addr,
     /// The address at which [`Directory::answer`] serves DNS, on UDP port 53.
     pub name_server: Ipv4Addr,
     /// The ports on which peers can start flows.
     pub reach: Reach,
-    /// The user id of the owner. One datagram is never delivered to the gateways of two users.
+    /// The id of the Unix user who owns the gateway. One datagram is never delivered to the
+    /// gateways of two users.
     pub user: u32,
     /// Whether the gateway may use the node's ports below [`FIRST_UNPRIVILEGED_PORT`].
     pub is_privileged: bool,
@@ -154,8 +160,8 @@ pub enum OpenError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Running,
-    /// The gateway's program has ended, but the kernel may still have that program's last bytes to
-    /// send.
+    /// The program for which the gateway was opened has ended, but the kernel may still have that
+    /// program's last bytes to send.
     Draining,
     /// Every connection is to be reset.
     Aborting,
@@ -187,17 +193,19 @@ struct Gateway {
 pub(crate) struct State {
     gateways: BTreeMap<GatewayId, Gateway>,
     next_id: u64,
-    /// The flows of all gateways, for look-up by a packet from a peer.
+    /// An index of the flows of all gateways, which finds the flow for a packet from a peer.
     by_ipx_key: KeyedMap<IpxKey, (GatewayId, KernelKey)>,
     /// Packets from peers that belong to no flow yet. They wait for [`Gateways::process_pending`],
     /// which has the [`Directory`] that gives their sender a stand-in.
     pending: PacketQueue<(Protocol, Arrival)>,
+    /// Reassembles the IP fragments that the kernels send.
     reassembler: Reassembler,
     /// The DNS queries that wait for SAP to find their name.
     queries: Vec<Query>,
     /// When to try `queries` again.
     next_query_retry: Option<Instant>,
-    /// Flow expiry is paused until this time, because a queue had no room for the resets.
+    /// Flow expiry is paused until this time, because a queue had no room for the resets that end
+    /// an expired TCP flow.
     expiry_paused_until: Instant,
     /// A reusable buffer for the pending packet that is being processed.
     scratch: Vec<u8>,

@@ -95,6 +95,8 @@ impl Gateways<'_> {
         if source != own {
             return Err(DropReason::GatewayBadSource { source, own });
         }
+        // TCP, UDP and ICMP echo requests get past this `match`, except for queries to the
+        // gateway's name server. `None` is any protocol but TCP and UDP.
         let is_whole = packet.fragment.is_none();
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {
@@ -176,6 +178,7 @@ impl Gateways<'_> {
         }
     }
 
+    /// Sends an ICMP echo request to `peer` as a request of Novell's echo protocol.
     fn forward_echo(
         &mut self,
         id: GatewayId,
@@ -220,6 +223,7 @@ impl Gateways<'_> {
         Ok(())
     }
 
+    /// Stores a fragment, and returns the datagram's payload once it is complete.
     fn reassemble(
         &mut self,
         now: Instant,
@@ -229,8 +233,8 @@ impl Gateways<'_> {
         fragment: &FragmentInfo,
     ) -> Result<Option<Vec<u8>>, ReassemblyFailure> {
         let datagram = DatagramId {
-            // Every kernel has the same address, so use the gateway's id to keep their fragments
-            // apart.
+            // Different gateways' kernels use the same IP address. So the gateway's id takes the
+            // place of the source address, to keep their fragments apart.
             source: Ipv4Addr::from_bits(id.0 as u32).into(),
             destination: peer,
             identification: fragment.identification,
@@ -253,6 +257,8 @@ impl Gateways<'_> {
         Ok(whole.map(|whole| whole.data))
     }
 
+    /// Sends a kernel's TCP packet to `peer`, split into segments if `segment_size` is set. A SYN
+    /// starts a flow if there is none.
     fn forward_segment(
         &mut self,
         now: Instant,
@@ -285,8 +291,8 @@ impl Gateways<'_> {
                 return Err(DropReason::GatewayUnknownFlow);
             }
         };
-        // If this reset refuses a peer's SYN, try the other possible servers before telling the
-        // peer.
+        // If this reset refuses a peer's SYN, offer the SYN over IPv6 or to another gateway. The
+        // peer gets the reset only if there is nowhere left to try.
         if header.flags.contains(Flags::RST) && self.offer_again(now, id, kernel_key) {
             return Ok(());
         }
@@ -319,7 +325,9 @@ impl Gateways<'_> {
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
         let known = self.state.gateway(id).flows.get(&kernel_key);
         // A connected UDP socket does not reserve its port, so one of the node's own sockets may be
-        // using this flow's port to the same peer. If so, start a new flow on another port.
+        // connected from this flow's port to the same peer and port. That socket would get the
+        // replies. If so, or if the stand-in now represents another node, start a new flow on
+        // another port.
         let known = known
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {
@@ -341,7 +349,8 @@ impl Gateways<'_> {
     }
 
     /// Starts a flow for a packet from the kernel, replacing any with the same key. Returns the
-    /// flow's path and its port on the node.
+    /// flow's path and its port on the node. `peer_port` is passed separately, because a UDP flow's
+    /// key omits it.
     fn start_flow(
         &mut self,
         now: Instant,
@@ -362,8 +371,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Answers a segment that belongs to no flow with a reset (RFC 9293 §3.10.7.1), so that its
-    /// program learns that the connection no longer exists.
+    /// Answers a segment that belongs to no flow with a reset (RFC 9293 §3.10.7.1), so that the
+    /// program which sent it learns that the connection no longer exists.
     fn reset_unknown_flow(
         &mut self,
         id: GatewayId,

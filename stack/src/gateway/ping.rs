@@ -15,17 +15,18 @@ use crate::network::Path;
 use crate::wire::echo::Echo;
 use crate::wire::ipx;
 
-/// How many of a gateway's latest requests can be answered.
+/// How many of its latest requests a gateway remembers. A reply to an older one is not delivered.
 const MAX_REQUESTS: usize = 4096;
 
 /// One gateway's recent echo requests.
 pub(super) struct Pings {
-    /// The IPX socket that requests leave from. It stays reserved until the gateway is freed.
+    /// The IPX socket number (IPX's equivalent of a port) that requests are sent from. It stays
+    /// reserved until the gateway is freed.
     pub socket: u16,
     /// The id of the oldest request. The others follow it consecutively.
     first_id: u16,
-    /// Each request's destination as the kernel wrote it, and its identifier and sequence number.
-    /// A request stays after its reply, so that `ping` sees duplicates and every answer to a
+    /// Each request's destination IP address, and its ICMP identifier and sequence number. A
+    /// request stays after its reply, so that `ping` sees duplicates and every answer to a
     /// broadcast.
     requests: VecDeque<(IpAddr, [u8; 4])>,
 }

@@ -1,5 +1,5 @@
 //! Adds and removes flows (the entries of a gateway's translation table), and reserves their ports
-//! in the node's port manager.
+//! in the node's port manager, the table of all ports in use.
 //!
 //! A flow has two local ports: one in the *kernel*, which is the Linux IP stack behind the
 //! gateway's TUN device, and one on the node, which IPX peers see.
@@ -64,7 +64,8 @@ impl Gateways<'_> {
             .copied()
     }
 
-    /// The gateway that holds `port`, if one does.
+    /// The gateway that holds `port`, if one does. A gateway holds the ports that it publishes, and
+    /// those of its UDP flows.
     pub(super) fn gateway_holding(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
         self.ports.gateway(protocol, port).map(GatewayId)
     }
@@ -86,7 +87,7 @@ impl Gateways<'_> {
     }
 
     /// Chooses the node's port for a flow that the kernel starts. That is the kernel's own port if
-    /// it is free and permitted.
+    /// it is free on the node, and is not a privileged port that this gateway may not use.
     pub(super) fn choose_port(
         &mut self,
         id: GatewayId,
@@ -97,7 +98,8 @@ impl Gateways<'_> {
         let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
         let is_privileged_port = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
         let is_allowed = !is_privileged_port || self.state.gateway(id).config.is_privileged;
-        // `allowed_gateway` may already hold the port. Several flows of one kernel socket share it.
+        // A port counts as free even if `allowed_gateway` holds it, because all the flows of one
+        // kernel socket share their port.
         let is_free = |this: &Self, port, allowed_gateway| {
             let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
             let connects_to_itself = path.local == path.remote && port == peer_port;
@@ -152,12 +154,12 @@ impl Gateways<'_> {
     }
 
     /// Whether `peer` may start a flow. The last quarter of the table is kept for peers that have
-    /// few flows. To make room for a peer that has many, this evicts closed flows, or else one of
-    /// that peer's own flows that is opening or long idle.
+    /// few flows. To make room for a peer that has many, this evicts closed flows of any peer, or
+    /// else one of that peer's own flows that is opening or long idle.
     pub(super) fn make_room_for_peer(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         loop {
             let flows = &self.state.gateway(id).flows;
-            // In a full table, `add_flow` evicts a flow first.
+            // Count a full table as having one free place, because `add_flow` will evict a flow.
             let used = flows.len().min(MAX_FLOWS - 1);
             if has_room(MAX_FLOWS, used, || flows.held_by(peer)) {
                 return true;

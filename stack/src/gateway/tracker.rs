@@ -51,7 +51,7 @@ struct Direction {
     has_fin: bool,
     /// The window scale shift from this end's SYN.
     scale: u8,
-    /// The largest window that this end has advertised.
+    /// The largest window that this end has advertised, in bytes.
     window: u32,
 }
 
@@ -60,6 +60,7 @@ struct Direction {
 pub(super) struct Tracker {
     /// What each end has sent, indexed by [`End`].
     sent: [Option<Direction>; 2],
+    /// Whether either end has sent a plausible reset, and the kernel has sent nothing since.
     is_reset: bool,
 }
 
@@ -87,8 +88,10 @@ impl Direction {
         self.window = self.window.max(window);
     }
 
-    /// Whether the other end may accept a reset with the sequence number `seq` (RFC 5961 §3.2).
-    /// Linux also accepts the sequence number of the FIN itself.
+    /// Whether the other end might accept a reset from this end with the sequence number `seq`. It
+    /// accepts only the number that it expects next (RFC 5961 §3.2), which lies between
+    /// `unacknowledged` and `next`. After a FIN, Linux also accepts the number of the FIN itself,
+    /// which is one lower.
     fn may_reset_at(self, seq: u32) -> bool {
         let lowest = self.unacknowledged.wrapping_sub(self.has_fin.into());
         seq.wrapping_sub(lowest) <= self.next.wrapping_sub(lowest)
@@ -129,8 +132,9 @@ impl Tracker {
     /// Updates the state for a segment with `len` bytes of data.
     pub fn observe(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
-            // Ignore a peer's reset with an implausible sequence number. The kernel may drop it
-            // silently, so no later segment would show that the connection is still alive.
+            // Ignore a peer's reset with an implausible sequence number. The kernel may drop such a
+            // reset silently and keep the connection. If we counted the flow as closed, no later
+            // segment might correct that mistake.
             let is_blind = |sent: Direction| from == End::Peer && !sent.may_reset_at(header.seq);
             self.is_reset |= !self.sent[from as usize].is_some_and(is_blind);
             return;
@@ -141,8 +145,9 @@ impl Tracker {
             self.is_reset = false;
             let is_new = |sent: Direction| sent.initial != header.seq;
             if header.flags.contains(Flags::SYN) && self.sent[from as usize].is_some_and(is_new) {
-                // The ports are being reused for a new connection. A SYN-ACK also gives the
-                // sequence number of the peer's SYN.
+                // The ports are being reused for a new connection, so forget both directions. If
+                // this is a SYN-ACK, the peer's direction restarts from the SYN that it
+                // acknowledges.
                 let syn = Direction::new(header.ack.wrapping_sub(1), header.ack);
                 self.sent = [None, header.flags.contains(Flags::ACK).then_some(syn)];
             }

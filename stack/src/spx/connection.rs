@@ -15,8 +15,8 @@ use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
 
-/// The watchdog (SPX's keepalive) probes a peer that has been silent for this long. This timeout
-/// and the next two have Novell's names and default values.
+/// The watchdog (SPX's keepalive) probes a peer that has been silent for this long. This constant,
+/// `VERIFY_TIMEOUT` and `ABORT_TIMEOUT` have Novell's names and default values.
 const LISTEN_TIMEOUT: Duration = Duration::from_secs(6);
 /// The interval between further probes.
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(3);
@@ -71,7 +71,7 @@ pub(super) struct Connection {
     join_timer: JoinTimer,
     /// The program has closed the connection, so received data is discarded.
     is_abandoned: bool,
-    /// Some received data was discarded unread.
+    /// Some received data was discarded unread. Our disconnect request reports that to the peer.
     has_lost_input: bool,
     rtt: RttEstimator,
     /// How many acknowledgements to send. More than one is due only after out-of-order packets.
@@ -85,7 +85,8 @@ pub(super) struct Connection {
     last_received: Instant,
     /// When the watchdog sends its next probe.
     probe_at: Instant,
-    /// When the peer last acknowledged new data, or the connection was abandoned.
+    /// When the peer last acknowledged new data or, if that was later, when the connection was
+    /// abandoned. [`ABANDONED_TIMEOUT`] counts from this time.
     last_progress: Instant,
 }
 
@@ -135,14 +136,15 @@ impl Connection {
         matches!(self.state, State::Ended(_))
     }
 
-    /// Records that the program has closed the connection. `left_unread` says that the caller's own
-    /// buffers still held received data.
+    /// Records that the program has closed the connection. `left_unread` says that data which had
+    /// already been taken from this connection never reached the program.
     pub fn abandon(&mut self, now: Instant, left_unread: bool) {
         (self.is_abandoned, self.last_progress) = (true, now);
         self.has_lost_input |= self.receiver.clear() || left_unread;
         self.queue_window_update();
     }
 
+    /// Starts to close. The disconnect request is sent once all data is acknowledged.
     pub fn disconnect(&mut self) {
         if self.state == State::Established {
             self.state = State::Disconnecting;
@@ -156,7 +158,8 @@ impl Connection {
         (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
 
-    /// Processes a packet for this connection. `socket` is the packet's source socket.
+    /// Processes a packet for this connection. `socket` is the source socket number (IPX's
+    /// equivalent of a port) in its IPX header.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -178,6 +181,8 @@ impl Connection {
             header.control.contains(Control::SYSTEM),
             header.control.contains(Control::SEND_ACK),
         );
+        // The datastream type is normally the application's tag, but its two highest values mark a
+        // disconnect request and the acknowledgement of one.
         match header.datastream {
             END_OF_CONNECTION => self.on_disconnect(header),
             END_OF_CONNECTION_ACK if self.is_sending_disconnect() => self.end(Some(Error::Closed)),
@@ -207,6 +212,7 @@ impl Connection {
             is_end: header.control.contains(Control::END_OF_MESSAGE),
             data,
         };
+        // `Ok(true)` means that the packet is the next data packet in sequence.
         let inserted = match is_system {
             true => Ok(false),
             false => self.receiver.insert(header.sequence, &packet),
@@ -219,6 +225,8 @@ impl Connection {
             self.join_timer.on_data(now, self.receiver.is_joining());
         }
         self.pending_acks = match is_system || is_next {
+            // One acknowledgement covers all in-order data. A system packet gets one only if it
+            // asks for it.
             true => self.pending_acks.max((wants_ack || !is_system).into()),
             // Acknowledge each out-of-order packet separately, up to a limit. The duplicate
             // acknowledgements tell the peer of the gap.
@@ -284,8 +292,8 @@ impl Connection {
         }
         if self.retransmit_at.take_if(|at| *at <= now).is_some() {
             self.rtt.back_off();
-            // Retransmit the data or, if there is none, the control packet. If the peer's window is
-            // closed, probe in case its window update was lost.
+            // Retransmit the data or, if there is none, the control packet. `on_timeout` returns
+            // false if the peer's window is closed. Then probe, in case its window update was lost.
             self.is_control_due |= self.sender.is_empty() || !self.sender.on_timeout();
         }
         let expiry = self.join_timer.poll(now, self.receiver.has_gap());
@@ -309,6 +317,7 @@ impl Connection {
         if self.state != State::Established || !self.sender.is_empty() {
             self.retransmit_at.get_or_insert(now + self.rtt.rto());
         }
+        // The program has nothing to read until the unfinished message ends, so limit that wait.
         if self.receiver.is_holding_back() {
             self.is_control_due |= self.join_timer.start(now);
         }
@@ -344,8 +353,9 @@ impl Connection {
         Some(packet)
     }
 
-    /// Turns the header of a pure acknowledgement into the control packet that `is_control_due` asks
-    /// for.
+    /// Turns the header of a pure acknowledgement into the control packet that `is_control_due`
+    /// asks for. A connection request and a probe have the same form: a system packet that asks for
+    /// an acknowledgement.
     fn control_header(&self, header: Header) -> Header {
         match self.is_sending_disconnect() {
             // SPX has no reset. To report that received data was discarded unread, skip a sequence

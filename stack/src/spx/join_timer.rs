@@ -1,10 +1,10 @@
 //! Decides when to stop waiting for the rest of an SPX message, whose packets the receiver joins.
 //!
 //! A full-sized packet without the end-of-message bit is usually followed by more of its message.
-//! But much old software never sets that bit, so the packet may also be the last. When the data
-//! pauses, the connection sends watchdog (keepalive) probes. The sequence number in each answer
-//! shows whether the peer has sent more. That distinguishes a lost or late packet from the end of
-//! the data.
+//! But much old software never sets that bit, so the packet may also be the last of its message.
+//! When the data pauses, the connection sends watchdog (keepalive) probes. The sequence number in
+//! each answer shows whether the peer has sent more. That distinguishes a lost or late packet from
+//! the end of the data.
 
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ const MAX_WAIT: Duration = Duration::from_secs(3);
 /// acknowledgement.
 const IDLE_ANSWERS: u8 = 2;
 
-/// How many probes to send to a peer that has never answered one.
+/// If the peer has never answered a probe, the message is delivered after this many probes.
 const PROBES_WITHOUT_ANSWER: u8 = 3;
 
 /// What to do when the timer expires.
@@ -38,7 +38,8 @@ pub(super) struct JoinTimer {
     deadline: Option<Instant>,
     /// When the last packet was added to the unfinished message.
     last_data: Option<Instant>,
-    /// A decaying maximum of the time between two packets of a message. It is long on a slow line.
+    /// The longest recent time between two packets of a message. Each packet reduces the old value
+    /// by an eighth. This time is long on a slow line, where the probes must therefore start later.
     gap: Duration,
     /// The probes sent since the last data.
     probes: u8,
@@ -61,6 +62,8 @@ impl JoinTimer {
     /// Starts the timer unless it is running. Returns whether to send a probe at once. That happens
     /// only the first time, to learn whether the peer answers probes at all.
     pub fn start(&mut self, now: Instant) -> bool {
+        // The first probes follow one another at the base interval, since `IDLE_ANSWERS` of them
+        // are needed in any case. After those, the wait doubles with each probe.
         let backoff = 1 << self.probes.saturating_sub(IDLE_ANSWERS).min(8);
         let wait = (MIN_PAUSE.max(2 * self.gap) * backoff).min(MAX_WAIT);
         self.deadline.get_or_insert(now + wait);
@@ -86,6 +89,8 @@ impl JoinTimer {
         self.peer_answers |= is_answer || has_sent_more;
         self.idle_answers = match has_sent_more {
             true => 0,
+            // The very first probe, which `start` asks for, is not counted in `probes`. It was sent
+            // before any pause, so its answer does not show that the peer has stopped.
             false => (self.idle_answers).saturating_add((is_answer && self.probes > 0).into()),
         };
     }

@@ -6,8 +6,9 @@
 //!
 //! Start with the methods of [`Spx`] in `sockets.rs`. `receive.rs` finds the connection for each
 //! packet, and `transmit.rs` runs the connections that have work. `connection.rs` is the state
-//! machine of one connection, whose two halves are `sender.rs` and `receiver.rs`.
-//! `join_timer.rs` ends the wait for a message whose end the peer does not mark.
+//! machine of one connection, whose two halves are `sender.rs` and `receiver.rs`. The receiver
+//! joins packets into messages, and `join_timer.rs` decides when to deliver a message whose end the
+//! peer has not marked.
 
 mod connection;
 mod counters;
@@ -38,8 +39,8 @@ use crate::scheduler::Scheduler;
 use crate::support::random::{Key, KeyedMap};
 use crate::support::reserve::PeerCounts;
 
-/// The most connections on a node, including those that are closing. One peer can open only three
-/// quarters of this number.
+/// The most connections on a node, including those that are closing. The last quarter is kept for
+/// peers that have few connections, so one peer cannot take them all.
 pub const MAX_CONNECTIONS: usize = 1024;
 
 slotmap::new_key_type! {

@@ -28,7 +28,8 @@ impl Table {
 }
 
 impl Spx<'_> {
-    /// Processes a packet that is not for a raw socket.
+    /// Processes an IPX packet that no raw IPX socket has taken. If no SPX listener or connection
+    /// has its destination socket number either, the result is `IpxClosedSocket`.
     pub(crate) fn receive(
         &mut self,
         now: Instant,
@@ -98,6 +99,8 @@ impl Spx<'_> {
     ) -> bool {
         self.table.connections.get(id).is_some_and(|connection| {
             let is_its_peer = match connection.state {
+                // We do not know the peer's id yet, and it may answer from another socket number.
+                // We have sent no data, so its packet must acknowledge none.
                 State::Connecting => header.source_id != UNKNOWN_ID && header.acknowledgement == 0,
                 State::Ended(_) => false,
                 _ => (connection.remote.1, connection.remote_id) == (remote.1, header.source_id),
@@ -155,6 +158,8 @@ impl Spx<'_> {
         Ok(id)
     }
 
+    /// Acknowledges a disconnect request. The answer is built from the request alone, so it needs
+    /// no connection. If it cannot be sent now, the peer will repeat the request.
     fn answer_disconnect(&mut self, local: Address, remote: Address, disconnect: &Header) {
         let acknowledgement = disconnect.sequence.wrapping_add(1);
         let header = Header {

@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 use super::{MAX_MESSAGE, MAX_PACKET_DATA, Message};
 use crate::drops::{DropReason, Window};
 
-/// The most data that we accept in one packet: what fits in an Ethernet frame.
+/// The most data that we accept in one packet: Ethernet's 1500 bytes, less 30 for the IPX header
+/// and 12 for SPX's.
 pub(super) const MAX_RECEIVED_DATA: usize = 1458;
 
 /// The largest receive window, in packets. SPX calls its window the allocation.
@@ -65,6 +66,7 @@ pub(super) struct Receiver {
     /// The sequence number that is expected next.
     pub next: u16,
     bytes: VecDeque<u8>,
+    /// The messages, or parts of messages, that the program can read. Their data is in `bytes`.
     records: VecDeque<Record>,
     /// The message that is still being joined. Its data is at the end of `bytes`.
     unfinished: Option<Record>,
@@ -131,7 +133,8 @@ impl Receiver {
             self.end_marks = EndMarks::Seen;
         }
         // Much old software never sets the end-of-message bit, so deliver a short packet without
-        // waiting for more.
+        // waiting for more. A packet is short if it has less data than our own full packets, or
+        // than the earlier packets of its message.
         let is_short = packet.data.len() < MAX_PACKET_DATA.max(part.packet_len);
         if packet.is_end || is_short || self.end_marks == EndMarks::Unused {
             self.finish_part();
@@ -187,6 +190,7 @@ impl Receiver {
         )
     }
 
+    /// The [`Record::packet_len`] of the next message to read, or 0 if there is none.
     pub fn front_packet_len(&self) -> usize {
         self.records.front().map_or(0, |record| record.packet_len)
     }

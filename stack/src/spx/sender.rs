@@ -11,7 +11,8 @@ use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
 /// With this many packets queued, further messages must wait. A whole message is accepted while the
-/// queue is below the limit, so the queue can reach nearly twice this length.
+/// queue is below the limit, and the longest message takes 123 packets, so the queue can reach
+/// nearly twice this length.
 const MAX_PACKETS: usize = 128;
 
 /// The initial congestion window, in packets. It is also the lowest slow-start threshold.
@@ -22,8 +23,10 @@ pub(super) const DUP_ACK_THRESHOLD: u8 = 3;
 
 #[derive(Default)]
 pub(super) struct Sender {
+    /// The data of all unacknowledged packets, including those not sent yet.
     bytes: VecDeque<u8>,
-    /// The unacknowledged packets, each with the offset of its data in the whole stream.
+    /// The unacknowledged packets. Each has the offset of its data in the whole stream, and its
+    /// length and flags.
     packets: VecDeque<(usize, Record)>,
     /// The offset in the whole stream of the first byte in `bytes`.
     acknowledged_bytes: usize,
@@ -32,7 +35,8 @@ pub(super) struct Sender {
     first: u16,
     /// The packets that have been sent at least once.
     sent: usize,
-    /// The sent packets that are not presumed lost. A timeout resets this to zero.
+    /// The sent packets that are not presumed lost, which is also the index of the next packet to
+    /// send. A timeout resets this to zero, so that all are sent again.
     in_flight: usize,
     /// The packets that fit the peer's receive window.
     allowed: usize,
@@ -42,8 +46,8 @@ pub(super) struct Sender {
     cwnd_fraction: usize,
     ssthresh: usize,
     dup_acks: u8,
-    /// During loss recovery, the packets that had been sent when the loss was detected. Otherwise
-    /// zero.
+    /// How many of the packets that had been sent when a loss was detected are still
+    /// unacknowledged. Loss recovery lasts until this is zero.
     recovering: usize,
     /// The first packet must be retransmitted.
     first_is_lost: bool,
@@ -112,6 +116,8 @@ impl Sender {
     /// The next packet to send, if any: its sequence number, its contents, and whether it is a
     /// retransmission.
     pub fn next(&mut self, now: Instant) -> Option<(u16, Message<'_>, bool)> {
+        // A lost first packet is sent regardless of the windows. For other packets, each duplicate
+        // acknowledgement adds one to the congestion window, because a packet has left the network.
         let index = if std::mem::take(&mut self.first_is_lost) {
             0
         } else if self.in_flight
@@ -129,7 +135,7 @@ impl Sender {
         let is_retransmission = index < self.sent;
         self.sent = self.sent.max(index + 1);
         // Karn's rule: do not time a retransmission, because its acknowledgement may be for either
-        // copy.
+        // copy. A retransmission also cancels any measurement in progress.
         self.timed = self
             .timed
             .or(Some((index, now)))
@@ -183,11 +189,15 @@ impl Sender {
             *counted = counted.saturating_sub(count);
         }
         // A partial acknowledgement during fast recovery shows that the next packet was lost too.
+        // `cwnd >= ssthresh` excludes the slow start after a timeout, which resends everything
+        // anyway.
         self.first_is_lost =
             self.recovering > 0 && self.in_flight > 0 && self.cwnd >= self.ssthresh;
         if !was_recovering || self.cwnd < self.ssthresh {
             self.grow(count);
         }
+        // If the timed packet is among those acknowledged, its measurement ends. Otherwise its
+        // index moves down with the queue.
         let timed = self.timed.take();
         self.timed = timed.and_then(|(index, sent_at)| Some((index.checked_sub(count)?, sent_at)));
         Progress {
@@ -206,6 +216,7 @@ impl Sender {
         }
     }
 
+    /// Starts loss recovery, and sets the slow-start threshold to half the packets outstanding.
     fn reduce_ssthresh(&mut self) {
         (self.ssthresh, self.recovering) = ((self.sent / 2).max(INITIAL_WINDOW), self.sent);
     }

@@ -137,8 +137,8 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// The length of the packets that were joined to make the next message. Only the last of them
-    /// may be shorter.
+    /// The length of the data in each of the packets that were joined to make the next message.
+    /// Only the last packet may have less. The result is 0 if there is no message.
     pub fn packet_len(&self, id: ConnectionId) -> usize {
         let connection = self.table.connections.get(id);
         connection.map_or(0, |connection| connection.receiver.front_packet_len())
@@ -169,8 +169,8 @@ impl<'a> Spx<'a> {
     /// Marks a connection whose program has closed it. Received data is discarded from now on, and
     /// the connection times out if the peer stops accepting data.
     ///
-    /// `left_unread` says that the caller's own buffers held unread data. If any data goes unread,
-    /// the peer sees the disconnect as an error.
+    /// `left_unread` says that the caller had already taken data from the connection that the
+    /// program never read. If any data goes unread, the peer sees the disconnect as an error.
     pub fn abandon(&mut self, now: Instant, id: ConnectionId, left_unread: bool) {
         self.change(id, |connection| connection.abandon(now, left_unread));
     }

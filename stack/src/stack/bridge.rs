@@ -9,8 +9,9 @@ use crate::wire::ipx::Header;
 
 impl Stack {
     /// Bridges the DOSBox server link `server` to `ethernet`, so that the server's clients appear
-    /// as stations on the Ethernet. This lasts until either link is removed or joined to another.
-    /// The server's medium must be [`BridgePort`](crate::link::Medium::BridgePort).
+    /// as stations on the Ethernet. The bridge lasts until either link is removed, or is passed to
+    /// `join` with a different link. The server's medium must be
+    /// [`BridgePort`](crate::link::Medium::BridgePort).
     pub fn join(&mut self, server: LinkId, ethernet: LinkId) {
         self.layers.links.join(server, ethernet);
         self.process_link(server);
@@ -48,6 +49,7 @@ impl Stack {
         let routes = &self.layers.ipx.routes;
         match routes.to(links, destination) {
             Some(route) if route.link == ethernet => route.next_hop,
+            // We do not know the Ethernet's network number, so the destination may be on it.
             None if config.network == NetworkNumber::LOCAL => destination.node,
             // This node forwards the packet if it is a router, and otherwise drops it.
             _ => config.node,

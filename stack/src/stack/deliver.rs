@@ -17,6 +17,8 @@ use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 impl Stack {
     /// Delivers a packet, or records why some layer has dropped it.
     pub(super) fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
+        // A test program's divert socket gets its copy first. If that fails, only the copy is
+        // dropped.
         if let Err(reason) = self.diverts.copy(incoming) {
             self.layers.links.discard_received(link, reason, incoming);
         }
@@ -29,6 +31,8 @@ impl Stack {
         let Layers {
             links, ipx, inet, ..
         } = &mut self.layers;
+        // A network layer returns `None` if it has nothing to pass up, for example because it has
+        // forwarded the packet or is waiting for more fragments.
         match incoming.payload {
             Payload::Ipx => match ipx.receive(now, links, link, incoming)? {
                 Some((header, data)) if is_for_responder(&self.ports, &header) => {
@@ -79,7 +83,8 @@ impl Stack {
         }
     }
 
-    /// Delivers a packet to a program's raw IPX or SPX socket.
+    /// Delivers an IPX packet that is neither TCP nor UDP. Apart from echo requests and the replies
+    /// to a gateway's pings, it goes to a program's raw IPX socket or, failing that, to SPX.
     fn deliver_to_ipx_socket(
         &mut self,
         now: Instant,
@@ -101,7 +106,7 @@ impl Stack {
         };
         match (outcome, socket) {
             // The IPX layer has already processed routing (RIP) and service advertising (SAP)
-            // packets, so they are not drops.
+            // packets, so they do not count as dropped when no program has the socket.
             (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET) => Ok(()),
             (Err(closed @ DropReason::IpxClosedSocket { .. }), echo::SOCKET) => {
                 let problem = Echo::parse(data).err();
@@ -200,9 +205,10 @@ impl Stack {
     }
 }
 
-/// Whether the node's built-in responder answers a packet, which it does unless a program has bound
-/// the socket. It ignores NetBIOS broadcasts (IPX packet type 20). Routers copy those to every
-/// network, so a single packet could draw a reply from every node of the internetwork.
+/// Whether a packet is for the node's built-in responder, which answers Xerox (XNS) echo and
+/// diagnostic requests unless a program has bound their socket number. The responder ignores
+/// NetBIOS broadcasts (IPX packet type 20). Routers copy those to every network, so a single packet
+/// could draw a reply from every node of the internetwork.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
     Ipx::RESPONDER_SOCKETS.contains(&socket)

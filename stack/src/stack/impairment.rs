@@ -29,6 +29,8 @@ impl Stack {
         }
     }
 
+    /// Processes the received frames that are due, and frees the state of each impairment that is
+    /// no longer in use.
     pub(super) fn poll_impaired_links(&mut self, now: Instant) {
         self.receive_delayed(now);
         self.impaired.retain(|_, impaired| {
@@ -49,6 +51,7 @@ impl Stack {
         true
     }
 
+    /// Processes one link's received frames whose delay is over.
     fn receive_due(&mut self, link: LinkId) {
         while let Some(impaired) = self.impaired.get_mut(&link)
             && let Some(frame) = impaired.incoming.arrived(self.now)
@@ -60,7 +63,7 @@ impl Stack {
     }
 
     /// Like [`Links::transmit`](crate::link::Links::transmit), through the link's impairment if it
-    /// has one.
+    /// has one. Returns whether any frame has left the link's transmit queue.
     pub(super) fn transmit_frames(
         &mut self,
         link: LinkId,

@@ -27,8 +27,8 @@ impl Stack {
         id
     }
 
-    /// Adds a link with its own [`Link`] implementation. It is down until it calls
-    /// [`Interface::come_up`], or the driver calls [`Stack::set_link_up`].
+    /// Adds a link whose protocol the caller supplies as a [`Link`], such as a DOSBox tunnel. It is
+    /// down until it calls [`Interface::come_up`], or the driver calls [`Stack::set_link_up`].
     pub fn attach(&mut self, config: LinkConfig, link: impl Link) -> LinkId {
         self.layers.links.attach(config, Box::new(link))
     }
@@ -52,7 +52,8 @@ impl Stack {
         self.process_link(link);
     }
 
-    /// Sets a link's MTU to that of its device, or to `configured_mtu` if that is lower.
+    /// Sets a link's MTU to that of its device, or to `configured_mtu` if that is lower. The result
+    /// is kept between IPX's minimum of 576 and 65,535.
     pub fn set_link_mtu(&mut self, link: LinkId, device_mtu: usize, configured_mtu: Option<usize>) {
         let config = &mut self.layers.links[link].config;
         config.device_mtu = device_mtu;
@@ -61,9 +62,9 @@ impl Stack {
             .clamp(MIN_MTU, u16::MAX.into());
     }
 
-    /// Makes a protocol's senders wait while that protocol has `bytes` or more in a link's queue.
-    /// Routing (RIP) and service advertising (SAP) packets, IPX echo replies and forwarded packets
-    /// do not wait.
+    /// Limits a link's transmit queue. The sockets of one protocol, such as TCP, must wait while
+    /// that protocol has `bytes` or more in the queue. Routing (RIP) and service advertising (SAP)
+    /// packets, IPX echo replies and forwarded packets do not wait.
     pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
         self.process_link(link);
@@ -124,6 +125,7 @@ impl Stack {
         self.layers.links.update_bridge(link);
         let inbox = &mut self.layers.links[link].inbox;
         if !inbox.is_empty() {
+            // Delivery borrows the whole stack, so take the queue out of the link meanwhile.
             let mut inbox = std::mem::replace(inbox, PacketQueue::new(0));
             while let Some(((payload, neighbour, broadcast), bytes)) = inbox.pop() {
                 let packet = Packet {
@@ -132,6 +134,8 @@ impl Stack {
                     broadcast,
                     bytes,
                 };
+                // If this link is a DOSBox server that is bridged to an Ethernet, the bridge
+                // decides where its clients' packets go.
                 match self.layers.links.joined_by(link) {
                     Some(ethernet) => self.bridge_from_client(ethernet, &packet),
                     None => self.receive_packet(self.now, link, &packet),

@@ -1,7 +1,8 @@
 //! [`Stack`], the crate's public entry point, which connects the layers to one another.
 //!
 //! This file has the constructor and the timers. `deliver.rs` passes received packets up to the
-//! transports. The other files hold the methods for links, routing and sockets.
+//! transports. The other files hold the methods for links, routing, sockets, divert sockets, the
+//! DOSBox bridge and impairments (faults added for testing).
 
 mod bridge;
 mod deliver;
@@ -122,6 +123,7 @@ impl Stack {
         self.spx().poll(now);
     }
 
+    /// Delivers the packets that the node has sent to itself.
     fn loop_back(&mut self, now: Instant) {
         let mut loopback_packet = std::mem::take(&mut self.loopback_packet);
         // Process only the packets that are already queued. Replies wait for the next poll, so that

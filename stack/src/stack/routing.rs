@@ -67,9 +67,10 @@ impl Stack {
         (self.layers.ipx).set_static_services(now, &self.layers.links, services);
     }
 
-    /// Starts to withdraw our routes and services, where their table needs several packets. The
-    /// packets are paced so that slow stations can keep up. Call this before stopping, and keep
-    /// polling while [`is_withdrawing`](Self::is_withdrawing) is true.
+    /// Starts to advertise our routes and services as unreachable, on each link where that takes
+    /// several packets. The packets are paced so that slow stations can keep up. A withdrawal that
+    /// fits one packet is left to [`withdraw_routes`](Self::withdraw_routes). Call this before
+    /// stopping, and keep polling while [`is_withdrawing`](Self::is_withdrawing) is true.
     pub fn start_withdrawal(&mut self) {
         self.layers.ipx.start_withdrawal();
     }

@@ -1,5 +1,6 @@
 //! The methods of [`Stack`] for sockets. Operations that need the network layer or the port manager
-//! are here. The others are methods of the transport, which an accessor here returns.
+//! (the table of ports in use) are here. The others are methods of the transport, which an accessor
+//! here returns.
 
 use ipxaddress::{Binding, Endpoint, Host, Scope};
 
@@ -21,7 +22,8 @@ impl Stack {
     }
 
     /// The uid of the user whose programs have bound `port`. The stack does not know on whose
-    /// behalf a socket is opened, so its caller must check the owner before it binds a port.
+    /// behalf a socket is opened. So before the caller binds a port for one user, it must check
+    /// that no other user owns the port.
     pub fn port_owner(&self, port: Port) -> Option<u32> {
         self.ports.owner(port)
     }
@@ -64,8 +66,8 @@ impl Stack {
         self.tcp.close_listener(&mut self.ports, id);
     }
 
-    /// Returns `port`, or `None` if a connection uses it, even one in TIME-WAIT. For 0, returns a
-    /// free ephemeral port. The port is not reserved.
+    /// Returns `port`, or `None` if a connection uses it, even one in TIME-WAIT. A listener on
+    /// `port` does not count. For 0, returns a free ephemeral port. The port is not reserved.
     pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
         let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {
@@ -98,8 +100,8 @@ impl Stack {
         self.udp.set_shared(&mut self.ports, id, is_shared);
     }
 
-    /// Connects a UDP socket, so that it receives only from `remote`. This frees its port for
-    /// another socket.
+    /// Connects a UDP socket, so that it receives only from `remote`. The socket keeps its local
+    /// port, but no longer reserves it, so another socket can bind that port.
     pub fn udp_connect(&mut self, id: SocketId, remote: Endpoint) -> Result<Flow, Error> {
         self.udp.connect(&self.layers, &mut self.ports, id, remote)
     }

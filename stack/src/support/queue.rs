@@ -14,8 +14,8 @@ pub(crate) struct PacketQueue<Meta = ()> {
 }
 
 impl<Meta: Copy> PacketQueue<Meta> {
-    /// A queue that is full at `limit` bytes. It also compacts its buffer whenever that many bytes
-    /// have been dequeued.
+    /// A queue that is full at `limit` bytes. Whenever that many bytes have been dequeued, it moves
+    /// the remaining packets to the front of its buffer, so that the buffer stays bounded.
     pub fn new(limit: usize) -> Self {
         Self {
             bytes: Vec::new(),

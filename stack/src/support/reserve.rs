@@ -9,7 +9,8 @@ use std::collections::btree_map::Entry;
 /// The most senders that can use a queue's reserve at one time.
 const MAX_SENDERS: usize = 64;
 
-/// The total capacity that leaves `unreserved` outside the reserve.
+/// The total capacity that leaves `unreserved` outside the reserve. A quarter of the total is a
+/// third of `unreserved`.
 pub(crate) const fn with_reserve(unreserved: usize) -> usize {
     unreserved + unreserved / 3
 }
@@ -53,6 +54,7 @@ impl<Peer: Ord> PeerCounts<Peer> {
 /// Admits packets to a queue. It counts what each sender has added since the queue last had room
 /// outside its reserve. So it keeps no per-sender state while the queue is not congested.
 pub(crate) struct QueueReserve<Sender> {
+    /// The bytes of the reserve that each sender has used.
     taken: BTreeMap<Sender, usize>,
 }
 

@@ -8,8 +8,9 @@ use std::ops::Range;
 use super::Limits;
 
 const MIN_BLOCK: usize = Limits::MIN_BUFFER;
-/// The largest block, 32 MiB. A larger buffer would need a window scale so coarse that a window of
-/// half the smallest buffer would round down to zero.
+/// The largest block, 32 MiB. The window scale must suit the largest buffer, and at this size a
+/// window is counted in units of 1 KiB, which is half the smallest buffer. With a coarser unit, a
+/// window of that size would round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
 /// The most memory to keep in freed blocks, for reuse.
@@ -54,9 +55,10 @@ impl BufferPool {
     /// The most that `ring` should hold at present.
     ///
     /// A ring may grow to a quarter of the memory that the other rings leave free, so some is
-    /// always left for the next ring. When memory runs short, a ring may keep what it has, but only
-    /// up to an equal part of the total. That part is computed as if there were three more rings,
-    /// which makes room for newer connections.
+    /// always left for the next ring. When memory runs short, that quarter may be less than the
+    /// ring's block. The ring may then keep its block, but only up to an equal part of the total
+    /// memory. That part is computed as if there were three more rings, which makes room for newer
+    /// connections.
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
@@ -111,7 +113,8 @@ pub struct RingBuffer {
     len: usize,
     /// The greatest length since the ring was last emptied or shrunk.
     peak: usize,
-    /// The value that `peak` had when the ring was last emptied, or shrunk by `consume`.
+    /// The value that `peak` had when the ring was last emptied, or shrunk by `consume`. It
+    /// predicts how large a block the next burst of data needs.
     last_peak: usize,
 }
 
@@ -191,10 +194,13 @@ impl RingBuffer {
         scatter(data, self.slices_mut(offset..offset + data.len()));
     }
 
+    /// The index in `block` of the byte at `offset`. The mask works because a block's size is a
+    /// power of two.
     fn index(&self, offset: usize) -> usize {
         (self.head + offset) & self.capacity().saturating_sub(1)
     }
 
+    /// Moves the data to the smallest block that has room for `len` bytes.
     fn move_to(&mut self, pool: &mut BufferPool, len: usize) {
         let mut block = pool.allocate(block_size(len));
         self.read(0, &mut block[..self.len]);

@@ -65,7 +65,8 @@ impl RttEstimator {
         self.rto_doubled(self.backoffs)
     }
 
-    /// The RTO with a back-off of the caller's choice, for zero-window probes.
+    /// The RTO before back-off, doubled `times` times. Zero-window probes use this, because they
+    /// count their own back-off.
     pub fn rto_doubled(&self, times: u32) -> Duration {
         (self.base_rto.max(self.route_min_rto()) * (1 << times.min(16))).min(MAX_RTO)
     }

@@ -26,6 +26,8 @@ pub struct Segment<'a> {
 }
 
 impl<'a> Segment<'a> {
+    /// Widens the sequence number to the value nearest `rcv_nxt`, and the ACK number to the value
+    /// nearest `snd_una`.
     pub fn new(header: &'a Header, data: &'a [u8], rcv_nxt: Seq, snd_una: Seq) -> Self {
         Self {
             header,
@@ -55,14 +57,16 @@ impl<'a> Segment<'a> {
         self.seq += 1;
     }
 
-    /// SEG.WND in bytes. RFC 7323 §2.2: the window of a SYN is never scaled.
+    /// SEG.WND in bytes. `shift` is the peer's window scale, if scaling is in use. RFC 7323 §2.2:
+    /// the window of a SYN is never scaled.
     pub fn window(&self, shift: Option<u8>) -> usize {
         let shift = shift.filter(|_| !self.header.flags.contains(Flags::SYN));
         usize::from(self.header.window) << shift.unwrap_or(0)
     }
 
-    /// Returns the SACK blocks in sequence order, and separately the D-SACK block, if any.
-    /// Blocks that are empty or reach past `snd_nxt` are invalid, and are left out.
+    /// Returns the SACK blocks in sequence order, and separately the D-SACK block (a report of
+    /// duplicate data), if any. Blocks that are empty or reach past `snd_nxt` are invalid, and are
+    /// left out.
     pub fn sack_blocks(&self, snd_nxt: Seq) -> (SackBlocks, Option<Range<Seq>>) {
         let widen = |&(left, right)| self.ack.widen(left)..self.ack.widen(right);
         let mut blocks: SackBlocks = self.header.options.sack.iter().map(widen).collect();

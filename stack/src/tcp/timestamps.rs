@@ -8,8 +8,8 @@ use crate::Instant;
 use crate::drops::DropReason;
 use crate::wire::tcp::{self, Header, TIMESTAMPS_LEN};
 
-/// §5.5: TS.Recent is invalid after this long, because the peer's clock may have advanced by half
-/// of its range, and new timestamps would then compare as old.
+/// §5.5: TS.Recent is invalid after 24 days, because the peer's clock may have advanced by half of
+/// its range, and new timestamps would then compare as old.
 const TS_RECENT_LIFETIME: Duration = Duration::from_secs(24 * 24 * 60 * 60);
 /// An echoed timestamp that is older than this is assumed to be bogus, and gives no RTT sample.
 const MAX_ECHO_AGE: Duration = Duration::from_secs(120);
@@ -73,8 +73,8 @@ impl Timestamps {
     }
 
     /// Whether the segment's timestamp proves that it is newer than all of this connection's
-    /// segments. If this connection did not use timestamps, any timestamp counts as newer (RFC 6191
-    /// §2).
+    /// segments. A SYN that passes this test may replace a connection in TIME-WAIT. If this
+    /// connection did not use timestamps, any timestamp counts as newer (RFC 6191 §2).
     pub fn is_newer(&self, header: &Header) -> bool {
         (header.options.timestamps)
             .is_some_and(|option| !self.enabled || precedes(self.recent, option.value))

@@ -48,7 +48,8 @@ pub fn checksum(bytes: &[u8]) -> u16 {
     !fold(sum(bytes))
 }
 
-/// Updates `checksum` incrementally (RFC 1624), after a field of zeros has changed to `added`.
+/// Updates `checksum` incrementally (RFC 1624), so that it also covers `added`. Those bytes may
+/// replace a field of zeros, or be part of a pseudo header.
 pub fn extend(checksum: u16, added: &[u8]) -> u16 {
     !fold(u64::from(!checksum) + sum(added))
 }
@@ -61,6 +62,7 @@ pub(crate) fn sum(bytes: &[u8]) -> u64 {
     // lower words is then recovered by subtraction. The compiler vectorises this loop well, because
     // no number is widened.
     let (pairs, rest) = bytes.as_chunks::<4>();
+    // Read the last 0 to 3 bytes as a little-endian pair, padded with zeros.
     let last = (rest.iter().rev()).fold(0, |pair, &byte| pair << 8 | u32::from(byte));
     let (mut both, mut high) = (last, last >> 16);
     for &pair in pairs {

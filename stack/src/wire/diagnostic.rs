@@ -9,7 +9,7 @@ use super::ipx::{HEADER_LEN, MIN_MTU};
 /// The IPX socket that requests are sent to.
 pub const SOCKET: u16 = 0x0456;
 
-/// The payload of a request that excludes no station.
+/// The payload of a request that every station answers: a list of zero excluded stations.
 pub const REQUEST_TO_ALL: &[u8] = &[0];
 
 /// The start of every response: version 1.0, and a socket number for further queries over SPX
@@ -23,7 +23,8 @@ const LAN_DRIVER: u8 = 2;
 /// This component is followed by the router's networks.
 const ROUTER: u8 = 5;
 
-/// The length of a router's entry for one network: its type and the router's address on it.
+/// The length of a router's entry for one network: one byte for the [`Attachment`], and ten for the
+/// router's address on that network.
 const NETWORK_LEN: usize = 11;
 
 /// A configuration request.
@@ -37,7 +38,7 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     /// Parses the payload of an IPX packet: a count, and that many node addresses. Tools often send
-    /// their whole buffer, so further bytes are ignored.
+    /// their whole buffer, so further bytes are ignored. An empty payload excludes no station.
     pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
         let (&count, nodes) = packet.split_first().unwrap_or((&0, &[]));
         let excluded = (nodes.as_chunks().0.get(..count.into())).ok_or(Malformed::Length)?;

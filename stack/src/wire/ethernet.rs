@@ -8,8 +8,8 @@ use super::Malformed;
 /// The length of the header.
 pub const HEADER_LEN: usize = EthernetPacket::minimum_packet_size();
 
-/// The minimum frame length. A network card pads shorter frames, but a TAP device does not, and old
-/// drivers drop frames that are too short.
+/// The minimum frame length, without the frame check sequence. A network card pads shorter frames,
+/// but a TAP device does not, and old drivers drop frames that are too short.
 pub const MIN_FRAME_LEN: usize = 60;
 
 /// An Ethernet II header.

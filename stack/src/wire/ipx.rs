@@ -20,6 +20,7 @@ pub const PACKET_EXCHANGE: u8 = 4;
 /// The packet type of a broadcast that routers pass on to every network.
 pub const NETBIOS_BROADCAST: u8 = 20;
 
+/// In the checksum field, this value says that the sender computed none.
 const NO_CHECKSUM: u16 = 0xffff;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -56,6 +57,7 @@ impl Header {
     /// Splits a packet into header and data. Whatever follows the stated length is padding.
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (header, _) = Self::parse_unchecked(packet)?;
+        // The length field, which includes the header.
         let stated = u16::from_be_bytes([packet[2], packet[3]]);
         let data = packet.get(HEADER_LEN..stated.into());
         Ok((header, data.ok_or(Malformed::Length)?))

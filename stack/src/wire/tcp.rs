@@ -283,6 +283,8 @@ impl Options {
         }
     }
 
+    /// The length of all options but the SACK blocks. With its padding, each option takes 4 bytes,
+    /// except for the timestamps.
     fn len_without_sack(&self) -> usize {
         4 * usize::from(self.mss.is_some())
             + 4 * usize::from(self.window_scale.is_some())
@@ -303,7 +305,7 @@ impl Options {
     }
 
     /// Pads each option to a multiple of four bytes, which is the layout that other stacks' fast
-    /// paths expect.
+    /// paths expect. The number after each kind is the option's length without the padding.
     fn emit(&self, bytes: &mut [u8]) {
         let mut words = bytes.as_chunks_mut().0.iter_mut();
         let mut put = |word: [u8; 4]| *words.next().expect("wire_len counted it") = word;

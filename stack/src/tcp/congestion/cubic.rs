@@ -53,10 +53,13 @@ impl Controller for Cubic {
                 last_ack: ack.now,
             }
         });
-        // §4.2: time in which the window went unused does not count.
+        // §4.2: time in which the window went unused must not count. So a pause between two ACKs
+        // counts as two round trips at most.
         epoch.t += (ack.now - epoch.last_ack).as_secs_f64().min(2.0 * rtt);
         epoch.last_ack = ack.now;
 
+        // §4.3: once Reno's window has regained the size that it had before the reduction, it grows
+        // by a whole segment per round trip.
         let caught_up = epoch.w_est >= self.cwnd_prior;
         epoch.w_est += if caught_up { 1.0 } else { ALPHA } * mss * acked / cwnd;
 
@@ -64,7 +67,7 @@ impl Controller for Cubic {
         let grown = if w_cubic(epoch.t) < epoch.w_est {
             epoch.w_est.max(cwnd)
         } else {
-            // §4.4 and §4.5: reach the curve's next value in one round trip.
+            // §4.4 and §4.5: aim at the value that the curve will have one round trip from now.
             let target = w_cubic(epoch.t + rtt).clamp(cwnd, 1.5 * cwnd);
             cwnd + epoch.fraction + (target - cwnd) * (acked / cwnd).min(1.0)
         };
@@ -75,7 +78,8 @@ impl Controller for Cubic {
     /// §4.6 allows cwnd in place of FlightSize, since our window grows only while it is fully used.
     fn reduce(&mut self, cwnd: usize, _flight_size: usize) -> usize {
         let cwnd = cwnd as f64;
-        // Fast convergence (§4.7): a loss below the plateau suggests that a new flow needs room.
+        // Fast convergence (§4.7): a loss below the plateau suggests that a new flow needs room, so
+        // the next plateau is set below the current window.
         let converging = cwnd < self.w_max;
         self.w_max = cwnd * if converging { (1.0 + BETA) / 2.0 } else { 1.0 };
         self.cwnd_prior = cwnd;
@@ -83,7 +87,8 @@ impl Controller for Cubic {
         (cwnd * BETA).round() as usize
     }
 
-    /// §4.8: the next curve starts at its plateau.
+    /// §4.8: forgets the plateau. `grow` then starts the next curve with the current window as its
+    /// plateau.
     fn restart(&mut self) {
         self.w_max = 0.0;
         self.epoch = None;

@@ -1,8 +1,8 @@
 //! Congestion control: how many bytes a connection may have in flight (RFC 5681).
 //!
 //! Start at [`Congestion`]. Slow start is the same for every algorithm. [`cubic`] and [`new_reno`]
-//! decide how the window grows after slow start, and how far it falls after a loss. During fast
-//! recovery, `recovery/` sets the window.
+//! each implement [`Controller`], which decides how the window grows after slow start, and how far
+//! it falls after a loss. During fast recovery, `recovery/` sets the window.
 //!
 //! Two limits apply on top of either algorithm, one for very fast paths and one for very slow ones:
 //!
@@ -120,7 +120,8 @@ impl Congestion {
         pipe == 0 || pipe + len <= self.cwnd
     }
 
-    /// Records whether the segment just sent has filled the window. `pipe` includes that segment.
+    /// Records whether the segment just sent has filled the window. `pipe` is the number of bytes
+    /// in the network, including that segment.
     pub fn on_sent(&mut self, now: Instant, snd_nxt: Seq, pipe: usize, mss: usize) {
         self.idle_since = now;
         // In slow start, a window that is half used now would be full by the next round trip.
@@ -142,6 +143,7 @@ impl Congestion {
         let restart_window = initial_window(mss);
         if self.cwnd > restart_window {
             let halvings = idle.div_duration_f32(rto) as u32;
+            // RFC 2861: let slow start regain three quarters of the old window.
             self.ssthresh = self.ssthresh.max(self.cwnd / 4 * 3);
             self.cwnd = (self.cwnd.checked_shr(halvings).unwrap_or(0)).max(restart_window);
             self.controller.get().restart();
@@ -168,6 +170,8 @@ impl Congestion {
         {
             return;
         }
+        // Slow start uses the acknowledged bytes until the window reaches the threshold. Any that
+        // remain count towards congestion avoidance.
         let slow_start = ack.bytes.min(self.ssthresh.saturating_sub(self.cwnd));
         self.cwnd += slow_start;
         ack.bytes -= slow_start;
@@ -210,6 +214,7 @@ impl Congestion {
     pub fn on_repaired_loss(&mut self, flight_size: usize, mss: usize) {
         self.on_loss(flight_size, mss);
         self.cwnd = self.cwnd.min(self.ssthresh);
+        // ACKs for the data that is already in flight must not grow the reduced window.
         self.cwnd_limited_until = Seq::default();
     }
 

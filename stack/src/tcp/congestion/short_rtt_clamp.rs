@@ -2,9 +2,9 @@
 //!
 //! CUBIC and NewReno grow the window until a packet is lost. Between two nodes on one machine or
 //! one switch, the path is full long before that. The excess data waits in the receiver's device
-//! queue until that queue overflows. It also makes the buffers too large for the CPU's cache. So
-//! all bulk senders (connections with much data to send) on such paths divide one fixed window
-//! among them, down to a minimum for each.
+//! queue until that queue overflows. A large window also makes the send and receive buffers too
+//! large for the CPU's cache. So all bulk senders (connections with much data to send) on such
+//! paths divide one fixed window among them, down to a minimum for each.
 //!
 //! No RFC describes this. [`Config::short_rtt_clamp`](crate::tcp::Config) turns it off.
 
@@ -46,7 +46,8 @@ impl ShortRttClamp {
         buffered > MIN_SHARE && peer_window > 0 && is_short(rtt)
     }
 
-    /// Updates the count, given one connection's old and new [`ShortRttClamp::is_bulk_sender`].
+    /// Updates the number of bulk senders, given the previous and the current result of
+    /// [`ShortRttClamp::is_bulk_sender`] for one connection.
     pub fn recount(&mut self, was_bulk_sender: bool, is_bulk_sender: bool) {
         self.bulk_senders -= usize::from(was_bulk_sender);
         self.bulk_senders += usize::from(is_bulk_sender);

@@ -5,15 +5,16 @@
 //! would be too short. An initial window of ten segments would also queue for seconds.
 //!
 //! We can avoid both problems, because IPX tells us a route's delay in advance. IPXWAN, the
-//! handshake that starts a WAN link, measures the delay of a full packet. IPX's routing protocol
-//! (RIP) then advertises that delay.
+//! handshake that starts a WAN link, measures the round trip of a 576-byte packet, and multiplies
+//! it by six (RFC 1362 §4.3). IPX's routing protocol (RIP) advertises the result as the route's
+//! delay, its *RIP delay*.
 
 use std::time::Duration;
 
 use crate::tcp::rtt::RttEstimator;
 
-/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. Such a
-/// line takes 110 ms or more to carry 576 bytes there and back.
+/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. A
+/// 576-byte packet then takes a sixth of that, 110 ms, for a round trip.
 const SLOW_ROUTE_DELAY: Duration = Duration::from_millis(660);
 
 /// How many segments of one connection may be queued for the line. With fewer, a delayed ACK or a
@@ -25,14 +26,15 @@ const HARMLESS_QUEUE_DELAY: Duration = Duration::from_millis(100);
 
 /// The lower bound on the RTO for a route with this RIP delay. It is zero unless the route is slow.
 pub fn min_rto(route_delay: Duration) -> Duration {
-    // RFC 1362 §4.3: the advertised delay is six round trips of a full packet. So half of it allows
-    // for three round trips.
+    // The RIP delay is six round trips of a 576-byte packet, so half of it allows for three.
     match route_delay >= SLOW_ROUTE_DELAY {
         true => route_delay / 2,
         false => Duration::ZERO,
     }
 }
 
+/// Whether the route is slow. The estimator stores the result of [`min_rto`], which is zero for
+/// every other route.
 fn is_slow(rtt: &RttEstimator) -> bool {
     !rtt.route_min_rto().is_zero()
 }
@@ -55,7 +57,8 @@ pub fn is_queue_full(
     let Some(current) = sample.or(rtt.smoothed()).filter(|_| is_slow(rtt)) else {
         return false;
     };
-    // As in TCP Vegas, the bytes in the queue are about `cwnd * queue_delay / current`.
+    // As in TCP Vegas, the bytes in the queue are about `cwnd * queue_delay / current`. To avoid
+    // the division, both sides of the comparison are multiplied by `current`.
     let queue_delay = current.saturating_sub(rtt.min());
     queue_delay > HARMLESS_QUEUE_DELAY
         && queue_delay.as_micros() * cwnd as u128

@@ -21,13 +21,14 @@ use crate::wire::tcp::Header;
 const PERIOD_SECS: u64 = 64;
 pub const LIFETIME: Duration = Duration::from_secs(2 * PERIOD_SECS);
 
-/// The usual MSS values for IPX and IP. A cookie has room only for an index into this table, so the
-/// peer's MSS is rounded down to one of them.
+/// The usual MSS values: 526 and 536 are the defaults over IPX and IP, 1374 fits a DOSBox tunnel,
+/// and 1450 and 1460 fit IPX and IP on Ethernet. A cookie has room only for an index into this
+/// table, so the peer's MSS is rounded down to one of them.
 const MSS_TABLE: [usize; 8] = [64, 256, 526, 536, 1024, 1374, 1450, 1460];
 /// The cookie's bit for "SACK permitted".
 const SACK: u8 = 0x10;
-/// The mask of the cookie's window shift. The same value in that field means that the SYN had no
-/// window scale option.
+/// The mask of the cookie's window shift. A shift is at most 14, so this value in the field itself
+/// means that the SYN had no window scale option.
 const NO_SHIFT: u8 = 0x0f;
 
 /// The cookie, which is the sequence number for our SYN-ACK. Returns `None` if the peer's MSS is
@@ -40,6 +41,7 @@ pub fn encode(key: &Key, now: Instant, flow: Flow, syn: &PeerSyn) -> Option<Seq>
 
 /// Our initial sequence number and the peer's SYN, if `ack` acknowledges a valid cookie.
 pub fn decode(key: &Key, now: Instant, flow: Flow, ack: &Header) -> Option<(Seq, PeerSyn)> {
+    // Each SYN took one sequence number, so both numbers in the ACK are one past the initial ones.
     let (cookie, seq) = (ack.ack.wrapping_sub(1), ack.seq.wrapping_sub(1));
     let bits = cookie as u8;
     let made_in = |period| sign(key, period, flow, seq, bits) == cookie;

@@ -17,6 +17,7 @@ use crate::Instant;
 /// The progress of one connection's handshake. "SYN" includes a SYN-ACK here.
 #[derive(Default)]
 pub struct Handshake {
+    /// How many times our SYN has been sent, including the first.
     syns_sent: u32,
     last_syn_at: Instant,
     complete: bool,

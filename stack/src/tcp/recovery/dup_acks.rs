@@ -26,7 +26,8 @@ impl DupAcks {
         let count = match delivery.bytes {
             0 => self.count + usize::from(delivery.is_duplicate),
             // A partial ACK covers one retransmitted segment. The other segments that it covers
-            // were counted through duplicate ACKs, and are no longer beyond the gap.
+            // were counted through duplicate ACKs. They are no longer beyond the gap, so subtract
+            // them.
             bytes => self.count.saturating_sub(bytes.div_ceil(mss) - 1),
         };
         // An honest peer cannot send more duplicate ACKs than there are segments beyond the gap.

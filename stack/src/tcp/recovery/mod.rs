@@ -1,11 +1,13 @@
 //! Loss recovery: it decides which segments are lost, and reduces the congestion window for them.
 //!
-//! Start at [`LossRecovery::on_ack`]. This module sends nothing. It only marks lost segments in the
-//! [`Scoreboard`], and `connection/output.rs` retransmits them as the congestion window allows. So
-//! the sending code is the same in and out of recovery.
+//! Start at [`LossRecovery::record_ack`] and [`LossRecovery::on_ack`], the two steps for each ACK.
+//! This module sends nothing. It only marks lost segments in the [`Scoreboard`], and
+//! `connection/output.rs` retransmits them as the congestion window allows. So the sending code is
+//! the same in and out of recovery.
 //!
 //! | File | Job |
 //! |---|---|
+//! | [`delivery`] | Summarises what one ACK reports |
 //! | [`scoreboard`] | Records whether each segment is in flight, SACKed or lost (RFC 6675) |
 //! | [`rack`] | Detects losses by time, if the peer uses SACK (RFC 8985 §6) |
 //! | [`dup_acks`] | Counts duplicate ACKs, if the peer does not use SACK (RFC 6582) |
@@ -93,7 +95,9 @@ impl LossRecovery {
         &self.scoreboard
     }
 
-    /// RFC 6675's "pipe": the bytes that are thought to be in the network.
+    /// RFC 6675's "pipe": the bytes that are thought to be in the network. Without SACK, the
+    /// scoreboard cannot tell which segments have arrived beyond a gap, so their number is
+    /// estimated from duplicate ACKs.
     pub fn pipe(&self, mss: usize) -> usize {
         (self.scoreboard.pipe()).saturating_sub(self.dup_acks.delivered(mss))
     }
@@ -137,13 +141,16 @@ impl LossRecovery {
         let allowed = !matches!(self.phase, Phase::RtoRecovery)
             && !self.scoreboard.is_reneged()
             && timers.deadline(Timer::Reorder).is_none();
+        // A peer may delay its ACK for a single segment, while it waits for a second one.
         let ack_may_be_delayed = !self.in_recovery() && self.scoreboard.len() == 1;
         allowed.then(|| self.tlp.timeout(rtt, ack_may_be_delayed))?
     }
 
-    /// `retransmitted_end` is the end of the probe, if the probe was a retransmission.
+    /// Records a tail loss probe. `retransmitted_end` is the sequence number after the probe, if
+    /// the probe was a retransmission.
     pub fn on_probe_sent(&mut self, retransmitted_end: Option<Seq>) {
-        // In recovery the window is already reduced, so the probe's outcome does not matter.
+        // In recovery the window is already reduced, so there is no need to learn whether the probe
+        // repaired a loss.
         (self.tlp).on_sent(retransmitted_end.filter(|_| !self.in_recovery()));
     }
 
@@ -152,7 +159,8 @@ impl LossRecovery {
     /// The first step for each ACK: records the segments that it acknowledges or SACKs. Returns
     /// `None` if the ACK needs no second step, because nothing was outstanding.
     ///
-    /// The caller has already advanced SND.UNA from `old_una`.
+    /// The caller has already advanced SND.UNA from `old_una`. `is_duplicate` says whether this is
+    /// a duplicate ACK (RFC 5681 §2).
     pub fn record_ack(
         &mut self,
         cx: &RecoveryContext,
@@ -219,14 +227,17 @@ impl LossRecovery {
             true => delivery.bytes,
             false => self.count_dup_acks(delivery, cx.mss),
         };
-        // RFC 8985 §7.3: wait for an RTT sample between probes. If every segment were probed, none
-        // could be timed, and we would never notice that the RTT had grown.
+        // RFC 8985 §7.3: wait for an RTT sample between probes. A retransmitted segment cannot be
+        // timed. So if a probe retransmitted every segment, we would never notice that the RTT had
+        // grown. In recovery, any newly delivered data allows the next probe.
         if delivery.rtt.is_some() || (delivered > 0 && self.in_recovery()) {
             self.tlp.allow_next();
         }
         if delivery.dsack.is_some() {
             self.rack.on_dsack(una, cx.sender.nxt());
         }
+        // A loss that a probe has repaired was real. It reduces the window, and an undo of an
+        // earlier recovery must not restore the window afterwards.
         if self.tlp.on_ack(segment, delivery) {
             self.undo = None;
             (cx.congestion).on_repaired_loss(cx.sender.flight_size(), cx.mss);
@@ -261,9 +272,12 @@ impl LossRecovery {
 
     // Timers and other events.
 
+    /// Runs RACK's loss detection again, because a missing segment's time to arrive out of order
+    /// has run out.
     pub fn on_reorder_timeout(&mut self, cx: &mut RecoveryContext) {
         if self.detect_loss_by_rack(cx) {
-            // The SACK that started this timer reported one segment as delivered.
+            // PRR allows sending in proportion to the data delivered, but no ACK has arrived now.
+            // So count one segment, for the SACK that started this timer.
             self.run_fast_recovery(cx, true, cx.mss);
         }
     }
@@ -302,7 +316,8 @@ impl LossRecovery {
         self.scoreboard.has_spare_capacity() || (!self.in_recovery() && self.undo.is_some())
     }
 
-    /// Shrinks the scoreboard, and stops waiting for D-SACKs about a recovery that has ended.
+    /// Shrinks the scoreboard, and stops waiting for D-SACKs (reports of duplicate data) that could
+    /// undo a recovery which has ended.
     pub fn free_spare_memory(&mut self) {
         self.scoreboard.shrink();
         if !self.in_recovery() {
@@ -330,7 +345,8 @@ impl LossRecovery {
     }
 
     /// RFC 6582 §3.2: the oldest segment is lost after the third duplicate ACK, or after a partial
-    /// ACK in fast recovery. Returns whether that is the case.
+    /// ACK in fast recovery. Returns whether that is the case. `advanced` says that the ACK has
+    /// moved SND.UNA, to `una`.
     fn detect_loss_by_dup_acks(&mut self, una: Seq, advanced: bool) -> bool {
         let lost = match self.phase {
             Phase::Open => self.dup_acks.reached_threshold() && una > self.timeout_point,
@@ -354,6 +370,8 @@ impl LossRecovery {
     // Starting and ending recovery.
 
     /// Starts fast recovery at the first loss. While fast recovery lasts, sets the window by PRR.
+    /// `lost` says that a loss has just been detected, and `delivered` is the number of bytes newly
+    /// delivered.
     fn run_fast_recovery(&mut self, cx: &mut RecoveryContext, lost: bool, delivered: usize) {
         if lost && !self.in_recovery() {
             cx.counters.fast_recoveries += 1;
@@ -401,13 +419,14 @@ impl LossRecovery {
             undo.on_dsack(duplicate);
         }
         // RFC 3522: an echoed timestamp from before the retransmission shows that the original
-        // arrived. That proves a timeout spurious. It does not prove a fast recovery spurious,
-        // because other segments may really be lost.
+        // arrived. That proves a timeout spurious. It proves a fast recovery spurious only if that
+        // was the sole retransmission, because other segments may really be lost.
         let original_arrived = undo
             .first_retransmitted_at(delivery.old_una..cx.sender.una())
             .is_some_and(|time| cx.timestamps.echoes_before(time, segment.header));
         match self.phase {
             Phase::RtoRecovery if original_arrived => true,
+            // Some segments still wait to be retransmitted, so the evidence is incomplete.
             _ if self.scoreboard.has_losses() => false,
             _ => undo.all_were_duplicates() || (original_arrived && undo.retransmissions() == 1),
         }
@@ -418,8 +437,8 @@ impl LossRecovery {
             return;
         };
         cx.counters.undos += 1;
-        // A spurious fast recovery means reordering. A spurious timeout only means delay. The two
-        // points are equal if the last recovery began with a timeout.
+        // A spurious fast recovery means reordering. A spurious timeout only means delay.
+        // `recovery_point` equals `timeout_point` if the last recovery began with a timeout.
         if self.recovery_point != self.timeout_point {
             self.rack.on_reordering();
         }

@@ -37,6 +37,8 @@ impl Prr {
     ) -> usize {
         self.delivered += delivered;
         let sndcnt = if pipe > ssthresh {
+            // Send `ssthresh / recover_fs` bytes for each byte delivered, so that `ssthresh` bytes
+            // are in flight when recovery ends.
             let share = (self.delivered as u64 * ssthresh as u64).div_ceil(self.recover_fs as u64);
             (share as usize).saturating_sub(self.out)
         } else {

@@ -1,8 +1,8 @@
 //! RACK ("recent acknowledgment"), which detects losses by time (RFC 8985 §6).
 //!
 //! A segment is lost if it is still missing after a round trip plus the *reordering window*,
-//! although a segment that was sent after it has been delivered. The steps named here are those of
-//! §6.2.
+//! although a segment that was sent after it has been delivered. The reordering window is a time,
+//! which allows for packets that overtake one another. The steps named here are those of §6.2.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use crate::tcp::recovery::scoreboard::{Scoreboard, SentSegment};
 use crate::tcp::rtt::RttEstimator;
 use crate::tcp::seq::Seq;
 
-/// A widened reordering window is reset after this many recoveries without a D-SACK.
+/// A widened reordering window is reset after this many recoveries without a D-SACK (a SACK block
+/// that reports duplicate data).
 const REO_WND_PERSIST: u8 = 16;
 
 #[derive(Default)]
@@ -87,6 +88,9 @@ impl Rack {
         rtt: &RttEstimator,
         in_recovery: bool,
     ) -> Detection {
+        // Step 4: the reordering window is a quarter of the minimum RTT, plus a quarter for each
+        // widening, but at most SRTT. It is zero if a loss is likely and the path has never
+        // reordered.
         let loss_is_likely = in_recovery || scoreboard.sacked_segments() >= DUP_THRESH;
         let reordering_window = if loss_is_likely && !self.reordering_seen {
             Duration::ZERO

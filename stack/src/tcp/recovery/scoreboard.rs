@@ -32,7 +32,8 @@ pub struct SentSegment {
     serial: u64,
     retransmitted: bool,
     status: Status,
-    /// If this segment is SACKed, it starts a run of at least this many SACKed segments.
+    /// If this segment is SACKed, it starts a run of at least this many SACKed segments, which a
+    /// search can skip in one step.
     sacked_run: u32,
 }
 
@@ -64,8 +65,9 @@ impl SentSegment {
 pub struct Scoreboard {
     /// In sequence order, from SND.UNA to SND.NXT.
     segments: VecDeque<SentSegment>,
-    /// The end and the [serial](SentSegment::serial) of each retransmission, oldest first. An entry
-    /// is left here after its segment is delivered or lost, until it reaches the front.
+    /// The end sequence number and the [serial](SentSegment::serial) of each retransmission, oldest
+    /// first. An entry is left here after its segment is delivered or lost, until it reaches the
+    /// front.
     retransmissions: VecDeque<(Seq, u64)>,
     /// The total bytes with each status, indexed by [`Status`].
     bytes: [usize; 3],
@@ -127,6 +129,7 @@ impl Scoreboard {
     pub fn on_retransmitted(&mut self, now: Instant, range: Range<Seq>) {
         let index = self.index_of(range.start);
         let whole = self.segments[index];
+        // If only the front was sent, split the segment. The remainder keeps its status.
         if range.end < whole.end {
             let start = range.end;
             self.segments[index].end = start;
@@ -179,8 +182,9 @@ impl Scoreboard {
         }
     }
 
-    /// Marks segments in flight as lost, oldest first, until `is_lost` returns false. This is done
-    /// once for first transmissions and once for retransmissions. Returns whether any was marked.
+    /// Marks segments in flight as lost, oldest first, until `is_lost` returns false. There are two
+    /// such passes, one over first transmissions and one over retransmissions, because only first
+    /// transmissions are sent in sequence order. Returns whether any was marked.
     pub fn mark_lost_while(&mut self, mut is_lost: impl FnMut(&SentSegment) -> bool) -> bool {
         let pipe = self.pipe();
         for index in self.index_of(self.originals_from)..self.len() {
@@ -201,6 +205,7 @@ impl Scoreboard {
         self.pipe() < pipe
     }
 
+    /// Marks the segment at SND.UNA as lost.
     pub fn mark_first_lost(&mut self) {
         if !self.is_empty() {
             self.set_status(0, Status::Lost);
@@ -218,7 +223,8 @@ impl Scoreboard {
         self.retransmissions.clear();
     }
 
-    /// Marks lost segments as in flight again, unless they have been retransmitted.
+    /// Undoes the marks of a spurious recovery: a lost segment counts as in flight again, unless it
+    /// has ever been retransmitted.
     pub fn unmark_lost(&mut self) {
         for index in self.index_of(self.lost_from)..self.len() {
             let sent = self.segments[index];
@@ -276,6 +282,7 @@ impl Scoreboard {
         {
             end += sent.sacked_run as usize;
         }
+        // Visit the same runs again, and extend each of them to `end`.
         while from < end {
             from += mem::replace(&mut self.segments[from].sacked_run, (end - from) as u32) as usize;
         }

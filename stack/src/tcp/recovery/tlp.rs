@@ -24,8 +24,9 @@ pub struct TailLossProbe {
 }
 
 impl TailLossProbe {
-    /// The probe timeout (PTO, §7.2), or `None` if the last probe is unresolved or there is no RTT
-    /// estimate.
+    /// The probe timeout (PTO, §7.2), or `None` if no probe is allowed: there is no RTT estimate,
+    /// or the outcome of the last probe is not known yet. `ack_may_be_delayed` adds time for the
+    /// peer's delayed ACK.
     pub fn timeout(&self, rtt: &RttEstimator, ack_may_be_delayed: bool) -> Option<Duration> {
         let srtt = (rtt.smoothed()).filter(|_| !self.sent && self.end_seq.is_none())?;
         let margin = match ack_may_be_delayed {
@@ -59,6 +60,8 @@ impl TailLossProbe {
         let Some(end) = self.end_seq.filter(|&end| segment.ack >= end) else {
             return false;
         };
+        // The peer has both copies if a D-SACK reports the probe, or if a duplicate ACK arrives
+        // without SACK blocks.
         let was_duplicate = (delivery.dsack.as_ref()).is_some_and(|dsack| dsack.end == end)
             || (delivery.is_duplicate && segment.header.options.sack.is_empty());
         let repaired_loss = !was_duplicate && segment.ack > end;

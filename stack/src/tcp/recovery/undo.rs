@@ -17,6 +17,7 @@ pub struct Undo {
     checkpoint: Checkpoint,
     /// The start of the first retransmission, and when it was sent.
     first: Option<(Seq, Instant)>,
+    /// How many segments this recovery has retransmitted.
     retransmissions: usize,
     /// The retransmissions that no D-SACK has reported yet.
     unreported: Vec<Range<Seq>>,
