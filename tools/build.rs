@@ -25,8 +25,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         env::var("OUT_DIR")?,
     );
     // The outer build holds the lock on its target directory, so the nested build needs another
-    // directory. That one goes next to `build/`, where `cargo check`, `test` and `build` can all
-    // reuse it.
+    // directory. `OUT_DIR` is below `target/PROFILE/build/`, and varies between `cargo check`,
+    // `test` and `build`. They can all share `target/PROFILE/embedded/`.
     let build = Path::new(&out)
         .ancestors()
         .find(|directory| directory.ends_with("build"));

@@ -64,6 +64,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // In a program's private mount namespace, `ipx run` replaces `fusermount` with this executable.
+    // See `run/relay/fusermount.rs`.
     if let Some(status) = run::run_if_invoked_as_fusermount() {
         return status;
     }
@@ -92,8 +94,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A broken pipe on stdout only means that a reader such as `head` has finished, so it needs no
-    // message. Errors from sockets have an `anyhow` context, which distinguishes them, and are
-    // printed.
+    // message. A broken pipe on a socket is printed. It differs in that it has an `anyhow` context.
     let has_no_context = error.chain().count() == 1;
     if !(has_no_context
         && error

@@ -71,6 +71,7 @@ fn write_pages(share: &Path, command: &Command, section: u8) -> anyhow::Result<(
     (command.get_subcommands()).try_for_each(|inner| write_pages(share, inner, section))
 }
 
+/// Renders one manual page as roff source.
 fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
     // clap_mangen's own synopsis leaves out the flags' values.
     let usage = command.clone().render_usage().to_string();

@@ -18,6 +18,7 @@ use socket2::Socket;
 
 pub struct RawSocket {
     socket: Socket,
+    /// Identifies the socket in requests to the daemon, and in the header of each message.
     key: SocketKey,
     number: u16,
     buffer: Vec<u8>,
@@ -34,6 +35,7 @@ pub enum Received<'a> {
 fn spec(number: u16, peer: Option<Endpoint>) -> Spec {
     Spec::Datagram {
         local: Local::Raw(number),
+        // Receive from every host, and not only from those that we have sent to.
         is_published: true,
         is_shared: false,
         peer: peer.map(Address::AfIpx),
@@ -57,14 +59,16 @@ impl RawSocket {
         self.number
     }
 
-    /// Connects the socket, so that `receive` reports send errors. The socket still receives from
-    /// any address. The daemon answers this request only after it has read the packet that was last
-    /// sent.
+    /// Connects the socket, so that `receive` reports send errors. Unlike a connected UDP socket,
+    /// it still receives from any address. The daemon answers this request only after it has read
+    /// the packet that we last sent, so by then any error for that packet is queued.
     pub fn connect(&self, daemon: &ControlConnection, peer: Endpoint) -> Result<(), Failure> {
         let (socket, spec) = (self.key, spec(self.number, Some(peer)));
         call(daemon.socket.as_fd(), &Request::Change { socket, spec }).map(drop)
     }
 
+    /// Sends one packet. `packet_type` goes into the IPX header, where it says what kind of data
+    /// follows.
     pub fn send(&self, to: Endpoint, packet_type: u8, data: &[u8]) -> anyhow::Result<()> {
         let header = Header {
             packet_type,

@@ -41,6 +41,8 @@ pub(crate) enum ResolvedAddress {
 }
 
 impl ResolvedAddress {
+    /// A name that ends in `.ipx`, and `ipx` alone (which means the local node), are resolved by
+    /// the daemon. Any other host goes to the system's resolver.
     pub fn resolve(HostPort { host, port }: &HostPort) -> anyhow::Result<Self> {
         if host.eq_ignore_ascii_case("ipx") || strip_ipx_suffix(host).is_some() {
             let client = Client::from_env()?;

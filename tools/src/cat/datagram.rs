@@ -20,6 +20,7 @@ pub(super) enum Socket {
     Raw {
         socket: RawSocket,
         daemon: Box<ControlConnection>,
+        /// The value of `--packet-type`, for the IPX header.
         packet_type: u8,
         /// The latest destination, to which `socket` is connected.
         connected_to: Option<Endpoint>,
@@ -51,6 +52,7 @@ pub(super) fn relay(
     let mut is_sending = true;
     loop {
         let timeout = idle_timeout.filter(|_| !is_sending);
+        // A listener reads stdin only once a datagram has told it where to send.
         let ready = wait_for(
             is_sending && peer.is_some(),
             socket.as_fd(),

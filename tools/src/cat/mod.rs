@@ -115,6 +115,8 @@ impl Cat {
         let parse_port = |text, min| {
             (self.protocol().parse_port(text, min)).unwrap_or_else(|error| usage_error(&error))
         };
+        // The second argument of `parse_port` is the lowest valid port. A listener may ask for port
+        // 0, which means any free one.
         match (self.listen, &self.target[..]) {
             (true, [port]) => self.listen_on(parse_port(port, 0)),
             (false, [host, port]) => self.connect_to(host, parse_port(port, 1)),
@@ -247,6 +249,7 @@ impl Cat {
     }
 
     /// Opens a raw IPX socket, and returns it with its socket number, IPX's equivalent of a port.
+    /// If `number` is 0, the daemon chooses one.
     fn raw_socket(
         &self,
         DaemonConnection(daemon): DaemonConnection,
@@ -290,9 +293,9 @@ fn udp_client(client: &Client, peer: Endpoint) -> io::Result<UdpSocket> {
     let open = || client.bind(Scope::Family(peer.host.family()).port(0));
     let socket = open()?;
     client.associate(&socket, peer)?;
-    // Replies to a broadcast come from the stations' own addresses, and `socket` now accepts only
-    // `peer`'s. So for a broadcast, `associate` serves only to check the route, and a second socket
-    // is used.
+    // `associate` is UDP's `connect`, so `socket` now receives only from `peer`. Replies to a
+    // broadcast come from the stations' own addresses, and would be dropped. So for a broadcast,
+    // `associate` serves only to check the route, and an unconnected socket is returned.
     match is_broadcast(peer.host)? {
         true => open(),
         false => Ok(socket),

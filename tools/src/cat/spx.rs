@@ -29,7 +29,8 @@ struct Relay<'a> {
     /// A message that has been read from stdin, and that the connection has not taken yet.
     unsent: Vec<u8>,
     is_stdin_open: bool,
-    /// Whether this side sends, and so must disconnect after the end of stdin.
+    /// Whether this side sends data, and so must disconnect after the end of stdin. It is cleared
+    /// once the disconnect has been requested.
     is_sender: bool,
 }
 
@@ -46,7 +47,8 @@ pub(super) fn relay(
         progress: Progress::new(),
         unsent: Vec::new(),
         is_stdin_open: true,
-        // Sending an empty file is still a transfer, whose end the peer waits for.
+        // If stdin is a regular file, this side is a sender even if the file is empty, because the
+        // peer waits for the end of that transfer.
         is_sender: bytes_left(io::stdin()).is_some(),
     };
     relay.run(wait)
@@ -80,8 +82,8 @@ impl Relay<'_> {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) => return Err(self.connection_error(error)),
             }
-            // If the connection has ended, the message stays unsent. The error is reported above,
-            // after the peer's last messages have been written.
+            // If the connection has ended, the message stays unsent. A later `receive` reports the
+            // error, after the peer's last messages have been written to stdout.
             if !self.unsent.is_empty() && self.stream.send(&self.unsent).is_ok() {
                 self.progress.sent.inc(self.unsent.len() as u64);
                 self.unsent.clear();

@@ -74,6 +74,7 @@ impl SpxStream {
             local: Local::Spx(0),
             remote: Address::Spx(peer),
         })?;
+        // The daemon makes the socket writable once the attempt has succeeded or failed.
         wait_for(false, socket.as_fd(), PollFlags::POLLOUT, None)?;
         match CloseReason::of(socket.as_fd()) {
             Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
@@ -82,7 +83,8 @@ impl SpxStream {
     }
 
     /// Makes the daemon drop the connection without a disconnect if this process dies. The peer
-    /// would mistake a disconnect for the end of the data.
+    /// would mistake a disconnect for the end of the data. The option is `SO_LINGER` with a time of
+    /// 0, as for a TCP reset.
     pub fn abort_on_close(&self, daemon: &ControlConnection) -> Result<(), Failure> {
         let option = SocketOption {
             level: libc::SOL_SOCKET,
@@ -116,6 +118,7 @@ impl SpxStream {
                 Header::parse(self.key, &buffer[..len]).ok_or_else(Failure::unexpected)?;
             return Ok(Some(data));
         }
+        // End-of-file. If the daemon has recorded no reason for closing, treat that as a reset.
         match CloseReason::of(self.as_fd()).map_or(Some(libc::ECONNRESET), CloseReason::errno) {
             // `ENOTCONN` means that the peer has acknowledged our own disconnect.
             None | Some(libc::ENOTCONN) => Ok(None),

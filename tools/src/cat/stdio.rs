@@ -50,6 +50,7 @@ pub(super) fn write_output(mut data: &[u8]) -> anyhow::Result<()> {
     while !data.is_empty() {
         match nix::unistd::write(io::stdout(), data) {
             Ok(len) => data = &data[len..],
+            // `main` prints no message for a broken pipe that has no context.
             Err(Errno::EPIPE) => return Err(io::Error::from(Errno::EPIPE).into()),
             Err(errno) => bail!(
                 "cannot write stdout, so the transfer is incomplete: {}",

@@ -35,7 +35,10 @@ struct Relay<'a> {
     written: u64,
     /// Stdin has not reached end-of-file.
     is_stdin_open: bool,
+    /// The peer's end-of-file has not been read yet.
     is_receiving: bool,
+    /// We have not shut down our direction yet. That waits until stdin has ended, and the peer has
+    /// acknowledged all data.
     is_sending: bool,
 }
 
@@ -90,8 +93,8 @@ impl Relay<'_> {
             } else if is_final_poll {
                 return Ok(self.client.set_reset_on_close(self.stream, false)?);
             } else if ready.socket && events.is_empty() {
-                // No events were requested, so this is a hang-up, and stdin may still have data to
-                // send.
+                // No events were requested, so this is a hang-up. It is an error, because our
+                // direction has not ended yet.
                 return Err(self.connection_error(ErrorKind::ConnectionReset.into()));
             }
             self.send()?;
@@ -113,6 +116,8 @@ impl Relay<'_> {
         Ok(())
     }
 
+    /// Writes as much of `unsent` as the connection takes. Once stdin has ended and all data is
+    /// acknowledged, shuts down our direction.
     fn send(&mut self) -> anyhow::Result<()> {
         if !self.unsent.is_empty() {
             let sent = self.stream.write(&self.outgoing[self.unsent.clone()]);
@@ -130,8 +135,8 @@ impl Relay<'_> {
     }
 
     /// Asks the daemon whether the peer has acknowledged all that we wrote. The peer's end-of-file
-    /// does not show that, since the peer may finish sending first. If the request fails, the next
-    /// read or poll reports the cause.
+    /// does not show that, since the peer may finish sending first. If the request fails, this
+    /// returns `false`, and the next read or poll reports the cause.
     fn is_all_acknowledged(&self) -> bool {
         let is_all = |bytes| bytes >= self.written;
         self.written == 0 || self.client.acknowledged(self.stream).is_ok_and(is_all)

@@ -1,4 +1,5 @@
-//! The real [`Wire`]: a divert socket of the daemon, and the system's clock.
+//! The [`Wire`] that `ipx check` uses outside its own tests: a divert socket of the daemon, and the
+//! system's clock.
 //!
 //! A divert socket exchanges whole IPX packets with one peer, bypassing the daemon's own TCP and
 //! UDP.
@@ -30,8 +31,9 @@ pub struct DivertSocket {
 }
 
 impl DivertSocket {
-    /// Opens a socket for `peer`. `create_capture` is called only once the daemon has agreed, so
-    /// that a refusal does not truncate a file.
+    /// Opens a socket for `peer`, and returns it with the address, ports and MTUs that the checks
+    /// must use. `create_capture` is called only once the daemon has agreed, so that a refusal does
+    /// not truncate a file.
     pub fn open(
         peer: IpxAddress,
         create_capture: impl FnOnce() -> anyhow::Result<Option<CaptureWriter>>,

@@ -78,6 +78,7 @@ impl Check {
             self.only.is_empty() || self.only.iter().any(|pattern| matches(pattern, check))
         };
         let selected: Vec<_> = checks::all().filter(is_selected).collect();
+        // clap requires a host unless `--list` is given.
         let Some(host) = self.host.as_ref().filter(|_| !self.list) else {
             return Ok(self.print_list(&selected)?);
         };
@@ -152,7 +153,8 @@ impl Check {
     }
 }
 
-/// Turns the verdicts into the command's result.
+/// Turns the verdicts into the command's result, which is an error if a "must" check has failed or
+/// the peer has stopped echoing.
 fn exit_result(run: &Run, address: IpxAddress, port: u16) -> anyhow::Result<()> {
     let broken: Vec<_> = run
         .outcomes

@@ -16,7 +16,7 @@ const RETRY_RUNS_UNDER: Duration = Duration::from_secs(25);
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Verdict {
     Pass,
-    /// The check failed at first, as described, and passed when it was repeated.
+    /// The check failed at first, and passed when it was repeated. The text describes the failure.
     PassOnRetry(String),
     Fail {
         expected: String,
@@ -26,7 +26,7 @@ pub enum Verdict {
     },
     /// The check does not apply to this peer, for the given reason.
     Skip(String),
-    /// The check was not run, because of the failure that is described.
+    /// The check was not run, because of an earlier failure. The text says which.
     Blocked(String),
 }
 
@@ -91,7 +91,8 @@ pub fn run(
 ) -> io::Result<Run> {
     let mut run = Run::default();
     let mut inherited = InheritedVerdicts::default();
-    // The liveness checks that have passed. Each shows that one of the peer's echo services works.
+    // The checks in `LIVENESS_CHECKS` that have passed. Each shows that one of the peer's echo
+    // services works, and can be repeated to see whether it still does.
     let mut services = Vec::new();
     for check in checks::all().filter(|it| selected.iter().any(|by| depends_on(by, it.name))) {
         report(Event::Started(check))?;
@@ -127,9 +128,10 @@ pub fn run(
     Ok(run)
 }
 
-/// Repeats the liveness checks in `services` after `failed` has failed, and returns whether the peer
-/// has stopped answering. If so, the later checks are blocked: each would only wait for its timeout,
-/// and then report a fault that the peer does not have.
+/// Repeats the liveness checks in `services` after `failed` has failed, and returns whether the
+/// peer has stopped answering. If so, the later checks that depend on a stopped service are
+/// blocked: each would only wait for its timeout, and then report a fault that the peer does not
+/// have.
 fn block_dead_services(
     peer: &mut Peer,
     failed: &Check,
@@ -158,15 +160,15 @@ fn block_dead_services(
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // The first check, which is the only one that needs no other, retransmits by itself, and so is
-    // not repeated.
+    // Only the check `answers` has no `needs`. It retransmits by itself, and so is not repeated.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < RETRY_CHECKS_UNDER
         && peer.now() < RETRY_RUNS_UNDER;
     match &first {
         Verdict::Fail { expected, got, .. } if may_retry => Ok(match attempt(peer, check)? {
             Verdict::Pass => Verdict::PassOnRetry(format!("expected {expected}, and got {got}")),
-            // The first exchange shows the cause, even if the peer has crashed since.
+            // Report the first attempt, whose packets show the cause even if the peer has crashed
+            // since.
             _ => first,
         }),
         _ => Ok(first),

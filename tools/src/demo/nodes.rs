@@ -19,6 +19,7 @@ pub(super) struct DemoNode {
 pub(super) const ALPHA: DemoNode = node("alpha", 1);
 pub(super) const BETA: DemoNode = node("beta", 2);
 
+/// A node on IPX network 0x2a, whose node address (its MAC address) ends with `number`.
 const fn node(name: &'static str, number: u8) -> DemoNode {
     let address = IpxAddress {
         network: NetworkNumber(0x2a),

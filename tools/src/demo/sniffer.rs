@@ -18,6 +18,7 @@ struct Log {
     frames: Vec<Vec<u8>>,
     /// How many of `frames` have been printed.
     printed: usize,
+    /// Recording has stopped, so that the frames do not pile up under `--keep`.
     is_finished: bool,
 }
 
@@ -75,7 +76,8 @@ impl Sniffer {
     }
 }
 
-/// Whether both sides have sent a FIN, and the second FIN has been acknowledged.
+/// Whether both sides have sent a FIN, and another frame has followed. That frame is taken to be
+/// the ACK of the second FIN.
 pub(super) fn connection_has_ended(frames: &[Vec<u8>]) -> bool {
     let has_fin = |frame: &Vec<u8>| {
         parse_ipx(frame)

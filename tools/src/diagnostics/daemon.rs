@@ -25,6 +25,7 @@ impl DaemonConnection {
         let (Reply::Status(mut status), _) = self.request(&Request::Status)? else {
             return Err(Failure::unexpected());
         };
+        // The reply has only the first page of links.
         status.links = self.read_table(
             status.links,
             |links| NetworkRequest::Links {

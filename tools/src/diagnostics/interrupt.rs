@@ -22,6 +22,8 @@ impl Interrupt {
         ipxtap::stop_signals().map(Self)
     }
 
+    /// Waits until `socket` is readable, a signal arrives, or `timeout` passes. It may also report
+    /// `TimedOut` early, if the system call is interrupted.
     pub fn wait(&self, socket: impl AsFd, timeout: Option<Duration>) -> nix::Result<WaitResult> {
         let mut both =
             [self.0.as_fd(), socket.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));

@@ -50,6 +50,8 @@ impl Resolve {
     pub fn run(self) -> anyhow::Result<()> {
         let daemon = DaemonConnection::open()?;
         let address = self.find_address(&daemon)?;
+        // The lease of the IPv4 stand-in counts as a local look-up, and not against the quota for
+        // hosts that contact us.
         let role = Role::Outbound;
         let ((Reply::Name(name), _), (Reply::StandIn(ipv4), _)) = (
             daemon.request(&Request::NameOf { address })?,

@@ -64,10 +64,12 @@ impl Routes {
                 path.hops.to_string(),
                 ticks.to_string(),
                 or_dash(path.via),
+                // Only a router's internal network, a virtual one inside it, has no link.
                 path.link.unwrap_or("internal".into()),
                 or_dash(path.expires_in.map(|seconds| format!("{seconds} s"))),
             ]
         };
+        // `>` aligns a column to the right.
         let headings = ["NETWORK", ">HOPS", ">TICKS", "NEXT HOP", "LINK", ">EXPIRES"];
         Ok(table::print(headings, routes.into_iter().map(row))?)
     }

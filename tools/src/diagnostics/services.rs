@@ -67,6 +67,7 @@ impl Services {
                 if is_contested { "conflict" } else { "" }.into(),
             ]
         };
+        // `>` aligns a column to the right.
         let headings = [
             "NAME", "TYPE", "ADDRESS", "SOCKET", ">HOPS", "LINK", ">EXPIRES", "",
         ];

@@ -1,4 +1,5 @@
-//! `ipx stations`: prints the IPX stations from which each link has received packets.
+//! `ipx stations`: prints the IPX stations from which each link has received packets. A station is
+//! any machine or program with an IPX address.
 
 use ipxcontrol::Failure;
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Station};
@@ -55,6 +56,7 @@ impl Stations {
                 or_dash(station.remote),
             ]
         };
+        // `>` aligns a column to the right.
         let headings = [
             "NODE", "NETWORK", "FRAMING", "LINK", ">AGE", ">PACKETS", "REMOTE",
         ];

@@ -23,6 +23,8 @@ const MAX_CONNECTIONS: usize = 4096;
 
 const BUFFER_SIZE: usize = 64 << 10;
 
+/// A TCP connection over IPX or over IP. An IPX stream comes with the daemon connection (`Client`)
+/// through which its options are set.
 enum Stream<'a> {
     Ipx(&'a Client, ipxsock::TcpStream),
     Ip(net::TcpStream),
@@ -46,6 +48,7 @@ pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::R
     }
 }
 
+/// Starts a thread for each connection that `accept` returns, until the daemon stops.
 fn serve<'a>(
     from: &ResolvedAddress,
     to: &ResolvedAddress,
@@ -174,6 +177,7 @@ impl Flow {
 }
 
 impl Stream<'_> {
+    /// Sets whether closing the stream sends a RST instead of a FIN.
     fn reset_on_close(&self, reset: bool) -> io::Result<()> {
         match self {
             Self::Ipx(client, stream) => client.set_reset_on_close(stream, reset),

@@ -1,5 +1,5 @@
-//! Forwards UDP datagrams. Each client gets its own *upstream* socket, connected to the server.
-//! That socket identifies the client that a reply belongs to.
+//! Forwards UDP datagrams. Each client gets its own *upstream* socket, connected to the server. The
+//! socket on which a reply arrives shows which client it is for.
 
 use std::io;
 use std::net::{self, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -38,6 +38,8 @@ pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::R
     let listener = listener
         .and_then(Socket::into_nonblocking)
         .with_context(|| from.cannot_listen())?;
+    // This socket is not kept. Opening it checks that the server has a route, and gives its
+    // address.
     let (_, server) = Socket::connected_to(to).with_context(|| format!("cannot reach {to}"))?;
     eprintln!("ipx: forwarding UDP from {from} to {to}");
 

@@ -112,7 +112,7 @@ impl Connect {
     }
 }
 
-/// The protocol failure that `error` wraps, if any.
+/// The failure of ISO transport that `error` wraps, or `None` for any other error, such as TCP's.
 fn failure(error: &io::Error) -> Option<Failure> {
     error.get_ref()?.downcast_ref().copied()
 }

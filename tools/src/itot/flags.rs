@@ -1,8 +1,8 @@
 //! The flags that `ipx itot listen` and `ipx itot connect` share.
 //!
-//! In ISO transport, a TSDU is one message of the user, and a TPDU is one packet of the protocol. A
-//! TSAP selects a service, as a port does. Expedited data is a short, urgent message that may
-//! overtake normal data.
+//! In ISO transport, a TSDU is one message of the application, and a TPDU is one packet of the
+//! protocol. A TSAP selects a service, as a port does. Expedited data is a short, urgent message
+//! that may overtake normal data.
 
 use std::time::Duration;
 

@@ -73,6 +73,7 @@ impl Listen {
         Ok(connection)
     }
 
+    /// Serves `--echo`: accepts every call, and echoes its data on a thread of its own.
     fn echo_all(self, listener: &Listener) -> anyhow::Result<()> {
         let listen = Arc::new(self);
         loop {

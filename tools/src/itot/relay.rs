@@ -1,8 +1,9 @@
 //! Copies between stdio and an ISO transport connection, with a thread for each direction.
 //!
-//! A TSDU is one message. A *release* ends the connection in both directions: an orderly release
-//! delivers the queued data first, and a disruptive one drops it. While `delay_release` is set, we
-//! do not confirm the peer's orderly release, and so can keep sending.
+//! A TSDU is one message. A *release* (or disconnect) ends the connection in both directions: an
+//! orderly release delivers the queued data first, and a disruptive one drops it. After
+//! `Connection::delay_release(true)`, we do not confirm the peer's orderly release, and so can keep
+//! sending.
 
 use std::io::{self, ErrorKind, IsTerminal};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -29,6 +30,7 @@ pub(super) enum DisconnectPolicy {
     /// This end disconnects once stdin has ended and the peer has been silent for `silence`.
     AfterInput {
         silence: Duration,
+        /// Whether the release is disruptive instead of orderly.
         is_disruptive: bool,
     },
 }
@@ -36,7 +38,7 @@ pub(super) enum DisconnectPolicy {
 struct Relay {
     connection: Connection,
     /// Incremented before and after each write to stdout, so it is odd while a write is in
-    /// progress.
+    /// progress. `wait_for_silence` watches it.
     output_steps: AtomicU64,
     /// Whether a TSDU from stdin could not be sent. The lock is held during each send, so that
     /// `check_release` waits for the result of a send in progress.
@@ -50,6 +52,7 @@ enum ThreadResult {
     Output(anyhow::Result<()>),
 }
 
+/// Copies data in both directions until the connection has ended, or until either direction fails.
 pub(super) fn relay(
     connection: Connection,
     flags: &Flags,
@@ -81,6 +84,7 @@ pub(super) fn relay(
 }
 
 impl Relay {
+    /// Sends stdin, and then disconnects if `policy` says so.
     fn send_all(&self, mut input: Input, policy: DisconnectPolicy) -> anyhow::Result<()> {
         let connection = &self.connection;
         let grace = match io::stdin().is_terminal() {
@@ -88,6 +92,7 @@ impl Relay {
             false => STDIN_GRACE,
         };
         loop {
+            // While stdin is idle, let a release by the peer complete.
             if !input.is_ready(grace) {
                 connection.delay_release(false);
             }
@@ -104,6 +109,7 @@ impl Relay {
             };
             match sent {
                 Ok(()) => {}
+                // Only expedited data, which a line that starts with `!` asks for, can be invalid.
                 Err(error) if error.kind() == ErrorKind::InvalidInput => {
                     return Err(anyhow!("cannot send a line that starts with !: {error}"));
                 }
@@ -136,6 +142,7 @@ impl Relay {
         let mut previous_steps = u64::MAX;
         while !silence.is_zero() {
             let steps = self.output_steps.load(SeqCst);
+            // No write has begun or ended since the previous look, and none is in progress.
             if steps == std::mem::replace(&mut previous_steps, steps) && steps.is_multiple_of(2) {
                 return;
             }

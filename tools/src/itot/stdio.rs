@@ -34,8 +34,9 @@ pub(super) struct Input {
     stdin: BufReader<File>,
     is_hex: bool,
     max_tsdu: usize,
-    /// The incomplete line, and the number of complete lines before it.
+    /// With `--hex`, the line that is still incomplete.
     line: Vec<u8>,
+    /// The number of complete lines so far, for error messages.
     lines: u64,
 }
 

@@ -1,4 +1,5 @@
-//! Finds the gateway that the node already has in this network namespace.
+//! Finds the *host's gateway*: the one that a daemon with `--gateway` has created in this network
+//! namespace.
 //!
 //! A gateway is a TUN device through which the kernel's TCP and UDP reach IPX. The kernel addresses
 //! IPX nodes by *stand-ins*: IP addresses that represent them.
@@ -20,19 +21,23 @@ const OWN_ADDRESS_QUERY: &[u8] = b"\0\0\0\0\0\x01\0\0\0\0\0\0\x03ipx\x03ipx\0\0\
 /// A gateway answers at once, unless a firewall drops this user's packets.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The gateway of the node at the other end of `connection`, if this process can send through it.
+/// The gateway of the daemon at the other end of `connection`, if this process can send through it.
 /// Several nodes on one host may have the same pool of IPv4 stand-ins, so this asks the gateway's
-/// DNS server for the address of its node, and compares it with ours.
+/// DNS server for the address of its node, and compares that with the address of the node behind
+/// `connection`.
 pub(super) fn find(connection: &ControlConnection) -> Option<Gateway> {
+    // The daemon's first address range is its pool of stand-ins.
     let pool = *connection.ranges.first()?;
     let mut gateways = Gateway::all().into_iter();
     let gateway = gateways.find(|gateway| gateway.is_running && gateway.pool == pool)?;
+    // Interface 0 is the node's primary interface.
     let Ok(Reply::Interface(Some(own))) =
         call(connection.socket.as_fd(), &Request::Interface { index: 0 })
     else {
         return None;
     };
     let response = ask_own_address(&gateway).ok()?;
+    // The response ends with the AAAA record's address, which is computed from the IPX address.
     (response.ends_with(&ipv6_stand_in(own.address).octets())).then_some(gateway)
 }
 

@@ -79,6 +79,7 @@ pub fn path_for_i386() -> anyhow::Result<Option<PathBuf>> {
     })
 }
 
+/// The library at `relative_path` from this executable's directory, if it can be preloaded.
 fn installed(relative_path: &str) -> Option<PathBuf> {
     let ipx = std::env::current_exe().ok()?;
     preloadable(&ipx.with_file_name(relative_path)).ok()

@@ -28,12 +28,12 @@ pub(super) enum Preference {
 }
 
 pub(super) enum Method {
-    /// Preload the library at `path`. `drawback` says what the program will lack.
+    /// Preload the library at `path`. `drawback` is a warning about what the program will lack.
     Library {
         path: PathBuf,
         drawback: Option<String>,
     },
-    /// Use the gateway that the node has in this network namespace.
+    /// Use the gateway that the daemon's `--gateway` has created in this network namespace.
     HostGateway(Gateway),
     /// Create a network namespace with its own gateway and, if `has_ip`, the host's IP network.
     Namespace { has_ip: bool },
@@ -41,6 +41,7 @@ pub(super) enum Method {
 
 impl Method {
     /// Chooses a method that is available to this process. It does not enter any namespace yet.
+    /// `policy` holds the flags of `ipx run`, and `connection` is `None` if no daemon is reachable.
     pub fn choose(
         program: &Program,
         preference: Preference,
@@ -48,6 +49,7 @@ impl Method {
         connection: Option<&ControlConnection>,
     ) -> anyhow::Result<Self> {
         program.check_privileges()?;
+        // An obstacle is a reason why the usual library cannot serve the program.
         let library = match program.obstacle {
             _ if preference != Preference::Library => None,
             None => Some(library::path()?),
@@ -62,7 +64,8 @@ impl Method {
         let has_ip = preference != Preference::Isolated && !policy.only_ipx;
         // musl asks all name servers at once, and would accept an ordinary server's NXDOMAIN for a
         // `.ipx` name. So a musl program needs the relay's name server, which exists only in a new
-        // network namespace.
+        // network namespace. If such a namespace is possible, it is preferred to the host's
+        // gateway.
         let can_use_relay_for_musl = || {
             program.has_musl_resolver()
                 && pasta::find().is_ok()

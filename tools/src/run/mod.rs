@@ -10,8 +10,8 @@
 //!
 //! This process starts a *keeper*, a small process that reopens the program's listeners and UDP
 //! sockets if the daemon restarts. This process then calls `exec`, so no wrapper process remains.
-//! The library runs `ipx run --exec` for each later program that it cannot serve, so the choice is
-//! made again at every `exec`.
+//! If the program later executes another program that the library cannot serve, the library runs
+//! `ipx run --exec` for it, which chooses a method again.
 
 mod host_gateway;
 mod library;
@@ -93,7 +93,8 @@ pub struct Run {
 impl Run {
     pub fn run(self) -> anyhow::Result<()> {
         let (name, arguments) = self.command.split_first().context("no command")?;
-        // Without the dot, a file in the working directory would be looked for in `PATH`.
+        // `--exec` gives a path. If that has no slash, prefix `./`, or `Command` would search
+        // `PATH` for it.
         let file = match &self.exec {
             Some(path) if !path.as_os_str().as_bytes().contains(&b'/') => Path::new(".").join(path),
             path => path.clone().unwrap_or_else(|| name.into()),
@@ -120,7 +121,8 @@ impl Run {
                 };
                 library = session.prepare(method, &program, &policy, self.exec.is_some())?;
             }
-            // A script must be able to run its static tools, even when they cannot be given IPX.
+            // A shell script under `ipx run` must be able to run statically linked tools, even when
+            // they cannot be given IPX.
             Err(error) if self.exec.is_some() && !policy.only_ipx => {
                 eprintln!("ipx: {} runs without IPX: {error:#}", file.display());
             }
@@ -144,9 +146,9 @@ impl Run {
         }
     }
 
-    /// The policy that the flags ask for. The policy is passed to the program in the environment of
-    /// `command`. Without `--only-ipx`, `--trace` or `--publish`, the policy of an enclosing
-    /// `ipx run` is inherited.
+    /// Returns the *policy*, which is the values of `--only-ipx`, `--trace` and `--publish`, and
+    /// puts it in the environment of `command`. If none of those flags is given, the policy of an
+    /// enclosing `ipx run` is inherited.
     fn policy(&self, command: &mut Command) -> anyhow::Result<Policy> {
         let policy = Policy {
             only_ipx: self.only_ipx,
@@ -224,8 +226,8 @@ impl Session<'_> {
         Ok(library)
     }
 
-    /// Registers a keeper with the daemon, and names it on the program's connection and in its
-    /// environment. `start_keeper` starts the keeper's process later.
+    /// Registers a keeper with the daemon, and gives its id to the program's connection (in
+    /// `Hello`) and to the program's environment. `start_keeper` starts the keeper's process later.
     fn register_keeper(&mut self) -> anyhow::Result<Keeper> {
         let keeper = Keeper::register(self.control)?;
         let hello = Request::Hello {
@@ -250,7 +252,9 @@ fn start_keeper(keeper: Keeper, expects_connections: bool) {
 /// Sets the variables that load `library`. With `None`, makes sure that no copy of it is loaded.
 fn set_library(command: &mut Command, library: Option<PathBuf>) {
     if library.is_some() {
-        // Without /proc, our own path is unknown. The library then passes each `exec` on unchanged.
+        // `RUN_VARIABLE` tells the library where `ipx` is, for `ipx run --exec`. Without /proc our
+        // own path is unknown, so the variable is empty, and the library passes each `exec` on
+        // unchanged.
         command.env(RUN_VARIABLE, env::current_exe().unwrap_or_default());
         command.env(SANITIZER_OPTIONS, sanitizer_options());
     } else {

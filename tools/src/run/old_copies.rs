@@ -8,9 +8,9 @@ use std::{fs, io};
 /// preload one.
 const ALWAYS_KEPT: usize = 2;
 
-/// Deletes old copies in `directory`, except `own` and those that a running process has mapped. The
-/// children of such a process inherit the path in `LD_PRELOAD`, and without the file they would run
-/// without IPX.
+/// Deletes old copies in `directory`, except our own, whose file name is `own`, and those that a
+/// running process has mapped. The children of such a process inherit the path in `LD_PRELOAD`, and
+/// without the file they would run without IPX.
 pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
     let mut unused = Vec::new();
     for entry in fs::read_dir(directory)? {

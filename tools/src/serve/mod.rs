@@ -2,7 +2,7 @@
 //! another stack has servers to test against.
 //!
 //! [`service`] says what each service sends. [`tcp`] and [`udp`] run one service on one socket, and
-//! this file starts a thread for each.
+//! this file starts a thread for each of the eight sockets.
 
 mod service;
 mod tcp;
@@ -35,7 +35,9 @@ impl Serve {
         let mut stop_signals = File::from(ipxtap::stop_signals()?);
         let client = Arc::new(Client::from_env()?);
         let connections = Arc::new(tcp::Connections::default());
-        // The first thread to end gives the command its result.
+        // The first thread to end gives the command its result. A service's thread ends with an
+        // error when the daemon stops. One more thread waits for SIGINT or SIGTERM, and then ends
+        // with success.
         let (finish, finished) = mpsc::channel();
         let spawn = |work: Box<dyn FnOnce() -> io::Result<()> + Send>| {
             let finish = finish.clone();

@@ -73,7 +73,8 @@ pub fn serve(
 }
 
 fn serve_connection(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
-    // A stack under development often restarts without closing its connections.
+    // The client may be a stack under development, which often restarts without closing its
+    // connections. Keep-alives detect that, and so free the `Permit`.
     client.set_keepalive(stream, true)?;
     match service {
         Service::Echo => _ = io::copy(&mut { stream }, &mut stream)?,

@@ -30,7 +30,9 @@ pub const CHECKS: &[Check] = &[
             for _ in 0..4 {
                 let sent = peer.now();
                 send_probes(peer, port)?;
-                // A broadcast, such as RIP's, does not show that the peer has received our packets.
+                // An answer is any TCP or UDP packet, or any packet to our node address. Another
+                // broadcast, such as a routing update, does not show that the peer has received our
+                // packets.
                 let is_answer = |it: Packet| {
                     (it.protocol().is_some() || it.header.destination.node == node).then_some(())
                 };
@@ -85,6 +87,8 @@ pub const CHECKS: &[Check] = &[
             tcp.echo("ping")?;
             tcp.send(rst())?;
             tcp.send(data("late"))?;
+            // The echo of "ping" had sequence numbers 1 to 4, so an echo of "late" would start at
+            // 5.
             tcp.expect_no("echo", |it| it.carries(5) && !it.has(Flags::RST))
         },
     },

@@ -5,7 +5,10 @@
 //! A check completes each datagram that it starts, because such a peer may have only one buffer.
 //!
 //! The rules use RFC 1791's names for header fields. `Src Skt` and `Dest Skt` are the datagram's
-//! IPX socket numbers, and `DG Len` is its length before fragmentation. Socket 0x9092 is UDP's.
+//! IPX socket numbers, and `DG Len` is its length before fragmentation. Socket 0x9092 is UDP's. The
+//! *identification* is the number that all fragments of one datagram share. The ranges in
+//! `whole.part(..)` count the 8-byte UDP header too, so a datagram with 300 bytes of data ends at
+//! 308.
 
 use ipxstack::wire::{Protocol, ipx, ipxf, udp};
 
@@ -68,6 +71,8 @@ pub const CHECKS: &[Check] = &[
             let mut udp = Socket::open(peer);
             let whole = udp.build(datagram(pattern(300)).checksum(Checksum::Zero));
             udp.send_fragments([whole.part(..96), whole.part(200..)])?;
+            // The datagram has no checksum, so a peer that ignores the gap would echo it now.
+            // Whatever the result, the missing fragment then completes it.
             let verdict = udp.expect_nothing();
             udp.send_fragments([whole.part(96..200)])?;
             verdict
@@ -331,8 +336,8 @@ fn interleave(peer: &mut Peer, distance: u32) -> Step {
 
 /// Has the peer echo a datagram that it must fragment. The fragments are sorted by offset.
 fn fragmented_echo(peer: &mut Peer) -> Step<LargeEcho> {
-    // The first size suits a peer whose path MTU is IPX's default of 576, and which may have little
-    // memory. The second size exceeds the link's MTU.
+    // 600 bytes need fragments if the peer's path MTU is IPX's default of 576, and fit a peer with
+    // little memory. The second size, for a peer with a larger path MTU, exceeds the link's MTU.
     for len in [600, peer.route.link_mtu + 100] {
         let data = pattern(len.min(ipxf::MAX_PAYLOAD - udp::HEADER_LEN));
         let mut answer = Socket::open(peer).try_large_echo(&data)?;

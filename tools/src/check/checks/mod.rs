@@ -1,8 +1,8 @@
 //! The checks of `ipx check`, in the order in which they run.
 //!
 //! To add a check, copy a similar one in the file for its subject: [`udp`] has the simplest. Then
-//! give the simulated peer in `check/tests/` a fault of the same name, because a test requires that
-//! every check fails against a peer with its fault.
+//! give the simulated peer in `check/tests/` a fault (a deliberate bug that can be switched on)
+//! with the check's name. A test requires that each check fails when its fault is on.
 //!
 //! A check must accept every behaviour that the RFCs allow. It may assume an echo service, but not
 //! that the peer supports a second connection, a window above 536 bytes, or any TCP option.

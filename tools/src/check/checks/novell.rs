@@ -106,6 +106,7 @@ fn ask(peer: &mut Peer, socket: u16, packet_type: u8, request: &[u8]) -> Step<Op
 fn ask_for_routes(peer: &mut Peer, network: NetworkNumber) -> Step<Option<Vec<rip::Entry>>> {
     let wanted = rip::Entry {
         network,
+        // A request has no distance, so both of RIP's metrics are all ones.
         hops: u16::MAX,
         ticks: u16::MAX,
     };

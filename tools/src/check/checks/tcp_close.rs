@@ -55,6 +55,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
             tcp.send(fin().data("ping"))?;
+            // The SYN, four bytes of data and the FIN each take one sequence number.
             tcp.expect_ack(6).map(drop)
         },
     },
@@ -80,6 +81,7 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-fin"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
+            // This FIN belongs after four bytes that have not been sent yet.
             tcp.send(fin().seq(5))?;
             tcp.expect_no("FIN, RST or ack above 1", |it| {
                 it.has(Flags::FIN) || !it.acks(1)

@@ -118,6 +118,8 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-timestamps"],
         script: |peer| {
             let mut tcp = negotiate(peer, syn().timestamp(100_000), TIMESTAMPS)?;
+            // PAWS (protection against wrapped sequence numbers) rejects a segment whose timestamp
+            // is older than the last. An ack of 1 shows that the peer did so.
             tcp.send(data("bad!").seq(1).timestamp(1000))?;
             match tcp
                 .expect("an ACK", |it| it.has(Flags::ACK) && !it.has(Flags::RST))?

@@ -1,5 +1,7 @@
 //! Checks of how the peer opens a TCP connection, and answers segments that belong to no
-//! connection. Sequence numbers count from each end's SYN, so the first byte of data is 1.
+//! connection. Sequence numbers count from each end's SYN, so the first byte of data is 1. The
+//! acknowledgment number 5000 is an arbitrary wrong one, which a reset must have as its sequence
+//! number.
 
 use std::time::Duration;
 

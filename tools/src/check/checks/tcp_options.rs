@@ -80,8 +80,9 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mut tcp = Connection::open_with(peer, syn().mss(u16::MAX).window(0))?;
-            // Make the echo queue at the peer while our window is closed, so that the peer could
-            // fill a large segment.
+            // While our window is closed, the echo piles up at the peer, which could then fill a
+            // segment of more than `most` bytes. The data must fit both the peer's window and the
+            // one that we open below.
             let bytes = pattern(
                 (usize::from(most) + 100)
                     .min(tcp.snd_wnd as usize)
@@ -99,7 +100,8 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.1", "skip an unknown option in a SYN"),
         needs: &["tcp-mss-obeyed"],
         script: |peer| {
-            // A peer that does not skip the whole option finds an MSS of 512 inside it.
+            // The option has a length of 8, and ends with what looks like an MSS option of 512. A
+            // peer that does not skip the whole option finds that MSS.
             let unknown = [EXPERIMENT, 8, 0x17, 0x91, MSS, 4, 2, 0];
             let mut tcp = Connection::open_with(peer, syn().options(&unknown).mss(128))?;
             tcp.echo(pattern(400))?;

@@ -61,7 +61,8 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.withhold_ack_of_echo("ping")?;
             let (start, mut intervals) = (tcp.peer.now(), Vec::new());
-            // Measure at least 3 intervals. Go on for up to 10 s, or up to 12 intervals.
+            // Stop as soon as the intervals have grown. Otherwise give up after 12 intervals, or
+            // after 10 s if at least 3 have been measured.
             while intervals.len() < 12
                 && (intervals.len() < 3 || tcp.peer.now() - start < Duration::from_secs(10))
             {
@@ -99,7 +100,8 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let mut tcp = Connection::open_with(peer, syn().window(0))?;
             tcp.write("ping")?;
-            // A probe has new data, or else an old sequence number. Either makes us answer.
+            // A probe has new data, or else the old sequence number 0. Both forms are valid, since
+            // both make a receiver answer.
             tcp.expect_later("a probe", |it| it.carries(1) || it.seq == 0)
                 .map(drop)
         },

@@ -1,4 +1,6 @@
-//! Checks of UDP on IPX: which datagrams the peer accepts, and which it discards.
+//! Checks of UDP on IPX: which datagrams the peer accepts, and which it discards. To show that the
+//! peer has discarded a datagram, a check sends "good" after it. The echo of "good" must then be
+//! the first to arrive.
 
 use ipxstack::wire::ipx;
 use ipxstack::wire::udp::HEADER_LEN;
@@ -56,9 +58,9 @@ pub const CHECKS: &[Check] = &[
         needs: &["udp-makes-checksum"],
         script: |peer| {
             let mut udp = Socket::open(peer);
-            // Replacing two zero bytes by the datagram's checksum makes the checksum zero. The
-            // echo's checksum is zero too, because swapping addresses and ports does not change a
-            // sum.
+            // Take the checksum of a datagram whose data is two zero bytes. A datagram with that
+            // checksum as its data has a checksum of zero. The echo's checksum is zero too, because
+            // swapping addresses and ports does not change a sum.
             let data = udp.checksum_of(&[0, 0]);
             let echo = udp.echo(data)?.udp();
             require(echo.is_some_and(|it| it.checksum != 0), "0xffff", "0")

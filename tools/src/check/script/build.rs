@@ -27,10 +27,14 @@ pub enum Checksum {
 /// The ways in which a packet can differ from a normal one, whether it is TCP or UDP.
 #[derive(Clone, Copy, Default)]
 pub struct Alterations {
+    /// Changes the IPX header.
     ipx: Option<fn(&mut ipx::Header)>,
+    /// Changes the bytes of the segment or datagram.
     transport: Option<fn(&mut Vec<u8>)>,
     checksum: Checksum,
+    /// How many bytes to add after the IPX packet.
     padding: usize,
+    /// How many bytes to cut from the end of the IPX packet.
     truncation: usize,
 }
 
@@ -54,6 +58,7 @@ impl Alterations {
         };
         let checksum = match self.checksum {
             Checksum::Right => right,
+            // A wrong checksum must not be 0, which in UDP means "no checksum".
             Checksum::Wrong if right == 1 => 2,
             Checksum::Wrong => 1,
             Checksum::Zero => 0,
@@ -65,7 +70,8 @@ impl Alterations {
     pub(super) fn packet(&self, header: &ipx::Header, payload: &[u8]) -> Vec<u8> {
         let mut packet = vec![0; ipx::HEADER_LEN + payload.len()];
         header.emit(&mut packet).copy_from_slice(payload);
-        // Padding of zeros would not change a checksum that wrongly includes it.
+        // The padding is not zeros, because zeros would not change the sum in a peer that wrongly
+        // includes the padding in its checksum.
         packet.resize(packet.len() + self.padding - self.truncation, b'#');
         packet
     }
@@ -75,7 +81,7 @@ impl Alterations {
 pub trait Alter: Sized {
     fn alterations(&mut self) -> &mut Alterations;
 
-    /// Changes the IPX header. The checksum is right for the changed header.
+    /// Changes the IPX header. The TCP or UDP checksum is computed from the changed header.
     fn ipx(mut self, change: fn(&mut ipx::Header)) -> Self {
         self.alterations().ipx = Some(change);
         self

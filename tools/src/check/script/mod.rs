@@ -6,8 +6,10 @@
 //! first unmet expectation.
 //!
 //! Nothing here does I/O or reads a clock: both are behind the trait [`Wire`], so the tests run the
-//! checks in simulated time. The packets are parsed by [`packet`] and [`segment`] and not by
-//! ipxtap's stack, because a check must be able to read a packet that our stack would drop.
+//! checks in simulated time. `trace` records the packets for the report of a failure, and
+//! `reassembly` joins the peer's fragments. The packets are parsed by [`packet`] and [`segment`]
+//! and not by ipxtap's stack, because a check must be able to read a packet that our stack would
+//! drop.
 
 pub mod build;
 mod check;

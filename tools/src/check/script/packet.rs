@@ -104,13 +104,15 @@ impl Packet {
             ),
         };
         let mut bytes = self.payload[..len].to_vec();
+        // A sum over bytes that include the right checksum is 0.
         let is_wrong = transport_checksum(&self.header, &bytes) != 0;
         let found = u16::from_be_bytes([bytes[offset], bytes[offset + 1]]);
         bytes[offset..][..2].fill(0);
         is_wrong.then(|| (found, transport_checksum(&self.header, &bytes)))
     }
 
-    /// The common mistake that would explain a wrong checksum, if there is one.
+    /// Names the common programming mistake that would produce this packet's wrong checksum, if
+    /// there is one.
     pub fn checksum_mistake(&self) -> Option<&'static str> {
         let pseudo = PseudoHeader {
             protocol: self.protocol()?,

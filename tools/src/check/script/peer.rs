@@ -15,11 +15,12 @@ use super::segment::Segment;
 use super::trace::Trace;
 use super::wire::{Step, Wire, fail, skip};
 
-/// The most received packets that are kept for [`Peer::expect_of_all_received`]. A run has about a thousand.
+/// The most received packets that are kept for [`Peer::expect_of_all_received`]. A run has about a
+/// thousand.
 const MAX_HISTORY: usize = 4096;
 
-/// How long after a deadline packets that are already queued are still read. Without a limit, a
-/// peer that floods us would prolong a wait for ever.
+/// Packets that are already queued are still read after a deadline, but only for this long. Without
+/// a limit, a peer that floods us would prolong a wait for ever.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// How many of the latest resets are kept for [`Peer::repeat_resets`].
@@ -43,8 +44,8 @@ pub struct Peer {
     pub(super) random: fastrand::Rng,
     /// The smoothed time that the peer takes to answer.
     round_trip: Duration,
-    /// The port that the script is using now. Packets for our other ports are left over from
-    /// earlier connections and datagrams.
+    /// The port that the script is using now. Packets for the other ports in `route.ports` are left
+    /// over from earlier connections and datagrams.
     port: u16,
     check_name: &'static str,
     check_started: Duration,
@@ -52,7 +53,7 @@ pub struct Peer {
     reassembler: Reassembler,
     /// A datagram that the last fragment completed, and that the script has not received yet.
     reassembled: Option<Packet>,
-    /// The latest packets with which we have ended connections.
+    /// The latest resets with which we have ended connections, as IPX packets.
     resets: VecDeque<Vec<u8>>,
     /// Each packet that the peer has sent during the run, with the name of the check at that time.
     history: Vec<(&'static str, Packet)>,
@@ -128,7 +129,7 @@ impl Peer {
         Duration::from_millis(100) + 2 * self.round_trip
     }
 
-    /// A port on which the peer is unlikely to have a service: one that IANA has not assigned.
+    /// A port on which the peer is unlikely to have a service. IANA has assigned neither 4 nor 6.
     pub fn closed_port(&self) -> u16 {
         if self.echo_port == 4 { 6 } else { 4 }
     }
@@ -142,12 +143,14 @@ impl Peer {
         }
     }
 
-    /// Moves on to another of our ports, and returns it.
+    /// Moves on to our next port, and returns it. From now on, `receive` hides the packets for the
+    /// previous port from the script.
     pub fn next_port(&mut self) -> u16 {
         self.port = self.port_after(self.port);
         self.port
     }
 
+    /// The port that follows `port` in our range, which wraps around.
     pub(super) fn port_after(&self, port: u16) -> u16 {
         match port == *self.route.ports.end() {
             true => *self.route.ports.start(),
@@ -216,7 +219,8 @@ impl Peer {
     }
 
     /// Waits for the next packet that is not for one of our earlier ports, until the time
-    /// `deadline`. The last fragment of a datagram is followed by the reassembled datagram.
+    /// `deadline`. Each fragment is returned as it arrives. After the one that completes a
+    /// datagram, the next call returns the reassembled datagram.
     pub fn receive(&mut self, deadline: Duration) -> Step<Option<Packet>> {
         while let Some(packet) = self.next_packet(deadline)? {
             let segment = packet.tcp();
@@ -281,7 +285,8 @@ impl Peer {
     }
 
     /// Judges the packets that the peer has sent so far in the run. Each one that `applies` selects
-    /// must pass `is_right`.
+    /// must pass `is_right`, which `expected` describes. The check is skipped if no packet is
+    /// selected.
     pub fn expect_of_all_received(
         &mut self,
         applies: impl Fn(&Packet) -> bool,

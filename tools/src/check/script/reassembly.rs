@@ -34,7 +34,8 @@ impl Reassembler {
     }
 }
 
-/// The `len` bytes of one datagram, or `None` if the fragments leave a gap or run past its end.
+/// The `len` bytes of the datagram with this `identification`, or `None` if the fragments leave a
+/// gap or run past its end.
 fn join(fragments: &[Packet], identification: u32, len: usize) -> Option<Vec<u8>> {
     let mut parts: Vec<_> = (fragments.iter().filter_map(Packet::fragment))
         .filter(|(header, _)| header.identification == identification)

@@ -16,7 +16,7 @@ pub mod option {
     pub const EXPERIMENT: u8 = 253;
 }
 
-/// The initial sequence numbers of a connection's two ends.
+/// The initial sequence numbers of a segment's sender and of its receiver.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct InitialSeqs {
     pub sender: u32,
@@ -72,6 +72,7 @@ impl Segment {
             &self.ack.to_be_bytes(),
             &[offset_and_reserved, self.flags.bits()],
             &self.window.to_be_bytes(),
+            // The checksum.
             &[0, 0],
             &self.urgent.to_be_bytes(),
             &self.options,
@@ -151,7 +152,8 @@ impl Segment {
         pairs(self.option(option::TIMESTAMPS)?).next()
     }
 
-    /// The left and right edge of each SACK block.
+    /// The left and right edge of each SACK block. Like `ack`, they count from the SYN of the
+    /// segment's receiver.
     pub fn sack(&self) -> Vec<(u32, u32)> {
         let relative = |edge: u32| edge.wrapping_sub(self.initial_seqs.receiver);
         let blocks = pairs(self.option(option::SACK).unwrap_or_default());

@@ -2,7 +2,8 @@
 //!
 //! [`Connection`] does only what the script would otherwise have to spell out: it fills in sequence
 //! numbers, collects the peer's data, and acknowledges that data unless told not to. All sequence
-//! numbers here count from each end's SYN.
+//! numbers here are relative: each end's SYN is 0, and its first byte of data is 1. `snd_nxt`,
+//! `snd_una`, `snd_wnd` and `rcv_nxt` are the variables of RFC 9293 §3.3.1.
 
 use std::time::Duration;
 
@@ -57,14 +58,16 @@ pub struct Connection<'a> {
     window: u16,
     /// We have advertised a zero window at some time.
     has_closed_window: bool,
-    /// The data that the peer has sent, and how much of it the script has expected so far.
+    /// The data that the peer has sent, in order.
     stream: Vec<u8>,
+    /// How much of `stream` [`Connection::expect_echo`] has already matched.
     expected_len: usize,
     /// The peer's FIN has arrived, and so has all the data before it.
     has_fin: bool,
 
-    /// Our TSval, and the peer's latest.
+    /// Our TSval, or `None` if we send no timestamps.
     timestamp: Option<u32>,
+    /// The peer's latest TSval, which we echo.
     ts_recent: u32,
     /// The segments that the peer has sent, up to a limit.
     pub received: Vec<Segment>,
@@ -121,6 +124,7 @@ impl<'a> Connection<'a> {
         const EXPECTED: &str = "SYN ACK with ack 1";
         let start = self.peer.now();
         for attempt in 0..ATTEMPTS {
+            // The timeout doubles with each attempt.
             let timeout = (self.peer.quiet_time() * (2 << attempt)).min(self.peer.answer_timeout());
             if attempt > 0 {
                 self.peer.repeat_resets()?;
@@ -135,6 +139,7 @@ impl<'a> Connection<'a> {
                     if attempt == 0 {
                         self.peer.sample_round_trip(start);
                     }
+                    // The peer must acknowledge the SYN, and may acknowledge any of its data.
                     let is_right = (1..=1 + syn.data.len() as u32).any(|ack| answer.acks(ack));
                     require(is_right, EXPECTED, "another SYN")?;
                     return Ok(answer);
@@ -249,7 +254,8 @@ impl<'a> Connection<'a> {
                 Some(Some(segment)) => break segment,
             }
         };
-        // Until we have acknowledged a SYN-ACK, each further one may have a new sequence number.
+        // `is_syn` means that this SYN-ACK sets the peer's initial sequence number. Until we have
+        // acknowledged a SYN-ACK, each further one may have a new number.
         let is_syn = segment.has(Flags::SYN) && !self.is_acking && self.rcv_nxt <= 1;
         let initial_seqs = InitialSeqs {
             sender: if is_syn {
@@ -304,8 +310,9 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    /// Takes the data and the FIN that are next in sequence and within our window. They may be in an
-    /// earlier segment, which came out of order or probed our window.
+    /// Appends to `stream` the data that is next in sequence and within our window, and then
+    /// accepts a FIN that follows it. Either may be in an earlier segment, which came out of order
+    /// or probed our window.
     fn assemble(&mut self) {
         let right_edge = self.last_ack + (u32::from(self.window) << self.window_scales().0);
         let segments = self.received.iter().filter(|it| !it.has(Flags::RST));
@@ -436,7 +443,8 @@ impl<'a> Connection<'a> {
 
     /// Expects the next byte of the peer's data, or its FIN.
     fn expect_progress(&mut self, what: &str) -> Step {
-        // A peer that has probed a zero window with its data may wait for a timer to send it again.
+        // If our window was ever closed, the peer may have sent this data as a window probe, and
+        // may send it again only when a timer expires.
         let timeout = match self.has_closed_window {
             true => self.peer.timer_timeout(),
             false => self.peer.answer_timeout(),
@@ -490,8 +498,8 @@ impl<'a> Connection<'a> {
 
     /// Sends `data`, and expects that the peer's next bytes are its echo.
     ///
-    /// A script calls this after a segment that the peer must ignore. The right echo proves that
-    /// the peer has ignored it, with no need to wait for a timeout.
+    /// A script often calls this after a segment that the peer must ignore. The right echo then
+    /// proves that the peer has ignored it, with no need to wait for a timeout.
     pub fn echo(&mut self, data: impl AsRef<[u8]>) -> Step {
         self.write(&data)?;
         self.expect_echo(data)

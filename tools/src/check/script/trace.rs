@@ -18,6 +18,7 @@ const MAX_DATA: usize = 16;
 
 struct Entry {
     time: Duration,
+    /// We sent the packet, as opposed to the peer.
     is_sent: bool,
     packet: Packet,
 }
@@ -25,6 +26,7 @@ struct Entry {
 #[derive(Default)]
 pub struct Trace {
     entries: VecDeque<Entry>,
+    /// How many older packets have been dropped from `entries`.
     omitted: usize,
     /// The initial sequence numbers of each connection, by our port. In each entry, `sender` is the
     /// peer's number.
@@ -186,7 +188,7 @@ fn remarks(
         packet.stated_len != packet.wire_len(),
         format!("IPX length {} of {}", packet.stated_len, packet.wire_len()),
     );
-    // Ethernet pads every packet that is shorter than 46 bytes.
+    // Ethernet pads every short packet to 46 bytes, so only padding beyond that is unusual.
     remark(
         packet.padding > 0 && packet.wire_len() + packet.padding > 46,
         format!("{} bytes of padding", packet.padding),
@@ -212,7 +214,8 @@ fn remarks(
             true,
             format!("checksum {found:#06x}, should be {right:#06x}"),
         );
-        // Our own wrong checksums are deliberate, and may fit a mistake by chance.
+        // Our own wrong checksums are deliberate, so they get no explanation, even if one of the
+        // known mistakes fits by chance.
         let mistake = packet.checksum_mistake().filter(|_| !is_sent);
         remarks.extend(mistake.map(|mistake| format!("it fits {mistake}")));
     }

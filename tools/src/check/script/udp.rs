@@ -64,7 +64,8 @@ impl LargeEcho {
         (self.fragments.iter().find_map(Packet::fragment)).map_or(0, |(it, _)| it.identification)
     }
 
-    /// The length in the UDP header, which the first fragment begins with.
+    /// The length field of the UDP header, which is at the start of the first fragment. `fragments`
+    /// must be sorted by offset.
     pub fn udp_len(&self) -> usize {
         let first = self.fragments.iter().find_map(Packet::fragment);
         (first.and_then(|(_, data)| UdpPacket::new(data))).map_or(0, |it| it.get_length().into())
@@ -136,6 +137,7 @@ impl<'a> Socket<'a> {
         } = &datagram;
         let header = alterations.header(self.peer.header(Protocol::Udp.ipx_socket()));
         let port = datagram.destination_port.unwrap_or(self.peer.echo_port);
+        // The UDP header. `finish` fills in its last field, the checksum.
         let fields = [self.port, port, (HEADER_LEN + data.len()) as u16, 0];
         let mut bytes = [fields.map(u16::to_be_bytes).as_flattened(), data].concat();
         alterations.finish(&header, &mut bytes, CHECKSUM_OFFSET);
@@ -193,6 +195,7 @@ impl<'a> Socket<'a> {
         self.verify_echo(data.as_ref(), packet, timeout)
     }
 
+    /// Expects that `packet` is the echo of `data`. `None` means that nothing came within `waited`.
     fn verify_echo(&self, data: &[u8], packet: Option<Packet>, waited: Duration) -> Step<Packet> {
         let expected = format!("the echo {}", quote(data));
         let Some((echo, packet)) = packet.and_then(|it| Some((it.udp()?, it))) else {
@@ -210,8 +213,8 @@ impl<'a> Socket<'a> {
 
     /// Sends `data`, repeatedly if need be, and expects that the next datagram is its echo.
     ///
-    /// A script calls this after a packet that the peer must ignore. The right echo proves that the
-    /// peer has ignored it, with no need to wait for a timeout.
+    /// A script often calls this after a packet that the peer must ignore. The right echo then
+    /// proves that the peer has ignored it, with no need to wait for a timeout.
     pub fn echo(&mut self, data: impl AsRef<[u8]>) -> Step<Packet> {
         let (data, timeout, start) = (data.as_ref(), self.peer.answer_timeout(), self.peer.now());
         for attempt in 0..ATTEMPTS {
@@ -261,7 +264,7 @@ impl<'a> Socket<'a> {
         if echo.is_none() {
             self.send(datagram(MARKER))?;
             // On a slow line the marker waits behind the datagram. The round trip was measured with
-            // packets of about 50 bytes.
+            // packets of about 50 bytes, so allow one round trip for every 50 bytes of data.
             let transfer = self.peer.round_trip() * (data.len() / 50) as u32;
             let timeout = self.peer.answer_timeout() + transfer.min(Duration::from_secs(30));
             echo = match next_datagram(self.peer, timeout)? {
@@ -280,6 +283,7 @@ impl<'a> Socket<'a> {
     /// Removes the fragments of any datagram whose UDP header names another port. Those are for
     /// other programs that use the daemon.
     fn without_other_programs(&self, mut fragments: Vec<Packet>) -> Vec<Packet> {
+        // Bytes 2 and 3 of a first fragment are the UDP destination port.
         let foreign: Vec<_> = (fragments.iter().filter_map(Packet::fragment))
             .filter(|(header, data)| {
                 header.offset == 0 && data.get(2..4) != Some(&self.port.to_be_bytes())

@@ -29,6 +29,7 @@ pub struct CaptureReader {
     format: Format,
     /// The file's name, for errors.
     name: String,
+    /// The number of packets that have been read.
     count: u64,
 }
 
@@ -45,6 +46,7 @@ impl CaptureReader {
             true => Box::new(io::stdin()),
             false => Box::new(File::open(path).with_context(cannot_read)?),
         };
+        // The first four bytes show the format. They are then put back, since stdin cannot seek.
         let mut magic = Vec::new();
         (input.by_ref().take(4).read_to_end(&mut magic)).with_context(cannot_read)?;
         let input: Input = Box::new(io::Cursor::new(magic.clone()).chain(input));
@@ -52,7 +54,7 @@ impl CaptureReader {
             [0x0a, 0x0d, 0x0d, 0x0a] => PcapNgReader::new(input)
                 .map(Format::PcapNg)
                 .map_err(Into::into),
-            // Both byte orders, with times in microseconds and in nanoseconds.
+            // Classic pcap: both byte orders, with times in microseconds and in nanoseconds.
             [0xa1, 0xb2, 0xc3, 0xd4]
             | [0xd4, 0xc3, 0xb2, 0xa1]
             | [0xa1, 0xb2, 0x3c, 0x4d]
@@ -60,6 +62,7 @@ impl CaptureReader {
                 PcapReader::new(input).map(Format::Pcap).map_err(Into::into)
             }
             [] => bail!("{name} is empty: give a pcap or pcapng file"),
+            // gzip's magic number.
             [0x1f, 0x8b, ..] => bail!("{name} is compressed: use `zcat FILE | ipx capture -r -`"),
             _ => bail!(
                 "{name} is not a pcap or pcapng file: if Wireshark reads it, convert it with `editcap FILE NEW.pcapng`"

@@ -13,14 +13,15 @@ use crate::diagnostics::well_known;
 /// The protocols that a filter can name, besides those of the well-known IPX sockets.
 const PROTOCOLS: [&str; 7] = ["ipx", "spx", "ip", "ipv4", "ipv6", "icmp", "arp"];
 
-/// Limits the recursion of the parser and of the evaluation.
+/// The most words in a filter. This limits the recursion of the parser and of the evaluation.
 const MAX_WORDS: usize = 500;
 
 const SYNTAX: &str = "give `host HOST`, `port N`, `socket HEX` or a protocol, as in `host 2a.020000000001 and tcp port 7`";
 
 pub enum Filter {
     All,
-    /// The packet has this field: on the given side, or else on either.
+    /// The packet has this field on the given side (source or destination). `None` means either
+    /// side.
     Has(Option<Side>, Field),
     /// A host name. It is replaced by its address before the filter is used.
     Name(Option<Side>, String),
@@ -120,7 +121,8 @@ impl<'a> Parser<'a> {
         (self.0.split_off_first().copied()).ok_or_else(|| format!("it ends too early: {SYNTAX}"))
     }
 
-    /// As in tcpdump, `and` and `or` have the same precedence, and group from the left.
+    /// As in tcpdump, `and` and `or` have the same precedence, and group from the left. `a not b`
+    /// means `a and not b`.
     fn expression(&mut self) -> Result<Filter, String> {
         let mut filter = self.terms()?;
         loop {
@@ -146,6 +148,7 @@ impl<'a> Parser<'a> {
         }
     }
 
+    /// Parses one test, such as `src port 7`, or an expression in parentheses.
     fn term(&mut self) -> Result<Filter, String> {
         if self.take(&["("]) {
             let inner = self.expression()?;

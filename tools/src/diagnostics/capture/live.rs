@@ -15,7 +15,9 @@ use crate::diagnostics::interrupt::{Interrupt, WaitResult};
 pub struct LiveCapture {
     socket: File,
     buffer: Vec<u8>,
+    /// The number of packets that have been read.
     count: u64,
+    /// Ctrl-C has arrived, and only the packets that were already queued remain to be read.
     is_stopping: bool,
 }
 

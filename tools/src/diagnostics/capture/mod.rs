@@ -98,6 +98,9 @@ impl Capture {
         mut output: Option<CaptureWriter>,
         mut next_packet: impl FnMut() -> anyhow::Result<Option<Packet>>,
     ) -> anyhow::Result<()> {
+        // A packet is *missed* if the daemon could not queue it for us. The count arrives with the
+        // next packet. If the filter rejects that one, `unreported_missed` carries the count on to
+        // the next selected packet.
         let (mut count, mut total_missed, mut unreported_missed) = (0, 0, 0);
         while Some(count) != self.count
             && let Some(mut packet) = next_packet()?
@@ -135,6 +138,7 @@ impl Capture {
         Ok(())
     }
 
+    /// Opens the pcap file of `--write`, if that flag was given.
     fn create_output(&self) -> anyhow::Result<Option<CaptureWriter>> {
         let Some(path) = &self.write else {
             return Ok(None);

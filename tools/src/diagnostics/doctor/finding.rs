@@ -8,7 +8,7 @@ use serde::Serialize;
 #[serde(rename_all = "lowercase")]
 pub(super) enum Level {
     Ok,
-    /// The condition may be intended, or affects only some peers.
+    /// Something looks wrong, but may be intended, or affects only some peers.
     Warning,
     Error,
 }

@@ -38,6 +38,7 @@ pub(super) fn explain_no_connection(path: &Path, failure: &Failure) -> Finding {
             None => Finding::from_error("permission", &failure.message),
         };
     }
+    // The error for a daemon that does not respond in time asks whether it is suspended.
     if failure.message.contains("suspended") {
         let detail = format!("the daemon at {} does not answer", path.display());
         return Finding::error("daemon", detail, "if it is suspended, send it SIGCONT");
@@ -67,11 +68,12 @@ fn remedy_for_group(control: &Path) -> Option<String> {
     })
 }
 
-/// The control socket of a daemon that answers, in the directory of `path` or in the directory that
-/// root's daemon uses.
+/// The control socket of another daemon that answers. This looks in the directory of `path` and in
+/// the directory that root's daemon uses.
 fn other_daemon(path: &Path) -> Option<String> {
     let system = ipxcontrol::location::system();
-    // Other directories may hold other programs' sockets, which must not be disturbed.
+    // Search only directories named `ipxtap`. Any other may hold other programs' sockets, which
+    // must not be disturbed.
     let directories = [path.parent(), system.parent()].into_iter().flatten();
     let ours = directories.filter(|directory| directory.ends_with("ipxtap"));
     let entries = ours.flat_map(fs::read_dir).flatten().flatten();
@@ -110,6 +112,7 @@ pub(super) fn check_resolver(ranges: &[Ipv4Net]) -> Finding {
             "names and IPX work under `ipx run`; with --gateway, they would for every program";
         return Finding::ok("resolver", detail);
     };
+    // `getaddrinfo` has no timeout, so it runs on a thread that we can stop waiting for.
     let (sender, answer) = mpsc::channel();
     thread::spawn(move || sender.send((OWN_NAME, 0).to_socket_addrs()));
     let ranges = [ranges, &[gateway.pool]].concat();
@@ -175,7 +178,7 @@ pub(super) fn check_proxies() -> Option<Finding> {
         format!("because of {names}, programs send .ipx URLs to a proxy"),
         format!("unless that proxy is on IPX, run `{remedy}`"),
     );
-    // A SOCKS proxy that resolves names itself may well be running under `ipx run`, and so reach
-    // IPX. It gets only a warning.
+    // A SOCKS proxy that resolves names itself (`socks5h`) may well be running under `ipx run`, and
+    // so reach IPX. It gets only a warning.
     Some(finding.error_if(!value(first)?.starts_with("socks5h://")))
 }

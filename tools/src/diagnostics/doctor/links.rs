@@ -17,8 +17,8 @@ use crate::diagnostics::daemon::DaemonConnection;
 use crate::diagnostics::stations;
 use crate::raw_socket::RawSocket;
 
-/// A station counts as present for this many seconds after its last packet. That is three periods
-/// of the broadcasts in which stations advertise routes (RIP) and services (SAP).
+/// A station counts as present for this many seconds after its last packet. That is three of the
+/// 60-second periods of the broadcasts in which stations advertise routes (RIP) and services (SAP).
 const MAX_AGE: u64 = 180;
 
 /// How long to wait for the answers to a probe. A station may delay its answer to Novell's
@@ -35,6 +35,7 @@ struct LinkCheck<'a> {
     framings_on_device: Vec<&'a String>,
 }
 
+/// Returns the findings for all links. If any looks faulty, probes the links and judges them again.
 pub(super) fn check(
     daemon: &DaemonConnection,
     links: &[LinkStatus],
@@ -43,7 +44,8 @@ pub(super) fn check(
     if findings.iter().all(|finding| finding.level == Level::Ok) {
         return Ok(findings);
     }
-    // A probe reveals quiet stations. A station that detects framings also switches to ours to answer.
+    // A probe reveals quiet stations. Also, a station that accepts any framing answers in ours, and
+    // then no longer looks mismatched.
     probe(daemon, links)?;
     Ok(compare(links, &present_stations(daemon)?))
 }
@@ -114,7 +116,8 @@ fn network(link: &LinkStatus) -> Option<NetworkNumber> {
 }
 
 impl LinkCheck<'_> {
-    /// `is_node_alone` means that no link at all has a station.
+    /// The findings for this link. `is_node_alone` means that none of the node's links has a
+    /// station.
     fn check(&self, is_node_alone: bool) -> Vec<Finding> {
         let Self { link, name, .. } = self;
         match (&*link.state, self.stations.len()) {
@@ -163,14 +166,15 @@ impl LinkCheck<'_> {
             _ => "connect a DOSBox or another node to the same server",
         };
         let detail = format!("{} is up, but no station is heard on it", self.name);
-        // Only an Ethernet link, which has framings, gets an error. A DOSBox tunnel is often empty
-        // between games.
+        // It is an error only if no other link has a station either, and this link is an Ethernet
+        // (only those have `frames`). A DOSBox tunnel is often empty between games.
         Finding::warning("link", detail, remedy)
             .error_if(is_node_alone && !self.link.frames.is_empty())
     }
 
     /// Finds the stations whose frames no link of this device accepts.
     fn check_framing(&self) -> Option<Finding> {
+        // With `frame=auto`, the link accepts every framing.
         if self.link.detects_frame {
             return None;
         }
@@ -210,6 +214,7 @@ impl LinkCheck<'_> {
                 "give all stations one number, such as network={network}, or leave out network= where a router supplies it"
             ),
         );
+        // It is an error if the link has a number, and every station that has one disagrees.
         Some(finding.error_if(own != NetworkNumber::LOCAL && others.len() == numbered.len()))
     }
 }

@@ -64,6 +64,7 @@ struct Statistics {
     requests: HashMap<u16, (Instant, bool)>,
     received: u64,
     duplicates: u64,
+    /// The requests that the daemon could not send.
     unroutable: u64,
     /// The minimum, sum and maximum of the round-trip times in milliseconds, excluding duplicates.
     times: Option<[f64; 3]>,
@@ -116,6 +117,7 @@ impl Ping {
         Ok(())
     }
 
+    /// Sends the requests and prints the replies, until `--count` is reached or Ctrl-C.
     fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Statistics> {
         let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Node::BROADCAST);
         let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS_LEN)
@@ -125,8 +127,9 @@ impl Ping {
         loop {
             let is_last_sent = Some(statistics.sent) == self.count;
             let is_due = next_due <= Instant::now();
-            // After the last request, stop when `--wait` has passed or every request has a result.
-            // A broadcast always waits, because any number of stations may answer.
+            // After the last request, stop when `--wait` has passed or every request has been
+            // answered or has failed. A broadcast always waits, because any number of stations may
+            // answer.
             if is_last_sent
                 && (is_due
                     || (statistics.received + statistics.unroutable == statistics.sent
@@ -163,6 +166,7 @@ impl Ping {
         Ok(match received {
             Received::Reply { from, id, data } => {
                 statistics.count_reply(id).map(|(time, is_duplicate)| {
+                    // Several replies to one broadcast are normal, and get no remark.
                     let remark = match is_duplicate && to.node != Node::BROADCAST {
                         _ if data != pattern => " (damaged)",
                         true => " (duplicate)",
@@ -186,6 +190,7 @@ impl Ping {
 
     fn summarise(&self, statistics: &Statistics, to: IpxAddress) -> io::Result<()> {
         let Statistics { sent, received, .. } = *statistics;
+        // Replace the sum by the mean, rounded to a microsecond.
         let times = (statistics.times)
             .map(|[min, sum, max]| [min, (1000.0 * sum / received as f64).round() / 1000.0, max]);
         if self.json {

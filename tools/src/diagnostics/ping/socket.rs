@@ -30,6 +30,7 @@ pub enum Received {
 impl EchoSocket {
     pub fn open(daemon: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
         let target = Host::Ipx(to).port(echo::SOCKET);
+        // 0 asks for any free IPX socket number.
         let socket = RawSocket::open(&daemon.0, 0)?;
         // Only a connected socket is told of send errors.
         if to.node != Node::BROADCAST {

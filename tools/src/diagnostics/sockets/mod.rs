@@ -42,12 +42,14 @@ struct Row {
     #[serde(flatten)]
     socket: SocketRow,
     processes: Vec<Process>,
+    /// `Some` only for a flow.
     gateway: Option<KernelSide>,
 }
 
-/// How a flow appears to the kernel behind its gateway.
+/// A flow as the Linux kernel sees it, on the IP side of the gateway.
 #[derive(Serialize)]
 struct KernelSide {
+    /// The local port of the program's kernel socket.
     kernel_port: u16,
     /// The IP address that represents the flow's IPX peer.
     stand_in: IpAddr,
@@ -110,8 +112,8 @@ fn read_flows(daemon: &DaemonConnection) -> Result<Vec<FlowRow>, Failure> {
 fn flow_row(flow: FlowRow, processes: &Processes) -> Row {
     let kernel_socket = processes.kernel_socket(&flow);
     Row {
-        // All users of the host share the daemon's `--gateway`, so prefer the owner of the kernel's
-        // socket.
+        // All users of the host share the daemon's `--gateway`, so the gateway's user says little.
+        // Show the owner of the kernel's socket, if it was found.
         socket: SocketRow {
             user: kernel_socket.map_or(flow.socket.user, |socket| socket.user),
             ..flow.socket

@@ -5,8 +5,8 @@
 //! may inspect.
 //!
 //! A socket in the daemon's stack appears to a program as one end of a Unix socket *pair*. The
-//! abstract address of that end contains the socket's key. A program that uses a gateway (the
-//! daemon's TUN device) has an ordinary kernel socket instead.
+//! abstract address of that end contains the socket's *key*, by which the daemon identifies it. A
+//! program that uses a gateway (the daemon's TUN device) has an ordinary kernel socket instead.
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -65,9 +65,10 @@ impl Processes {
             if Some(pid) != daemon && name != KEEPER {
                 snapshot.add_descriptors(&path, &Process { pid, name });
             }
-            // A socket is listed in the namespace in which it was created. For an accepted
-            // connection that is the daemon's namespace. Any user may read the daemon's
-            // `/proc/PID/net`, even if its `ns/net` is unreadable.
+            // Read each network namespace's socket tables once. A socket is listed in the namespace
+            // in which it was created, and the daemon creates the pair of an accepted connection.
+            // So the daemon's tables are read even if we may not identify its namespace: any user
+            // may read `/proc/PID/net`.
             let namespace = fs::metadata(path.join("ns/net")).map(|it| it.ino()).ok();
             if namespace.map_or(Some(pid) == daemon, |it| namespaces.insert(it)) {
                 snapshot.add_pairs(&fs::read(path.join("net/unix")).unwrap_or_default());
@@ -128,7 +129,8 @@ impl Processes {
     fn add_kernel_sockets(&mut self, directory: &Path, namespace: u64) {
         for table in ["tcp", "tcp6", "udp", "udp6"] {
             let text = fs::read_to_string(directory.join("net").join(table)).unwrap_or_default();
-            // A socket that is bound to loopback cannot be the one behind a gateway.
+            // A socket that is bound to loopback cannot use a gateway. Inode 0 means that no
+            // process has the socket, as in TIME-WAIT.
             let is_candidate =
                 |row: &KernelSocketRow| row.inode != 0 && !row.local.ip().is_loopback();
             for row in KernelSocketRow::all(&text).filter(is_candidate) {

@@ -10,8 +10,8 @@ use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getegid, geteuid};
 use rustix::thread::{CapabilitySet, capabilities};
 
-/// The settings that forbid user namespaces: each one's name, its forbidding value, and the cause
-/// with its remedy.
+/// The sysctls that can forbid user namespaces. Each entry has the path under `/proc/sys`, the
+/// value that forbids them, and the error message with its remedy.
 const RESTRICTIONS: [(&str, &str, &str); 3] = [
     (
         "user/max_user_namespaces",
@@ -32,6 +32,8 @@ const RESTRICTIONS: [(&str, &str, &str); 3] = [
     ),
 ];
 
+/// Whether this process lacks the capabilities to set up mount and network namespaces. In a new
+/// user namespace it has them.
 fn needs_user_namespace() -> bool {
     let needed = CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN;
     !capabilities(None).is_ok_and(|own| own.effective.contains(needed))
@@ -48,6 +50,7 @@ pub(super) fn check() -> anyhow::Result<()> {
     ipxtap::run_detached(c"ipx-check", Some(writer.as_raw_fd()), move || {
         create(CloneFlags::CLONE_NEWUSER).or_else(|error| write!(writer, "{error}"))
     })?;
+    // The other process writes to the pipe only if it fails.
     if reader.read_to_string(&mut error)? == 0 {
         return Ok(());
     }

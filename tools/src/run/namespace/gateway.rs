@@ -15,12 +15,14 @@ use socket2::{Domain, Socket, Type};
 
 const DEVICE: &str = "ipx0";
 
-/// A list of ports that publishes none. An empty list would publish all.
+/// A list of ports that publishes none, since no server can have port 0. An empty list would
+/// publish all.
 const NO_PORTS: &[u16] = &[0];
 
 /// Opens the gateway of this process's network namespace. IPX peers can reach the `published`
-/// ports. If those ports are in use and `is_child` is set, the gateway publishes none: the parent
-/// program, which also runs under `ipx run`, presumably holds them.
+/// ports, or all ports if that list is empty. `is_child` means that the program's parent also runs
+/// under `ipx run`. If the ports are in use, that parent presumably has them, and a child's gateway
+/// then publishes none.
 pub(super) fn open(
     connection: &ControlConnection,
     addresses: GatewayAddresses,
@@ -29,8 +31,8 @@ pub(super) fn open(
     has_user_namespace: bool,
 ) -> anyhow::Result<()> {
     let device = open_gateway_device(DEVICE, addresses)?;
-    // The daemon keeps the gateway open while this process runs, or while any process holds the
-    // liveness socket.
+    // The daemon keeps the gateway open while this process runs, or while any process has the
+    // socket `liveness` open. That socket carries no data.
     let (liveness, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
     let attachments = Attachments::of(FdKind::LivenessSocket, daemons_end.as_fd())
@@ -51,7 +53,8 @@ pub(super) fn open(
     let (Reply::Gateway { has_low_ports }, _) = answer? else {
         bail!(Failure::unexpected());
     };
-    // The node lets this user bind ports under 1024, so the namespace's kernel must allow them too.
+    // `has_low_ports` means that the daemon lets this user bind ports under 1024. The program binds
+    // a kernel socket, so the kernel must allow those ports in this namespace too.
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }

@@ -32,9 +32,9 @@ pub(super) struct Settings<'a> {
     pub control: &'a Path,
     /// The ports of `--publish`.
     pub published: &'a [u16],
-    /// The program was started by another one under `ipx run`. That parent may already hold the
-    /// published ports. It may also be a script, which must be able to run its static tools even
-    /// without IPX.
+    /// The program was started by another one under `ipx run`. That parent may already be using the
+    /// published ports. The parent may also be a script, which must be able to run statically
+    /// linked tools even if they get no IPX.
     pub is_child: bool,
     /// The namespace is to get the host's IP network.
     pub has_ip: bool,
@@ -55,8 +55,8 @@ pub(super) fn check_with_gateway() -> anyhow::Result<()> {
     })
 }
 
-/// Moves this process into new network and mount namespaces, in preparation for `exec`. Returns what
-/// the program will lack there.
+/// Moves this process into new network and mount namespaces, in preparation for `exec`. Returns
+/// *drawbacks*: warnings about what the program will lack there.
 pub(super) fn enter(
     connection: ControlConnection,
     settings: Settings,
@@ -99,6 +99,7 @@ pub(super) fn use_host_gateway(
     gateway: &Gateway,
     program: &Program,
 ) -> anyhow::Result<Vec<String>> {
+    // The resolver already asks a server that knows `.ipx` names, as under an enclosing `ipx run`.
     if resolver::asks_first([gateway.name_server(), relay::dns::ADDRESS]) {
         return Ok(Vec::new());
     }
@@ -139,7 +140,8 @@ fn fuse_drawback(
 ) -> Option<String> {
     let why = match fuse_error {
         Some(error) => format!("{error:#}"),
-        // libfuse runs `fusermount` only if it lacks the privilege to call `mount` itself.
+        // A program that needed no user namespace is privileged. libfuse then calls `mount` itself
+        // instead of running `fusermount`, so the mount stays in the private namespace.
         None if !has_user_namespace && program.uses_libfuse() => {
             "run it as an ordinary user, or without `ipx run` through `ipxtap --gateway`".into()
         }

@@ -39,8 +39,9 @@ impl<'a> PrivateFile<'a> {
         let original = fs::read(path).unwrap_or_default();
         let text = edit(&String::from_utf8_lossy(&original));
 
-        // The copy is on its own tmpfs, so that it need not be unlinked. Linux refuses to mount on
-        // an unlinked file, which a nested `ipx run` would have to do.
+        // The copy is on its own tmpfs, which is detached afterwards, so nothing is left in the
+        // temporary directory. Unlinking the copy instead would not do: a nested `ipx run` must
+        // mount over it, and Linux refuses to mount over an unlinked file.
         let directory =
             TempDir::new().context("cannot make a temporary directory (check TMPDIR)")?;
         let copy = directory.path().join("copy");

@@ -28,9 +28,10 @@ pub(super) enum NameServer {
     /// A gateway's server, followed by the host's servers. It refuses every name that the daemon
     /// does not serve, so the resolver then asks the next server.
     GatewayFirst(Ipv4Addr),
-    /// The relay's server, which answers for all names. The host's servers stay listed after it, for
-    /// responses that need TCP. Their lines are padded until musl ignores them, because musl asks
-    /// all servers at once, and would accept their NXDOMAIN for a `.ipx` name.
+    /// The relay's server, which answers for all names. It serves only UDP, so the host's servers
+    /// stay listed after it, for responses that need TCP. musl asks all servers at once, and would
+    /// accept their NXDOMAIN for a `.ipx` name. So their lines are padded with spaces until they
+    /// are too long for musl, though glibc still reads them.
     Relay(Ipv4Addr),
 }
 
@@ -62,8 +63,8 @@ pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::R
     keep_mounted(files, relay_exit).context("cannot start the process ipx-remount")
 }
 
-/// The text of a `resolv.conf` with another first server. The addresses of the other servers are
-/// padded to `width`.
+/// The `resolv.conf` text `old`, with `server` inserted as the first server. The addresses of the
+/// other servers are padded with spaces to `width`.
 fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
     let mut others: Vec<_> = name_servers(old).collect();
     // A resolver uses 127.0.0.1 if the file lists no server.
@@ -88,8 +89,9 @@ fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
     text
 }
 
-/// The sources of a `hosts:` line, with `dns` and without `resolve`. The `resolve` module asks
-/// systemd-resolved directly, and that service's NXDOMAIN for a `.ipx` name would end the look-up.
+/// Rewrites the sources in the `hosts:` line of `nsswitch.conf`: adds `dns` if it is missing, and
+/// removes `resolve`. The `resolve` module asks systemd-resolved directly, and that service's
+/// NXDOMAIN for a `.ipx` name would end the look-up.
 fn with_dns(sources: &str) -> String {
     let mut is_dropped = false;
     let words = sources

@@ -3,8 +3,8 @@
 //! loopback. It passes queries about IPX hosts to the daemon, and all others to those servers.
 //!
 //! The name server reads packets from a TUN device instead of binding a socket. A socket would keep
-//! the program from binding port 53, and [pasta](super::pasta) would expose that socket on the
-//! host.
+//! the program from binding port 53. It would also be exposed on the host by [pasta](super::pasta),
+//! which forwards the namespace's ports.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -30,7 +30,8 @@ pub const ADDRESS: Ipv4Addr = Ipv4Addr::new(169, 254, 53, 53);
 /// The most queries in progress. Each has a thread.
 const MAX_QUERIES: usize = 256;
 
-/// How long one of the host's name servers has to respond. Resolvers wait five seconds.
+/// How long the host's name servers have to respond, divided equally among them. It is less than
+/// the five seconds that the program's resolver waits.
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The largest DNS message over UDP (RFC 6891 §6.2.5).
@@ -59,7 +60,8 @@ impl Forwarder {
         let serve = move || {
             let mut packet = [0; MAX_MESSAGE];
             while let Ok(len) = (&forwarder.device).read(&mut packet) {
-                // Each query's thread holds one reference. Queries over the limit are dropped.
+                // Each query's thread holds one reference, and this thread holds one more. Queries
+                // over the limit are dropped.
                 if Arc::strong_count(&forwarder) <= MAX_QUERIES {
                     let (forwarder, packet) = (forwarder.clone(), packet[..len].to_vec());
                     let _ = thread::Builder::new().spawn(move || forwarder.answer(&packet));

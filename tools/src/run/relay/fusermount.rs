@@ -10,10 +10,10 @@
 //!    relay.
 //! 3. The relay's [`Server`] starts a worker process, whose [`work`] runs the real `fusermount`.
 //!
-//! The relay listens at an abstract address, which every process of the network namespace can
-//! reach. Those processes include sandboxes and containers that share the host's network and our
-//! user ID, and they must not be able to mount on the host. So a request must carry a descriptor of
-//! the program's mount namespace, which they cannot open.
+//! The relay listens at an abstract Unix socket address, which every process of the program's
+//! network namespace can reach. If that is the host's network namespace, those processes include
+//! sandboxes and containers with our user ID, which must not be able to mount on the host. So a
+//! request must carry a descriptor of the program's mount namespace, which they cannot open.
 
 use std::collections::BTreeSet;
 use std::env;
@@ -112,7 +112,8 @@ fn ask_relay(name: &str) -> anyhow::Result<u8> {
     // The request is a NUL-separated list: the name, the working directory and the arguments.
     let mut words = vec![name.into(), env::current_dir()?.into_os_string()];
     words.extend(env::args_os().skip(1));
-    // A request always carries five descriptors, so `/dev/null` replaces a missing socket.
+    // A request always carries the five `descriptors` below. If the caller gave no socket for
+    // `/dev/fuse`, as for an unmount, `/dev/null` takes its place.
     let socket = match env::var(SOCKET_VARIABLE)
         .ok()
         .and_then(|fd| fd.parse().ok())
@@ -173,7 +174,9 @@ impl AsFd for Server {
     }
 }
 
-/// Serves one request, in the host's namespaces.
+/// The main function of a worker. It runs the real `fusermount` in the host's namespaces, and sends
+/// back the exit status. If the mount must be copied into the program's namespace (see
+/// `MountCopy`), the worker stays until it can remove that copy.
 fn work() -> anyhow::Result<()> {
     let (client, mut request) = (stdin(), vec![0; 16 << 10]);
     let (len, descriptors) = super::message::receive(client.as_fd(), &mut request)?;
@@ -200,6 +203,7 @@ fn work() -> anyhow::Result<()> {
     let status = Command::new(name.and_then(find).context("there is no such fusermount")?)
         .args(arguments)
         .current_dir(directory)
+        // The program's socket becomes descriptor 0 of the real `fusermount`.
         .env(SOCKET_VARIABLE, "0")
         .stdin(socket)
         .stdout(out)

@@ -32,7 +32,8 @@ use self::pasta::Pasta;
 /// second.
 const TICK: Duration = Duration::from_secs(1);
 
-/// The relay's answer when it is ready. Any other answer says why there is no IP.
+/// The relay's answer to `Relay::connect` if all went well. Any other answer says why the namespace
+/// has no IP.
 const READY: &str = "ready";
 
 /// `ipx run`'s connection to its relay.
@@ -44,7 +45,7 @@ pub struct Relay {
 
 /// The outcome of [`Relay::connect`].
 pub struct Connected {
-    /// Why the namespace has no IP, if it was meant to.
+    /// Why the namespace has no IP, although IP was asked for.
     pub ip_error: Option<String>,
     /// Why the relay cannot make the program's FUSE mounts, if it cannot.
     pub fuse_error: Option<anyhow::Error>,
@@ -90,7 +91,8 @@ impl Relay {
             len > 0,
             "the relay process has failed: check that /proc is mounted"
         );
-        // The program inherits the socket, so the relay also serves its background children.
+        // Leave a duplicate of the socket open across `exec`. The relay runs while any process has
+        // it, and so also serves children that outlive the program.
         InheritedFd::copy_of(self.socket.as_fd())?;
         let answer = String::from_utf8_lossy(&answer[..len]);
         Ok(Connected {
@@ -106,6 +108,7 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
     let process = pidfd_open(program, PidfdFlags::empty()).ok();
     // The descriptors arrive in the order in which `Relay::connect` lists them.
     let mut descriptors = message::receive(socket.as_fd(), &mut [0; 8])?.1.into_iter();
+    // Closing this when the relay exits gives `Connected::exit` its end-of-file.
     let _exit_writer = descriptors.next().ok_or(io::ErrorKind::UnexpectedEof)?;
     let dns_device = node.and_then(|_| descriptors.next());
     let mut mounts = (descriptors.next()).map(|listener| fusermount::Server::new(listener.into()));
@@ -122,7 +125,8 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
     let mut pasta = started.ok().flatten();
 
     // The program has ended once its process has exited, and no descendant holds the other end of
-    // the socket. Each of those events makes one of these descriptors readable.
+    // the socket. The first event makes the pidfd `process` readable, and the second the socket.
+    // Each is removed from `liveness` once it is readable.
     let mut liveness = Vec::from_iter([OwnedFd::from(socket)].into_iter().chain(process));
     while !liveness.is_empty() {
         let watched = (liveness.iter().map(AsFd::as_fd)).chain(mounts.as_ref().map(AsFd::as_fd));
@@ -130,7 +134,7 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
             Vec::from_iter(watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
         let timeout = pasta.as_ref().and(Timespec::try_from(TICK).ok());
         rustix::io::retry_on_intr(|| poll(&mut watched, timeout.as_ref()))?;
-        // There is one entry for each of `liveness`, and then one for `mounts`.
+        // `is_ready` has one entry for each of `liveness`, and then one for `mounts`.
         let mut is_ready =
             Vec::from_iter(watched.iter().map(|fd| !fd.revents().is_empty())).into_iter();
         liveness.retain(|_| is_ready.next() == Some(false));

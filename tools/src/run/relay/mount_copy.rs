@@ -1,4 +1,5 @@
-//! Shows a FUSE program its own mount, which the [relay](super) has made on the host.
+//! Makes a FUSE mount visible to the program that serves it. The [relay](super) has made that mount
+//! on the host, outside the program's mount namespace.
 //!
 //! FUSE programs check that their mount has appeared. The kernel propagates the mount into their
 //! mount namespace only if its parent mount is shared. systemd makes every mount shared, but on
@@ -26,7 +27,8 @@ impl MountCopy {
     /// Copies the mount at `path`, unless it has propagated. `mounts` and `user` are the program's
     /// mount and user namespaces, and this moves the calling process into them.
     pub fn make(path: PathBuf, mounts: OwnedFd, user: OwnedFd) -> anyhow::Result<Option<Self>> {
-        // Request no fields. Otherwise the kernel would ask the program, which is not serving yet.
+        // `statx` always returns the device number. Request no other field, or the kernel would ask
+        // the FUSE program, which is not serving yet.
         let device = || {
             let file = statx(CWD, &path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
             anyhow::Ok(format!("{}:{}", file.stx_dev_major, file.stx_dev_minor))
@@ -35,10 +37,13 @@ impl MountCopy {
         // This fails if the program has no user namespace of its own, and then there is no need to
         // enter one.
         let _ = setns(user, CloneFlags::CLONE_NEWUSER);
-        // A mount can be copied only in a mount namespace in which we have privileges.
+        // A mount can be copied only in a mount namespace in which we have privileges. So make a
+        // temporary duplicate of the host's namespace, and copy the mount there.
         unshare(CloneFlags::CLONE_NEWNS)?;
         let copy = open_tree(CWD, &path, OpenTreeFlags::OPEN_TREE_CLONE)?;
         setns(mounts, CloneFlags::CLONE_NEWNS)?;
+        // We are now in the program's namespace. The same device here means that the mount has
+        // propagated.
         if device()? == on_host {
             return Ok(None);
         }

@@ -28,7 +28,7 @@ const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --
 const IDLE_STATES: [u8; 3] = [5, 6, 10];
 
 /// Linux's default range of ephemeral ports, which a new namespace has. A UDP socket on one of them
-/// is assumed to be a client.
+/// is assumed to be a client's, and not a server's.
 const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
 
 /// The path of pasta.
@@ -77,11 +77,12 @@ impl Pasta {
     }
 
     /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do
-    /// not detect UDP servers. So if a server has existed since the previous check, and its port is
+    /// not detect UDP servers. So if a server has existed since the previous call, and its port is
     /// still not open on the host, this restarts pasta with an explicit list of ports. A restart
     /// would break TCP connections, so it is postponed until there are none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
+        // The ports that are open now and were at the previous call, except for pasta's own.
         let programs_ports = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
         // The ports that are not open on the host, and so are not being forwarded.
         let missed = match programs_ports.is_empty() {
@@ -104,8 +105,9 @@ impl Pasta {
         self.udp_ports = ports;
     }
 
-    /// Ends pasta once the namespace's kernel has sent what the program wrote before it exited. The
-    /// wait ends even if a peer no longer responds, because TCP's timers then close the connection.
+    /// Ends pasta once the TCP sockets in the namespace have sent what the program wrote before it
+    /// exited. The wait ends even if a peer no longer responds, because TCP's timers then close the
+    /// connection.
     pub fn finish(mut self) {
         while self.namespace.has_connections() && matches!(self.process.try_wait(), Ok(None)) {
             std::thread::sleep(Duration::from_millis(50));
@@ -143,7 +145,8 @@ impl Namespace {
         (sockets(&self.tcp_tables).iter()).any(|socket| !IDLE_STATES.contains(&socket.state))
     }
 
-    /// Starts pasta with its default settings, or if that fails with [`WITHOUT_DEFAULT_ROUTE`].
+    /// Starts pasta with its default settings. If that fails, tries again with
+    /// [`WITHOUT_DEFAULT_ROUTE`]. `udp_ports` are forwarded explicitly.
     fn start_pasta(&self, udp_ports: &BTreeSet<u16>) -> anyhow::Result<Child> {
         let ports = match Vec::from_iter(udp_ports.iter().map(u16::to_string)).join(",") {
             list if list.is_empty() => list,
@@ -178,6 +181,7 @@ impl Namespace {
             .stderr(Stdio::piped())
             .args(settings.split_whitespace())
             .env_clear()
+            // An empty `RUN_VARIABLE` marks a process as not running under `ipx run`.
             .env(RUN_VARIABLE, "");
         if let Some(user) = &self.user {
             let path = format!("/proc/{}/fd/{}", std::process::id(), user.as_raw_fd());

@@ -14,7 +14,8 @@ use crate::diagnostics::well_known;
 const MAX_ENTRIES: usize = 4;
 
 /// The socket numbers on which a DOSBox client registers with its tunnel server, and on which two
-/// routers start a WAN link (IPXWAN). Those senders have no node address yet.
+/// routers start a WAN link (IPXWAN). Those senders have no node address yet, so their source
+/// address is not validated.
 const SOCKETS_WITHOUT_SOURCE: [u16; 2] = [0x0002, 0x9004];
 
 impl Decoder {
@@ -24,6 +25,7 @@ impl Decoder {
             Ok(parsed) => parsed,
             Err(reason) => {
                 self.check::<()>(Err(reason));
+                // In a truncated capture, the length field exceeds the bytes that were kept.
                 if let (DropReason::IpxBadLength { length }, true) = (reason, self.is_truncated) {
                     self.uncaptured_len = usize::from(length.stated).saturating_sub(packet.len());
                 }
@@ -75,14 +77,16 @@ impl Decoder {
             }
             _ => return None,
         };
-        // A packet that is only from a well-known socket goes to a program, and the stack does not
-        // validate it. So a failure to decode it is not a reason for a drop.
+        // If only the source socket is well known, the packet goes to a program, and the stack does
+        // not validate it. So a failure to decode it is not a reason for a drop.
         match socket == to {
             true => self.check(decoded),
             false => decoded.ok(),
         }
     }
 
+    /// Describes a fragment. `outer` is the header of the IPX packet that carries it. `DG Len` is
+    /// RFC 1791's name for the whole datagram's length, with its IPX header.
     fn ipxf(&mut self, outer: &ipx::Header, packet: &[u8]) -> Option<String> {
         self.check(validate::ipxf(packet));
         let (header, data) = ipxf::Header::parse(packet).ok()?;
@@ -150,6 +154,7 @@ fn describe_rip(data: &[u8]) -> Result<String, Malformed> {
 }
 
 fn describe_sap(data: &[u8]) -> Result<String, Malformed> {
+    // A "nearest" query asks for one server of a type, and a general query for all.
     let scope = |nearest| if nearest { "nearest " } else { "" };
     let entry = |sap::Entry {
                      name,

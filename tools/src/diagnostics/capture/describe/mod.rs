@@ -2,9 +2,9 @@
 //! comes from the network is escaped.
 //!
 //! Start with [`describe`]. Each layer has a method of [`Decoder`]: Ethernet and IP here, and the
-//! others in `ipx.rs` and `transport.rs`. Each method runs the stack's stateless checks, and the
-//! first fault is recorded. Decoding then goes on as far as it can, so that a bad packet still
-//! shows its addresses.
+//! others in `ipx.rs` and `transport.rs`. Each method runs those of the stack's checks that need
+//! only the packet itself (`validate`), and the first fault is recorded. Decoding then goes on as
+//! far as it can, so that a bad packet still shows its addresses.
 
 mod ipx;
 mod transport;
@@ -87,7 +87,8 @@ pub fn describe(packet: &Packet) -> Description {
                 endpoints: None,
             });
         }
-        // The node has sent or forwarded the packet, without checking the layer that has the fault.
+        // In a live capture, only the daemon says what was dropped. It did not drop this faulty
+        // packet, as when it forwards one without checking the faulty layer.
         Some(reason) if packet.drop.is_none() => parts.push(format!("malformed: {reason}")),
         _ => {}
     }
@@ -105,7 +106,7 @@ struct Decoder {
     fault: Option<DropReason>,
     /// Whether the capture kept only the start of the frame.
     is_truncated: bool,
-    /// The bytes of the network layer's payload that the capture left out.
+    /// How many bytes of the network layer's payload the capture left out.
     uncaptured_len: usize,
 }
 
@@ -119,7 +120,8 @@ impl Decoder {
         }
     }
 
-    /// Like [`check`](Self::check), for a check that reads only a header that was captured.
+    /// Like [`check`](Self::check), but records the fault even in a truncated frame. It is for a
+    /// check that reads only a header that was captured.
     fn check_header<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
         outcome
             .inspect_err(|&reason| _ = self.fault.get_or_insert(reason))
@@ -139,6 +141,8 @@ impl Decoder {
             .push((None, Field::Protocol(protocol)));
     }
 
+    /// Adds a source and a destination value for filters to test. `field` is their variant of
+    /// [`Field`].
     fn add_pair<T>(&mut self, field: impl Fn(T) -> Field, source: T, destination: T) {
         self.description.fields.extend([
             (Some(Side::Source), field(source)),
@@ -175,6 +179,7 @@ impl Decoder {
         self.add_pair(Field::from, source.host, destination.host);
         let [Endpoint { port: from, .. }, Endpoint { port: to, .. }] = [source, destination];
         match self.description.protocol {
+            // The drop has addresses, but no ports.
             _ if to == 0 => String::new(),
             "tcp" | "udp" => {
                 self.add_pair(Field::Port, from, to);
@@ -217,6 +222,7 @@ impl Decoder {
                 format!("type {:04x}, {} bytes", ether_type.0, body.len())
             }
         };
+        // Filters see the MAC addresses only if the frame has no IPX addresses.
         let fields = &self.description.fields;
         if !fields
             .iter()
@@ -243,6 +249,7 @@ impl Decoder {
     fn ipv4(&mut self, packet: &[u8]) -> String {
         self.set_ip_protocol("ipv4");
         let valid = self.check(validate::ipv4(packet));
+        // `parse_quoted` verifies neither length nor checksum, so it also reads a bad header.
         let Some((header, data)) = valid.or(ipv4::Header::parse_quoted(packet).ok()) else {
             return String::new();
         };

@@ -44,6 +44,7 @@ impl Decoder {
             outcome => _ = self.check(outcome),
         }
         let summary = self.transport_header(protocol, packet);
+        // If UDP over IP tunnels an IPX packet, describe that packet first.
         match packet.get(udp::HEADER_LEN..) {
             Some(data) if is_ip && protocol == Protocol::Udp && is_whole_ipx_packet(data) => {
                 format!(
@@ -73,7 +74,7 @@ impl Decoder {
         }
     }
 
-    /// Both TCP's header and UDP's start with the ports.
+    /// Adds the ports for filters to test. Both TCP's header and UDP's start with them.
     pub(super) fn add_ports(&mut self, packet: &[u8]) {
         if let [from, to, ..] = *packet.as_chunks().0 {
             self.add_pair(
