@@ -84,6 +84,7 @@ impl Control {
             )
         };
         let keeper = requester.keeper.ok_or_else(refusal)?;
+        // A server that has dropped privilege must not get it back through its keeper.
         requester.is_privileged &= kept.is_privileged;
         match kept.kind {
             KeptKind::Gateway { published } => handler
@@ -107,6 +108,7 @@ impl Control {
         })
     }
 
+    /// Adopts `socket`, an earlier daemon's end of a program's control connection.
     fn resume_connection(
         &mut self,
         handler: &mut RequestHandler,

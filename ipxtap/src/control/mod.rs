@@ -54,7 +54,8 @@ struct Connection {
     /// Clients of this release send a request as soon as they connect. A client that disconnects
     /// without sending any is therefore probably from an older release.
     has_sent_request: bool,
-    /// A request that waits for one iteration of the event loop: see
+    /// A request that waits for one iteration of the event loop, so that the daemon first handles
+    /// what the program did to its sockets before it asked: see
     /// [`Request::needs_socket_events_first`].
     deferred: Option<Box<PendingRequest>>,
 }
@@ -189,8 +190,8 @@ impl Control {
             &socket,
             descriptor_budget::RESERVE_AFTER_CONNECTION,
         );
-        // Warnings are rate-limited by call site. Using two sites keeps a flood of refused users
-        // from hiding a shortage of descriptors.
+        // Warnings are rate-limited by call site. Logging the two kinds of refusal with separate
+        // calls keeps a flood of refused users from hiding a shortage of descriptors.
         let within_budget =
             within_budget.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
         let user = within_budget.and_then(|()| {
@@ -343,6 +344,7 @@ impl Control {
             Err(_) => {}
         }
         received.descriptors.iter().for_each(disable_linger);
+        // For a refused request, `result` says whether reading goes on or the connection closes.
         let (failure, reply_to, result) = match decoded {
             Ok((request, attachments)) if !received.lost_descriptors => {
                 return Ok(Some(PendingRequest {

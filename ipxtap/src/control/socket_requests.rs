@@ -69,6 +69,7 @@ impl RequestHandler<'_> {
                 return Ok((Reply::Socket(description), shared));
             }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
+            // Checks that a TCP port is free, or chooses a free one if `port` is 0.
             Request::FreePort {
                 port,
                 including_listeners,
@@ -80,6 +81,7 @@ impl RequestHandler<'_> {
                 }
                 Reply::Port(cx.stack.tcp_find_free_port(port).ok_or_else(taken)?)
             }
+            // The same for SPX, where `socket` is an IPX socket number, the equivalent of a port.
             Request::FreeSocket { socket } => {
                 Reply::Port(sockets.available_spx_socket(cx, requester, socket)?)
             }

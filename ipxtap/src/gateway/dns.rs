@@ -107,7 +107,8 @@ impl NameServer<'_> {
     }
 }
 
-/// Whether SAP could still find the name. That requires a name of the form `LABEL.ipx`.
+/// Whether SAP could still find the name. That requires a name of the form `LABEL.ipx`, which has
+/// two labels.
 fn may_be_advertised(question: &Query) -> bool {
     question.name().iter().count() == 2
 }

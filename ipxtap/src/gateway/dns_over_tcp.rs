@@ -18,7 +18,8 @@ use ipxstack::{Error, Instant, LinkConfig, NAME_WAIT, Stack};
 
 const DNS_PORT: u16 = 53;
 
-/// The most open connections. A new one replaces the one that has been idle for longest.
+/// The most open connections. At this limit, a new connection replaces the one that has been idle
+/// for longest.
 const MAX_CONNECTIONS: usize = 32;
 
 /// A connection is reset if it completes no query for this long.
@@ -230,6 +231,7 @@ impl Connection {
             if taken == 0 {
                 return Err(Pause::Finished);
             }
+            // The query is complete. With `len` 0, only its length prefix is.
             if taken == missing && len > 0 {
                 self.last_query = now;
             }

@@ -1,8 +1,9 @@
 //! Detects when the program that owns a gateway (a TUN device for its IPX traffic) has ended.
 //!
 //! The gateway stays open while either of two liveness descriptors shows that the program is
-//! running. An inherited socket covers a server that forks into the background, and a pidfd covers
-//! a server that closes all its descriptors.
+//! running. One is a socket whose other end the program's children inherit, which works for a
+//! server that forks into the background. The other is a pidfd, which works for a server that
+//! closes all its descriptors.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -29,7 +30,7 @@ impl Liveness {
 
     pub(super) fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // Accept only a socket and a pidfd. With another kind of file, such as one on FUSE, a
-        // client could make `poll` block.
+        // client could make `poll` block. `domain` fails on anything but a socket.
         self.socket.domain()?;
         self.process.take_if(|process| !is_pidfd(process));
         self.descriptors()

@@ -1,4 +1,4 @@
-//! The I/O of gateways, which let a kernel's own TCP and UDP reach IPX nodes.
+//! The I/O of gateways, which let the kernel's own TCP and UDP reach IPX nodes.
 //!
 //! To the kernel, each IPX node is an IP address, its [stand-in](crate::context::addresses). The
 //! kernel routes packets for stand-ins to a TUN device, and [`ipxstack::gateway`] translates them
@@ -42,9 +42,9 @@ use crate::sockets::{Keepers, Requester};
 const BATCH: usize = 32;
 
 /// An iteration stops reading once it has read this many bytes from all devices together. With
-/// segmentation offload, the last packet may add 64 KB. All of that must fit in the gateways' share
-/// of a link's transmit queue, even when cut into segments for the smallest MTU, each with its
-/// headers.
+/// segmentation offload, the last packet may exceed this limit by 64 KB. The limit is chosen so
+/// that the sum fits in the gateways' share of a link's transmit queue, even when cut into segments
+/// for the smallest MTU, each with its headers.
 const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
@@ -125,6 +125,7 @@ impl Gateways {
         published: Vec<u16>,
     ) -> anyhow::Result<()> {
         let tun = Tun::new(open_gateway_device(name, self.addresses)?)?;
+        // User 0 is root, and `true` allows the ports under 1024.
         let config = self.config(Reach::Published(published), 0, true);
         (self.insert(cx, config, tun, Owner::Daemon)).context("cannot open the gateway")?;
         let GatewayAddresses {
@@ -138,8 +139,8 @@ impl Gateways {
     }
 
     /// Opens a gateway on the TUN device that `ipx run --netns` sent. IPX peers can reach its
-    /// `published` ports or, if there are none, every port that no socket or other gateway holds.
-    /// Ports under 1024 need a privileged `requester`.
+    /// `published` ports or, if there are none, every port that no socket in the stack or other
+    /// gateway uses (`Reach::LastResort`). Ports under 1024 need a privileged `requester`.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,
@@ -185,6 +186,8 @@ impl Gateways {
         Ok(())
     }
 
+    /// The stack's settings for one gateway. `reach` says which of its ports IPX peers can reach,
+    /// and `is_privileged` lets it use ports under 1024.
     fn config(&self, reach: Reach, user: u32, is_privileged: bool) -> Config {
         Config {
             ipv4: self.addresses.ipv4,
@@ -310,6 +313,7 @@ impl Gateways {
             if bytes >= BATCH_BYTES {
                 break;
             }
+            // The next iteration starts just after the first gateway that this one has read.
             self.first_reader = *first_read.get_or_insert(index) + 1;
             // Check whether the program has ended before reading, not after. If the device is then
             // found empty, all of the program's packets have been read.
@@ -348,6 +352,7 @@ impl Gateways {
                     }
                 }
             }
+            // Draining ends when the device is empty, or after its last allowed batch.
             match &mut gateway.owner {
                 Owner::Draining(batches @ 1..) if gateway.is_ready => *batches -= 1,
                 Owner::Draining(_) => {

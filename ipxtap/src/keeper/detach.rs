@@ -46,7 +46,7 @@ pub fn run_detached(
     unsafe { libc::_exit(status) }
 }
 
-/// Closes inherited descriptors and leaves the working directory. Otherwise the keeper would hold
+/// Closes inherited descriptors and leaves the working directory. Otherwise the helper would hold
 /// the program's output pipe open, and keep its directory from being unmounted.
 fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
@@ -61,8 +61,8 @@ fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
         // child never uses or drops them.
         unsafe { libc::close(fd) };
     }
-    // Occupy descriptors 0 to 2, so that no socket gets one of those numbers. A panic message would
-    // be written to that socket.
+    // Occupy descriptors 0 to 2, so that no socket gets one of those numbers. Otherwise a panic
+    // message could be written to a socket.
     for _ in 0..3 {
         let _ = File::open("/dev/null").map(IntoRawFd::into_raw_fd);
     }

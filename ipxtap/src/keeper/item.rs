@@ -13,8 +13,8 @@ pub(super) struct Item {
     /// What the next daemon needs to know to reopen the item.
     pub kept: KeptItem,
     /// For a socket, the daemon's end of the Unix socket pair that carries its data. For a control
-    /// connection, the daemon's end of that. For a gateway, its *liveness socket*, which hangs up
-    /// when the program and its children have closed the other end.
+    /// connection, the daemon's end of the connection. For a gateway, its *liveness socket*, which
+    /// hangs up when the program and its children have closed the other end.
     pub end: Descriptor,
     /// The inode of `end`.
     pub inode: u64,
@@ -64,8 +64,8 @@ impl Item {
         }
     }
 
-    /// Discards the datagrams that the program has queued. After the program connects the socket to
-    /// another peer, the next daemon would send them to the wrong host.
+    /// Discards the datagrams that the program has queued. This is needed when the program connects
+    /// the socket to another peer, because the next daemon would send them to that new peer.
     pub fn discard_datagrams(&self) {
         const MORE_THAN_A_PAIR_HOLDS: usize = 4096;
         let take = || rustix::net::recv(&self.end, &mut [0], RecvFlags::DONTWAIT);
@@ -99,8 +99,8 @@ impl Item {
     /// Whether the program has closed the item, given the events on the [`watched`](Self::watched)
     /// descriptors.
     pub fn has_ended(&mut self, [ended, _]: [PollFlags; 2]) -> bool {
-        // If no process holds the write end of the liveness pipe, no event reports that the kernel
-        // socket has closed. So ask the kernel.
+        // A companion's liveness pipe hangs up when its kernel socket closes. If no process holds
+        // the pipe's write end any more, that event cannot come. So ask the kernel.
         if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
             && !kernel_ref.has_liveness_writer()

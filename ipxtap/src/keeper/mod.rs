@@ -3,8 +3,8 @@
 //!
 //! A program talks to the daemon over Unix socket pairs: one control connection for requests, and
 //! one pair for the data of each socket. The keeper stores duplicates of the daemon's ends, so the
-//! program's ends do not hang up when the daemon exits. Established TCP and SPX connections are not
-//! stored, because their state is lost with the daemon.
+//! program's ends do not hang up when the daemon exits. Established connections (of TCP, or of
+//! Novell's SPX) are not stored, because their state is lost with the daemon.
 //!
 //! While the daemon runs, the keeper only stores descriptors. After the daemon exits, the keeper
 //! answers the program's requests itself (`standby`), and hands everything to the next daemon. The
@@ -128,7 +128,8 @@ impl Keeper {
             .map(|daemon| PollFd::new(daemon.as_fd(), PollFlags::POLLIN));
         let mut watched: Vec<_> = watched.chain(daemon).collect();
         let pause = self.next_try.saturating_duration_since(Instant::now());
-        // Orphans need a timer for the next attempt to reach a daemon. Round its time up.
+        // While an item has no daemon, wake up for the next attempt to reach one. Round up to whole
+        // milliseconds.
         let timeout = self.has_orphans().then_some(pause.as_millis() as u16 + 1);
         match poll(&mut watched, PollTimeout::from(timeout)) {
             Ok(_) | Err(Errno::EINTR) => {}

@@ -39,7 +39,8 @@ impl Keeper {
             self.items.remove(&connection);
             return;
         };
-        // A server that has dropped privilege must not get it back through its keeper.
+        // A server that has dropped privilege must not get it back through its keeper. So a request
+        // is privileged only if its sender still runs as the keeper's user.
         let is_privileged = received.user == Some(geteuid().as_raw());
         let reply_to = attachments.take(FdKind::Reply);
         let outcome = self.handle(request, attachments, is_privileged);

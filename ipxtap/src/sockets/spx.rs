@@ -200,7 +200,8 @@ impl SpxStream {
                     cx.stack.spx().disconnect(self.id);
                     self.sent_all = true;
                 }
-                // The program has closed, but the event has not arrived yet.
+                // The program has closed, but the event that sets `is_done_writing` has not arrived
+                // yet.
                 Ok(0) => {}
                 Ok(len) => {
                     let message = &cx.scratch[..len];
@@ -216,8 +217,8 @@ impl SpxStream {
                         .send(self.id, &message)
                         .map_err(|error| Errno::from_raw(errno(error)))?;
                 }
-                // The program closed its end without reading all of our messages. The messages that
-                // it sent can still be read.
+                // The program closed its end with received messages unread, which `true` tells the
+                // stack. The messages that the program sent can still be read.
                 Err(Errno::ECONNRESET) => cx.stack.spx().abandon(cx.now, self.id, true),
                 Err(Errno::EAGAIN) => pair.readable = false,
                 Err(errno) => return Err(errno.into()),
@@ -228,6 +229,7 @@ impl SpxStream {
 
     /// Drops the connection, and reports `errno` to the program.
     pub fn reset(&mut self, cx: &mut Context, pair: &DaemonEnd, errno: i32) -> Next {
+        // Filler remains only while the program's `connect` has not completed.
         let reason = match self.filler {
             0 => CloseReason::Failed(errno),
             _ => CloseReason::ConnectFailed(errno),

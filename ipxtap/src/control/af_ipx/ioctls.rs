@@ -41,6 +41,8 @@ impl RequestHandler<'_> {
                 "remove the route to network {network}: it stays while a --link has that network, \
                  or a router advertises it by RIP"
             )),
+            // The node already behaves so: it creates no interfaces by itself, and it does select
+            // its primary interface.
             Change::CreateInterfaces(false) | Change::SelectPrimary(true) => Ok(()),
             Change::CreateInterfaces(true) => self.refuse(format_args!(
                 "create interfaces automatically: give the daemon a --link for each device, with \
@@ -101,6 +103,7 @@ impl RequestHandler<'_> {
         ))
     }
 
+    /// Succeeds if `own`, the node's internal network if it has one, already matches `wanted`.
     fn add_internal_network(&mut self, own: Option<&Interface>, wanted: IpxAddress) -> Outcome {
         let IpxAddress { network, node } = wanted;
         match own

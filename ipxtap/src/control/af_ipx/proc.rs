@@ -90,6 +90,8 @@ impl RequestHandler<'_> {
         )
     }
 
+    /// `from` is an index into the daemon's table of sockets. Only raw IPX and SPX sockets are
+    /// listed.
     fn socket_lines(&mut self, requester: Requester, from: u32) -> Page {
         let Reply::Sockets(rows, next) = self.sockets.page(self.cx, requester, from as usize)
         else {

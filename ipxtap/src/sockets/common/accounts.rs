@@ -91,7 +91,8 @@ pub(crate) struct Charge {
     /// The bytes that the socket holds in the stack and in its pair. Only a group member's are
     /// counted.
     buffered: usize,
-    /// The bytes in the pair of a TCP connection.
+    /// The bytes in the pair of a TCP connection. They are counted for every user, because they are
+    /// part of `--tcp-memory`.
     pair_bytes: usize,
     spx_connections: usize,
 }
@@ -102,6 +103,7 @@ impl Charge {
     }
 }
 
+/// The sum of the [`Charge`]s of one group member.
 #[derive(Default)]
 struct Usage {
     spx_connections: usize,
@@ -211,7 +213,8 @@ impl Accounts {
         }
     }
 
-    /// Updates the number of bytes that a socket holds in its pair, and in the stack.
+    /// Updates the number of bytes that a socket holds in its pair, and in the stack. `stack_bytes`
+    /// is called only for a group member's socket.
     pub fn update_buffered(
         &mut self,
         charge: &mut Charge,

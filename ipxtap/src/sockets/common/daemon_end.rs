@@ -41,8 +41,8 @@ pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
     })
 }
 
-/// The daemon's end of a pair. Events are edge-triggered, so the flags remember them until a read
-/// or write would block.
+/// The daemon's end of a pair. Events are edge-triggered, so `readable` and `writable` remember
+/// them until a read or write would block.
 pub(crate) struct DaemonEnd {
     pub socket: Socket,
     /// The random id by which requests name the socket.
@@ -94,10 +94,10 @@ impl DaemonEnd {
         )
     }
 
-    /// The token for this end's events: its index, and some bits of its key. Another process, such
-    /// as a [keeper](crate::keeper) or the program, may hold a duplicate of this end. The duplicate
-    /// keeps producing events after the index has been reused for another socket, and the key's
-    /// bits identify those events as stale.
+    /// The number in the token of this end's events: its index, and some bits of its key. Another
+    /// process, such as a [keeper](crate::keeper) or the program, may hold a duplicate of this end.
+    /// The duplicate keeps producing events after the index has been reused for another socket, and
+    /// the key's bits identify those events as stale.
     pub fn tag(&self) -> usize {
         (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
     }
@@ -159,8 +159,8 @@ impl DaemonEnd {
         }
     }
 
-    /// Makes urgent data arrive as ordinary data. Only a write that bypasses the preload library,
-    /// libipxsock, can send urgent data on a pair.
+    /// Makes urgent data arrive as ordinary data. Otherwise a read would skip the urgent byte. Only
+    /// a write that bypasses the preload library, libipxsock, can send urgent data on a pair.
     fn keep_urgent_data_in_line(&mut self) {
         let _ = self.socket.set_out_of_band_inline(true);
         self.has_urgent_data = true;
@@ -187,8 +187,8 @@ impl DaemonEnd {
         self.hung_up
     }
 
-    /// Stores the [`FdKind::NamespaceProbe`] of a request, if it has one. Only a Unix socket is
-    /// accepted, because closing another kind of file could block.
+    /// Stores the [`FdKind::NamespaceProbe`] of a request, if it has one, as `probe`. Only a Unix
+    /// socket is accepted, because closing another kind of file could block.
     pub fn take_probe(&mut self, attachments: &mut Attachments) {
         let probe = attachments
             .take(FdKind::NamespaceProbe)
@@ -210,6 +210,7 @@ impl DaemonEnd {
         bind_address().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
     }
 
+    /// Writes both `parts`, such as a header and its data, in one system call that never blocks.
     pub fn send(&self, parts: [&[u8]; 2]) -> io::Result<usize> {
         self.socket
             .send_vectored_with_flags(&parts.map(IoSlice::new), NO_WAIT)

@@ -46,7 +46,8 @@ pub(crate) struct Datagram {
     pub id: DatagramId,
     pub peer: Option<Peer>,
     /// The destination of datagrams that have no address. `connect` sets it, and so does a header
-    /// with `sets_peer`.
+    /// with `sets_peer`. It is separate from `peer` because that header arrives in order with the
+    /// datagrams, and the request to connect does not.
     destination: Option<Address>,
     /// The bound address as the program sees it.
     pub local: Local,
@@ -95,6 +96,7 @@ impl Datagram {
         }
     }
 
+    /// Sends the datagrams that wait in `unsent`, and then a batch of new ones from the program.
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
         while let Some((header, data)) = self.unsent.pop_front() {
             if !self.send(cx, pair, &header, &data) {
@@ -142,6 +144,7 @@ impl Datagram {
         packet_type: u8,
         data: &[u8],
     ) -> Result<(), DropReason> {
+        // `Scope::Spare` is the binding of a wildcard socket that has `IPV6_V6ONLY`.
         let is_v6_only = self.binding.scope == Scope::Spare;
         let is_allowed = self
             .allowed_hosts
@@ -173,6 +176,7 @@ impl Datagram {
         }
     }
 
+    /// The format in which the program sees the addresses of a datagram from `host`.
     fn format_for(&self, host: Host) -> AddressFormat {
         match &self.written_as_ipv6 {
             Some(hosts) if hosts.contains_key(&host) => AddressFormat::Ipv6,
@@ -193,11 +197,11 @@ impl Datagram {
                     false => self.join_parts(cx, pair, header, data),
                 }
             }
-            // The program closed its end without reading all of our datagrams. The datagrams that
-            // it sent can still be read.
+            // The program closed its end with received datagrams unread. The datagrams that it sent
+            // can still be read.
             Err(Errno::CONNRESET) => {}
             // A read of 0 bytes is an empty message or a close. Only the close event, which may
-            // come later, tells which.
+            // come later, tells which. Until then, keep reading.
             Ok(_) if !pair.is_done_writing => {}
             Ok(_) | Err(_) => pair.readable = false,
         }

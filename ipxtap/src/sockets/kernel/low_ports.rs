@@ -29,9 +29,9 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
     // An accepted connection proves nothing. It has its listener's port, although the process that
     // has the connection may never have bound that port.
     let is_accepted = protocol == Protocol::TCP && bound.peer_addr().is_ok();
-    // After such a connection ends, `getsockname` still shows the port though the socket no longer
-    // holds it. A second `bind` tells the cases apart: it fails with `EINVAL` only on a socket that
-    // holds a port.
+    // An accepted connection that has ended has no peer, and so passes that test. `getsockname`
+    // still shows its port, though the socket is no longer bound to it. So try another `bind`,
+    // which fails with `EINVAL` only on a socket that is still bound.
     let holds_a_port = || {
         let mut any = address;
         any.set_port(0);
@@ -55,7 +55,7 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
             || is_owned_by_our_user_namespace(socket).unwrap_or(false))
 }
 
-/// Compares the namespaces' cookies, which needs Linux 5.14 but no privilege.
+/// Compares the namespaces' cookies (their unique ids), which needs Linux 5.14 but no privilege.
 fn is_in_our_network_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let ours = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
     Ok(network_cookie(socket)? == network_cookie(ours.as_fd())?)

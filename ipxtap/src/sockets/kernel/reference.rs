@@ -59,10 +59,11 @@ impl KernelSocketRef {
         }))
     }
 
-    /// Switches to the pair of `newer`, if `newer` refers to our pair in place of a kernel socket.
-    /// That happens when a program calls `connect` again after a failure, so that a new pair
-    /// replaces ours. Without the switch, a program that keeps retrying would build a chain of
-    /// references, each holding the next one open.
+    /// Switches to the pair of `newer`, if the socket that `newer` refers to is our `program_end`.
+    /// That happens when a program calls `connect` again after a failure: the first attempt
+    /// replaced the kernel socket with our pair, and the second replaces our pair with a new one.
+    /// Without the switch, our `program_end` would keep `newer` from ever counting as closed, and a
+    /// program that keeps retrying would build a chain of such references.
     pub fn switch_to_newer_pair(&mut self, newer: &Self) {
         if self.program_end_id == newer.id
             && let Ok(end) = newer.program_end.as_fd().try_clone_to_owned()
@@ -71,7 +72,7 @@ impl KernelSocketRef {
         }
     }
 
-    /// The descriptors that [`KernelSocketRef::take`] took.
+    /// The descriptors from which [`KernelSocketRef::take`] can build this reference again.
     pub fn attachments(&self) -> Attachments<BorrowedFd<'_>> {
         Attachments::of(FdKind::ProgramEnd, self.program_end.as_fd())
             .with(FdKind::WeakReference, Some(self.weak_reference.as_fd()))
@@ -92,7 +93,8 @@ impl KernelSocketRef {
     }
 
     /// Whether the kernel socket's last descriptor has closed. The socket also counts as closed if
-    /// the client has added more files to the epoll instance.
+    /// the program has added more files to the epoll instance, so that the daemon drops that
+    /// reference.
     pub fn is_closed(&self) -> bool {
         match registered_in(self.weak_reference.as_fd()) {
             Ok(file) => file.is_none(),

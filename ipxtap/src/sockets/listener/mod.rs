@@ -18,12 +18,14 @@ use super::common::daemon_end::DaemonEnd;
 use crate::context::Context;
 
 /// The smallest backlog of a TCP listener. A whole batch of handshakes can complete before any is
-/// accepted, and some programs, such as Python's, ask for only 5.
+/// accepted, and some servers, such as those of Python's standard library, ask for a backlog of
+/// only 5.
 const MIN_BACKLOG: usize = 128;
 
 pub(crate) struct Listener {
     pub id: ListenerId,
     pub local: Local,
+    /// The backlog that the program asked for. The stack may use a different one.
     pub backlog: u32,
     /// A connection that was accepted from the stack, and has no pair yet.
     pub awaiting_pair: Option<Accepted>,
@@ -56,6 +58,7 @@ impl Listener {
         }
     }
 
+    /// Delivers the connection that is pending, if any, and then accepts the next from the stack.
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
         if pair.hung_up {
             self.close(cx);

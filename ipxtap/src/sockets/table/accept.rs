@@ -78,9 +78,9 @@ impl Sockets {
                 StackSocket::Spx(SpxStream::accepted(id, &info))
             }
         };
-        // Send one byte, which the program's `accept` reads. If the program closes the listener
-        // without accepting this connection, the byte stays unread. The daemon treats that like any
-        // close with unread data, and resets the connection.
+        // Send one byte on the new pair. The library's `accept` reads and discards it. If the
+        // program closes the listener without accepting this connection, the byte stays unread. The
+        // daemon treats that like any close with unread data, and resets the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
         self.insert(cx, pair, stack_socket, options, owner);

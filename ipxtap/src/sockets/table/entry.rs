@@ -35,8 +35,9 @@ pub(super) struct Entry {
     /// The port that the socket has bound. The stack records the socket's user as this port's
     /// owner.
     pub port: Option<Port>,
-    /// The last port that the socket was allowed to bind. It may bind that port again after a time
-    /// as [`StackSocket::Idle`], even if the program has dropped privilege.
+    /// The last port that the socket was allowed to bind. If the socket becomes
+    /// [`StackSocket::Idle`], it may later bind that port again, even if the program has dropped
+    /// privilege.
     pub last_port: Option<Port>,
     /// The program's bound IP socket in the kernel, which this connection's pair replaced. Keeping
     /// it open stops other programs from binding its port.
@@ -102,7 +103,7 @@ impl Entry {
         let size = match &mut self.stack_socket {
             StackSocket::Idle | StackSocket::Spx(_) => None,
             StackSocket::Listener(_) => Some(LISTENER_BYTES),
-            // A buffer under 33 KiB, which Linux doubles, could not hold the longest datagram.
+            // Linux doubles the size, so 33 KiB gives room for the longest datagram, of 64 KiB.
             StackSocket::Datagram(_) => {
                 Some(chosen.map_or(DATAGRAM_BYTES, |size| size.max(33 << 10)))
             }
@@ -115,7 +116,8 @@ impl Entry {
         };
         if let Some(size) = size {
             let _ = self.pair.socket.set_send_buffer_size(size);
-            // The kernel doubles the size, but caps it at `net.core.wmem_max` first.
+            // Read the size back, because the kernel caps it at `net.core.wmem_max`, and then
+            // doubles it.
             if let StackSocket::Tcp(stream) = &mut self.stack_socket
                 && let Ok(capacity) = self.pair.socket.send_buffer_size()
             {

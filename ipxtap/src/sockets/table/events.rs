@@ -35,6 +35,7 @@ impl Sockets {
             });
         }
         while let Some(received) = cx.stack.udp().next_datagram() {
+            // The 0 below is the IPX packet type, which only raw IPX sockets report.
             let (id, flow) = (DatagramId::Udp(received.socket), received.flow);
             if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, 0, received.data) {
                 let what = Discarded::Between(flow.remote, flow.local);

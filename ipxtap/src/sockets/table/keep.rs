@@ -22,6 +22,8 @@ impl Sockets {
             options: entry.options.to_message(),
             ..Open::new(key, spec)
         };
+        // Include the reference to the program's kernel socket only if that socket still serves IP
+        // beside the pair. Only such a reference has a liveness pipe.
         let attachments = (self.kernel_refs.of(key))
             .filter(|kernel_ref| kernel_ref.liveness_pipe().is_some())
             .map(KernelSocketRef::attachments)

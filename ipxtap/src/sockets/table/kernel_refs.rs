@@ -26,16 +26,17 @@ use crate::sockets::common::BATCH;
 use crate::sockets::common::accounts::{Charge, Requester};
 use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
-/// The polling interval starts at the minimum, and doubles up to the maximum. Most sockets close
-/// within the first interval, because their process was exiting.
+/// The polling interval starts at the minimum, and doubles up to the maximum. Most polled sockets
+/// close within the first interval: their liveness pipe hung up because their process was exiting.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long the weak references of a group member (a user who is admitted only through `--group`)
-/// are refused after that user has sent an oversized one: an epoll instance with more than one
-/// file.
+/// A weak reference is *oversized* if its epoll instance has more than one file. After a group
+/// member (a user who is admitted only through `--group`) sends one, all of that user's weak
+/// references are refused for this long.
 const BLOCK_TIME: Duration = Duration::from_secs(60);
 
+/// One reference, with the daemon's socket that it belongs to.
 struct Record {
     kernel_ref: KernelSocketRef,
     /// The key of the daemon's socket.
@@ -138,6 +139,7 @@ impl Sockets {
                 .is_ok()
         });
         if !is_watched {
+            // The new pair may replace the pair of an earlier, failed `connect` on the same socket.
             for &older in &table.polled {
                 table.records[older]
                     .kernel_ref
@@ -177,6 +179,7 @@ impl Sockets {
             .read_unless_blocked(cx.now, requester, || reference::identify(weak_reference))?;
         let record =
             &self.kernel_refs.records[*self.kernel_refs.by_id.get(&id).ok_or_else(unknown)?];
+        // The reference outlives a connection that has ended, which is then described as idle.
         let ended = Description {
             key: record.key,
             spec: Spec::Idle,
@@ -198,6 +201,8 @@ impl Sockets {
             let Some(index) = self.kernel_refs.polled.pop_front() else {
                 break;
             };
+            // A socket that is still open needs further polls only if no liveness pipe will
+            // announce its close.
             if !self.remove_if_closed(cx, index)
                 && !self.kernel_refs.records[index]
                     .kernel_ref

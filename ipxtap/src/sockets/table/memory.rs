@@ -49,6 +49,8 @@ struct Sample {
 
 impl Sample {
     fn is_stalled_since(self, previous: Self) -> bool {
+        // Compare with the smaller of the two samples, so that data which has only just been queued
+        // does not count.
         let progress = self.delivered.saturating_sub(previous.delivered);
         progress.saturating_mul(MAX_INTERVALS_TO_DELIVER) < self.held.min(previous.held) as u64
     }
@@ -156,7 +158,8 @@ impl Sockets {
 fn in_reset_order<Peer, Id>(by_peer: HashMap<Peer, Vec<(Id, usize)>>) -> impl Iterator<Item = Id> {
     let mut by_rank = BTreeMap::<_, Vec<_>>::new();
     for mut stalled in by_peer.into_values() {
-        // A peer's largest connection gets its highest rank, and so goes first.
+        // A connection's rank is its position among its peer's connections, smallest first. The
+        // highest ranks are reset first, and only the peers with the most connections have those.
         stalled.sort_by_key(|&(_, bytes)| bytes);
         for (rank, (id, _)) in stalled.into_iter().enumerate() {
             by_rank.entry(Reverse(rank)).or_default().push(id);

@@ -4,7 +4,8 @@
 //! its data between the program and the daemon.
 //!
 //! Each iteration of the event loop calls [`Sockets::collect`] for the stack's events, and then
-//! [`Sockets::serve`]. Most other files of this folder add methods that handle programs' requests.
+//! [`Sockets::serve`]. `entry.rs` and `stack_socket.rs` define an entry. Most other files of this
+//! folder add methods to [`Sockets`], one topic each.
 
 mod accept;
 mod closed_options;
@@ -122,6 +123,8 @@ impl Sockets {
         first.into_iter().for_each(|index| self.wake(index));
     }
 
+    /// Serves one socket, updates its owner's account, and schedules it as it asks. The loop
+    /// repeats only for a listener, once for each connection that it accepts.
     fn serve_one(&mut self, cx: &mut Context, index: usize) {
         for _ in 0..BATCH {
             let Some(entry) = self.entries.get_mut(index) else {
@@ -166,7 +169,8 @@ impl Sockets {
     }
 
     /// Aborts every socket, because the daemon is stopping. Unless `even_closed` is set, a
-    /// connection that its program has closed may still send its remaining data.
+    /// connection that its program has closed may still send its remaining data, and a TCP
+    /// connection may delay closing its pair so that its program sees the reset.
     pub fn abort_all(&mut self, cx: &mut Context, even_closed: bool) {
         self.keepers.disconnect_all();
         for index in self
@@ -206,6 +210,7 @@ impl Sockets {
         self.remove(cx, index);
     }
 
+    /// Puts the socket in the `ready` queue, unless it is there already.
     fn wake(&mut self, index: usize) {
         if let Some(entry) = self.entries.get_mut(index)
             && !std::mem::replace(&mut entry.is_ready, true)
@@ -294,10 +299,10 @@ impl Sockets {
         if let Some(port) = entry.port {
             cx.stack.release_port_owner(port);
         }
-        // A connection's reference to the program's kernel socket stays, since a process with a
-        // duplicate of that socket may still ask for the pair. A connection also needs no
-        // `unwatch`: a keeper stores duplicates only of other sockets' `DaemonEnd`s, so closing
-        // this one removes it from epoll.
+        // A connection skips both steps of the first branch. It needs no `unwatch`, because a
+        // keeper never has a duplicate of its `DaemonEnd`, so closing that end removes it from
+        // epoll. Its reference to the program's kernel socket stays, because a process with a
+        // duplicate of that socket may still ask for the pair.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

@@ -58,9 +58,9 @@ impl Sockets {
                 }
             })?;
         // Hold a connection's bound kernel socket open, so that its port stays taken in the kernel.
-        // That is unnecessary if the program has duplicates of the socket, in which case it sends a
-        // `kernel_ref`. It would also keep the socket open for ever, since the daemon then waits
-        // for its last descriptor to close.
+        // The exception is a socket of which the program has duplicates, and for which it therefore
+        // sends a `kernel_ref`. The duplicates keep the port taken. The daemon waits for the last
+        // of them to close, and its own descriptor would make it wait for ever.
         let held_kernel_socket = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {

@@ -153,6 +153,8 @@ impl Sockets {
         Ok(Listener::new(id, local.with_port(port), backlog))
     }
 
+    /// Opens a raw IPX or UDP socket. The returned binding has the port that the stack chose, if
+    /// `local` asked for port 0.
     fn bind(
         &self,
         cx: &mut Context,
@@ -186,7 +188,8 @@ impl Sockets {
         ))
     }
 
-    /// Translates `local` to a binding in the stack, if `requester` may use its port.
+    /// Translates `local` to a binding in the stack, if `requester` may use its port. `port` is the
+    /// variant of [`Port`] for the socket's protocol.
     fn binding(
         &self,
         cx: &mut Context,

@@ -48,6 +48,7 @@ impl Sockets {
         }
     }
 
+    /// Stores `option`, and applies it to the Unix socket pair and to the stack's socket.
     pub fn set_option(
         &mut self,
         cx: &mut Context,
@@ -67,6 +68,8 @@ impl Sockets {
         let entry = &mut self.entries[index];
         entry.options.set(option)?;
         entry.size_buffers();
+        // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
+        // probe is a socket in the program's network namespace that lets it do so.
         if entry.stack_socket.is_outgoing() {
             entry.pair.take_probe(&mut attachments);
         }

@@ -78,7 +78,7 @@ impl StackSocket {
         )
     }
 
-    /// Whether it is a connection that its program opened.
+    /// Whether it is a connection that its program opened with `connect`.
     pub fn is_outgoing(&self) -> bool {
         matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
     }

@@ -25,6 +25,7 @@ const SHORT_WRITE: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
+    /// The handshake of an outgoing connection has not completed.
     Connecting,
     Established,
     /// The program has closed the socket, or shut down both directions. If the close calls for a
@@ -46,8 +47,8 @@ pub(crate) struct TcpStream {
     /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// At least [`SHORT_WRITE`] bytes were waiting at the last direct read, so the next read is
-    /// direct too.
+    /// At least [`SHORT_WRITE`] bytes were waiting at the last read directly into the stack's send
+    /// buffer, so the next read is direct too.
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,
@@ -92,7 +93,8 @@ impl TcpStream {
     }
 
     /// The bytes in the pair, as far as they are known without a system call. Data for the program
-    /// counts only once it fills the pair.
+    /// counts only once it fills the pair, and then as the pair's capacity, or as all that was ever
+    /// written if that is less.
     pub fn pair_bytes(&self, pair: &DaemonEnd) -> usize {
         match (self.phase, pair.writable) {
             (Phase::Closing(_), _) => 0,
@@ -130,7 +132,8 @@ impl TcpStream {
         } else if status == Ok(false) {
             return Ok(Next::Wait);
         }
-        // The peer may have reset the connection straight after the handshake.
+        // `Reset` also means that the handshake completed: the peer reset the connection straight
+        // after it. A refused attempt has a different error.
         if self.phase == Phase::Connecting && matches!(status, Ok(_) | Err(Error::Reset)) {
             self.phase = Phase::Established;
         }
@@ -144,8 +147,9 @@ impl TcpStream {
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
-        // After the peer's FIN, the program's `shutdown` causes a hang-up just as `close` does. The
-        // difference matters only with `SO_LINGER` 0, where `close` must send a reset.
+        // After the peer's FIN, one direction of the pair is already shut down. The program's
+        // `shutdown` of the other then causes a hang-up, just as `close` does. The difference
+        // matters only with `SO_LINGER` 0, where `close` must send a reset.
         if pair.hung_up
             && self.delivered_all
             && options.resets_on_close()
@@ -163,6 +167,7 @@ impl TcpStream {
             if !pair.hung_up {
                 return Ok(Next::Wait);
             }
+            // The first time here, let the stack send the program's last data before any reset.
             if std::mem::replace(&mut self.phase, Phase::Orphaned) != Phase::Orphaned {
                 return Ok(Next::Again);
             }
@@ -174,8 +179,9 @@ impl TcpStream {
                 cx.stack.tcp().disown(self.id);
                 return Ok(Next::Wait);
             }
-            // The program may have called only `shutdown`, and may still ask for the socket's
-            // address.
+            // The program may have called only `shutdown`, and may still ask for the socket's local
+            // address, which is recorded with the close reason. An accepted connection's pair has
+            // carried that address from the start.
             if self.bound_to.is_some() {
                 self.set_close_reason(pair, CloseReason::Finished);
             }
@@ -264,7 +270,8 @@ impl TcpStream {
     /// has been taken.
     fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
         // The sentinel, the byte that is kept unread, protects only a program that can still read.
-        // After a hang-up, read everything with one system call.
+        // After a hang-up, read everything with one system call. The buffer has one extra byte, for
+        // the old sentinel.
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
             let data = self
                 .sentinel
@@ -322,6 +329,7 @@ impl TcpStream {
             _ => CloseReason::Failed(errno),
         };
         self.set_close_reason(pair, reason);
+        // Unread data from the program suggests that it is blocked in a write.
         let may_be_writing = !pair.hung_up && self.sentinel.data_len(&pair.socket) > 0;
         if self.delivered_all || may_be_writing {
             let _ = pair.socket.shutdown(Shutdown::Read);

@@ -60,7 +60,7 @@ impl Sentinel {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
             // Stay well below half of the buffer, because the kernel charges a write for more than
-            // its data.
+            // its data. Allow for `OVERHEAD`, and for an allocation of twice the data's size.
             true => (send_buffer / 2).saturating_sub(OVERHEAD) / 2,
             false => usize::MAX,
         };
@@ -77,6 +77,8 @@ impl Sentinel {
     /// Discards the filler, and a sentinel that would keep the program from writing. Returns
     /// whether nothing but a harmless sentinel remains before the data.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
+        // Keep one byte while a burst is in progress, or if the last burst was short enough. The
+        // daemon cannot see where writes begin, so it takes a burst for one write.
         let kept = usize::from(self.current_burst > 0 || self.previous_burst <= self.longest_write);
         self.prefix_len -= discard(socket, scratch, self.prefix_len.saturating_sub(kept));
         self.prefix_len <= kept
@@ -121,6 +123,7 @@ impl Sentinel {
     /// sentinel and all the data but its last byte. A second peeks at that byte, which becomes the
     /// new sentinel.
     pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
+        // `wanted` is the length of the data without its last byte.
         let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
             return Ok(0);
         };
