@@ -113,8 +113,8 @@ impl DivertSocket {
                     self.is_readable = false;
                     break;
                 }
-                // The program closed its end without reading all of our packets. The packets that
-                // it sent can still be read.
+                // The program closed its end with received packets unread. The packets that it sent
+                // can still be read.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
                 Ok(0) | Err(_) => return false,
                 Ok(len) => cx.stack.divert_send(self.id, &cx.scratch[..len]),

@@ -78,6 +78,7 @@ impl Capture {
     /// have disconnected.
     pub fn record(&mut self, link: &str, record: Record, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        // A record that is not traffic only reports a drop. The file gets traffic alone.
         if record.is_traffic {
             self.file.record(time, frame);
         }

@@ -188,7 +188,7 @@ impl Addresses {
 
     /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
     /// lease. A lease writes to disk and may evict another, so delivering a datagram to a program
-    /// must not cause one.
+    /// must not make a lease.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,

@@ -1,7 +1,9 @@
 //! The state that all parts of the daemon share.
 //!
 //! The event loop owns one [`Context`], and passes it to links, sockets, gateways and the control
-//! socket in each iteration. The submodules hold helpers that those parts have in common.
+//! socket in each iteration. The submodules hold helpers that those parts have in common:
+//! translating addresses (`addresses`), answering requests (`answer`), and registering descriptors
+//! with epoll (`registry` and `token`).
 
 pub(crate) mod addresses;
 pub(crate) mod answer;

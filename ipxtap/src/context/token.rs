@@ -14,7 +14,8 @@ pub(crate) enum EventSource {
     ControlSocket,
     /// A client's connection to the control socket.
     ControlConnection(usize),
-    /// One of a link driver's descriptors, as numbered by [`Io::token`](crate::links::Io::token).
+    /// One of the descriptors that do a link's I/O, as numbered by
+    /// [`Io::token`](crate::links::Io::token).
     Link(usize),
     /// The daemon's end of the Unix socket pair that carries the data of one of a program's
     /// sockets. The number is a `DaemonEnd::tag`.

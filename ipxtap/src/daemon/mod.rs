@@ -35,14 +35,15 @@ use crate::links::{Links, NodeSettings};
 use crate::sockets::Sockets;
 use crate::state::{StandIns, StateDirectory};
 
-/// At shutdown, how long to keep sending the data of connections that programs have already closed.
+/// The first step of a shutdown: how long to keep sending the data of connections that programs
+/// have already closed.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The second step of a shutdown: how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// The last step of a shutdown: how long to send, at a limited rate, the announcements that our
-/// routes and services are unreachable. Any that remain are then sent in one burst.
+/// The third and last step of a shutdown: how long to send, at a limited rate, the announcements
+/// that our routes and services are unreachable. Any that remain are then sent in one burst.
 const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The warning that is logged on SIGCONT.
@@ -240,8 +241,8 @@ impl Daemon {
         }
         names.serve(cx.now, &mut cx.stack);
         // Packets that the node sends to itself leave the loopback queue during `poll`. That makes
-        // room for blocked senders, just as transmitting on a link does. The stack asks to be
-        // polled at once whenever that queue has packets.
+        // room for blocked senders, just as transmitting on a link does. A deadline of zero is the
+        // sign that the queue may have packets, because the stack then asks to be polled at once.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {
@@ -311,6 +312,7 @@ impl Daemon {
         Ok(got_sighup)
     }
 
+    /// The stack's time: the monotonic time since the daemon started.
     fn clock(&self) -> Instant {
         Instant::ZERO + self.started.elapsed()
     }

@@ -141,6 +141,7 @@ fn ignore_eexist(result: libc::c_int) -> io::Result<()> {
 
 /// A `sockaddr_in` with port 0.
 fn sockaddr(address: Ipv4Addr) -> libc::sockaddr {
+    // The data starts with two bytes for the port, and the address follows.
     let mut sa_data = [0; 14];
     sa_data[2..6].copy_from_slice(&address.octets().map(|octet| octet as libc::c_char));
     libc::sockaddr {

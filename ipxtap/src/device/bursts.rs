@@ -20,7 +20,8 @@ const SLOT_MARGIN: usize = 64;
 pub(super) struct Bursts<D> {
     pub device: D,
     ring: Ring,
-    /// The number of frames read since the device was last empty, up to [`DEPTH`].
+    /// The number of frames read since the device was last empty, up to [`DEPTH`], the size of the
+    /// largest batch.
     burst_len: usize,
     /// The read buffers of one batch, end to end.
     slots: Vec<u8>,
@@ -107,6 +108,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
             let frames = rest.clone().take(DEPTH);
             // Advance past this batch.
             rest.nth(DEPTH - 1);
+            // A result of `None` leaves the frame to an ordinary `write` below.
             let results = match frames.len() {
                 MIN_BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),
                 _ => [const { None }; DEPTH],

@@ -26,7 +26,9 @@ pub(crate) struct PacketSocket {
     index: u32,
     mtu: usize,
     node_address: Node,
+    /// The link has `ipv4=`, so the socket receives IPv4 and ARP as well as IPX.
     wants_ipv4: bool,
+    /// A `dosbox-server:` link is bridged to this interface: see [`Device::set_bridged`].
     is_bridged: bool,
     is_promiscuous: bool,
 }
@@ -156,6 +158,7 @@ impl Device for PacketSocket {
 
     fn refresh(&mut self) -> anyhow::Result<()> {
         let (name, interface) = (&self.name, Interface::new(&self.name)?);
+        // The name no longer refers to the interface that we opened. `state` reports that.
         if interface.index() != Some(self.index) {
             return Ok(());
         }

@@ -20,8 +20,8 @@ pub(super) struct Ring(Option<IoUring>);
 impl Ring {
     pub fn open() -> Self {
         let ring = IoUring::new(DEPTH as u32).ok();
-        // This feature flag shows that the `Read` and `Write` opcodes exist: all came with Linux
-        // 5.6.
+        // This feature flag shows that the `Read` and `Write` opcodes exist, because the flag and
+        // the opcodes both came with Linux 5.6.
         Self(ring.filter(|ring| ring.params().is_feature_rw_cur_pos()))
     }
 
@@ -79,6 +79,7 @@ impl Ring {
                 error => Some(Err(io::Error::from_raw_os_error(-error))),
             };
         }
+        // Stop using io_uring for good if it has left any request undone.
         if results[..count].iter().any(Option::is_none) {
             self.0 = None;
         }

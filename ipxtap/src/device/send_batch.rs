@@ -1,8 +1,9 @@
 //! Sends a socket's frames in batches, with `sendmmsg`.
 //!
 //! Unlike a TAP device, a socket refuses frames while the network card is busy. The refused frames
-//! must then wait, and keep their order. `sendmmsg` stops at the first refusal, whereas io_uring
-//! would go on to the following frames, and could reorder them.
+//! must then wait, and keep their order. `sendmmsg` stops at the first refusal, and so keeps that
+//! order. io_uring, which TAP devices use, is not used here: it would go on to the following
+//! frames.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;

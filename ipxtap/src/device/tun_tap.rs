@@ -30,7 +30,8 @@ pub(crate) struct TunTap {
     frames: Bursts<File>,
     index: u32,
     mtu: usize,
-    /// The name of the bridge to join, and its interface index while it exists.
+    /// The name of the bridge to join, and that bridge's interface index once the device has joined
+    /// it. The index is `None` while the bridge does not exist.
     bridge: Option<(String, Option<u32>)>,
 }
 
@@ -139,6 +140,7 @@ impl Device for TunTap {
 
     fn refresh(&mut self) -> anyhow::Result<()> {
         let interface = Interface::new(&self.name)?;
+        // The device has been deleted, renamed or moved, so it cannot be queried by its name.
         if interface.index() != Some(self.index) {
             return Ok(());
         }

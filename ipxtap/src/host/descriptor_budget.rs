@@ -3,8 +3,8 @@
 //!
 //! The daemon needs a free descriptor to receive a request, because the request carries a socket
 //! for its answer. Rewriting a state file and reopening a device also need one each. The kernel
-//! always allocates the lowest free number, so the number of a new descriptor shows how many remain
-//! at most.
+//! always allocates the lowest free number, so all lower numbers are in use. The distance from a
+//! new descriptor's number to the limit is thus the most that can remain.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -26,9 +26,9 @@ pub(crate) const RESERVE_AFTER_CONNECTION: u64 = 8;
 /// Checks new descriptors against a cached `RLIMIT_NOFILE`.
 ///
 /// An administrator can change the limit with `prlimit` while the daemon runs, so the cached value
-/// expires quickly. It is also bypassed for a descriptor number that is higher than any that has
-/// passed the check. The cache thus serves the common case, in which a new socket reuses the number
-/// of a closed one.
+/// expires quickly. The limit is also read afresh before a refusal, and for a descriptor number
+/// that is higher than any that has passed the check. The cache thus serves the common case, in
+/// which a new socket reuses the number of a closed one.
 #[derive(Default)]
 pub(crate) struct DescriptorBudget {
     limit: u64,

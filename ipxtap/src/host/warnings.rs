@@ -17,6 +17,7 @@ pub(crate) struct Warnings {
 
 #[derive(Default)]
 struct Kind {
+    /// Its period is five seconds, and `admit` allows one warning in each.
     limiter: RateLimiter<5>,
     suppressed: u64,
 }

@@ -1,5 +1,6 @@
 //! The interface between the event loop and a link: [`DriverConfig`] and [`Driver`], which each
-//! kind of link implements, and [`Io`], which the loop passes to them.
+//! kind of link implements, and [`Io`], which the loop passes to them. A *driver* here is the
+//! daemon's code that does one link's I/O, and not a driver in the kernel.
 
 use std::fmt::Debug;
 use std::ops::RangeInclusive;
@@ -117,7 +118,8 @@ pub(crate) struct NodeSettings {
     /// The network numbers that IPXWAN, the handshake between two routers on a WAN link, may assign
     /// to such links.
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
-    /// The network numbers that WAN links currently use.
+    /// The network numbers that WAN links currently use. All links share this record, so that no
+    /// two are assigned the same number.
     pub wan_numbers: ipxstack_wan::NetworkAllocator,
 }
 

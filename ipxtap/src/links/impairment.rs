@@ -34,7 +34,8 @@ Keys that impair any link, in both directions:
 
 /// A kind of value that is written as a number and a unit.
 struct Quantity {
-    /// Each unit with its multiplier, from the smallest up.
+    /// Each unit, with its size as a multiple of the first and smallest unit. `range` and parsed
+    /// values are in that first unit.
     units: &'static [(&'static str, f64)],
     range: RangeInclusive<f64>,
     /// The description of a valid value, for the error message.

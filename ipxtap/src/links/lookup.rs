@@ -30,6 +30,7 @@ impl Lookup {
     /// Starts a lookup. The event loop gets an event with `token` when the answer is ready.
     pub fn start(host_port: HostPort, registry: &Registry, token: Token) -> io::Result<Self> {
         let running = Arc::clone(&RUNNING);
+        // `RUNNING` itself holds one reference. The others are the threads, including this new one.
         if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
             return Err(io::Error::other("too many names are being looked up"));
         }

@@ -8,7 +8,9 @@
 //! 3. [`Links::open`] turns the configuration into a running [`Driver`].
 //!
 //! The kinds are in `local` (TAP, TUN and Ethernet), `dosbox` and `wan`. `dosbox` is the smallest
-//! complete example.
+//! complete example. `impairment` and `join` handle the keys that simulate a bad line and that
+//! bridge two links. `reload` changes the set of links, `report` logs and captures, and `lookup`
+//! resolves host names.
 
 mod dosbox;
 mod driver;
@@ -43,6 +45,7 @@ pub(crate) use self::spec::{Kind, SettingError, Spec};
 use crate::capture::Capture;
 use crate::context::Context;
 
+/// One running `--link`. Its driver may own several of the stack's links.
 struct OpenLink {
     settings: LinkSettings,
     driver: Box<dyn Driver>,
@@ -164,7 +167,8 @@ impl Links {
         self.for_each_driver(cx, |driver, io| driver.receive(io));
     }
 
-    /// Returns whether any frame left its queue.
+    /// Writes every link's queued frames. Returns whether any frame left its queue, which makes
+    /// room for blocked senders.
     pub fn transmit(&mut self, cx: &mut Context) -> bool {
         let mut made_room = false;
         self.for_each_driver(cx, |driver, io| made_room |= driver.transmit(io));
@@ -192,7 +196,8 @@ impl Links {
             for &id in link.driver.links() {
                 io.reporter.drain(io.stack, id);
             }
-            // A WAN driver adds a link to the stack whenever a circuit comes up.
+            // Apply the impairments again, because a WAN driver adds a link to the stack whenever a
+            // circuit comes up.
             if link.settings.impairments.is_active() {
                 link.impair(&mut cx.stack);
             }
@@ -207,7 +212,7 @@ impl Links {
     }
 
     /// The stations (the neighbours from which packets have arrived) of all links. They are sorted
-    /// by link id and node address, and start after the pair `after`.
+    /// by link id and node address, and start after the link id and node address in `after`.
     pub fn stations(
         &self,
         stack: &Stack,

@@ -7,7 +7,9 @@ use crate::context::Context;
 
 /// An entry of the undo log.
 enum Step {
+    /// The link at this index was opened.
     Opened(usize),
+    /// A link with these settings was closed.
     Closed(LinkSettings),
 }
 

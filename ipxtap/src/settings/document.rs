@@ -82,6 +82,8 @@ impl Document {
                     .nth(self.line(offset) - 1)
                     .unwrap_or_default();
                 let line = line.split('#').next().unwrap_or_default().trim();
+                // A value that looks like an unquoted word, path or hex number. A plain decimal
+                // number is valid TOML, unless it has a leading zero.
                 let is_bare = |value: &str| {
                     value.starts_with(|c: char| c.is_alphanumeric() || c == '/')
                         && !["true", "false"].contains(&value)

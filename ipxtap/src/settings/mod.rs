@@ -233,8 +233,8 @@ impl Settings {
         };
         let base = base.context("neither XDG_STATE_HOME nor HOME is set: give --state DIR")?;
         // The directory is named after the node. An unnamed node uses its first link's target, so
-        // that two unnamed nodes do not share a directory, and with it a node address. The leading
-        // dot avoids a clash with any node's name.
+        // that two unnamed nodes do not share a directory, which would give them the same node
+        // address. The leading dot avoids a clash with any node's name.
         let leaf = match (&self.name, self.links.first()) {
             (None, Some(link)) => format!(".{}", link.target.replace('/', "_")),
             (name, _) => name.as_deref().unwrap_or_default().to_ascii_lowercase(),

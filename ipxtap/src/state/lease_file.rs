@@ -67,7 +67,7 @@ impl LeaseFile {
     }
 
     /// Writes `changes` to disk. `leases` lists all leases before these changes, and is used only
-    /// if the file is rewritten.
+    /// if the file is rewritten. `lease_count` is their number.
     pub fn record(
         &mut self,
         changes: &[Entry],
@@ -115,7 +115,7 @@ fn is_linked(file: &File) -> bool {
 fn preallocate(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // Request only the missing part: if `fallocate` fails on tmpfs, it frees the whole requested
-    // range.
+    // range. `blocks` counts units of 512 bytes.
     let allocated = metadata.blocks() * 512;
     if let missing @ 1.. = (metadata.len() + PREALLOCATED_LEN).saturating_sub(allocated) {
         let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;

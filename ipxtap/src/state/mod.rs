@@ -1,4 +1,4 @@
-//! The state directory, which holds what a node keeps across restarts: its default node number
+//! The state directory, which holds what a node keeps across restarts: its default node address
 //! (`identity.toml`) and its leases of the IPv4 addresses that represent IPX nodes (`stand-ins`).
 
 mod identity;

@@ -1,5 +1,5 @@
-//! The driver of a `dosbox:` link, which joins a server of DOSBox's IPX-over-UDP tunnel as a
-//! client.
+//! The [`Driver`] that does the I/O of a `dosbox:` link. The link joins a server of DOSBox's
+//! IPX-over-UDP tunnel as a client.
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
@@ -30,7 +30,7 @@ struct ClientConfig {
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (host_port, mut config) = parse_common(spec)?;
     // The server forwards by the destination in the IPX header, so a client cannot be the next hop
-    // to another network.
+    // to another network. On a *leaf* link, the stack forwards nothing.
     config.is_leaf = true;
     Ok(Box::new(ClientConfig { host_port, config }))
 }

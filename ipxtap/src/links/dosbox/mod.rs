@@ -1,6 +1,7 @@
 //! The `dosbox:` and `dosbox-server:` links, which tunnel IPX over UDP as DOSBox does.
 //!
-//! These drivers own the UDP sockets. The protocol is in [`ipxstack::link::dosbox`].
+//! This module owns the UDP sockets, and does their I/O. The protocol is in
+//! [`ipxstack::link::dosbox`].
 
 mod client;
 mod common;

@@ -1,4 +1,5 @@
-//! The driver of a `dosbox-server:` link, the server of DOSBox's IPX-over-UDP tunnel.
+//! The [`Driver`] that does the I/O of a `dosbox-server:` link, the server of DOSBox's IPX-over-UDP
+//! tunnel.
 //!
 //! Each frame that the driver exchanges with the stack is a datagram's [`UdpAddresses`], followed by
 //! the datagram.
@@ -25,6 +26,7 @@ use crate::parse::HostPort;
 struct ServerConfig {
     host_port: HostPort,
     config: LinkConfig,
+    /// The server's own node address, from `node=`.
     node: Option<Node>,
     limits: ServerLimits,
     /// The device of the Ethernet link to which `join=` bridges the clients.

@@ -10,7 +10,7 @@ use crate::device::{Cable, Device, Interface, Mode, PacketSocket, TunTap};
 use crate::links::{Io, SettingError, Spec};
 use crate::parse;
 
-/// Identifies the device's events in the driver's `wake`.
+/// The number by which `Driver::wake` identifies the device's descriptor.
 pub(super) const DEVICE: usize = 0;
 
 #[derive(Debug, Clone)]

@@ -134,6 +134,7 @@ struct LocalDriver {
     next_check: Option<Instant>,
     /// Whether a `dosbox-server:` link is bridged to this link by `join=`.
     is_bridged: bool,
+    /// The device may have unread frames.
     readable: bool,
 }
 
@@ -156,7 +157,8 @@ impl LocalDriver {
             return;
         }
         if let Some(mut device) = self.device.take() {
-            // Each frame that the device still holds now fails, and so is counted.
+            // Writing the frames that are still queued for the deleted device fails, which counts
+            // each as a drop.
             device.flush(&mut |error| io.discard_unwritten(self.id, &[error]));
         }
         match self.config.reopen_device(io) {

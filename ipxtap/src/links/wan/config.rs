@@ -44,7 +44,7 @@ impl IpxcpSettings {
 }
 
 impl WanConfig {
-    /// The port's configuration, completed with the defaults that depend on the node.
+    /// The configuration in `port`, completed with the defaults that depend on the node.
     pub fn port_on(&self, node: &NodeSettings) -> PortConfig {
         let mut port = self.port.clone();
         if let Protocol::Line(line) = &mut port.protocol
@@ -60,8 +60,9 @@ impl WanConfig {
         port
     }
 
-    /// The identity with which the node runs IPXWAN on this link. Returns `None` if the link does
-    /// not need IPXWAN, and either has `ipx=no` or belongs to a node that is not a router.
+    /// The identity with which the node runs IPXWAN on this link. Returns `None` if the link has
+    /// `ipx=no`. On a node that is not a router, returns `None` if the link can work without
+    /// IPXWAN, and fails otherwise.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             // An X.25 link that carries IP or forwards calls is useful without IPX, so it does not
@@ -75,6 +76,7 @@ impl WanConfig {
         if self.ipxcp.is_some() && node.internal_network.is_none() {
             return Ok(None);
         }
+        // IPXWAN calls a router's internal network its *primary* network.
         let primary = node.internal_network.context(
             "a WAN link joins two routers: add --internal-network NET, with a number that no other network has",
         )?;

@@ -41,6 +41,7 @@ pub(super) struct WanDriver {
     listener: Option<Socket>,
     /// When to call `accept` next. `None` while no connection is pending.
     accept_at: Option<Instant>,
+    /// Set if the streams are opened on a serial device. Otherwise they are TCP connections.
     serial: Option<SerialSettings>,
     mtu: usize,
 }
@@ -143,6 +144,9 @@ impl WanDriver {
                     _ => None,
                 };
                 self.streams.add(id, target, stream);
+                // A serial device is open at once, so tell the port now. The inner `speed` is
+                // `None` for a pseudo-terminal. For TCP, `handle_ready` tells the port once the
+                // stream has connected.
                 if let Some(speed) = speed {
                     let streams = &mut self.streams;
                     self.port.opened(&mut DriverIo { io, streams }, id, speed);
@@ -178,6 +182,7 @@ impl WanDriver {
         Ok(())
     }
 
+    /// Opens and closes streams as the port asks, and logs what it reports.
     fn handle_events(&mut self, io: &mut Io) {
         while let Some(event) = self.port.next_event() {
             match event {

@@ -53,6 +53,8 @@ pub(super) fn describe_up(link: &NegotiatedLink) -> String {
     }
 }
 
+/// The row of one circuit. If `entry` also has a link for IP, that link's address and counters are
+/// merged into the row.
 fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStatus {
     let mut row = LinkStatus {
         mtu: mtu as u32,

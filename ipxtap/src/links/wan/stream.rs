@@ -17,6 +17,7 @@ use crate::parse::HostPort;
 /// A TCP connection whose data or keep-alives go unacknowledged for this long is closed. X.25 and
 /// Frame Relay have no echo of their own to detect a dead peer.
 const USER_TIMEOUT: Duration = Duration::from_secs(30);
+/// The idle time before the first keep-alive probe, and the interval between probes.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// `TCP_NOTSENT_LOWAT`: the kernel accepts no more data while it holds this much unsent. Packets

@@ -27,6 +27,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    /// Whether to read the stream. The [`Port`] may pause its input, unless a write has failed.
     pub fn wants_input(&self, port: &Port) -> bool {
         self.is_broken || port.wants_input(self.id)
     }
@@ -75,6 +76,7 @@ impl Streams {
         Some(self.entries.remove(index))
     }
 
+    /// Closes a stream after `error`, and queues the reason in `failed`.
     pub fn fail(&mut self, id: StreamId, error: &io::Error) {
         if let Some(entry) = self.remove(id) {
             self.failed.push((id, format!("{}: {error}", entry.name)));

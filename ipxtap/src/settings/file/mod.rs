@@ -1,6 +1,6 @@
-//! Interprets the keys of the `--config` file. It has one key for each flag, and also the
-//! `[[service]]`, `[hosts]` and `[stand-ins]` tables. A *stand-in* is an IP address that represents
-//! an IPX node to programs that know only IP.
+//! Interprets the keys of the `--config` file. It has one key for each flag except `--config`, and
+//! also the `[[service]]`, `[hosts]` and `[stand-ins]` tables. A *stand-in* is an IP address that
+//! represents an IPX node to programs that know only IP.
 
 mod service;
 

@@ -47,7 +47,7 @@ pub(crate) struct Datagram {
     pub peer: Option<Peer>,
     /// The destination of datagrams that have no address. `connect` sets it, and so does a header
     /// with `sets_peer`. It is separate from `peer` because that header arrives in order with the
-    /// datagrams, and the request to connect does not.
+    /// datagrams, whereas the request to connect travels on the control connection.
     destination: Option<Address>,
     /// The bound address as the program sees it.
     pub local: Local,

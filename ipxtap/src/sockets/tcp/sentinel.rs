@@ -60,7 +60,7 @@ impl Sentinel {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
             // Stay well below half of the buffer, because the kernel charges a write for more than
-            // its data. Allow for `OVERHEAD`, and for an allocation of twice the data's size.
+            // its data. So subtract `OVERHEAD` from that half, and then halve again.
             true => (send_buffer / 2).saturating_sub(OVERHEAD) / 2,
             false => usize::MAX,
         };

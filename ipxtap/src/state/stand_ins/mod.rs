@@ -168,8 +168,8 @@ impl StandIns {
     /// the remainder, so that a flood of peers cannot evict an outbound lease.
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
-        // Two addresses in every 256 cannot be leased, and two in a pool that is smaller than that:
-        // see `may_lease`.
+        // Two addresses in every 256 cannot be leased: those that end in .0 and .255. A pool of
+        // fewer than 256 also loses two, its first and last. See `may_lease`.
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
             Role::Inbound => usable / 4,
@@ -186,6 +186,8 @@ impl StandIns {
             self.pool.broadcast().to_bits(),
         );
         let hash = SipHasher13::new().hash(&node.octets()) as u32;
+        // The hash supplies the host bits. The search skips the pool's first and last addresses,
+        // and wraps around.
         let start = (first | hash & self.pool.hostmask().to_bits()).max(first + 1);
         let candidates = (start..last).chain(first + 1..start);
         candidates.map(Ipv4Addr::from_bits).find(|address| {

@@ -26,6 +26,7 @@ const MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
+/// Parses an `xot:` link, which makes calls, and accepts them too if it has `listen=`.
 pub(super) fn calling(spec: &Spec) -> Result<WanConfig, SettingError> {
     parse_keys(
         spec,
@@ -34,6 +35,7 @@ pub(super) fn calling(spec: &Spec) -> Result<WanConfig, SettingError> {
     )
 }
 
+/// Parses an `xot-listen:` link, which accepts calls and has no default gateway.
 pub(super) fn listening(spec: &Spec) -> Result<WanConfig, SettingError> {
     parse_keys(spec, None, Some(spec.target(host_port)?))
 }
@@ -80,6 +82,8 @@ fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingErr
     set(spec, "modulo", &mut xot.modulo, |text| {
         choice(&modulos, text)
     })?;
+    // A permanent circuit has no call in which to negotiate, so it defaults to X.25's standard
+    // packet size and window.
     if xot.permanent.is_some() {
         xot.flow = FlowControl::STANDARD;
     }
@@ -93,6 +97,7 @@ fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingErr
             [flow.inbound.window, flow.outbound.window] = windows;
         }
     }
+    // `modulo=` applies to outgoing calls. An incoming call brings its own modulo.
     let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
     if makes_calls && xot.flow.inbound.window.max(xot.flow.outbound.window) > xot.modulo.max() {
         let text = "a window above 7 needs longer sequence numbers: add modulo=128";
@@ -193,7 +198,8 @@ fn circuits(text: &str) -> Result<usize, String> {
 }
 
 /// Parses how IP is identified on an X.25 circuit (RFC 1356). `cc` is IP's own protocol identifier,
-/// 0xCC. With `null`, each packet carries its identifier.
+/// 0xCC. `snap` names IP by its EtherType in a SNAP header. With `null` and `null-snap`, each
+/// packet carries the identifier, and otherwise only the call does.
 fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     use Encapsulation::{Cc, Null, NullSnap, Snap};
     choice(
