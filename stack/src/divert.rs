@@ -2,8 +2,8 @@
 //!
 //! `ipx check` uses one to send malformed packets, and to see exactly what the peer answers. Each
 //! divert socket reserves a block of TCP and UDP ports. The peer's packets for those ports go to
-//! the program and not to the node's own TCP and UDP. The node's TCP would otherwise reset the
-//! program's connections, which it does not know. The node's other traffic with the peer is not
+//! the program and not to the node's own TCP and UDP. Otherwise the node's TCP, which does not know
+//! the program's connections, would reset them. The node's other traffic with the peer is not
 //! affected.
 
 use std::collections::BTreeMap;
@@ -75,8 +75,8 @@ impl Diverts {
         }
     }
 
-    /// Opens a socket for `peer`, on a block in which no port is bound. `is_unused` must return
-    /// `false` for a port that a connection uses.
+    /// Opens a socket for `peer`, on the first block whose ports are all free. `ports` knows which
+    /// ports are bound, and `is_unused` must return `false` for a port that a connection uses.
     pub fn open(
         &mut self,
         layers: &Layers,
@@ -128,6 +128,7 @@ impl Diverts {
             return Ok(());
         };
         if packet.len() < ipx::HEADER_LEN {
+            // Validation always fails here, and supplies the drop reason.
             return validate::ipx(packet).map(drop);
         }
         let route = (ipx.routes.to(links, peer))
@@ -165,8 +166,8 @@ impl Diverts {
     }
 
     /// Copies a received IPX packet to each socket whose peer sent it, unless it is TCP or UDP for
-    /// another port. This runs before the packet is validated, so that the program also sees
-    /// malformed packets.
+    /// a port outside that socket's block. This runs before the packet is validated, so that the
+    /// program also sees malformed packets.
     pub fn copy(&mut self, packet: &Packet) -> Result<(), DropReason> {
         for (&id, peer) in &self.peers {
             let (Payload::Ipx, Ok((header, data))) =
@@ -174,8 +175,9 @@ impl Diverts {
             else {
                 break;
             };
-            // Also accept the frame's source, in case the peer has put a wrong address in the IPX
-            // header. A hop count of 0 shows that the peer has not merely forwarded the packet.
+            // The peer may have put a wrong source in the IPX header, so also recognise it by the
+            // frame's source address. In that case the hop count must be 0, or the peer may merely
+            // have forwarded the packet.
             let is_from_peer = header.source.may_be(*peer)
                 || (packet.neighbour.node == peer.node && header.hops == 0);
             if is_from_peer && destination_block(&header, data).is_none_or(|block| block == id) {

@@ -39,9 +39,12 @@ impl BadChecksum {
         let (received, body) = split(packet, at);
         let parts = Parts::new(pseudo, packet, body);
         let expected = match !fold(parts.total()) {
+            // UDP sends a checksum of 0 as 0xffff, because 0 means "no checksum".
             0 if is_udp => 0xffff,
             expected => expected,
         };
+        // A mistake explains the received checksum if the mistaken parts and that checksum sum to
+        // 0xffff, which is how a receiver verifies any checksum.
         let fits = |(wrong, _): &(Parts, _)| fold(wrong.total() + u64::from(received)) == 0xffff;
         let mut checksum = Self::new(received, expected);
         checksum.mistake = (checksum.mistake)
@@ -50,8 +53,8 @@ impl BadChecksum {
         checksum
     }
 
-    /// Describes a wrong checksum. Tests only for the mistakes that a sender can make after it has
-    /// summed the right bytes.
+    /// Describes a wrong checksum. Tests only for the mistakes that the two values alone reveal,
+    /// and not for mistakes in which bytes the sender summed.
     fn new(received: u16, expected: u16) -> Self {
         let mistake = match received {
             0 => Some("a sender that computes no checksum"),
@@ -107,6 +110,7 @@ struct Parts {
     sockets: u64,
     protocol: u64,
     length: u64,
+    /// The TCP or UDP header and the data, without the checksum field.
     body: u64,
 }
 
@@ -149,7 +153,8 @@ impl Parts {
         let with_ipx_header = self.length + ipx::HEADER_LEN as u64;
         let with_ipxf_socket = u64::from(pseudo.protocol.ipx_socket()) + u64::from(ipxf::SOCKET);
         let odd_byte = packet.as_chunks::<2>().1.first().map_or(0, |&byte| u64::from(byte));
-        // Adding a number's complement subtracts that number.
+        // The sum without the last byte of an odd-length packet. That byte was summed as the high
+        // half of a word, and adding a word's ones' complement subtracts that word.
         let even_body = self.body + (0xffff - (odd_byte << 8));
 
         let over_ipx = [

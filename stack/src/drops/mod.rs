@@ -8,7 +8,9 @@
 //! dropped packets, such as `ifInErrors`, are sums of those numbers. The packet is copied only
 //! while a [capture](crate::link::Capture) runs, and only the capture's reader formats any text.
 //!
-//! Start with the table in `reasons.rs`. [`validate`] has the checks that need no state.
+//! Start with the table in `reasons.rs`, whose macro is in `table.rs`. [`validate`] has the checks
+//! that need no state. `details.rs` and `checksum.rs` have the values that reasons carry, and
+//! `counts.rs` has the counters.
 
 mod checksum;
 mod counts;

@@ -51,6 +51,7 @@ macro_rules! drop_reasons {
 
             /// This variant's position in [`Self::ALL`].
             pub(super) fn index(&self) -> usize {
+                // `DropReason` has fields, so `as usize` needs this copy of it without them.
                 enum Index {
                     $($($variant,)*)*
                 }

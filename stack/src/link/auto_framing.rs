@@ -6,7 +6,8 @@
 //!
 //! A *probe* is a broadcast request of RIP (IPX's routing protocol) or of SAP (its Service
 //! Advertising Protocol). A station that starts sends its probes in several framings, so they show
-//! which framings it might use, but not which one it will.
+//! which framings it might use, but not which one it will. An *ordinary packet* does show that: it
+//! is any packet other than a probe or the reply to one.
 
 use std::collections::VecDeque;
 
@@ -38,15 +39,18 @@ pub(super) enum CopyCheck {
 
 #[derive(Default)]
 struct Station {
-    /// The framing of the station's latest packet, not counting probes and their replies.
+    /// The framing of the station's latest ordinary packet. Until there is one, the first reply to
+    /// a probe counts as ordinary.
     framing: Option<Framing>,
-    /// The framings of the station's latest round of probes. Any ordinary packet clears this.
+    /// The framings of the station's latest round of probes, which is a series with no gap longer
+    /// than [`COPY_WINDOW`]. Any ordinary packet clears this.
     probes: Framings,
     last_probe: Instant,
-    /// Whether the station treats all framings as one network, as we do. Such a station asks for
-    /// all services, and probes in all four framings. A NetWare server asks only in the framings
-    /// that it is configured for. A station that is choosing its framing, as Windows does when it
-    /// starts, asks just for routes or for the nearest server.
+    /// Whether the station is in `auto` mode too, and so treats all framings as one network. It is
+    /// set when the station has probed in all four framings and asks for all services. Other
+    /// stations do not do both. A NetWare server asks only in the framings that it is configured
+    /// for. A station that is choosing its framing, as Windows does when it starts, asks just for
+    /// routes or for the nearest server.
     is_auto: bool,
     /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
@@ -116,7 +120,8 @@ pub(super) struct AutoFraming {
     seen: Framings,
     /// Whether any station has been [`Station::is_auto`].
     has_auto_station: bool,
-    /// An `auto` station that has just probed, by its MAC address and its IPX address.
+    /// The MAC address and IPX address of an `auto` station that has just probed, until
+    /// [`Self::announce_framing`] answers it.
     new_auto_station: Option<(Node, IpxAddress)>,
     recent: RecentPackets,
 }
@@ -132,7 +137,8 @@ impl AutoFraming {
         }
     }
 
-    /// Learns from a received packet, and tells whether it is a copy.
+    /// Learns the framing of the station with the MAC address `from`, and tells whether its IPX
+    /// packet is a copy. `broadcast` says that the frame was sent to the broadcast MAC address.
     pub fn learn(
         &mut self,
         now: Instant,
@@ -159,6 +165,7 @@ impl AutoFraming {
             return CopyCheck::Original;
         };
         let original = self.recent.find_or_add(now, framing, packet);
+        // The result to return if the packet turns out to be a probe or the reply to one.
         let routing_check = original.map_or(CopyCheck::Original, |_| CopyCheck::RoutingCopy);
         // A station that is searching for a router probes in every framing, so a probe does not
         // show which one it will use.
@@ -176,16 +183,17 @@ impl AutoFraming {
             }
             return routing_check;
         }
-        // Our own probes get a reply in every framing too, so a reply must not change a known
-        // framing.
+        // A unicast from RIP's or SAP's socket is taken to be a reply to a probe. Our own probes
+        // may get a reply in every framing, so a reply must not change a known framing.
         let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
         if is_answer && station.framing.is_some() {
             return routing_check;
         }
-        // A unicast that is repeated in another framing may be a retry by a station that has
-        // changed its framing. It is a copy if the sender is an `auto` station. We may have missed
-        // the probes that would show this, so it also counts as a copy if we have sent no unicast
-        // since the original.
+        // A repeated broadcast is always a copy. A unicast that is repeated in another framing may
+        // instead be a retry by a station that has changed its framing. We take it for a copy if
+        // the sender is an `auto` station. We may have missed the probes that show `auto` mode, so
+        // we also take it for a copy if we have sent no unicast since the original, and so cannot
+        // have answered the original yet.
         let is_unanswered = |it: Original| it.unicasts_sent == self.recent.unicasts_sent;
         if original.is_some_and(|it| broadcast || station.is_auto || is_unanswered(it)) {
             return CopyCheck::Copy;
@@ -195,9 +203,10 @@ impl AutoFraming {
         CopyCheck::Original
     }
 
-    /// If another `auto` station has just probed, asks it for its host name by SAP. The station
-    /// then knows our framing even if we advertise nothing, and sends us no copies. An empty SAP
-    /// response would show our framing too, but Wireshark reports it as malformed.
+    /// If another `auto` station has just probed, sends it a unicast SAP query for host names. Only
+    /// the query's framing matters: the station learns it even if we advertise nothing, and then
+    /// sends us no copies. We send a query and not an empty SAP response, which would work too,
+    /// because Wireshark reports an empty response as malformed.
     pub fn announce_framing(&mut self, interface: &mut Interface) {
         let Some((node, destination)) = self.new_auto_station.take() else {
             return;

@@ -1,8 +1,8 @@
 //! The Ethernet side of a bridge between an Ethernet link and a DOSBox server's clients.
 //!
 //! With the server's `join=` option, each client is a station of the Ethernet, and its IPX node
-//! address is its MAC address. The bridge has three ports. These functions pass a packet from one
-//! port to the others:
+//! address is its MAC address. The bridge has three ports, in the sense of a switch's ports. These
+//! functions pass a packet from one port to the others:
 //!
 //! | From | Is handled by |
 //! |---|---|
@@ -24,8 +24,9 @@ use crate::support::reserve::QueueReserve;
 /// The size in bytes of the queue of clients' packets for the Ethernet.
 const TO_ETHERNET_LIMIT: usize = 256 << 10;
 
-/// How many dequeued bytes the queue for the clients leaves in its buffer before it reuses that
-/// space. The queue needs no limit, because it is emptied after each call into the Ethernet link.
+/// The queue of packets for the clients compacts its buffer after this many bytes have been
+/// dequeued. That queue needs no size limit, because it is emptied after each call into the
+/// Ethernet link.
 const COMPACT_AFTER: usize = 64 << 10;
 
 /// Who chose a client's node address.
@@ -41,11 +42,13 @@ pub(super) enum AddressOrigin {
 pub(super) struct Bridge {
     /// A copy of the server's list of clients.
     pub clients: BTreeMap<Node, AddressOrigin>,
-    /// The version of that list, or `None` before the first copy.
+    /// The server's count of changes to its list when `clients` was copied, or `None` before the
+    /// first copy.
     pub version: Option<u64>,
     /// The largest packet for a client.
     pub mtu: usize,
-    /// A client whose address has turned out to belong to a station on the Ethernet.
+    /// A client whose address has turned out to belong to a station on the Ethernet. The server
+    /// removes this client in its next `sync_with_bridge`.
     pub displaced: Option<Node>,
     /// The packets for the server, each with its client or the broadcast address.
     pub to_clients: PacketQueue<Node>,
@@ -75,9 +78,11 @@ impl Bridge {
         self.clients.contains_key(&node)
     }
 
-    /// Checks the source address of a frame from the Ethernet. A client that had requested this
-    /// address loses it to the station. No station has an address that the server assigned, so a
-    /// frame with such a source is a client's own, and has come back through a loop in the network.
+    /// Checks whether a frame from the Ethernet has a client's address as its source.
+    ///
+    /// If the client requested that address, a real station evidently has it too, and the client
+    /// loses it. If the server assigned the address, no real station has it. The frame is then one
+    /// that we sent for the client, and a loop in the network has brought it back.
     pub fn check_source(&mut self, source: Node) -> Result<(), DropReason> {
         match self.clients.get(&source) {
             Some(AddressOrigin::Assigned) => return Err(DropReason::BridgeLoop { client: source }),

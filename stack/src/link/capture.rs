@@ -10,7 +10,7 @@ use crate::wire::ethernet;
 use crate::wire::framing::Framing;
 
 /// The size of the capture queue in bytes. The daemon empties the queue in each iteration of its
-/// event loop, which moves far less than this.
+/// event loop, and one iteration handles far less traffic than this.
 const LIMIT: usize = 16 << 20;
 
 /// How many of the newest frames are searched for the one that carried a dropped packet. It is
@@ -108,20 +108,24 @@ impl Capture {
         self.0.as_mut()?.pop()
     }
 
+    /// Records an Ethernet frame that a link has carried.
     pub(crate) fn frame(&mut self, direction: Direction, frame: &[u8]) {
         if let Some(records) = &mut self.0 {
             push(records, Record::traffic(direction), frame);
         }
     }
 
+    /// Records a packet that a link other than Ethernet has carried, with a made-up Ethernet
+    /// header.
     pub(crate) fn packet(&mut self, direction: Direction, packet: Packet) {
         if self.0.is_some() {
             self.frame(direction, &packet.as_ethernet());
         }
     }
 
-    /// Adds `reason` to the record of the received frame that carried the packet. If that frame is
-    /// no longer queued, or never was, the drop gets a record of its own.
+    /// Records a drop. For a received packet, `reason` is added to the record of the frame that
+    /// carried it. If that frame is not in the queue, or the packet was outgoing, the drop gets a
+    /// record of its own.
     pub fn dropped(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
         let Some(records) = &mut self.0 else {
             return;

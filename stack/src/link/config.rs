@@ -37,7 +37,8 @@ pub struct LinkConfig {
     /// The largest packet to send, not counting its frame. A value below 576, IPX's minimum MTU, is
     /// raised to 576.
     pub mtu: usize,
-    /// The MTU of an Ethernet device. Unlike `mtu`, it must also cover any LLC or SNAP header.
+    /// The MTU of an Ethernet device. It limits a packet together with its LLC or SNAP header, if
+    /// the framing has one, whereas `mtu` limits the packet alone.
     pub device_mtu: usize,
     /// Our IPv4 address and prefix on the link. Without one, the link carries only IPX.
     pub ipv4: Option<Ipv4Net>,
@@ -47,7 +48,8 @@ pub struct LinkConfig {
     /// How IPX is framed on Ethernet. `None` selects `auto`, which learns each station's framing.
     pub framing: Option<Framing>,
     /// Whether this is a *leaf link*, which can carry only packets from and to our own address on
-    /// it. A router acts as an ordinary host on such a link, and forwards nothing across it.
+    /// it, as a DOSBox client's tunnel does. A router acts as an ordinary host on such a link, and
+    /// forwards nothing across it.
     pub is_leaf: bool,
     /// The link's metric in IPX's RIP, in ticks of 1/18 second.
     pub ticks: u16,

@@ -22,7 +22,8 @@ use crate::wire::{ipx, rip, sap};
 
 pub(crate) struct Ethernet {
     mode: FramingMode,
-    /// When a packet is sent in several framings, the frames that are still to be sent.
+    /// When a packet is sent in several framings, the frames that are still to be sent. It holds at
+    /// most three, so its size limit is never checked, and is 0.
     copies: PacketQueue,
     /// Set while a DOSBox server's clients are bridged to the link.
     pub(super) bridge: Option<Bridge>,
@@ -125,6 +126,8 @@ impl Ethernet {
             }
             _ => CopyCheck::Original,
         };
+        // Only this node's routing needs every copy of a RIP or SAP packet. A DOSBox client gets
+        // just the original.
         if check == CopyCheck::Copy || (is_for_client && check == CopyCheck::RoutingCopy) {
             return Err(DropReason::FrameDuplicate { framing });
         }
@@ -134,7 +137,8 @@ impl Ethernet {
                 Ok((_, data)) => {
                     bridge.pass_to_clients(destination, &bytes[..ipx::HEADER_LEN + data.len()]);
                 }
-                // Only the tunnel would have received the packet, so count it as the tunnel's drop.
+                // The packet is malformed, and our IPX layer will not see it. So drop it here, with
+                // the reason that a malformed datagram of the tunnel would have.
                 Err(_) if is_for_client => return validate::tunnel(bytes).map(drop),
                 // The IPX layer drops and counts the packet.
                 Err(_) => {}
@@ -189,9 +193,10 @@ impl Ethernet {
         Ok(())
     }
 
-    /// Dequeues the next packet of this node or of the bridge, and encodes it in `frame`. Its
-    /// copies in other framings go in `self.copies`. Leaves `frame` empty if the packet is not for
-    /// the wire. Returns `None` if there is no packet.
+    /// Dequeues the next packet of this node or of a bridged DOSBox client, and encodes it in
+    /// `frame`. Its copies in other framings go in `self.copies`. Leaves `frame` empty if the
+    /// packet was only for a client, or was dropped as too long. Returns `None` if there is no
+    /// packet.
     fn frame_next_packet(&mut self, interface: &mut Interface, frame: &mut Vec<u8>) -> Option<()> {
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         let is_client_next =
@@ -256,6 +261,7 @@ impl Link for Ethernet {
             FramingMode::Fixed(_) => None,
         };
         let bridge = self.bridge.as_ref();
+        // A broadcast also goes to the DOSBox clients, so it must fit their tunnel too.
         let to_clients = bridge
             .filter(|_| neighbour == Node::BROADCAST)
             .map(|it| it.mtu);

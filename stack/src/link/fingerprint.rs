@@ -12,10 +12,12 @@ pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 /// covers the rest of the packet.
 const LEN: usize = 64;
 
-/// The length of the IPX checksum, which raw 802.3 overwrites and so differs among copies.
+/// The length of the checksum field at the start of the IPX header. A fingerprint ignores that
+/// field, because it differs among copies: the raw 802.3 framing overwrites it.
 const CHECKSUM_LEN: usize = 2;
 
-/// The first bytes of an IPX packet. Copying them costs less than hashing the packet.
+/// The first bytes of an IPX packet. They are used in place of a hash of the whole packet, because
+/// copying them costs less.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Fingerprint([u8; LEN]);
 

@@ -23,9 +23,9 @@ const CONTROL_LIMIT: usize = with_reserve(16 << 10);
 /// The bytes that a queued packet's metadata adds to its length, when it counts against a limit.
 const PACKET_OVERHEAD: usize = size_of::<(usize, Payload, Neighbour, TrafficClass)>();
 
-/// How many dequeued bytes the ordinary transmit queue and the inbox leave in their buffers before
-/// they reuse that space. It limits neither queue: [`LinkConfig`] has the transmit queue's limits,
-/// and the stack empties the inbox after each call into the link.
+/// The ordinary transmit queue and the inbox compact their buffers after this many bytes have been
+/// dequeued. This is not a size limit: [`LinkConfig`] has the transmit queue's limits, and the
+/// stack empties the inbox after each call into the link.
 const COMPACT_AFTER: usize = 64 << 10;
 
 /// The most log messages that can be queued. Further ones are dropped.
@@ -67,14 +67,15 @@ pub struct Interface {
     queued_bytes: [usize; TrafficClass::COUNT],
     /// Shares the room for forwarded packets among their sources.
     forward_reserve: QueueReserve<IpxAddress>,
-    /// The transmit queue for RIP, SAP, and the IPX echo packets that this node forwards or sends
-    /// as replies. Sending alternates between this and `queue`, so that a bulk transfer on a slow
-    /// line cannot starve RIP.
+    /// The transmit queue for RIP, SAP, forwarded IPX echo packets, and this node's replies to echo
+    /// and diagnostic requests. Sending alternates between this and `queue`, so that a bulk
+    /// transfer on a slow line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
     /// Shares `control` among this node and the stations whose packets it answers or forwards.
     control_reserve: QueueReserve<IpxAddress>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
+    /// The received packets that the network layers have not processed yet.
     pub(crate) inbox: Inbox,
     is_up: bool,
     /// Set when the link goes up or down, and cleared once the IPX layer has been told.
@@ -234,14 +235,16 @@ impl Interface {
         self.queued_bytes(class) >= self.config.queue_limit
     }
 
-    /// Whether to queue a forwarded packet of `len` bytes from `source`.
+    /// Whether there is room for a forwarded packet of `len` bytes from `source`. If so, the packet
+    /// is charged to `source`'s share of the queue.
     pub(crate) fn admit_forwarded(&mut self, source: IpxAddress, len: usize) -> bool {
         let used = self.queued_bytes(TrafficClass::Forwarded);
         (self.forward_reserve).admit(self.config.forward_limit, used, source, len)
     }
 
-    /// Whether to add a packet to the control queue, on behalf of `origin`. Packets there are
-    /// short, so each counts as one of the minimum MTU.
+    /// Whether the control queue has room for a packet that `origin` has sent or asked for. If so,
+    /// the packet is charged to `origin`'s share of the queue. Control packets are usually short,
+    /// so each is charged a flat [`MIN_MTU`] bytes.
     pub(crate) fn admit_control(&mut self, origin: IpxAddress) -> bool {
         (self.control_reserve).admit(CONTROL_LIMIT, self.control.bytes(), origin, MIN_MTU)
     }

@@ -7,6 +7,8 @@
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, and `ethernet.rs`
 //! and [`dosbox`] are larger ones. `table/` holds all the links of a node, `bridge.rs` bridges a
 //! DOSBox server to an Ethernet, and [`impairment`] can make any link lose or delay frames.
+//! `auto_framing.rs` learns how each Ethernet station frames IPX, and uses `fingerprint.rs` to
+//! recognise copies. The other files each define a type that an interface holds or passes on.
 
 mod auto_framing;
 mod bridge;
@@ -61,15 +63,16 @@ pub trait Link: Any + Send {
         None
     }
 
-    /// The largest IPX packet that can be sent to `neighbour`, if this can be less than the link's
-    /// MTU.
+    /// The largest IPX packet that can be sent to `neighbour`, or `None` if only the link's MTU
+    /// limits it. If the link has to guess the neighbour's Ethernet framing, this is the limit of
+    /// the likely framings.
     fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
 
-    /// The largest IPX packet that is sure to reach `neighbour`, if that can be less than
-    /// [`Link::mtu_to`]. UDP fragments to this size. TCP does not need this limit, because the
-    /// peer's SYN states what it can receive.
+    /// The largest IPX packet that is sure to reach `neighbour`, even if the guess of
+    /// [`Link::mtu_to`] is wrong. `None` adds no further limit. UDP fragments to this size. TCP
+    /// does not need this limit, because the MSS in the peer's SYN states what it can receive.
     fn safe_mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }

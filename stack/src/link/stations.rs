@@ -68,7 +68,8 @@ impl Stations {
         station
     }
 
-    /// Records a packet on a link whose frames have no addresses, unless a router has forwarded it.
+    /// Records the source in a packet's IPX header as a station, for links whose frames have no
+    /// addresses. A forwarded packet is ignored, because its source is on another network.
     pub fn record_source(&mut self, now: Instant, header: &ipx::Header) {
         let source = header.source.node;
         if header.hops == 0 && ![Node::default(), Node::BROADCAST].contains(&source) {
@@ -76,7 +77,8 @@ impl Stations {
         }
     }
 
-    /// Records only that a station has this address.
+    /// Records that a station has this address, though it may never send IPX. A bridged DOSBox
+    /// server then does not give the address to a client.
     pub fn record_address(&mut self, node: Node) {
         self.entry(node);
     }

@@ -2,9 +2,9 @@
 
 use crate::wire::Protocol;
 
-/// The kind of sender that has queued a packet. Each class has its own limit in the queue. With a
-/// common limit, the class that runs first would take all the room that a slow device frees, and
-/// starve the others.
+/// The kind of sender that has queued a packet. Each class has its own limit in the queue. If they
+/// shared one limit, the class that the stack serves first would take all the room that a slow
+/// device frees, and starve the others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TrafficClass {
     Tcp,
@@ -14,7 +14,8 @@ pub(crate) enum TrafficClass {
     Raw,
     /// The Linux kernel's TCP and UDP, which a gateway (a TUN device) translates to IPX.
     Gateway,
-    /// ICMP, and IPX echoes that are not sent through the control queue.
+    /// ICMP, and IPX echoes (pings) other than those in the link's control queue, which is separate
+    /// and has no classes.
     Diagnostic,
     Arp,
     /// Divert sockets, through which `ipx check` sends the packets that it has built.

@@ -52,6 +52,8 @@ impl Ipxf {
             destination: outer.destination.into(),
             identification: header.identification,
         };
+        // An invalid fragment also discards the earlier fragments of its datagram, if its header is
+        // complete enough to say which datagram that is.
         let (header, data) = validate::ipxf(packet).inspect_err(|_| {
             if let Ok((header, _)) = ipxf::Header::parse(packet) {
                 self.reassembler.discard(id(&header));
@@ -63,6 +65,7 @@ impl Ipxf {
             total: Some(header.payload_len()),
             recipient: header.destination_socket,
             sender: outer.source_socket,
+            // IPX has no ICMP errors, so there is nothing to quote.
             quote: &[],
         };
         let added = self.reassembler.add(now, id(&header), &fragment);

@@ -153,6 +153,8 @@ impl Layers {
         Ok(())
     }
 
+    /// Like [`Network::send`], over IPX. `class` selects the limit in the link's queue that
+    /// applies.
     fn send_ipx(
         &mut self,
         class: TrafficClass,
@@ -178,6 +180,8 @@ impl Layers {
                 return Err(SendError::NoRoute);
             }
         };
+        // UDP has no MSS to say what the peer can receive, so fragment to a size that is sure to
+        // reach the next hop.
         if protocol == Protocol::Udp {
             route.mtu = route
                 .mtu

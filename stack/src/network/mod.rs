@@ -1,7 +1,8 @@
 //! The network layer: IPX with its routing, IPXF's fragmentation, and the stack's own IPv4.
 //!
 //! Start with `transport_api.rs`, whose `Network` trait is all that TCP and UDP see of this layer.
-//! `layers.rs` implements that trait by choosing between `ipx/` and `inet/`.
+//! `layers.rs` implements that trait by choosing between `ipx/` and `inet/` (IPv4). `ipxf.rs`
+//! fragments large IPX datagrams, and `reassembly/` reassembles the fragments of both families.
 
 pub(crate) mod inet;
 pub(crate) mod ipx;

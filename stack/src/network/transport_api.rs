@@ -80,7 +80,8 @@ pub(crate) trait Network {
     /// The address to send from, or `None` if `remote` cannot be reached.
     fn source_for(&self, remote: Host) -> Option<Host>;
 
-    /// The path MTU less the network header: room for a TCP header and its data.
+    /// The path MTU less the network header: room for a TCP header and its data. Without a route,
+    /// an MTU of 576 is assumed.
     fn max_payload(&self, remote: Host) -> usize;
 
     /// The delay that IPX's routing protocol, RIP, advertises for the route to `remote`. It is zero

@@ -99,6 +99,8 @@ impl Client {
         }
         (self.unanswered, self.next_request) = (0, Some(now + KEEPALIVE));
         // A server that has lost our registration may have restarted with another network number.
+        // Only a registration reply, which has the source network `REGISTRATION_NETWORK`, tells us
+        // that number.
         let is_renumbered = is_registering
             && header.source.network == REGISTRATION_NETWORK
             && interface.config.learns_network
@@ -121,8 +123,8 @@ impl Client {
 
 impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
-        // Only the rare pings of ipxbox, another tunnel server, need this buffer, so it is not kept
-        // for reuse.
+        // `with_length` uses this buffer only to correct the length field in the rare pings of
+        // ipxbox, another tunnel server. So the buffer is not kept for reuse.
         let mut scratch = Vec::new();
         let bytes = with_length(bytes, &mut scratch);
         match validate::tunnel(bytes) {
@@ -161,8 +163,9 @@ impl Link for Client {
             node: self.node,
         };
         // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
-        // and DOSBox does not log it. A registration request has our node address as its source,
-        // because otherwise DOSBox would use another of its 15 client slots for us.
+        // and DOSBox's server does not log it. A registration request goes to the all-zero address.
+        // It has our node address as its source, so that DOSBox's server recognises us if we are
+        // still registered, and does not use another of its 15 client slots.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(
             interface,

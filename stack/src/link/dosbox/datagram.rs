@@ -65,7 +65,8 @@ pub(super) fn control_packet(source: IpxAddress, destination: IpxAddress) -> [u8
     control_packet_with_hops(source, destination, 0)
 }
 
-/// Builds the reply that tells a client its address.
+/// Builds the reply that tells a client its address. `grants_mac` says that this is the MAC address
+/// that a DOSBox-X client asked for.
 pub(super) fn registration_reply(
     server: Node,
     client: IpxAddress,

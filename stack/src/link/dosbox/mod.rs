@@ -2,8 +2,9 @@
 //! clients. [`Client`] and [`Server`] implement the two ends.
 //!
 //! The tunnel's control packets are empty IPX packets on IPX socket 2. One that is sent to node
-//! address 0 is a registration request, and one that is broadcast is a ping. `datagram.rs` has
-//! their formats, and `registry.rs` decides which client may have which node address.
+//! address 0 is a registration request, one that is broadcast is a ping, and one that a client
+//! sends to itself is a keepalive. `datagram.rs` has their formats, and `registry.rs` decides which
+//! client may have which node address.
 
 mod client;
 mod datagram;

@@ -121,14 +121,15 @@ impl Registry {
         }
     }
 
-    /// Whether `node` is known to belong to the unregistered client at `remote`.
+    /// Whether `node` is known to belong to the unregistered client at `remote`: it is either the
+    /// address that the server would assign, or the one that the client had when it timed out.
     pub fn is_returning(&self, others: OtherStations, remote: SocketAddrV4, node: Node) -> bool {
         node == others.assigned_node(remote)
             || (self.expired.peek(&node)).is_some_and(|former| former.udp.remote == remote)
     }
 
     /// Why the client at `remote` cannot have the node address that it has requested, or `None` if
-    /// it can.
+    /// it can. The text completes the phrase "the address, which ...".
     pub fn reason_to_refuse(
         &self,
         now: Instant,
@@ -142,8 +143,8 @@ impl Registry {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
         };
-        // An assigned address stays reserved after its client's timeout, and a requested one does
-        // not.
+        // Whether another client, `holder`, keeps the address. An assigned address stays reserved
+        // after its client's timeout, and a requested one does not.
         let has_claim = |holder: &Registration, is_registered: bool| {
             holder.udp.remote != remote
                 && (holder.origin == AddressOrigin::Assigned
@@ -178,6 +179,7 @@ impl Registry {
         if others.contains(node) || is_assigned_to_another {
             return Err(DropReason::TunnelAddressInUse { sender, node });
         }
+        // The limit applies only if the client replaces no registration.
         if earlier.is_none() && holder.is_none() && self.clients.len() >= limit {
             return Err(DropReason::TunnelFull { sender, limit });
         }

@@ -38,10 +38,13 @@ counters! {
 /// datagram from or to that client.
 pub struct Server {
     registry: Registry,
+    /// When to ping idle clients and remove those that have timed out. It is `None` until there is
+    /// a client.
     next_ping: Option<Instant>,
     /// The datagrams to send.
     outbox: PacketQueue<UdpAddresses>,
-    /// Shares `outbox` among the clients. All other senders count as `None`.
+    /// Keeps one sender from filling `outbox`. The key is the sending client, or `None` for packets
+    /// from this node or the bridged Ethernet.
     outbox_reserve: QueueReserve<Option<Node>>,
     /// Whether the bridge has added to `outbox` since the last poll. This link may already have
     /// transmitted in this iteration of the event loop, so its deadline asks for another iteration
@@ -66,7 +69,8 @@ impl Server {
         }
     }
 
-    /// Like [`Link::receive`]. `ethernet` has the stations of the link that the server has joined.
+    /// Like [`Link::receive`]. If the server is bridged, `ethernet` has the stations of the
+    /// Ethernet link, whose addresses no client may have.
     pub(in crate::link) fn receive_frame(
         &mut self,
         now: Instant,
@@ -207,7 +211,8 @@ impl Server {
             header.source,
         );
         let mut packet = as_packet(header, bytes);
-        // Clients that have not learned the network number address each other on network 0.
+        // Look only at the node address here, because clients that have not learned the network
+        // number address each other on network 0.
         let is_for_clients = packet.broadcast || self.registry.clients().contains_key(&to.node);
         // A packet for another network needs a router. A server that has no network number cannot
         // tell which packets those are.
@@ -223,6 +228,8 @@ impl Server {
         // receives, and may forward, every packet that is not for a client.
         packet.broadcast &= !is_routed;
         let leaves_tunnel = packet.broadcast || is_routed || !is_for_clients;
+        // A bridged server's link does not carry this node's IPX, so `deliver` would drop the
+        // packet. The stack passes that link's received packets to the bridge.
         match interface.config.medium {
             Medium::BridgePort if leaves_tunnel => interface.deliver_unchecked(packet),
             _ if leaves_tunnel && !is_control => interface.deliver(packet),
@@ -233,7 +240,8 @@ impl Server {
         }
     }
 
-    /// Queues a packet that did not come through the interface, and so has not been captured.
+    /// Queues a packet for the client `to`, and adds it to any running capture. This is for packets
+    /// that did not come from the interface's transmit queues, which capture their own.
     fn send_and_record(&mut self, interface: &mut Interface, to: Node, packet: &[u8]) {
         match self.enqueue(to, None, packet) {
             Ok(()) => interface.record(Direction::Out, Packet::unaddressed(Payload::Ipx, packet)),
@@ -263,8 +271,10 @@ impl Server {
         Ok(())
     }
 
-    /// Copies the list of clients to the bridge, and queues the packets that the bridge has for
-    /// them. `ethernet` has the settings of the link that the server has joined.
+    /// Takes this link's address from `ethernet`, the settings of the link that the server has
+    /// joined. Removes any client whose address a station on the Ethernet has turned out to have.
+    /// Then copies the list of clients to the bridge, and queues the packets that the bridge has
+    /// for them.
     pub(in crate::link) fn sync_with_bridge(
         &mut self,
         interface: &mut Interface,
@@ -354,6 +364,9 @@ impl Link for Server {
 
     /// Pings idle clients, and removes those that have timed out. An idle DOSBox sends nothing by
     /// itself, but it replies to a ping that has the broadcast address.
+    ///
+    /// A client counts as idle after half a ping interval. With a whole interval, a client that
+    /// answered the previous ping would just miss this one.
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
         self.has_bridged_output = false;
         if self.next_ping.is_none_or(|at| now < at) {
@@ -381,6 +394,7 @@ impl Link for Server {
     }
 
     fn deadline(&self) -> Option<Instant> {
+        // A deadline of `Instant::ZERO` has always passed.
         let at_once = self.has_bridged_output.then_some(Instant::ZERO);
         at_once.or(self.next_ping)
     }

@@ -13,7 +13,8 @@ const MAX_BYTES: usize = 16 << 20;
 /// The most buffers to keep for reuse.
 const MAX_SPARE_BUFFERS: usize = 256;
 
-/// The longest that a reordered frame waits to be overtaken, beyond the time to send a full frame.
+/// If no frame overtakes a reordered one, it arrives late by this time plus the time that the line
+/// takes to send [`FULL_FRAME_LEN`] bytes.
 const MAX_HOLD: Duration = Duration::from_millis(100);
 const FULL_FRAME_LEN: usize = ethernet::HEADER_LEN + 1500;
 
@@ -64,8 +65,8 @@ impl DelayQueue {
         self.busy_until.saturating_sub(now - Instant::ZERO)
     }
 
-    /// Queues a frame. `random` makes the choices for this frame alone, and `corrupt` changes the
-    /// frame if that is chosen.
+    /// Queues a frame. `random` is a generator for this frame alone, which decides its faults. If
+    /// the frame is to be corrupted, `corrupt` is called on the queued copy.
     pub fn push(
         &mut self,
         now: Instant,
@@ -93,6 +94,8 @@ impl DelayQueue {
         if is_lost {
             return PushOutcome::Lost;
         }
+        // Adding 0 to 2 × jitter and then subtracting jitter gives delay ± jitter, without a
+        // negative `Duration`.
         let variation = impairment.jitter.mul_f64(2.0 * random.fraction());
         let delay = (impairment.delay + variation).saturating_sub(impairment.jitter);
         // Jitter must not reorder frames, so no frame arrives before the previous one.
@@ -124,7 +127,8 @@ impl DelayQueue {
         if !is_reordered {
             self.last_in_order = arrival;
             if impairment.max_extra_delay.is_none() {
-                // Any frame behind this one was held back, and has now been overtaken.
+                // Any frame that is due later than this one was held back for reordering. It has
+                // now been overtaken, so let it arrive directly after this one.
                 (self.frames.range_mut(position..)).for_each(|held| held.arrival = arrival);
             }
         }
@@ -161,7 +165,7 @@ impl DelayQueue {
         Some(self.frames.get(self.count_arrived(time))?.arrival)
     }
 
-    /// Makes every queued frame arrive at once, and the line idle.
+    /// Makes every queued frame arrive immediately, and makes the line idle.
     pub(super) fn release_all(&mut self) {
         (self.frames.iter_mut()).for_each(|frame| frame.arrival = Instant::ZERO);
         (self.busy_until, self.last_in_order) = (Duration::ZERO, Instant::ZERO);

@@ -43,7 +43,7 @@ pub(crate) struct ImpairedLink {
     /// The frames that were dropped since the last [`Self::report_drops`]. They cannot be reported
     /// at once, because the link's interface is borrowed while the link transmits.
     dropped: PacketQueue<(Direction, DropReason)>,
-    /// The time of the latest poll of the stack.
+    /// The time of the stack's latest poll, which [`Self::deadline`] needs.
     pub polled_at: Instant,
     pub counters: Counters,
 }
@@ -139,8 +139,9 @@ impl ImpairedLink {
         true
     }
 
-    /// When the next frame is due. An outgoing frame that was due at the last poll does not count:
-    /// it waits for the device, and the code that writes to the device knows when to try again.
+    /// When the next frame is due. An outgoing frame that was already due at the last poll does not
+    /// count, because it is waiting only for the device to accept it. The code that writes to the
+    /// device knows when to try again.
     pub fn deadline(&self) -> Option<Instant> {
         let outgoing = self.outgoing.first_arrival_after(self.polled_at);
         outgoing
@@ -151,6 +152,7 @@ impl ImpairedLink {
 
     /// Finds the network-layer packet in `frame`, and classifies it.
     fn contents(&self, frame: &[u8]) -> Contents {
+        // Describes a frame without a valid IPX packet, whose link header ends at `start`.
         let other = |start: usize, is_background| Contents {
             packet: start.min(frame.len())..frame.len(),
             framing: None,
@@ -201,8 +203,8 @@ struct Contents {
 struct RandomSource {
     background: Random,
     traffic: Random,
-    /// The latest IPX packet on Ethernet: its fingerprint, its first framing, and the generator
-    /// that made its choices.
+    /// The latest IPX packet on Ethernet: its fingerprint (its first bytes), the framing of its
+    /// first copy, and the generator that decided its faults.
     latest: Option<(Fingerprint, Framing, Random)>,
 }
 
@@ -216,9 +218,9 @@ impl RandomSource {
         })
     }
 
-    /// Returns the generator for one frame's choices. With `frame=auto`, one packet may be sent in
-    /// several framings. Its copies get the same choices, or else it would have several chances to
-    /// arrive.
+    /// Returns the generator that decides one frame's faults. With `frame=auto`, one packet may be
+    /// sent in several framings. Its copies get identical generators, and so the same faults.
+    /// Otherwise the packet would have several chances to arrive.
     fn for_frame(&mut self, frame: &[u8], contents: &Contents) -> Random {
         let sequence = match contents.is_background {
             true => &mut self.background,

@@ -37,6 +37,7 @@ impl Links {
         }
     }
 
+    /// Removes the bridge that link `id` is part of, if any. Both links remain.
     pub(super) fn leave_bridge(&mut self, id: LinkId) {
         if let Some(joined) = self.bridge_of(id) {
             self.bridges.retain(|&other| other != joined);
@@ -68,7 +69,8 @@ impl Links {
         }
     }
 
-    /// If the link is part of a bridge, calls [`Server::sync_with_bridge`].
+    /// If the link is part of a bridge, gives the bridge the server's current list of clients, and
+    /// gives the server the bridge's packets for them. See [`Server::sync_with_bridge`].
     pub fn update_bridge(&mut self, id: LinkId) {
         if let Some(((server, interface), (ethernet, lan))) = self.joined_links(id)
             && let Some(bridge) = &mut ethernet.bridge
@@ -77,7 +79,8 @@ impl Links {
         }
     }
 
-    /// Queues a DOSBox client's packet on the Ethernet link `id`, for the station `to`.
+    /// Queues a packet from the DOSBox client `client` on the Ethernet link `id`. `to` is the MAC
+    /// address of its next hop.
     pub fn send_for_client(&mut self, id: LinkId, client: Node, to: Node, packet: &[u8]) {
         let Some((
             Ethernet {
@@ -90,7 +93,8 @@ impl Links {
             return;
         };
         let queued = match bridge.has_client(to) {
-            // The packet is for another network, and a client is the router.
+            // The server itself relays between clients on one network. So this packet is for
+            // another network, and the client `to` is its router.
             true => return bridge.pass_to_clients(to, packet),
             false if interface.is_up() => bridge.pass_to_ethernet(client, to, packet),
             false => Err(DropReason::BridgeLinkDown),

@@ -31,8 +31,8 @@ impl LinkId {
     }
 }
 
-/// The loopback interface. It has no device: a node's packets to itself wait in its queue until the
-/// next poll.
+/// The id of the loopback interface. That interface has no device: a node's packets to itself wait
+/// in its queue until the next poll.
 pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
@@ -149,7 +149,7 @@ impl Links {
         (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 
-    /// See [`Link::safe_mtu_to`].
+    /// The result of [`Link::safe_mtu_to`], or `usize::MAX` if the link sets no such limit.
     pub fn safe_mtu(&self, id: LinkId, neighbour: Node) -> usize {
         let mtu = (self.attached.get(&id))
             .and_then(|it| it.link.safe_mtu_to(&it.interface.config, neighbour));
@@ -210,6 +210,8 @@ impl Links {
         if interface.config.medium == Medium::Ethernet {
             interface.capture.frame(Direction::In, bytes);
         }
+        // A bridged DOSBox server also needs the Ethernet's stations, so that it gives none of
+        // their addresses to a client. While it has no Ethernet link, it drops everything.
         if interface.config.medium != Medium::BridgePort {
             link.receive(now, interface, bytes);
         } else if let Some(((server, interface), (_, lan))) = self.joined_links(id) {

@@ -61,8 +61,9 @@ impl Arp {
         }
     }
 
-    /// Looks up the MAC address of `address` in the cache, and sends a request if the entry is due
-    /// for refresh.
+    /// Looks up the MAC address of `address` in the cache, and sends a unicast request if the entry
+    /// is due for refresh. If there is no valid entry, nothing is sent: [`Self::enqueue`] does
+    /// that.
     pub fn resolve(
         &mut self,
         now: Instant,
@@ -177,8 +178,8 @@ impl Arp {
         self.queue.deadline()
     }
 
-    /// Sends a message, unless the link's queue is full. Dropping it is safe, because requests are
-    /// retried.
+    /// Sends a message about the IP address `target` to the MAC address `to`, unless the link's
+    /// queue is full. Dropping the message is safe, because requests are retried.
     fn send(
         &mut self,
         interface: &mut Interface,

@@ -1,7 +1,8 @@
 //! Queues datagrams while ARP resolves their destination (RFC 1122 §2.3.2.2).
 //!
 //! A full queue drops its oldest entries, and never refuses a new one. A real neighbour replies
-//! within a round trip, so a flood of traffic for absent addresses evicts only its own entries.
+//! within a round trip, so its entry leaves the queue before it can become the oldest. A flood of
+//! traffic for absent addresses therefore evicts only its own entries.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -51,6 +52,7 @@ impl PendingDatagram {
 /// An address that is being resolved, and the datagrams that wait for it.
 struct Resolution {
     link: LinkId,
+    /// How many ARP requests have been sent.
     requests: u8,
     retry_at: Instant,
     pending: VecDeque<PendingDatagram>,

@@ -66,6 +66,8 @@ impl Fragments {
             identification: u32::from(header.protocol) << 16 | u32::from(header.identification),
         };
         let end = header.offset + data.len();
+        // Offsets count units of 8 bytes. So if a fragment other than the last ends between two
+        // units, the next fragment cannot start where it ends.
         let leaves_a_gap = header.more_fragments && !end.is_multiple_of(FRAGMENT_UNIT);
         if data.is_empty() || leaves_a_gap || end > MAX_PAYLOAD {
             self.reassembler.discard(id);

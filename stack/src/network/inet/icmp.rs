@@ -43,7 +43,8 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
-    /// Allows [`ERROR_LIMIT`] errors in each window, whose length is 0 s plus 500 ms.
+    /// Allows [`ERROR_LIMIT`] errors in each half second. The parameters are the window's seconds
+    /// and milliseconds.
     error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }
@@ -131,8 +132,8 @@ impl Icmp {
         let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
             return;
         };
-        // Any ICMP message but an echo request may be an error, and an error must not cause
-        // another.
+        // An ICMP error must not cause another. So if the datagram was ICMP, report it only if it
+        // was an echo request, which is certainly not an error.
         if header.protocol != icmp::PROTOCOL || data.first() == Some(&IcmpTypes::EchoRequest.0) {
             let code = Exceeded::FragmentReasemblyTimeExceeded;
             let error = error(IcmpTypes::TimeExceeded, code, quote);

@@ -1,8 +1,8 @@
 //! IPv4 for a host (RFC 791, RFC 1122 §3). It does not forward packets.
 //!
 //! Start with [`Inet::receive`] and [`Inet::send`]. `routes.rs` chooses the link, `arp.rs` finds
-//! the next hop's MAC address, and `fragments.rs` handles large datagrams. [`Icmp`] runs on top of
-//! [`Inet`].
+//! the next hop's MAC address while datagrams wait in `arp_queue.rs`, and `fragments.rs` handles
+//! large datagrams. [`Icmp`] runs on top of [`Inet`].
 
 mod arp;
 mod arp_queue;
@@ -237,6 +237,7 @@ impl Inet {
         }
         let mac = match route.delivery {
             Delivery::Neighbour => self.arp.resolve(now, interface, header.destination),
+            // A point-to-point link ignores the address.
             Delivery::Broadcast | Delivery::PointToPoint => Some(Node::BROADCAST),
         };
         if let Some(mac) = mac {
@@ -262,7 +263,8 @@ impl Inet {
     }
 
     /// Drops one datagram whose reassembly has timed out or was evicted, and returns the bytes for
-    /// ICMP to quote.
+    /// ICMP to quote. They are empty if no ICMP error is due: the datagram was evicted, was a
+    /// broadcast, or lacks fragment zero.
     fn expire_reassembly(&mut self, now: Instant, links: &mut Links) -> Option<Vec<u8>> {
         let Abandoned { id, failure, quote } = self.fragments.reassembler.next_abandoned(now)?;
         links.discard(

@@ -65,7 +65,8 @@ impl Links {
         })
     }
 
-    /// Our address on the internal network, if this node is a router.
+    /// Our address on the internal network, if this node is a router. It is stored as the loopback
+    /// link's address, which is all zeros on a host.
     pub fn internal_address(&self) -> Option<IpxAddress> {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }

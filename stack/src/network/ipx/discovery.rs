@@ -25,6 +25,7 @@ impl Ipx {
             return;
         }
         if self.role != Role::Silent {
+            // A host, or a router on a leaf link, advertises no routes, and only its own services.
             let relays = self.internal_network.is_some() && !links[link].config.is_leaf;
             let audience = match relays {
                 true => Audience::NeighboursOfRouter,
@@ -78,9 +79,9 @@ impl Ipx {
         }
     }
 
-    /// Starts to advertise our routes and services as unreachable, before the node stops. This
-    /// covers only the withdrawals that need several packets, which are paced like any update.
-    /// [`Ipx::withdraw_routes`] later sends whatever remains, without pacing.
+    /// Starts to advertise our routes and services as unreachable, before the node stops. It does
+    /// so only on links where that takes several packets, and pauses between the packets as in any
+    /// update. [`Ipx::withdraw_routes`] later sends whatever remains, without pauses.
     pub fn start_withdrawal(&mut self) {
         self.services.start_withdrawal();
         self.routes.rip.start_withdrawal();
@@ -122,7 +123,8 @@ impl Ipx {
     }
 
     /// Handles a router's claim that the link's network number is `claimed`: adopts the number, or
-    /// warns of a mismatch. Returns whether to accept the router's routes.
+    /// warns of a mismatch. Returns whether to accept the router's routes. They are refused only if
+    /// the link already has a different number, and keeps it.
     pub(super) fn check_network(
         &mut self,
         now: Instant,
@@ -171,6 +173,8 @@ impl Ipx {
             .rip
             .table
             .remove_where(|_, candidate| candidate.link == link && candidate.is_own());
+        // A service's address is part of its key. So remove the services on the old number, and add
+        // the learned ones again with the new number. `add_own` restores our own.
         let mut moved = Vec::new();
         self.services.table.remove_where(|service, candidate| {
             let is_here = candidate.link == link && service.address.network == former;

@@ -27,7 +27,9 @@ impl Ipx {
         if u16::from(header.hops) + 1 >= UNREACHABLE {
             return Err(DropReason::ForwardHopLimit { hops: header.hops });
         }
-        // Never send a packet back over the point-to-point link that it came from.
+        // Never send a packet back over the point-to-point link that it came from. Nor forward it
+        // over a leaf link, where we act as a host, or to the loopback link, whose routes (our
+        // internal network, and those of local programs) lead to no other station.
         let is_hairpin =
             |link| link == received.link && links[link].config.medium == Medium::PointToPoint;
         let next = self.routes.next_hop_for_forwarding(header.destination);
@@ -77,6 +79,7 @@ impl Ipx {
                 hops: received.header.hops,
             });
         }
+        // Each router fills one slot of the list, so the hop count says how many are in use.
         let has_crossed =
             |network: NetworkNumber| networks[..hops].contains(&network.0.to_be_bytes());
         if here == NetworkNumber::LOCAL || has_crossed(here) {
@@ -186,6 +189,7 @@ fn update_checksum(header: &Header, data: &mut [u8]) {
     if let Some(field) = field.filter(|field| !is_udp || **field != [0; 2]) {
         let added = header.source.network.0.to_be_bytes();
         *field = match checksum::extend(u16::from_be_bytes(*field), &added) {
+            // For the same reason, UDP sends a computed checksum of zero as 0xffff.
             0 if is_udp => [0xff; 2],
             sum => sum.to_be_bytes(),
         };

@@ -40,7 +40,8 @@ impl From<Candidate> for RouteEntry {
 }
 
 impl Ipx {
-    /// The best route to each network, in numerical order. A listing resumes after `after`.
+    /// The best route to each network, in numerical order. To continue a listing, pass the last
+    /// network of the previous part as `after`.
     pub fn list_routes(
         &self,
         after: Option<NetworkNumber>,
@@ -53,7 +54,8 @@ impl Ipx {
         rows.map(|(network, row)| (*network, row.best().into()))
     }
 
-    /// The best route to each service, in order of name. A listing resumes after `after`.
+    /// The best route to each service, in order of name. To continue a listing, pass the last
+    /// service of the previous part as `after`.
     pub fn list_services(
         &self,
         after: Option<Service>,

@@ -5,9 +5,11 @@
 //! For sending, [`Routes::to`] chooses a [`Route`] and [`Ipx::send`] queues the packet.
 //!
 //! `rip.rs` and `sap.rs` handle received packets of those protocols, whose tables and updates are
-//! in `distance_vector/`. `discovery.rs` learns network numbers, `forward.rs` forwards, and
+//! in `distance_vector/`. `programs.rs` handles the RIP and SAP of the node's own programs, and
+//! `listing.rs` lists the tables. `search.rs` looks for a router on each link, and `discovery.rs`
+//! learns network numbers. `addresses.rs` says which addresses are ours, `forward.rs` forwards, and
 //! `names.rs` resolves host names. `responder.rs` answers echo and diagnostic requests.
-//! `programs.rs` handles the RIP and SAP of the node's own programs.
+//! `received.rs` and `service.rs` each define one type that these files share.
 
 mod addresses;
 mod discovery;
@@ -84,6 +86,7 @@ pub(crate) struct Ipx {
     /// The configured services that this node advertises besides its host name.
     static_services: Vec<StaticService>,
     pub routes: Routes,
+    /// SAP's table and its updates. RIP's are in `routes`.
     services: DistanceVector<Service>,
     /// The search for a router on each link that runs RIP and SAP.
     searches: BTreeMap<LinkId, RouterSearch>,
@@ -117,10 +120,13 @@ impl Ipx {
             next_host_query: None,
             counters: Counters::default(),
         };
+        // Local programs' RIP and SAP queries are answered as if they came from neighbours on the
+        // loopback link.
         if role != Role::Silent {
             (ipx.routes.rip).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
             (ipx.services).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
         }
+        // The loopback link represents a router's internal network, and holds its address there.
         if let Role::Router(network) = role {
             ipx.internal_network = Some(network);
             links[LOOPBACK].config.network = network;
@@ -185,8 +191,9 @@ impl Ipx {
             || (is_router && links.owner_of(destination).is_some())
             || (is_broadcast && Some(destination.network) == self.internal_network);
 
-        // A router that disagrees about this network's number addresses its RIP packets to the
-        // other number. RIP must still see them, to report or adopt that number.
+        // A router that disagrees about this network's number puts the other number in both the
+        // source and the destination of its RIP packets, so `is_ours` is false for them. RIP must
+        // still see them, to report or adopt that number.
         let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
         let is_for_rip = is_ours || is_misnumbered;

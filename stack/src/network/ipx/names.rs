@@ -45,7 +45,8 @@ impl Ipx {
             service.address, service.name, other.address
         ));
         // The conflict may be one host that has restarted with a new address. So query again, and
-        // let the old entry expire soon unless its host replies.
+        // let the old entry expire soon unless its host replies. With no entry in `searches`, there
+        // is no link on which to query.
         if other.service_type == HOST_TYPE && !self.searches.is_empty() {
             self.services
                 .table
@@ -67,7 +68,8 @@ impl Ipx {
             .map(|(service, row)| (service, row.serial))
     }
 
-    /// The earliest service of another node that has the same name and type as `service`.
+    /// The earliest service of another node that has the same name and type as `service`. Two of
+    /// our own services never conflict, though their node addresses differ between links.
     pub fn conflicting_service(&self, service: &Service) -> Option<Service> {
         let claims = self.claims(service.name);
         let is_own = |service| {

@@ -20,9 +20,9 @@ impl Ipx {
     /// Processes a packet that a program has sent to this node, or broadcast on one of its
     /// networks, if it is for RIP or SAP.
     ///
-    /// This is called when the packet is sent. If it were called on receipt from the loopback link,
-    /// the packet could not be told apart from the node's own answer to a program that has bound
-    /// RIP's or SAP's socket.
+    /// This is called when the program sends the packet, and not when the packet arrives from the
+    /// loopback link. The node's own answers to a program that has bound RIP's or SAP's socket
+    /// arrive there too, and could not be told apart from the program's packets.
     pub fn receive_from_program(
         &mut self,
         now: Instant,

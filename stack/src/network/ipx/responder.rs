@@ -59,8 +59,9 @@ impl Ipx {
     ) -> Result<(), DropReason> {
         let data = xns_echo::parse_request(received.data)
             .map_err(|problem| DropReason::XnsEchoMalformed { problem })?;
-        // An echo reply starts with the same bytes as a RIP or SAP response. So a request forged
-        // from one of those sockets could make this node send any route or service advertisement.
+        // An XNS echo reply starts with the same bytes as a RIP or SAP response, and the requester
+        // chooses the rest. So a request with RIP's or SAP's socket forged as its source could make
+        // this node send any route or service advertisement.
         if [rip::SOCKET, sap::SOCKET].contains(&received.header.source_socket) {
             return Err(DropReason::XnsEchoFromRouting);
         }
@@ -74,8 +75,9 @@ impl Ipx {
         received: &Received,
     ) -> Result<(), DropReason> {
         // A request starts with a count of the stations that must not answer. A response starts
-        // with the version number 1, so it also parses as a request that excludes one station. Two
-        // responders would then answer each other endlessly.
+        // with the version number 1, so it also parses as a request that excludes one station. If
+        // we answered it, two responders could answer each other endlessly. So from another
+        // responder's socket, accept only a request that excludes nobody.
         let may_be_response = received.data.first().is_some_and(|&count| count != 0);
         if may_be_response && received.header.source_socket == diagnostic::SOCKET {
             return Err(DropReason::DiagnosticResponse);

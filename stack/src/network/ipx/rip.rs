@@ -74,8 +74,8 @@ impl Ipx {
         }
         let is_router = self.internal_network.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
-            // Despite split horizon, answer for the link's own network. A station may ask for it to
-            // check its network number.
+            // Split horizon normally keeps us from advertising a network on its own link. Answer
+            // anyway, because a station may ask for it to check its network number.
             true => Some(Distance { ticks: 0, hops: 1 }),
             false => rip.advertised_distance(&network, received.link),
         };
@@ -98,7 +98,8 @@ impl Ipx {
             return;
         }
         let (router, interface) = (received.sender(), &mut links[received.link]);
-        // At one hop, the router is attached to the network itself, and is not repeating our route.
+        // Warn if another router uses our internal network's number. At one hop, that router is
+        // attached to the network itself, and is not just repeating our route.
         if Some(network) == self.internal_network && hops <= 1 {
             interface.warn(format!(
                 "router {router} has network {network} too: give this node another --internal-network"
@@ -124,7 +125,8 @@ impl Ipx {
     }
 }
 
-/// The network number that the sending router believes this link to have.
+/// The network number that the sending router believes this link to have. That is the packet's
+/// source network or, if the source does not show it, the destination network.
 fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
     let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
     // Some servers send RIP from their address on their internal (virtual) network, which is not

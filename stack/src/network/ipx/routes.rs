@@ -48,8 +48,8 @@ pub(crate) struct Routes {
     return_routers: LruCache<NetworkNumber, (LinkId, Node), Key>,
     /// The link of each station whose source address has network 0.
     unnumbered_stations: LruCache<Node, LinkId, Key>,
-    /// For each peer, the destination address of its latest datagram to this node. The peer expects
-    /// the reply to come from that address.
+    /// For each peer, the destination address of its latest unicast to this node, other than TCP.
+    /// The peer expects the reply to come from that address.
     reply_source: LruCache<IpxAddress, IpxAddress, Key>,
 }
 
@@ -151,9 +151,9 @@ impl Routes {
         let config = &links[link].config;
         let is_attached = config.is_on(destination.network);
         // A router prefers its address on its internal (virtual) network as the source, because
-        // that survives the loss of any one link. On a LAN it uses the link's address instead. To a
-        // neighbour, the internal network is beyond a router, so its replies would be limited to
-        // the path MTU.
+        // that survives the loss of any one link. There are two exceptions, which use the link's
+        // address. A leaf link carries no other address. And a neighbour on a LAN sees the internal
+        // network as beyond a router, so it would limit its replies to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
@@ -179,7 +179,8 @@ impl Routes {
         })
     }
 
-    /// The link, the next hop and the delay in ticks for a packet that this node sends.
+    /// The link, the next hop and the delay in ticks for a packet that this node sends. The delay
+    /// is 0 if RIP does not supply the route.
     fn next_hop(&self, links: &Links, destination: IpxAddress) -> Option<(LinkId, Node, u16)> {
         let direct = |link| (link, destination.node, 0);
         let by_candidate = |candidate: Candidate| {
@@ -204,6 +205,7 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
+        // We pass on the routes that local programs advertise, but never send by them.
         let best = |network| {
             self.rip
                 .table
@@ -211,6 +213,7 @@ impl Routes {
                 .filter(|it| !it.is_from_program)
         };
         if let Some(candidate) = best(&destination.network) {
+            // The loopback link means our internal network, on which there is no other station.
             return (candidate.link != LOOPBACK).then(|| by_candidate(candidate));
         }
         if let Some(&(link, router)) = self.return_routers.peek(&destination.network) {

@@ -33,6 +33,7 @@ impl Ipx {
                 self.services
                     .start_dump(received.link, requester, service_type)?;
             }
+            // A query for the nearest server, which gets at most one entry as its answer.
             Message::Query { service_type, .. } => {
                 let interface = &mut links[received.link];
                 let cost = self.services.table.len() as u32;

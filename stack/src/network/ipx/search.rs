@@ -12,8 +12,9 @@ use crate::Instant;
 use crate::link::{Framings, Interface, Neighbour};
 use crate::wire::{rip, sap};
 
-/// The number of probes to send, at intervals that double from one second. The last is sent after a
-/// switch's 30 s spanning tree delay has passed. After that, we rely on routers' periodic updates.
+/// The number of probes to send, at intervals that double from one second. The last is sent after 1
+/// + 2 + 4 + 8 + 16 = 31 s, when a switch's 30 s spanning tree delay has passed. After that, we
+/// rely on routers' periodic updates.
 const PROBES: u32 = 6;
 
 /// A learned network number may be replaced if no router has confirmed it for this long.
@@ -58,7 +59,8 @@ impl RouterSearch {
         Some(self.probes - 1)
     }
 
-    /// Records a router's RIP response. `agrees` says that it has the same network number as we do.
+    /// Records a router's RIP response. `agrees` says that the router has the same network number
+    /// for this link as we do.
     pub fn on_response(&mut self, now: Instant, received: &Received, agrees: bool) {
         // Only a reply ends the probing, since it shows that a probe arrived. A broadcast update
         // may be partial, and lists no services.
@@ -71,6 +73,8 @@ impl RouterSearch {
         }
     }
 
+    /// Records that the sender of `received` has confirmed the network number in that packet's
+    /// framing.
     fn confirm(&mut self, now: Instant, received: &Received) {
         let (node, mut framings) = (received.sender(), received.neighbour.framings);
         if let Some((earlier, _)) = self.confirmed.filter(|(earlier, _)| earlier.node == node) {
@@ -80,7 +84,9 @@ impl RouterSearch {
     }
 
     /// Whether this packet may replace the learned network number. It may if no router has
-    /// confirmed the number recently, or if it comes from the router that last did.
+    /// confirmed the number recently. It also may if it comes from the router that last did, in a
+    /// framing in which that router confirmed it. In another framing, the same router may serve a
+    /// different network.
     pub fn may_renumber(&self, now: Instant, received: &Received) -> bool {
         self.confirmed.is_none_or(|(router, at)| {
             let is_same = router.node == received.sender()

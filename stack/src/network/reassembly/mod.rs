@@ -2,7 +2,8 @@
 //! the TUN gateways each have a [`Reassembler`].
 //!
 //! A full table evicts its oldest datagram, and never refuses a new one. So a flood of fragments
-//! that never complete cannot lock out other senders.
+//! that never complete cannot lock out other senders. Each source address also has a limit, at
+//! which its own oldest datagram is evicted.
 
 mod partial;
 #[cfg(test)]
@@ -65,17 +66,19 @@ struct Entry {
 #[derive(Default)]
 struct Source {
     memory_used: usize,
+    /// The [`Entry::serial`] of each of its datagrams.
     serials: BTreeSet<u64>,
 }
 
 pub(crate) struct Reassembler {
     entries: KeyedMap<DatagramId, Entry>,
     sources: KeyedMap<Host, Source>,
+    /// Every datagram by its [`Entry::serial`], so the oldest is first.
     by_age: BTreeMap<u64, DatagramId>,
     next_serial: u64,
     memory_used: usize,
-    /// The evicted datagrams that have not been reported yet. The owner collects them at each poll,
-    /// with [`Self::next_abandoned`].
+    /// The evicted datagrams whose drop has not been counted yet. The layer that owns the
+    /// reassembler collects them at each poll, with [`Self::next_abandoned`].
     evicted: VecDeque<Abandoned>,
 }
 
@@ -99,6 +102,8 @@ impl Reassembler {
         id: DatagramId,
         fragment: &Fragment,
     ) -> Result<Option<Reassembled>, ReassemblyFailure> {
+        // Take the entry out while it grows. `insert` then accounts for its new size, and an error
+        // leaves it removed.
         let mut entry = self.remove(id).unwrap_or_else(|| {
             self.next_serial += 1;
             Entry {

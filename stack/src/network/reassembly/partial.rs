@@ -23,7 +23,8 @@ pub(crate) struct Fragment<'a> {
     pub quote: &'a [u8],
 }
 
-/// A completely reassembled datagram.
+/// A completely reassembled datagram, with the `sender` and `quote` of its [`Fragment`] at offset
+/// 0.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Reassembled {
     pub data: Vec<u8>,
@@ -31,6 +32,8 @@ pub(crate) struct Reassembled {
     pub quote: Vec<u8>,
 }
 
+/// The fragments of one datagram so far. See [`Fragment`] for `total`, `recipient`, `sender` and
+/// `quote`.
 pub(super) struct Partial {
     data: Vec<u8>,
     /// Which bytes have arrived. With a bitmap, memory use does not depend on the order or size of
@@ -78,6 +81,7 @@ impl Partial {
         self.data.resize(total.unwrap_or(reached), 0);
         self.arrived.grow(self.data.len());
 
+        // Fragments may overlap, but only if they have the same bytes there.
         let repeated = self.arrived.count_ones(range.clone());
         let differs = |&(at, &byte): &(usize, &u8)| self.arrived[at] && self.data[at] != byte;
         if repeated > 0

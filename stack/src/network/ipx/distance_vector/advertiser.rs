@@ -26,7 +26,8 @@ const PACKET_GAP: Duration = Duration::from_millis(55);
 /// must end before the next is due, or neighbours' entries would expire between updates.
 const MAX_UPDATE_TIME: Duration = Duration::from_secs(50);
 
-/// The number of packets to send back to back before pausing, when several updates are in progress.
+/// The number of packets to send back to back before pausing. [`PACKET_GAP`] spaces out each single
+/// update, so a burst is made of packets from different updates.
 const BURST: u32 = 8;
 
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
@@ -42,7 +43,7 @@ const WITHDRAWN: Distance = Distance {
     hops: UNREACHABLE,
 };
 
-/// The distance that a host advertises for its own entry, before the link's cost is added.
+/// The distance that a host advertises for its own entry, before the link's ticks are added.
 const OWN: Distance = Distance { ticks: 0, hops: 1 };
 
 /// A transmission of the whole table that is in progress. It stores only its position, so a slow
@@ -72,8 +73,9 @@ pub enum Audience {
 pub(super) struct Advertiser<K> {
     link: LinkId,
     audience: Audience,
-    /// A host's own entries. The table alone cannot say which link they belong to, because the same
-    /// service on two links without network numbers may have the same key.
+    /// A host's own entries on this link. The table alone cannot say which link they belong to: if
+    /// two links have no network number yet, our service may have the same address, and so the same
+    /// key, on both.
     own: BTreeSet<K>,
     /// All that a host advertises on this link: `own`, and its programs' entries. With this set, a
     /// query need not scan the whole table.
@@ -121,8 +123,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// The distance to advertise for `key`, whose best candidate is `best`, before the link's own
-    /// cost is added. `None` means that the entry is not advertised on this link.
+    /// The distance to advertise for `key`, whose best candidate is `best`. It includes the hop
+    /// through this node, and [`respond`] later adds the link's ticks. `None` means that the entry
+    /// is not advertised on this link.
     pub fn advertised_distance(&self, key: &K, best: Option<Candidate>) -> Option<Distance> {
         let candidate = match self.audience {
             _ if self.is_stopping => None,
@@ -131,7 +134,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
                 best.filter(|it| it.is_from_program && it.link == self.link)
             }
             Audience::NeighboursOfRouter => best.filter(|it| match it.link == self.link {
-                // Split horizon: never advertise an entry on the link that it was learned from.
+                // Split horizon: never advertise an entry on the link that it was learned from. A
+                // local program's entry belongs to a link too, but no neighbour there supplied it.
                 true => it.is_from_program,
                 false => !it.is_on_leaf && key.may_relay(),
             }),
@@ -158,7 +162,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Advertises `key` again, after a pause in which a packet that is already queued can leave.
+    /// Advertises `key` again, after a local program has withdrawn it. An idle advertiser first
+    /// pauses, so that the program's withdrawal leaves before our packet does.
     pub fn repeat(&mut self, now: Instant, key: K, best: Option<Candidate>) {
         if self.advertised_distance(&key, best).is_some() {
             if !self.has_pending() {
@@ -168,8 +173,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Queues a triggered update. If too many are queued, neighbours learn of the change from the
-    /// periodic update or from the entry's expiry instead.
+    /// Queues a triggered update. The queue has room to withdraw a full table and announce another.
+    /// Beyond that, neighbours learn of a change from the periodic update or from the entry's
+    /// expiry instead.
     pub fn queue_triggered_update(&mut self, key: K) {
         if self.audience != Audience::Programs && self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
@@ -217,8 +223,11 @@ impl<K: RoutingProtocol> Advertiser<K> {
             sent += self.send_changes(now, next_due, table, interface);
             sent += self.send_dump(now, next_due, table, interface);
         }
-        // A WAN link's cost in ticks equals six round trips of a full packet. So pausing for that
-        // long after a full burst leaves about half of the line's capacity for other traffic.
+        // A WAN link's cost in ticks equals six round trips of a 576-byte packet, which is the time
+        // to send twelve of them. A full burst of eight RIP or SAP packets, each under 500 bytes,
+        // takes about half that time. So one full burst in that time leaves about half of the
+        // line's capacity for other traffic. A smaller burst waits in proportion. One tick is
+        // subtracted so that a LAN, whose cost is 1, waits only `MIN_BURST_GAP`.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);
@@ -295,6 +304,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         let entries = self.entries(table, dump.next);
         let entries = entries.filter(|(key, _)| key.matches_type(dump.service_type));
         let entries: Vec<_> = entries.take(K::PER_PACKET).collect();
+        // If this packet is full, more entries may follow. Otherwise the dump is complete.
         if let Some(&(last, _)) = entries.get(K::PER_PACKET - 1) {
             let (next, due) = (Bound::Excluded(last), next_due);
             self.dumps.push_back(Dump { next, due, ..dump });
@@ -305,6 +315,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     /// The entries to advertise on this link, from `start` on.
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
         let is_host = self.audience == Audience::NeighboursOfHost;
+        // A host takes its keys from `of_host`, and any other advertiser from the whole table. So
+        // one of the two chained iterators is always empty.
         let of_host = self.of_host.range((start, Bound::Unbounded));
         let of_host = of_host.map(|&key| (key, table.best(&key)));
         let rows = (!is_host).then(|| table.rows(start)).into_iter().flatten();
@@ -341,7 +353,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 }
 
-/// Sends one response, unless `entries` is empty. Returns the number of packets sent: 0 or 1.
+/// Sends one response, unless `entries` is empty, and adds the link's ticks to each distance in it.
+/// Returns the number of packets sent: 0 or 1.
 pub fn respond<K: RoutingProtocol>(
     interface: &mut Interface,
     to: Recipient,

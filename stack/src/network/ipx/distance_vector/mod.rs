@@ -91,8 +91,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     /// Processes one entry of a neighbour's response.
     pub fn learn(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let result = self.table.update(now, key, candidate);
-        // If the neighbour's route is longer than the one through us, advertise ours again. The
-        // neighbour's table may have been full when we last advertised it.
+        // Through us, the neighbour would advertise our hop count plus one. If it advertises more,
+        // it has missed our entry, perhaps because its table was full. So advertise ours again.
         let is_longer = |ours: Distance| candidate.distance.hops > ours.hops + 1;
         if self
             .advertised_distance(&key, candidate.link)
@@ -115,7 +115,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
         // A program that acts as a router also advertises copies of the entries that it has learned
         // from this node and its neighbours. If we stored such a copy, it would stay after the
-        // original had been withdrawn.
+        // original had been withdrawn. We take an entry for a copy if it is our own, or if a
+        // neighbour already offers it with no more hops.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });
@@ -124,9 +125,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
             false => self.table.update(now, key, candidate),
         };
         self.distribute_changes();
-        // The program sends from the node's address, so neighbours cannot tell its withdrawal from
-        // the node's. A NetWare server withdraws the node's networks when it stops, for example.
-        // If we still have the entry, advertise it again.
+        // The program's withdrawal also goes out on the link, from the node's address, so
+        // neighbours cannot tell it from the node's own. A NetWare server withdraws the node's
+        // networks when it stops, for example. If we still have the entry, advertise it again.
         if is_withdrawal {
             let best = self.table.best(&key);
             (self.advertisers.values_mut()).for_each(|it| it.repeat(now, key, best));
@@ -134,14 +135,16 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         result
     }
 
-    /// The distance that we advertise for `key` on a link, before the link's own cost is added.
+    /// The distance that we advertise for `key` on a link, or `None` if we do not advertise it
+    /// there. It includes the hop through this node, but not yet the link's ticks.
     pub fn advertised_distance(&self, key: &K, link: LinkId) -> Option<Distance> {
         self.advertisers
             .get(&link)?
             .advertised_distance(key, self.table.best(key))
     }
 
-    /// Starts to send `recipient` every entry that matches `service_type`.
+    /// Starts to send `recipient` every entry that matches `service_type`. RIP has no types, and
+    /// ignores that argument.
     pub fn start_dump(
         &mut self,
         link: LinkId,
@@ -179,6 +182,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        // Changes that have not been passed to the advertisers need a poll at once.
         let changed = (!self.table.changes.is_empty() && !self.advertisers.is_empty())
             .then_some(Instant::ZERO);
         let advertisers = self.advertisers.values().filter_map(Advertiser::deadline);

@@ -32,7 +32,9 @@ pub trait RoutingProtocol: Ord + Hash + Copy {
 /// The destination of a RIP or SAP packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Recipient {
+    /// The link-layer destination.
     pub neighbour: Neighbour,
+    /// The destination in the IPX header. Network 0 is replaced by the link's number.
     pub address: IpxAddress,
     pub socket: u16,
     /// The recipient is a program on this node, which is reached through the loopback link.

@@ -49,6 +49,7 @@ pub struct Candidate {
     /// so the route is never advertised on other links.
     pub is_on_leaf: bool,
     pub distance: Distance,
+    /// `None` for our own network or service, which never expires.
     pub expires: Option<Instant>,
 }
 
@@ -102,10 +103,12 @@ impl Candidate {
         self.from.is_none()
     }
 
-    /// The sort key, lowest first: our own entry, then the shortest distance. Between equal
-    /// distances, a candidate whose router has missed an update loses. A candidate on the loopback
-    /// link is a local program's. It comes last, because no packet can be routed to it.
+    /// The sort key, lowest first. In order of precedence: our own entry comes first. A learned
+    /// candidate on the loopback link comes last, because it is a local program's, and no packet
+    /// can be routed to it. Then the shortest distance wins. Between equal distances, a candidate
+    /// whose router has missed an update loses.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
+        // Updates come every 60 s, so one has been missed if over half of the 180 s has passed.
         let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
         (
             !self.is_own(),
@@ -142,7 +145,8 @@ pub struct Table<K> {
     serial: u64,
     /// When to scan the table for expired candidates.
     next_sweep: Option<Instant>,
-    /// Each key whose best candidate may have changed, with its previous best.
+    /// Each key whose best candidate may have changed, with its previous best. The `DistanceVector`
+    /// that owns the table empties this list to queue triggered updates.
     pub(super) changes: Vec<(K, Option<Candidate>)>,
 }
 
@@ -181,7 +185,8 @@ impl<K: Ord + Hash + Copy> Table<K> {
     }
 
     /// Adds a candidate, replacing any earlier one from the same neighbour. If the new one is
-    /// unreachable, the earlier one is only removed.
+    /// unreachable, the earlier one is only removed. In a full row, a candidate from another
+    /// neighbour replaces the worst one if it is better, and is otherwise ignored.
     pub fn update(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let (before, is_usable) = (self.best(&key), candidate.distance.hops < UNREACHABLE);
         if before.is_none() {
