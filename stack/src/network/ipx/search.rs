@@ -12,9 +12,9 @@ use crate::Instant;
 use crate::link::{Framings, Interface, Neighbour};
 use crate::wire::{rip, sap};
 
-/// The number of probes to send, at intervals that double from one second. The last is sent after 1
-/// + 2 + 4 + 8 + 16 = 31 s, when a switch's 30 s spanning tree delay has passed. After that, we
-/// rely on routers' periodic updates.
+/// The number of probes to send. The intervals are 1, 2, 4, 8 and 16 s, so the last probe is sent
+/// after 31 s, when a switch's 30 s spanning tree delay has passed. After that, we rely on routers'
+/// periodic updates.
 const PROBES: u32 = 6;
 
 /// A learned network number may be replaced if no router has confirmed it for this long.
