@@ -31,6 +31,8 @@ impl<'a> Elf<'a> {
 
     /// Whether the name of a shared library or dynamic symbol contains `text`.
     pub fn imports(&self, text: &str) -> bool {
+        // The names are separated by NULs, so a `text` that ends with a NUL matches only a name's
+        // end.
         contains(self.section(".dynstr"), text)
     }
 }

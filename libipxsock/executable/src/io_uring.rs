@@ -20,8 +20,8 @@ pub(super) fn is_used_by(elf: &Elf) -> bool {
 }
 
 /// Whether the program imports socket functions but not epoll. A program that has epoll, as those
-/// with libuv or Tokio do, normally uses epoll for its sockets. This test is cheap, and spares most
-/// programs a search of their code.
+/// with libuv or Tokio do, normally uses epoll for its sockets. This test is cheap, and for most
+/// programs it avoids the search of their machine code.
 fn may_need_it_for_sockets(elf: &Elf) -> bool {
     let imports_any = |names: [&str; 2]| names.iter().any(|name| elf.imports(name));
     imports_any(["socket\0", "getaddrinfo\0"]) && !imports_any(["epoll_wait", "epoll_pwait"])
@@ -34,7 +34,7 @@ fn makes_its_system_calls(elf: &Elf) -> bool {
         let [a, b, c, d] = number.to_le_bytes();
         (LOAD_CALL_NUMBER.iter()).any(|&opcode| contains(code, [opcode, a, b, c, d]))
     };
-    // The numbers alone prove little: they are also FTP's reply codes.
+    // The numbers 425 and 426 alone prove little, because they are also FTP reply codes.
     let is_confirmed = || {
         let text = elf.section(".rodata");
         contains(code, LOAD_QUEUE_OFFSET)

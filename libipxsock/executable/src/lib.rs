@@ -2,7 +2,7 @@
 //! `libipxsock.so`, is loaded with `LD_PRELOAD`, and intercepts a program's socket calls to libc.
 //!
 //! `ipx run` inspects the program that it starts. The library inspects the new program at each
-//! `exec`, and has `ipx run` start any that the library cannot serve. An `exec` may happen after
+//! `exec`, and if it cannot serve that program, hands it to `ipx run`. An `exec` may happen after
 //! `vfork`, so this crate makes direct system calls and does not allocate. Start reading at
 //! [`Executable::obstacle`].
 
@@ -47,7 +47,8 @@ pub enum Obstacle {
     OtherLibc,
     /// io_uring's requests go straight to the kernel.
     IoUring,
-    /// The program is dynamically linked with glibc, but for another architecture than ours.
+    /// The program is dynamically linked with glibc, but for a different architecture from the one
+    /// that this code is built for.
     Architecture {
         /// Whether its ELF class is 64-bit.
         is_64_bit: bool,
@@ -57,7 +58,8 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    /// The obstacle of an ordinary program for 32-bit x86, on another architecture.
+    /// The obstacle that an ordinary 32-bit x86 program has, if this code is built for another
+    /// architecture.
     pub const I386: Self = Self::Architecture {
         is_64_bit: false,
         machine: elf::abi::EM_386,
@@ -115,7 +117,8 @@ impl Executable {
         };
         let (is_64_bit, machine) = (elf.0.ehdr.class == Class::ELF64, elf.0.ehdr.e_machine);
         match elf.loader() {
-            // glibc's dynamic loader looks like a static program, and `ldd` runs it as one. It is
+            // glibc's dynamic loader looks like a static program, because it names no loader
+            // itself. But it honours `LD_PRELOAD` when it is run directly, as `ldd` does. It is
             // recognised by its SONAME.
             None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
                 Some(Obstacle::Static)
@@ -155,7 +158,8 @@ impl Executable {
     }
 
     /// Whether the program uses libfuse. For root, libfuse calls `mount` itself instead of running
-    /// `fusermount`.
+    /// `fusermount`, so if `ipx run` gives the program its own mount namespace, no other program
+    /// sees those mounts.
     pub fn uses_libfuse(&self) -> bool {
         Elf::parse(&self.file).is_some_and(|elf| {
             elf.imports("libfuse") || !elf.is_go() && contains(elf.section(".rodata"), "/dev/fuse")

@@ -2,10 +2,10 @@
 //! stand-ins (the IP addresses that represent IPX nodes). `hosts: files ipx dns` in
 //! `/etc/nsswitch.conf` enables the module.
 //!
-//! The module asks the DNS server of the [gateway](ipxcontrol::Gateway) in the caller's network
-//! namespace. A gateway is the daemon's TUN device, through which the kernel's TCP and UDP reach
-//! IPX. The module reads no file and no environment variable, so it serves every user, and is safe
-//! in set-user-ID programs.
+//! A [gateway](ipxcontrol::Gateway) is a TUN device of the `ipxtap` daemon, through which the
+//! kernel's TCP and UDP reach IPX. The daemon also answers DNS queries on that device. The module
+//! sends its queries to the gateway in the caller's network namespace. The module reads no file and
+//! no environment variable, so it serves every user, and is safe in set-user-ID programs.
 //!
 //! A program that is linked statically with glibc loads NSS modules too, but crashes if a module
 //! uses thread-local storage. So the module must use none, not even by way of a `HashMap`.
@@ -143,8 +143,9 @@ pub unsafe extern "C" fn _nss_ipx_gethostbyaddr_r(
 
 /// Converts a look-up's outcome to NSS's status, `errno` and `h_errno`.
 ///
-/// A failure for a `.ipx` name or a stand-in ends the whole search. Otherwise the name would go to
-/// the host's DNS servers, which cannot know it, and which may take many seconds to say so.
+/// After a failure for a `.ipx` name or a stand-in, glibc must ask no further module. Otherwise the
+/// name would go to the host's DNS servers, which cannot know it, and which may take many seconds
+/// to say so.
 ///
 /// # Safety
 /// Both pointers can be written.

@@ -118,11 +118,12 @@ fn ask(gateway: &Gateway, question: Query) -> Result<RData, Error> {
     }
 }
 
-/// Sends `query`, and waits for its response while the gateway runs.
+/// Sends `query`, and waits for its response. Gives up after [`TIMEOUT`], or as soon as the gateway
+/// stops.
 fn exchange(gateway: &Gateway, query: &Message) -> io::Result<Message> {
     let bytes = query.to_vec().map_err(io::Error::other)?;
-    // The TUN device has the first address of the pool of IPv4 stand-ins. That is the only source
-    // address that a gateway accepts.
+    // The host's own address on the TUN device is the first address of the pool of IPv4 stand-ins.
+    // That is the only source address that a gateway accepts.
     let own: Ipv4Addr = gateway.pool.network();
     let socket = UdpSocket::bind((own, 0))?;
     socket.connect((gateway.name_server(), DNS_PORT))?;

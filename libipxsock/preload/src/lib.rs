@@ -16,9 +16,9 @@
 //! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
 //!   hidden descriptor. Calls that receive or wait check both.
 //!
-//! A *hidden* descriptor is one that the library opens for itself. A *holder* of a socket is any
-//! descriptor that refers to it, in any process. A socket is *private* if this process created it
-//! and it can have no other holder.
+//! *The program* is the code into which the library is loaded. A *hidden* descriptor is one that
+//! the library opens for itself. A *holder* of a socket is any descriptor that refers to it, in any
+//! process. A socket is *private* if this process created it and it can have no other holder.
 //!
 //! A pair's *metadata* is its kind, its addresses and its *key*, which identifies the socket to the
 //! daemon. The metadata is encoded in the pair's Unix address. The *table* caches what this process

@@ -27,8 +27,9 @@ pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8,
     Ok(None)
 }
 
-/// The link that an address given to `bind` selects, with its index. A network number or node
-/// address of 0 matches any link, and if both are 0 no link is selected.
+/// The link that an address given to `bind` selects, with its index. A network number of 0 matches
+/// any network, and a node address of 0 matches any node address. If both are 0, the result is
+/// `None`. Fails with `EADDRNOTAVAIL` if no link matches.
 pub fn link_to_bind(address: IpxAddress) -> Result<Option<(u8, Interface)>> {
     if address == IpxAddress::default() {
         return Ok(None);

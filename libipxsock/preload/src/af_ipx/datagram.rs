@@ -1,11 +1,12 @@
-//! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
+//! A datagram socket of the family `AF_IPX` or `AF_UNSPEC`. It uses either UDP or *raw IPX*, which
+//! is IPX with no transport above it.
 //!
 //! Such a socket is a pair from its creation: it is one end of a Unix socket pair whose other end
 //! the daemon holds. A `bind` therefore takes effect at once in every process that has a descriptor
-//! for the socket. Wine needs that: its server binds the socket, while the program sends on a
-//! duplicate that it received earlier. The pair's metadata has only the socket's protocol and
-//! family, as a wildcard address with port 0. The daemon has the address that the socket is bound
-//! to.
+//! for the socket. Wine needs that: its `wineserver` process binds the socket, while the Windows
+//! program sends on a duplicate that it received earlier. The pair's metadata has only the socket's
+//! protocol and family, as a wildcard address with port 0. The daemon has the address that the
+//! socket is bound to.
 //!
 //! The [crate root](crate) defines *holder* and *metadata*.
 
@@ -40,7 +41,8 @@ const ROUTING_SOCKETS: [u16; 3] = [0x452, 0x453, 0x456];
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let unbound = match (domain, protocol) {
         (libc::AF_IPX, libc::IPPROTO_UDP) => Local::AfIpx(Scope::Family(Family::Ipx).port(0)),
-        // Linux ignored the protocol, and Wine passes Winsock's protocol number for IPX.
+        // Any other protocol number gives raw IPX. Linux's IPX ignored the number, and Wine passes
+        // Winsock's number for IPX.
         (libc::AF_IPX, _) => Local::Raw(0),
         (_, 0 | libc::IPPROTO_UDP) => Local::AfIpx(Scope::Unspec.port(0)),
         _ => return fail(libc::EPROTONOSUPPORT),
@@ -85,7 +87,8 @@ pub fn bind(socket: Socket, key: SocketKey, unbound: Local, wanted: Endpoint) ->
             Some(_) => Local::RawOn(address.network, port),
             None => Local::Raw(port),
         },
-        // Only a node address restricts a UDP socket to one link.
+        // A UDP socket is restricted to one link only if `wanted` has a node address. A network
+        // number alone does not restrict it.
         _ => match config::link_to_bind(address)? {
             Some((_, link)) if address.node != Node::default() => {
                 Local::AfIpx(Scope::Host(link.address.into()).port(port))
@@ -139,8 +142,8 @@ pub fn local_address(socket: Socket, key: SocketKey) -> Result<Address> {
     }
 }
 
-/// Sets the socket's peer and the packet type for the IPX headers that it sends, or with `None`
-/// disconnects it.
+/// Connects the socket. `to` is the peer, and the packet type for the IPX headers that the socket
+/// sends. `None` disconnects the socket.
 pub fn connect(
     socket: Socket,
     key: SocketKey,
@@ -180,7 +183,8 @@ pub fn send(
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
     let (len, may_fragment) = (message.len()?, flags & flags::MAY_FRAGMENT != 0);
     match unbound {
-        // Linux had this limit and error, and sent raw broadcasts without `SO_BROADCAST`.
+        // Linux's IPX had this limit and error. It also sent raw broadcasts without `SO_BROADCAST`,
+        // so only UDP is checked for that option below.
         Local::Raw(_) if !may_fragment && len >= Header::MAX_RAW_DATA => return fail(libc::EINVAL),
         Local::Raw(_) if len > Header::MAX_RAW_DATA => return fail(libc::EMSGSIZE),
         Local::Raw(_) => {}

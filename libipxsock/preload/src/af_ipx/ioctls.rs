@@ -1,7 +1,7 @@
 //! The ioctls that `AF_IPX` sockets had in Linux.
 //!
-//! The ioctls that would configure IPX go to the daemon. It accepts such a request only if the node
-//! is already configured that way.
+//! The ioctls that would configure IPX go to the daemon, but never change anything. Such a request
+//! succeeds only if the node is already configured as it asks.
 //!
 //! The [crate root](crate) defines *node*.
 
@@ -25,7 +25,8 @@ const SIOCAIPXITFCRT: c_ulong = 0x89e0;
 const SIOCAIPXPRISLT: c_ulong = 0x89e1;
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;
 const SIOCIPXNCPCONN: c_ulong = 0x89e3;
-// No particular framing, which is the way in which an IPX packet is put in an Ethernet frame.
+// A framing is one of the ways to put an IPX packet in an Ethernet frame. This value matches any
+// framing.
 const IPX_FRAME_NONE: u8 = 0;
 // Kinds of interface: the primary one, and a router's internal (virtual) network.
 const IPX_PRIMARY: u16 = 1;
@@ -94,7 +95,8 @@ pub unsafe fn answer(socket: Socket, request: c_ulong, argument: usize) -> Resul
             // not created automatically.
             SIOCIPXCFGDATA => (argument as *mut [u8; 2]).write([1, 0]),
             // A NetWare server uses this to have one NCP connection's packets delivered straight to
-            // this socket. A kernel with `CONFIG_IPX_INTERN` accepted and ignored it too.
+            // this socket. A Linux kernel that was built with `CONFIG_IPX_INTERN` accepted and
+            // ignored it too.
             SIOCIPXNCPCONN => {}
             SIOCGSTAMP_OLD | SIOCGSTAMPNS_OLD => {
                 let time = arrival_time(socket, request == SIOCGSTAMPNS_OLD)?;

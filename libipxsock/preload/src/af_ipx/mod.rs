@@ -7,7 +7,8 @@
 //! [companion](crate::sockets::companion).
 //!
 //! [`ioctls`] and [`proc_files`] emulate the interfaces through which Linux reported and configured
-//! its own IPX.
+//! its own IPX. [`options`] has the socket options, and [`config`] finds the node's links (its
+//! network interfaces).
 //!
 //! The [crate root](crate) defines *pair* and *SPX*.
 
@@ -40,7 +41,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // Only a node address restricts the socket to one link, and SPX ignores the node address.
+        // The socket is restricted to one link only if `wanted` has a node address. SPX ignores the
+        // node address, so an SPX socket is never restricted.
         if let Host::Ipx(IpxAddress { network, mut node }) = wanted.host {
             if self.transport == Transport::Spx {
                 node = Node::default();
@@ -50,7 +52,8 @@ impl UnboundIpx {
                 .filter(|_| node != Node::default())
                 .map(|(link, _)| link);
         }
-        // The socket may still either listen or connect, so the port is only recorded for now.
+        // The socket may still either listen or connect, so the port is only recorded for now, and
+        // is not reserved in the daemon.
         self.port = match (self.transport, wanted.port) {
             // SPX has no ports of its own, and uses the IPX socket number as its port.
             (Transport::Spx, socket) => request_free_port(&Request::FreeSocket { socket })?,
@@ -103,6 +106,8 @@ impl UnboundIpx {
         replacement.apply(socket)
     }
 
+    /// Connects to `remote`. The second value, the packet type in the program's address, is
+    /// ignored.
     pub fn connect(&self, socket: Socket, (remote, _): (Endpoint, u8)) -> Result<()> {
         let remote = match self.transport {
             Transport::Spx => Address::Spx(remote),

@@ -20,9 +20,9 @@ const IPX_TYPE: c_int = 1;
 /// of this library, declared in `ipxsock.h`.
 const IPX_FRAGMENT: c_int = 1791;
 
-/// The highest datastream type that a program may use. That type is a byte in the SPX header with
-/// which a program labels its messages. SPX reserves 0xfe and 0xff for the disconnect and its
-/// acknowledgement.
+/// The highest datastream type that a program may use. The datastream type is a byte in the SPX
+/// header with which a program labels its messages. SPX reserves 0xfe and 0xff for the disconnect
+/// and its acknowledgement.
 const LAST_DATASTREAM: c_int = 0xfd;
 
 /// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, bound or not.
@@ -69,6 +69,8 @@ fn mask(socket: Socket, name: c_int) -> Result<u64> {
     }
 }
 
+/// The socket's state, if it has no pair yet. Its options are then stored in that state, and not in
+/// a pair's flags.
 fn unbound(socket: Socket) -> Option<UnboundIpx> {
     (socket.slot.state() == State::UnboundIpx).then(|| UnboundIpx::of(socket.fd))?
 }

@@ -46,6 +46,7 @@ pub fn open(file: ProcFile, flags: c_int) -> Result<Descriptor> {
     let mut memfd_flags = MemfdFlags::ALLOW_SEALING;
     memfd_flags.set(MemfdFlags::CLOEXEC, flags & libc::O_CLOEXEC != 0);
     let snapshot: Descriptor = rustix::fs::memfd_create(c"ipx", memfd_flags)?.into();
+    // The daemon sends the text in pages, and each page says where the next starts.
     let mut next = Some(0);
     while let Some(from) = next {
         let (text, after) = match daemon::request_large(&Request::ReadProc { file, from }) {

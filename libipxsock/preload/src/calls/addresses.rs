@@ -42,7 +42,8 @@ pub(super) unsafe extern "C" fn getpeername(
     }
 }
 
-/// Writes `address` to the program's buffer.
+/// Writes `address` to the program's buffer. A `sockaddr_ipx` also gets the socket's `IPX_TYPE`,
+/// the packet type of its IPX headers.
 ///
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
@@ -93,8 +94,9 @@ fn local(socket: Socket) -> Result<Address> {
     match metadata.kind {
         SocketKind::Accepted { local, .. } => Ok(local),
         SocketKind::Outgoing { local, .. } => {
-            // After the connection has ended, the address is in the metadata of the daemon's end of
-            // the pair.
+            // The daemon chooses the source address and port, so ask it first. After the connection
+            // has ended, they are in the metadata of the daemon's end of the pair. If neither gives
+            // them, report the address that the program bound.
             let at_the_end = || match SocketMetadata::of_peer(socket.fd)?.kind {
                 SocketKind::Closed { local, .. } => local,
                 _ => None,

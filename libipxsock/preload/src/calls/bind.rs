@@ -52,8 +52,9 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
-/// The state of a socket that is about to bind or listen. If a failed `connect` has left a pair
-/// under the descriptor, this first replaces the pair by a kernel socket.
+/// The state of a socket that is about to bind or listen. This first fetches any change that
+/// another descriptor for the socket has made. If a failed `connect` has left a pair under the
+/// descriptor, it then replaces the pair by a kernel socket.
 fn state_for_server(socket: Socket) -> Result<State> {
     identify::state(socket);
     connect::renew(socket)?;
@@ -141,14 +142,15 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             SocketKind::Listener(_) if how == Shutdown::Write => Ok(()),
             kind @ (SocketKind::Listener(_) | SocketKind::Datagram(_)) => {
                 flags::set(socket.fd, shut, true);
-                // The daemon notices only a shutdown of both directions, and a listener must stop
-                // completely.
+                // The daemon must stop the listener, but notices only a shutdown of both
+                // directions. So a listener is shut down in both, even for `SHUT_RD`.
                 kernel_shutdown(if matches!(kind, SocketKind::Listener(_)) {
                     Shutdown::Both
                 } else {
                     how
                 })
             }
+            // An SPX connection.
             _ => stream::shutdown(socket, how),
         },
         _ => Err(CallError::PassThrough),

@@ -33,6 +33,7 @@ pub(super) unsafe extern "C-unwind" fn connect(
         })
     };
     let ours = |socket: Socket| {
+        // `dns::connecting` runs the closure, and tracks UDP sockets that connect to a name server.
         let result = dns::connecting(socket, name.ip(), || {
             connect_to(socket, name, || checked(kernel_connect()).map(drop))
         });
@@ -91,6 +92,8 @@ fn connect_to(
             if matches!(result, Ok(()) | Err(CallError::Errno(libc::EINPROGRESS)))
                 && socket.check_open().is_ok()
             {
+                // The socket now has an IP peer, so the library stops managing it. First remove any
+                // filter against IP datagrams that an earlier `connect` through the node attached.
                 udp::detach_drop_filter(socket);
                 socket.slot.change_state(state, State::Unmanaged);
             }
@@ -117,8 +120,8 @@ fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     }
 }
 
-/// Connects a kernel socket to an address that is reached through the node. `failed_pair` comes
-/// from [`connect::renew`].
+/// Connects a kernel socket to an address that is reached through the node. `failed_pair`
+/// identifies the pair of an earlier, failed attempt: see [`connect::renew`].
 fn to_the_node(socket: Socket, remote: SocketAddr, failed_pair: Option<Descriptor>) -> Result<()> {
     let kernel =
         connect::unused_private_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;

@@ -63,6 +63,7 @@ pub(super) unsafe extern "C-unwind" fn fcntl64(
 }
 
 /// Runs `call`, which is an `fcntl` or an equivalent `ioctl`, and records its effect in the table.
+/// For an `ioctl`, `command` and `argument` are those of the equivalent `fcntl`.
 ///
 /// # Safety
 /// The program passed `fd` to the current call.
@@ -73,13 +74,15 @@ unsafe fn control(
     call: impl FnOnce() -> c_int,
 ) -> c_int {
     let has = |flag: c_int| argument as c_int & flag != 0;
+    // The flag of the slot to update if the call succeeds, and its new value.
     let change = match command {
         libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => return lifetime::copying(fd, None, call),
         libc::F_GETFL => None,
         libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((LocalFlags::CLOEXEC, true)),
         libc::F_SETFL if !has(libc::O_ASYNC) => Some((LocalFlags::NONBLOCK, has(libc::O_NONBLOCK))),
         // A child of `vfork` shares the table but not `FD_CLOEXEC`, so clearing that flag cannot be
-        // cached.
+        // cached. Nor does the table cache `O_ASYNC` or the owner and signal for `SIGIO`. In all
+        // these cases, mark the cached flags as out of date.
         _ if command == libc::F_SETFD || replace::changes_file_flags(command) => {
             Some((LocalFlags::FILE_FLAGS_CHANGED, true))
         }
@@ -89,14 +92,14 @@ unsafe fn control(
     unsafe { with_file_flags(fd, change.map(|change| move || change), call) }
 }
 
-/// Runs `call`, which reads or changes the file status flags or the owner. These belong to the open
-/// file and not to the descriptor. So if another holder has replaced the socket by a pair, this
-/// descriptor must first fetch that pair from the daemon. A [companion](crate::sockets::companion)
-/// must get the same flags as its socket.
+/// Runs `call`, which reads or changes the file status flags or the owner for `SIGIO`. These belong
+/// to the open file and not to the descriptor. So if another holder has replaced the socket by a
+/// pair, this descriptor must first fetch that pair from the daemon. A
+/// [companion](crate::sockets::companion) must get the same flags as its socket.
 ///
 /// # Safety
 /// The program passed `fd` to the current call. `change` is called only after a success, and
-/// returns the flag to record.
+/// returns the slot's flag to update, with its new value.
 unsafe fn with_file_flags(
     fd: c_int,
     change: Option<impl FnOnce() -> (LocalFlags, bool)>,
@@ -192,9 +195,9 @@ fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
 
 /// Whether `fd` is a hidden descriptor, which stays open when the program closes it.
 ///
-/// The control connection must stay open, because servers close all descriptors and then drop the
-/// privilege that a new connection would need. But programs also close descriptors so that their
-/// children do not inherit them, so this makes the control connection close-on-exec.
+/// The control connection to the daemon must stay open, because servers close all descriptors and
+/// then drop the privilege that a new connection would need. But programs also close descriptors so
+/// that their children do not inherit them, so this makes the control connection close-on-exec.
 fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
     if is_hidden && daemon::is_connection_fd(fd) {
@@ -220,7 +223,8 @@ pub(super) unsafe extern "C-unwind" fn close(fd: c_int) -> c_int {
     close_with(fd, || unsafe { real::close(fd) })
 }
 
-/// Runs `close` on each sub-range of `first..=last` that contains no hidden descriptor.
+/// Records the closes in the table, and runs `close` on each sub-range of `first..=last` that
+/// contains no hidden descriptor.
 fn close_around_hidden(
     mut first: c_uint,
     last: c_uint,

@@ -1,6 +1,6 @@
 //! `epoll_ctl` and the calls that wait on an epoll instance.
 //!
-//! The [crate root](crate) defines *pair*.
+//! The [crate root](crate) defines *pair* and *companion*.
 
 use std::ffi::c_int;
 use std::sync::atomic::AtomicI32;
@@ -17,7 +17,7 @@ use crate::sockets::pair::epoll;
 use crate::sys::result::{CallError, checked, keeping_errno};
 use crate::sys::{kernel, real};
 
-/// The highest descriptor that [is undecided](is_undecided), or -1.
+/// An upper bound on the descriptors that [are undecided](is_undecided), or -1 if there are none.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
 /// Whether a descriptor is *undecided*: it is registered in epoll and is still a plain kernel
@@ -46,6 +46,7 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         checked(c_library())?;
         // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
+        // With no room to record the registration, it covers only the socket, and not a companion.
         if !epoll::record_registration(socket.slot, epoll, event) {
             return Ok(0);
         }
@@ -130,8 +131,9 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
     len
 }
 
-/// Makes a socket and its companion behave as one registration. Returns the events that the kernel
-/// would report for a single file, or `None` if it would report none.
+/// Makes a socket and its companion behave as one registration. `registration` is the socket's
+/// recorded registration, and `events` is what the kernel reported for the two together. Returns
+/// the events that the kernel would report for a single file, or `None` if it would report none.
 fn adjust_events(
     epoll: c_int,
     fd: c_int,
@@ -157,7 +159,9 @@ fn adjust_events(
     if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
         return None;
     }
-    // The kernel has disarmed only the registration that fired, so disable the other one too.
+    // The kernel has disarmed only the registration that fired, so disable the other one too. If
+    // the companion may be the one that fired, disarm the socket's registration. Remove the
+    // companion's in either case: the program's next `epoll_ctl` adds it again.
     if has(libc::EPOLLONESHOT) {
         let disarmed = epoll_event {
             events: epoll::DISARMED,
@@ -184,7 +188,7 @@ fn adjust_events(
 }
 
 /// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into the events of
-/// their sockets.
+/// their sockets. If that leaves no event for the program, waits again.
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.

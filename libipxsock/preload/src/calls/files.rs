@@ -114,8 +114,8 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
 }
 
 /// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
-/// real file or directory of `/proc`, which has the same owner, mode and size as the entry had in
-/// Linux's IPX.
+/// real file or directory of `/proc`, which has the same owner, mode and size as the entry had when
+/// Linux still supported IPX.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.

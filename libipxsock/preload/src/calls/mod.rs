@@ -37,8 +37,8 @@ use std::ffi::c_int;
 use crate::process::table::Socket;
 use crate::sys::result::{Result, ours_or_libc};
 
-/// Runs `ours` on the socket `fd` and returns its result in C's convention. If the call does not
-/// concern the node, runs `c_library` instead.
+/// Runs `ours` on the socket `fd` and returns its result in C's convention. If `ours` gives
+/// `PassThrough`, which means that the call does not concern the node, runs `c_library` instead.
 ///
 /// # Safety
 /// The program has passed `fd` to the call that is being made.

@@ -19,7 +19,7 @@ use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 use crate::sys::sockaddr::write_value;
 
-/// Whether an option is set on the pair itself, and not sent to the daemon.
+/// Whether an option is set and read on the pair itself, and not through the daemon.
 fn applies_to_pair(level: c_int, name: c_int) -> bool {
     replace::is_timeout_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
@@ -89,7 +89,8 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
         daemon_options::unprivileged_name(level, name),
     );
     let local_flags = match (level, name) {
-        // `BOUND` also covers this option: with it, the socket's binding must be read back.
+        // `BOUND` makes the library ask the kernel for the socket's address, and that query also
+        // reads `IPV6_V6ONLY`.
         (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS
@@ -136,6 +137,7 @@ pub(super) unsafe extern "C" fn getsockopt(
     // SAFETY: `value` and `len` are the program's own buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
     let ours = |socket: Socket| -> Result<c_int> {
+        // The options that are specific to `AF_IPX` sockets come first. All of them are integers.
         match af_ipx::options::get(socket, level, name) {
             Err(CallError::PassThrough) => {}
             int => return give(&int?.to_ne_bytes()),

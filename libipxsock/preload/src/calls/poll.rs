@@ -73,6 +73,7 @@ unsafe fn with_companions(
                 watch(companion_fd, own[index].events & (INPUT | output_events)),
                 index,
             );
+            // While the companion's send buffer is full, ignore the kernel socket's writability.
             own[index].events &= !output_events;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {

@@ -42,6 +42,7 @@ fn receive_message(
         State::MessagePair => {
             let metadata = identify::metadata(socket)?;
             match (metadata.kind, metadata.kind.remote()) {
+                // Of these sockets, only an SPX connection has a peer in its metadata.
                 (_, Some(remote)) => spx::receive(socket, metadata.key, remote, message, flags),
                 (SocketKind::Datagram(_), _) => {
                     af_ipx::datagram::receive(socket, metadata.key, message, flags)
@@ -83,6 +84,8 @@ unsafe fn read_parts(
     unsafe { on_socket(fd, ours, c_library) }
 }
 
+/// `read`, with `c_library` as the call to make if the descriptor does not concern the library.
+///
 /// # Safety
 /// The arguments are as `read` requires.
 pub(super) unsafe fn read_one(

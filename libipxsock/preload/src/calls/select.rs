@@ -20,11 +20,12 @@ use crate::sys::{kernel, real};
 /// The number of descriptors in one word of an `fd_set`.
 const WORD: usize = c_ulong::BITS as usize;
 
-/// How many calls skip the preliminary poll, after a poll that found nothing.
+/// The number of calls that skip the *preliminary poll* after one such poll has found nothing. That
+/// poll is a `select` with a zero timeout, made before the program's own wait.
 ///
-/// A companion usually has the highest number in its set, so the kernel adds wait-queue entries for
-/// every other descriptor before it finds the companion's input. Under load, a preliminary poll,
-/// which is a `select` with a zero timeout, avoids that work.
+/// A companion usually has the highest number in its set, so a blocking `select` adds wait-queue
+/// entries for every other descriptor before it finds the companion's input. The preliminary poll
+/// adds none, so it saves that work when input is already queued.
 const WAITS_AFTER_A_MISS: u32 = 16;
 /// How many more calls will skip the preliminary poll.
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
@@ -54,17 +55,19 @@ fn members(set: &[c_ulong]) -> impl Iterator<Item = c_int> {
     })
 }
 
-/// A descriptor in the set for reading (0) or writing (1), and its companion.
+/// A descriptor that the program waits on, and its companion.
 #[derive(Clone, Copy, Default)]
 struct Watched {
+    /// 0 for the read set, or 1 for the write set.
     set: usize,
     fd: c_int,
     companion_fd: c_int,
 }
 
 /// The number of bits that may be read from the program's sets. Some programs pass `RLIMIT_NOFILE`
-/// as the count with an ordinary `fd_set`. That works because the kernel reads no further than its
-/// own descriptor table.
+/// as the count, with an ordinary `fd_set` that is shorter than that. That works because the kernel
+/// reads no more bits than its table of the process's descriptors has entries. The library must
+/// stop there too.
 fn effective_count(count: usize) -> usize {
     let is_the_limit = || {
         getrlimit(Resource::Nofile)
@@ -113,6 +116,7 @@ unsafe fn with_companions(
                 .take_while(|&fd| (fd as usize) < count)
                 .map(move |fd| (set, fd))
         };
+        // A companion matters for writing only if the last send found its buffer full.
         let wanted = own(0).chain(own(1).filter(|&(_, fd)| is_send_blocked(fd)));
         // SAFETY: the program passed these descriptors to the current call.
         let companion_fd_of = |fd| unsafe { companion_fd_of(fd) };
@@ -158,8 +162,8 @@ unsafe fn with_companions(
     } in companions
     {
         assign(copies[set], companion_fd, true);
-        // While the companion's send buffer is full, the kernel socket's own writability is
-        // irrelevant.
+        // Keep the socket in the read set, but remove it from the write set. While the companion's
+        // send buffer is full, the kernel socket's own writability is irrelevant.
         assign(copies[set], fd, set == 0);
     }
     let pointers = [0, 1, 2].map(|set| match sets[set].is_null() {

@@ -24,6 +24,7 @@ use crate::sys::result::{CallError, Result, fail, keeping_errno};
 /// Sends a message on any kind of socket that the library manages.
 fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) -> Result<isize> {
     let remote = message.name().and_then(|name| name.ip());
+    // A DNS query about an IPX host goes to the daemon instead of to the name server.
     if let Some(server) = dns::destination(socket, state, remote)
         && let Some(sent) = dns::send(socket, server, message)
     {
@@ -62,6 +63,8 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
     }
 }
 
+/// Sends a message that has an IP address. Unless that address is reached through the node, the
+/// call is passed on to libc.
 fn send_to_ip(
     socket: Socket,
     state: State,
@@ -204,6 +207,8 @@ unsafe extern "C-unwind" fn sendto(
     unsafe { send_one(fd, data, len, flags, address, address_len) }
 }
 
+/// The common part of `send` and `sendto`.
+///
 /// # Safety
 /// The arguments are as `sendto` requires.
 pub(super) unsafe fn send_one(
@@ -233,7 +238,8 @@ pub(super) unsafe fn send_one(
     }
 }
 
-/// Records that the descriptors in an `SCM_RIGHTS` message are about to be duplicated.
+/// Records that the descriptors in an `SCM_RIGHTS` message are about to have duplicates in the
+/// receiving process.
 fn mark_passed_as_shared(message: &Outgoing) {
     let passed = message::passed_descriptors(message.control_messages());
     passed
@@ -312,7 +318,8 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
     unsafe { on_socket(fd, ours, || real::sendmmsg(fd, messages, count, flags)) }
 }
 
-/// Whether a message certainly goes to the kernel, and needs no trace line.
+/// Whether a message certainly goes to the kernel, and needs no line in the log of `ipx run
+/// --trace`.
 fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
     match (
         identify::state_for_transfer(socket, identify::state),

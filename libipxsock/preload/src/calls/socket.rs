@@ -1,4 +1,5 @@
-//! `socket` and `socketpair`.
+//! `socket` and `socketpair`. The library creates `AF_IPX` and `AF_UNSPEC` sockets itself. libc
+//! creates any other socket, and the library only records its kind in the descriptor table.
 
 use std::ffi::c_int;
 

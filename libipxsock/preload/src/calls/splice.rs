@@ -73,6 +73,7 @@ pub(super) unsafe extern "C-unwind" fn splice(
                 State::MessagePair => fail(libc::EINVAL),
                 _ => Err(CallError::PassThrough),
             };
+        // One end of a `splice` is a pipe, so at most one end is a socket. Try the source first.
         on_socket(from, read_from, || {
             on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
         })

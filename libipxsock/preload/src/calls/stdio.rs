@@ -1,7 +1,8 @@
 //! Routes stdio's reads, writes and closes through the library.
 //!
-//! glibc's streams do not call the exported `read`, `write` and `close`. They call through a table
-//! of function pointers that glibc exports, so the library patches those three entries.
+//! glibc's streams do not call the exported `read`, `write` and `close`. They call through tables
+//! of function pointers. glibc exports those tables, so the library patches the three entries in
+//! each.
 
 use std::ffi::{CStr, c_int, c_void};
 

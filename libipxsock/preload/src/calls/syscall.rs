@@ -1,5 +1,5 @@
-//! `syscall`, which programs use for calls that their libc may lack. libuv makes `sendmmsg` and
-//! `recvmmsg` this way.
+//! `syscall`, which programs use for calls that their libc may lack. It is dispatched to the
+//! library's function for the same call. libuv makes `sendmmsg` and `recvmmsg` this way.
 
 use std::ffi::{c_int, c_long};
 
@@ -28,6 +28,8 @@ unsafe extern "C-unwind" fn syscall(
     e: usize,
     f: usize,
 ) -> c_long {
+    // The first argument as an int. It is a descriptor in most calls, but not in `socket`,
+    // `socketpair`, `select` or `prctl`.
     let fd = a as c_int;
     // SAFETY: these are the program's own arguments, passed to the function for the same call.
     unsafe {
@@ -139,11 +141,13 @@ fn record_effect(number: c_long, first: usize, result: c_long) -> c_long {
                 forks::become_child();
             }
         }
-        // Operations 0 and 1 enter strict mode and install a filter. The others are queries.
+        // Operation 0 enters strict mode, and operation 1 installs a filter. The others are
+        // queries.
         libc::SYS_seccomp if first <= libc::SECCOMP_SET_MODE_FILTER as usize => {
             forks::record_sandbox()
         }
         libc::SYS_rt_sigaction => wait::record_handler_change(first as c_int),
+        // The new descriptor comes from another process, and may be of any kind.
         libc::SYS_pidfd_getfd => {
             _ = lifetime::init_slot(result as c_int, State::Unknown, LocalFlags::empty())
         }

@@ -1,6 +1,6 @@
 //! The calls of a 32-bit program that was built with a 64-bit `time_t`.
 //!
-//! glibc's headers give such a program other symbols for every call that could involve a time.
+//! glibc's headers give such a program different symbols for every call that could involve a time.
 //! Those functions do not call the usual ones, so the library must export them too.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
@@ -22,7 +22,8 @@ macro_rules! time64 {
     )*};
 }
 
-// A request or option that involves a time has its own number, so these need no conversion.
+// An ioctl or socket option that takes a 64-bit time has a different number from its 32-bit form,
+// so these functions need no conversion.
 time64! {
     fn __fcntl_time64(fd: c_int, command: c_int, argument: usize) -> c_int = descriptors::fcntl64(fd, command, argument);
     fn __ioctl_time64(fd: c_int, request: c_ulong, argument: usize) -> c_int = descriptors::ioctl(fd, request, argument);

@@ -29,7 +29,9 @@ unsafe extern "C" fn getaddrinfo(
             given.as_ref().copied().unwrap_or(std::mem::zeroed()),
         )
     };
-    // The address, and for a `.ipx` name also the canonical name and the IPv6 stand-in.
+    // The address to give libc, and for a `.ipx` name also the canonical name and the IPv6
+    // stand-in. A numeric address that is reached through the node is handled here too, so that
+    // `AI_ADDRCONFIG` is cleared for it below.
     let ours = keeping_errno(|| match text?.parse() {
         Ok(address) if daemon::is_routed_through_node(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(CallError::PassThrough),
@@ -72,6 +74,7 @@ unsafe extern "C" fn getaddrinfo(
         if let (0, libc::AF_UNSPEC, Some(ipv6)) = (status, hints.ai_family, ipv6)
             && may_discard_ipv4()
         {
+            // Append the entries for the IPv6 stand-in to the list.
             let mut last = *result;
             while !(*last).ai_next.is_null() {
                 last = (*last).ai_next;
@@ -99,8 +102,9 @@ struct AsyncRequest {
     status: c_int,
 }
 
-/// libc's threads would not call our `getaddrinfo`, so requests for `.ipx` names are completed
-/// here. libc gets the other requests, and sends the notification when those are done.
+/// libc resolves these requests in threads that call its own `getaddrinfo` directly, and not the
+/// library's. So requests for `.ipx` names are completed here. libc gets the other requests, and
+/// sends the notification when those are done.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo_a(
     mode: c_int,
@@ -172,6 +176,7 @@ unsafe extern "C" fn getnameinfo(
             Err(_) => c_library(numeric_flags),
             Ok(found) if found.name.count_bytes() >= host_len as usize => libc::EAI_OVERFLOW,
             Ok(found) => {
+                // Supply the host's name, and let libc fill in only the service.
                 libc::strcpy(host, found.name.as_ptr());
                 real::getnameinfo(
                     address,

@@ -23,11 +23,13 @@ use crate::sys::result::{CallError, Result, fail};
 /// A bit in the `key` field of a UDP socket's slot: the socket is connected to a name server.
 const CONNECTED: u64 = 1 << 32;
 
-/// A bit in the `key` field of a UDP socket's slot: the program believes that the socket is
-/// connected to the name server whose IPv4 address is in the low 32 bits, but the kernel has no
-/// route to that server.
+/// A bit in the `key` field of a UDP socket's slot: the library reported success for a `connect` to
+/// a name server, although the kernel has no route to that server. The low 32 bits hold the
+/// server's IPv4 address.
 const UNREACHABLE: u64 = 1 << 33;
 
+/// Whether `address` is a name server on the host's IP network: port 53, and not reached through
+/// the node.
 fn is_name_server(address: &SocketAddr) -> bool {
     address.port() == DnsQuery::PORT && !daemon::is_routed_through_node(address.ip())
 }
@@ -63,8 +65,8 @@ pub fn connecting(
     drop(companion(socket));
     let key = match (connect(), remote) {
         (Ok(()), _) => CONNECTED,
-        // Report success. Otherwise the resolver would give up before it sent its query, although
-        // `.ipx` names need no IP.
+        // The kernel has no route to a configured name server, but report success. Otherwise the
+        // resolver would give up before it sent its query, although `.ipx` names need no IP.
         (Err(CallError::Errno(libc::ENETUNREACH)), SocketAddr::V4(remote))
             if is_in_resolv_conf(*remote.ip()) =>
         {
@@ -101,7 +103,9 @@ pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> 
     }
 }
 
-/// Passes `message` to the daemon if it is a query that the node answers. Otherwise returns `None`.
+/// Passes `message` to the daemon if it is a query that the node answers. Any other message gives
+/// `None`, so that it is sent normally, or fails with `ENETUNREACH` if the socket only appears
+/// connected ([`UNREACHABLE`]).
 #[inline(never)]
 pub fn send(socket: Socket, server: SocketAddr, message: &Outgoing) -> Option<Result<isize>> {
     let start: [u8; DnsQuery::MAX_LEN] = message.first_bytes().ok()?;

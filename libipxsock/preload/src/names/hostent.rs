@@ -29,6 +29,7 @@ struct Storage {
     /// One address and a null. The null alone is also the empty list of aliases.
     list: [*mut c_char; 2],
     address: [u8; 16],
+    /// `NETWORK.NODE.ipx`, which is 25 bytes, and its NUL.
     name: [u8; 32],
 }
 

@@ -1,4 +1,5 @@
-//! Presents the node as a network interface named `ipx0`.
+//! Presents the node as a network interface named `ipx0`. The interface exists only in the
+//! library's answers, and not in the kernel.
 //!
 //! Some servers need this. rpcbind answers a client with the address of the interface nearest to
 //! that client, and without `ipx0` it would give the loopback address. dnsmasq drops a query that
@@ -74,6 +75,7 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
 /// # Safety
 /// `argument` is what the program passed with `request`, and the kernel was able to read it.
 pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
+    /// The start of `struct ifreq`: the name, and the index, flags or MTU that the request reads.
     #[repr(C)]
     struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
 
@@ -105,7 +107,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
 /// Returns [`ENTRIES`], and creates them on first use.
 fn entries() -> Result<*mut ifaddrs> {
     if ENTRIES.load(Ordering::Acquire).is_null() {
-        // On every node, the name `ipx.ipx` resolves to that node, as `localhost` does in IP.
+        // The name `ipx.ipx` always resolves to the local node, as `localhost` does in IP.
         let [ipv4, ipv6] =
             [libc::AF_INET, libc::AF_INET6].map(|family| lookup::by_name("ipx.ipx", family));
         let (ipv4, ipv6) = (ipv4?.address, ipv6?.address);
@@ -118,6 +120,7 @@ fn entries() -> Result<*mut ifaddrs> {
     Ok(ENTRIES.load(Ordering::Acquire))
 }
 
+/// Allocates an entry for `ipx0` that is never freed.
 fn entry(address: IpAddr, mask: IpAddr, ifa_next: *mut ifaddrs) -> *mut ifaddrs {
     let leak = |address| {
         // Use 32-bit words, so that the address is aligned as a `sockaddr_in6` must be.

@@ -79,6 +79,7 @@ pub(super) fn by_address(address: IpAddr) -> Result<Found> {
     found(node, address)
 }
 
+/// The IPX address in a reply from the daemon.
 fn node(reply: Reply) -> Result<IpxAddress> {
     match reply {
         Reply::Host {

@@ -1,5 +1,6 @@
 //! Name look-ups in `.ipx`, and `ipx0`: an interface with the node's addresses, which the library
-//! only reports to the program. It is not a gateway's TUN device.
+//! only reports to the program. It does not exist in the kernel, unlike the TUN device of `ipxtap
+//! --gateway`, which may have the same name.
 //!
 //! `lookup` resolves names through the daemon, and `addrinfo`, `hostent` and `interfaces` export
 //! the libc functions that use it. These functions may allocate, as libc's own versions do.

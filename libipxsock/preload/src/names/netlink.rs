@@ -94,6 +94,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<i
         return Err(CallError::PassThrough);
     };
     let copied = message.fill(&datagram)?;
+    // A netlink source address with the port id 0, which means the kernel.
     let mut from_the_kernel = [0; size_of::<libc::sockaddr_nl>()];
     from_the_kernel[..2].copy_from_slice(&(libc::AF_NETLINK as libc::sa_family_t).to_ne_bytes());
     message.set_raw_name(&from_the_kernel)?;
@@ -141,7 +142,8 @@ fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
     )
 }
 
-/// One `RTM_NEWADDR` message.
+/// One `RTM_NEWADDR` message. `sequence` is that of the request, and `port` is the netlink port id
+/// of the program's socket.
 fn new_address([sequence, port]: [u32; 2], family: u8, address: IpAddr, prefix: u8) -> Datagram {
     let mut body: Datagram = [
         family,

@@ -1,5 +1,6 @@
-//! `res_query` and its relatives. They use libc's internal sockets, which the library never sees.
-//! So the library replaces these functions, to pass queries about IPX hosts to the daemon.
+//! `res_query` and its relatives. libc opens and uses their sockets by internal calls, which the
+//! library cannot intercept. So the library replaces these functions, to pass queries about IPX
+//! hosts to the daemon.
 //!
 //! The [crate root](crate) defines *node*.
 
@@ -45,7 +46,7 @@ unsafe fn copy(response: &[u8], answer: *mut u8, size: c_int) -> c_int {
     if len == 0 { -1 } else { len as c_int }
 }
 
-/// `res_send`, for a query that the node answers.
+/// `res_send`, for a query that the node answers. Returns `None` if libc must handle the query.
 ///
 /// # Safety
 /// The arguments are as `res_send` requires.
@@ -63,7 +64,7 @@ unsafe fn send(
     }
 }
 
-/// `res_query`, for a name that the node answers for.
+/// `res_query`, for a name that the node resolves. Returns `None` if libc must handle the name.
 ///
 /// # Safety
 /// `state` is null or a `res_state`, and the other arguments are as `res_query` requires.
@@ -79,6 +80,7 @@ unsafe fn query(
     // SAFETY: the caller meets this function's safety requirements, and `query` has the length that
     // is passed with it.
     unsafe {
+        // The first argument, 0, is the opcode of a standard query.
         let len = real::res_mkquery(
             0,
             name,

@@ -1,9 +1,10 @@
 //! Lets an ONC RPC client that uses IPv6 use the answers of an rpcbind that it reaches over IPX.
 //!
 //! An IPX packet does not say whether its sender used an IPv4 or an IPv6 stand-in. So rpcbind gets
-//! every query on its IPv4 socket, and answers with an IPv4 universal address (RFC 5665), which the
-//! client cannot use. The port in that address is right, so the library keeps the port, and
-//! substitutes the IPv6 stand-in of the host that the client asked.
+//! every query on its IPv4 socket, and answers with an IPv4 *universal address*, which is an
+//! address and port as text (RFC 5665). The client cannot use that address. The port in that
+//! address is right, so the library keeps the port, and substitutes the IPv6 stand-in of the host
+//! that the client asked.
 //!
 //! The [crate root](crate) defines *stand-in*.
 
@@ -15,7 +16,7 @@ use super::lookup::text;
 
 thread_local! {
     /// The stand-in that this thread's latest IPv6 look-up returned, if it returned one. libtirpc
-    /// makes such a look-up for each query.
+    /// looks the server up before each query to rpcbind, so this is the host that was asked.
     static LAST_IPV6_LOOKUP: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
 }
 
@@ -28,6 +29,8 @@ struct Netconfig {
     family: *const c_char,
 }
 
+/// Records the result of a `getaddrinfo` for `AF_INET6`. `node` is `None` if the library did not
+/// resolve the name.
 pub(super) fn record_ipv6_lookup(node: Option<IpAddr>) {
     LAST_IPV6_LOOKUP.set(match node {
         Some(IpAddr::V6(address)) => Some(address),

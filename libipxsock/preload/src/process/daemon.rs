@@ -58,8 +58,8 @@ impl ReplyWait {
     fn timeout(self) -> Duration {
         match self {
             Self::Long => Duration::from_secs(10),
-            // The daemon has just failed to answer. One call may make several requests, and
-            // together they must stay short.
+            // A request timed out in this second or the previous one. One call may make several
+            // requests, and their total wait must stay short.
             Self::Short if seconds().abs_diff(TIMED_OUT_AT.load(Relaxed)) <= 1 => {
                 Duration::from_millis(20)
             }
@@ -116,6 +116,7 @@ fn settings() -> &'static Settings {
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
         let mut ranges = Vec::new();
+        // Use the inherited connection if it is still open, and otherwise make a new one.
         if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
             && let Ok(connection) = connect(&settings, reply_wait, Some(&mut ranges))
         {
@@ -128,8 +129,9 @@ fn settings() -> &'static Settings {
     })
 }
 
-/// Opens a new control connection, and adds the ranges in the daemon's greeting to `ranges`. A
-/// suspended daemon sends no greeting, and accepts the connection when it resumes.
+/// Opens a new control connection, and adds the ranges in the daemon's greeting to `ranges`. If the
+/// daemon is suspended, no greeting arrives. The connection is still returned, because the daemon
+/// will accept it on resuming.
 #[inline(never)]
 fn connect(
     settings: &Settings,
@@ -204,8 +206,8 @@ fn with_connection<T>(
     match CONNECTION.get_unchecked().map(&mut exchange) {
         // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
-        // The daemon has exited. The guard excludes a request that has just timed out, for which a
-        // new connection would not help.
+        // The daemon has exited. A request that timed out before it could be sent gives the same
+        // error. The condition excludes that case, in which a new connection would not help.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
@@ -263,7 +265,7 @@ pub fn request_optional(request: &Request) -> Result<Reply> {
     Ok(exchange(request, Attachments::default(), ReplyWait::Short)?.0)
 }
 
-/// Sends a request whose answer the call needs.
+/// Sends a request whose answer the call needs. If none arrives in time, fails with `ENETDOWN`.
 pub fn request(request: &Request) -> Result<Reply> {
     match exchange(request, Attachments::default(), ReplyWait::Long) {
         Err(UNANSWERED) => fail(libc::ENETDOWN),
@@ -299,8 +301,9 @@ pub fn description(reply: Reply) -> Result<Description> {
     }
 }
 
-/// Converts an address from the daemon to an IP address of the socket's family. This leases a
-/// stand-in if the host has none yet.
+/// Converts an address from the daemon to an IP address for a socket of the family that `is_ipv6`
+/// gives. If an IPX host has no stand-in yet, this leases one, and `role` selects the quota that
+/// the lease counts against.
 pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> {
     let endpoint = match address {
         Address::Ip(address) => return Ok(address),

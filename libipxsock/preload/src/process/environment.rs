@@ -53,6 +53,7 @@ pub fn start() {
     }
 }
 
+/// The path from which this library was loaded.
 fn own_path() -> Option<&'static CStr> {
     // SAFETY: all zeros is a valid `Dl_info`. The name that `dladdr` returns stays valid for as
     // long as the library, which is never unloaded.
@@ -71,7 +72,7 @@ impl Saved {
     }
 }
 
-/// The environment that a program has given to a child, with our changes to it.
+/// The environment that a program has given to a child, with the library's changes to it.
 pub struct ChildEnvironment<'a> {
     given: StringArray<'a>,
     saved: &'static Saved,
@@ -82,8 +83,9 @@ pub struct ChildEnvironment<'a> {
 }
 
 impl<'a> ChildEnvironment<'a> {
-    /// Adds the variables that `given` lacks. Returns `None` if the child is not to run under
-    /// `ipx run`, which a program can ask for by setting `IPX_RUN` to the empty string.
+    /// Adds the variables that `given` lacks. Returns `None` if the child is not to run under `ipx
+    /// run`: this program does not run under it, the library's file is unreadable, or the program
+    /// has opted out by setting the child's `IPX_RUN` to the empty string.
     pub fn new(given: StringArray<'a>) -> Option<Self> {
         let saved = SAVED.get()?;
         if value(given, RUN_VARIABLE.as_bytes()) == Some(b"") {
@@ -112,10 +114,10 @@ impl<'a> ChildEnvironment<'a> {
         &self.saved.ipx
     }
 
-    /// Makes this the environment for `ipx run --exec`, which runs without the library. If the
-    /// library were loaded there, it would intercept the `exec` of the program, and start
-    /// `ipx run --exec` again. The library may also be built for a different architecture from
-    /// `ipx`.
+    /// Makes this the environment for `ipx run --exec`, the command that is executed in place of a
+    /// program that the library cannot serve. That command must run without the library. If the
+    /// library were loaded there, it would intercept the `exec` of the program, and start `ipx run
+    /// --exec` again. The library may also be built for a different architecture from `ipx`.
     pub fn remove_library(&mut self) -> Option<()> {
         let others = preloads(self.given).filter(|path| !self.saved.is_library(path));
         let list = others.flat_map(|path| [path, b":"]);

@@ -68,6 +68,7 @@ pub fn owner() -> c_int {
 
 /// Whether this is a child of `vfork`, which has its own descriptors but its parent's table.
 pub fn shares_parents_memory() -> bool {
+    // The owner is 0 until the library's constructor has run.
     ![0, own_id()].contains(&owner())
 }
 
@@ -102,7 +103,8 @@ pub fn is_sandboxed() -> bool {
 
 /// Delays `fork` in other threads while this thread holds the daemon's end of a pair. A child that
 /// inherited that end would keep it open, and the program would never see the daemon close it. The
-/// guard also keeps a child from inheriting a raised descriptor limit.
+/// guard is also held while the library has raised `RLIMIT_NOFILE`, so that no child inherits the
+/// raised limit.
 pub struct ForkGuard(());
 
 impl ForkGuard {
@@ -131,9 +133,9 @@ impl Drop for ForkGuard {
     }
 }
 
-/// Polls `is_done` for up to about 100 ms, and returns whether it became true. This replaces a
-/// lock: the wait must be bounded, because the code being waited for may be what a signal handler
-/// has interrupted.
+/// Polls `is_done` for up to about 100 ms, and returns whether it became true. The library uses
+/// this instead of a lock. A signal handler may be waiting for the very code that it interrupted,
+/// and an unbounded wait would then never end.
 pub fn wait_briefly(mut is_done: impl FnMut() -> bool) -> bool {
     const PAUSE: Duration = Duration::from_micros(100);
     const TRIES: usize = 1000;

@@ -15,7 +15,8 @@ use super::table::{self, LocalFlags, State};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 
-/// Duplicates `fd` to a high number, or to any free number if no high one is available.
+/// Duplicates `fd` to a high number, or to any free number above the standard streams if no high
+/// one is available.
 pub fn duplicate(fd: BorrowedFd) -> Result<Descriptor> {
     duplicate_high(fd).or_else(|_| Ok(fcntl_dupfd_cloexec(fd, 3)?.into()))
 }
@@ -43,7 +44,8 @@ pub fn retry_beyond_limit<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
     }
 }
 
-/// Raises the soft `RLIMIT_NOFILE` to the hard limit while `open` runs. `open` gets the old limit.
+/// Raises the soft `RLIMIT_NOFILE` to the hard limit while `open` runs, and passes it the old soft
+/// limit. Fails with `EMFILE` if the two limits are already equal.
 fn with_raised_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     let _fork_guard = ForkGuard::new();
     let limit = getrlimit(Resource::Nofile);
@@ -60,7 +62,8 @@ fn with_raised_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     result
 }
 
-/// Marks a descriptor as hidden, so that it stays open until [`close`]. Returns its number.
+/// Marks a descriptor as hidden, so that it stays open until the library calls this module's
+/// [`close`]. Returns its number.
 pub fn keep(descriptor: Descriptor) -> Result<c_int> {
     let inode = FileId::of(descriptor.as_fd())?.inode;
     let fd = descriptor.into_raw();
@@ -84,7 +87,8 @@ pub fn close(fd: c_int) {
     }
 }
 
-/// Whether `fd` is a hidden descriptor. For any other descriptor this makes no system call.
+/// Whether `fd` is a hidden descriptor. If the table says so, the inode is checked too, because a
+/// call that bypassed the library may have reused the number. Otherwise this makes no system call.
 pub fn is_hidden(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| {
         slot.state() == State::Hidden
@@ -139,8 +143,9 @@ impl SingletonFd {
     }
 
     /// Returns the descriptor without `fstat`, trusting the table. If the number has been reused
-    /// for a socket, the table has seen that. If it has been reused for another file, a socket call
-    /// on it merely fails. So use the result only in socket calls.
+    /// for a socket, the table shows that, and this returns `None`. If it has been reused for a
+    /// file that is not a socket, a socket call on it merely fails. So use the result only in
+    /// socket calls.
     pub fn get_unchecked(&self) -> Option<BorrowedFd<'_>> {
         let word = self.0.load(SeqCst);
         let slot =

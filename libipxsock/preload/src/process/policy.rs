@@ -31,8 +31,8 @@ pub fn start() {
             TRACE.inherit(trace);
             Some(trace.file)
         }
-        // Under inetd, the standard error is the client's connection from the start, so nothing may
-        // be logged to it.
+        // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
+        // inetd that is the client's connection, so nothing may be logged to it.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
             || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>
@@ -46,6 +46,7 @@ pub fn start() {
     }
 }
 
+/// The flags of `ipx run`, read from the environment on first use.
 pub fn get() -> &'static Policy {
     POLICY.get_or_init(|| {
         let text = daemon::variable(Policy::VARIABLE).unwrap_or_default();
@@ -95,7 +96,8 @@ pub fn route(address: IpAddr) -> &'static str {
     }
 }
 
-/// Under `--trace`, logs a call and its outcome.
+/// Under `--trace`, logs a call and its outcome. A call that is passed on to libc is logged as
+/// `kernel`.
 pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     if get().trace.is_none() {
         return;
@@ -120,7 +122,8 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     }
 }
 
-/// Tells the user that a server is running without IPX clients.
+/// Tells the user that IPX clients cannot reach the server on `port`. Port 0 gives no warning,
+/// because it is not a port that the program chose.
 pub fn warn_ip_only(port: u16) {
     if port != 0 {
         log_line(format_args!(

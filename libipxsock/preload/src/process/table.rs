@@ -7,7 +7,8 @@
 //!
 //! All fields are atomics, because signal handlers use the table and must not block on a lock.
 //!
-//! The [crate root](crate) defines *node*, *pair*, *companion*, *hidden*, *metadata* and *SPX*.
+//! The [crate root](crate) defines *node*, *pair*, *companion*, *hidden*, *private*, *metadata* and
+//! *SPX*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -61,13 +62,15 @@ pub enum State {
     /// A pair that carries messages: an SPX connection, or an `AF_IPX` listener or datagram socket.
     /// Its metadata says which.
     MessagePair,
-    /// A netlink routing socket. The library adds the addresses of `ipx0` to its answers.
+    /// A netlink routing socket. The library adds the addresses of its virtual interface, `ipx0`,
+    /// to the kernel's answers.
     Netlink,
     /// One of the library's own descriptors.
     Hidden,
 }
 
 impl State {
+    // In the order of the declaration, because a slot stores its state as an index into this array.
     const ALL: [Self; 11] = [
         Self::Unknown,
         Self::Unmanaged,
@@ -116,11 +119,12 @@ bitflags::bitflags! {
         const UDP_OPTIONS = 1 << 10;
         /// The socket may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
         const TIMEOUTS = 1 << 11;
-        /// A cached copy of the companion's `ON_NODE` flag, valid while the socket [is
-        /// private](Slot::is_private).
+        /// The UDP socket's port is bound on the node. This is a cached copy of the companion's
+        /// `ON_NODE` flag, valid while the socket [is private](Slot::is_private).
         const ON_NODE = 1 << 12;
-        /// The pair still has the small send buffer of a connecting socket, and the program has not
-        /// set `SO_SNDBUF`.
+        /// This process started the connection, and the program has not set `SO_SNDBUF`. So when
+        /// the handshake completes, the pair's small send buffer must be enlarged to the default
+        /// size.
         const NEEDS_DEFAULT_BUFFER = 1 << 13;
         /// The socket is connected to a peer on the node, and has a filter that drops all IP
         /// datagrams.
@@ -153,8 +157,8 @@ pub struct Slot {
     /// The value of [`forks::count`] when this process created the socket, or 0 if the socket may
     /// have been duplicated. See [`Slot::is_private`].
     created_at_fork_count: AtomicU32,
-    /// A bit for each supported option that the program has set. The mask is complete only while
-    /// the socket is private.
+    /// A bit for each option that the program has set, by its position in
+    /// `daemon_options::SUPPORTED`. The mask is complete only while the socket is private.
     pub options_set: AtomicU64,
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
@@ -164,8 +168,8 @@ pub struct Slot {
     /// Counts consecutive receives, so that the order of the kernel socket and the companion can be
     /// swapped regularly, and neither starves.
     pub receives_in_a_row: AtomicU32,
-    /// When the daemon may next be asked about this socket after a failed request, in seconds since
-    /// the epoch, or 0.
+    /// After a request about this socket has failed, the time at which the daemon may be asked
+    /// again, in seconds since the epoch. Otherwise 0.
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
     pub errors_checked_at: AtomicU64,
@@ -180,7 +184,8 @@ pub struct Slot {
     /// socket to the daemon. For a netlink socket, its pending request (see `names::netlink`). For
     /// a UDP socket, whether its peer is a name server (see `names::dns`).
     pub key: AtomicU64,
-    /// For a companion, the `SO_COOKIE` of its kernel socket.
+    /// For a companion, the `SO_COOKIE` of its kernel socket: the kernel's unique number for that
+    /// socket, by which the library detects that the descriptor has been reused.
     pub cookie: AtomicU64,
     /// For a companion, its reference count.
     pub reference_count: AtomicU32,
@@ -206,8 +211,9 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
     })
 }
 
-/// The descriptor that `fd` was first duplicated from, or `fd` itself. Programs register sockets
-/// through one duplicate of an epoll instance, and wait on another.
+/// The descriptor at the start of the chain of `dup` calls that produced `fd`, or `fd` itself if it
+/// is not a duplicate. This identifies an epoll instance, since programs register sockets through
+/// one duplicate of the instance, and wait on another.
 pub fn original_fd(fd: c_int) -> c_int {
     match slot(fd).map(|slot| slot.duplicate_of.load(Relaxed)) {
         Some(number @ 1..) => number - 1,
@@ -215,7 +221,7 @@ pub fn original_fd(fd: c_int) -> c_int {
     }
 }
 
-/// The entries in `range`, skipping chunks that have not been mapped.
+/// The descriptors in `range` with their slots, skipping chunks that have not been mapped.
 pub fn slots(range: std::ops::RangeInclusive<u32>) -> impl Iterator<Item = (c_int, &'static Slot)> {
     let (first, last) = (*range.start() as usize, *range.end() as usize);
     (first / SLOTS_PER_CHUNK..CHUNKS.min(last / SLOTS_PER_CHUNK + 1))
@@ -312,7 +318,8 @@ impl Slot {
         }
     }
 
-    /// Initialises the slot for a new descriptor.
+    /// Initialises the slot for a new descriptor. A call that is still using the old descriptor
+    /// then fails [`Socket::check_open`].
     pub fn reset(&self, state: State, local_flags: LocalFlags) {
         self.generation.fetch_add(1, SeqCst);
         self.clear_private();
@@ -334,6 +341,7 @@ impl Slot {
     }
 }
 
+/// A number that identifies the calling thread, and is never 0.
 pub fn this_thread() -> usize {
     // SAFETY: `pthread_self` takes no arguments, and cannot fail.
     unsafe { libc::pthread_self() as usize }
@@ -349,6 +357,8 @@ pub struct Socket<'call> {
 }
 
 impl Socket<'_> {
+    /// Finds the slot of `fd`. A descriptor that has no slot gives [`CallError::PassThrough`].
+    ///
     /// # Safety
     /// The program passed `fd` to the current call, and the result does not outlive that call. If
     /// `fd` is not open, or another thread closes it, system calls fail as the program's own would.
@@ -376,7 +386,7 @@ impl Socket<'_> {
         }
     }
 
-    /// Runs `change`, which modifies the descriptor, if it is still open. A `close` in another
+    /// If the descriptor is still open, runs `change`, which modifies it. A `close` in another
     /// thread waits until `change` returns, for up to about 100 ms.
     pub fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let (lock, thread) = (&self.slot.changed_by, this_thread());

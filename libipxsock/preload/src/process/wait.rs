@@ -19,18 +19,21 @@ use super::hidden::SingletonFd;
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// The signals whose handler may have changed. In these three sets, bit 0 is signal 1.
+/// The signals whose handler may have changed since [`handlers`] last read it. In these three sets,
+/// bit 0 is signal 1.
 static CHANGED: AtomicU64 = AtomicU64::new(0);
 /// The signals whose handler has `SA_RESTART`.
 static RESTARTING: AtomicU64 = AtomicU64::new(0);
 /// The signals whose handler lacks `SA_RESTART`.
 static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
 
-/// A signalfd that is never read, and the signals that make it readable.
+/// A signalfd that is polled but never read, so that each signal stays pending for its handler.
 static SIGNALS: SingletonFd = SingletonFd::new();
+/// The signals that make [`SIGNALS`] readable.
 static SIGNALS_WATCHED: AtomicU64 = AtomicU64::new(0);
 
-/// Synchronous signals, which do not arrive while a thread is blocked.
+/// Signals that a thread causes itself. They do not arrive while it waits in a system call, so
+/// their handlers are not tracked.
 const FAULTS: [c_int; 5] = [
     libc::SIGSEGV,
     libc::SIGBUS,
@@ -126,7 +129,8 @@ pub fn can_be_interrupted() -> bool {
     handlers().1 != 0
 }
 
-/// The signals whose handlers restart calls, and those whose handlers interrupt them.
+/// Returns [`RESTARTING`] and [`INTERRUPTING`], after updating them for the handlers that may have
+/// changed.
 fn handlers() -> (u64, u64) {
     for signal in members(CHANGED.swap(0, SeqCst)) {
         // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only reads.
@@ -154,15 +158,16 @@ fn members(set: u64) -> impl Iterator<Item = c_int> {
         .filter(move |signal| set >> (signal - 1) & 1 != 0)
 }
 
-/// Returns a signalfd that watches `signals`, and this thread's signal mask with `signals` added.
+/// Returns a signalfd that watches `signals`, and this thread's signal mask with `signals` added,
+/// for the caller to pass to `ppoll`. Returns `None` if no signalfd can be used.
 fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
     // SAFETY: all zeros is the empty `sigset_t`, and the calls write only to these locals. A
     // signalfd that has just been made has no other owner.
     unsafe {
         let [mut mask, mut pending, mut watched]: [sigset_t; 3] = std::mem::zeroed();
         libc::pthread_sigmask(libc::SIG_BLOCK, null_mut(), &mut mask);
-        // A pending signal that the thread has blocked itself would keep the signalfd readable for
-        // ever.
+        // A pending signal that the program has itself blocked in this thread would keep the
+        // signalfd readable for ever.
         if members(signals).any(|signal| libc::sigismember(&mask, signal) == 1) {
             libc::sigpending(&mut pending);
             if members(signals).any(|signal| libc::sigismember(&pending, signal) == 1) {
@@ -182,7 +187,8 @@ fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
             .filter(|_| SIGNALS_WATCHED.load(SeqCst) == signals)
         {
             Some(fd) => fd,
-            // A forked child shares the old signalfd, so create a new one instead of changing it.
+            // There is no signalfd for this set of signals. An existing one may be shared with a
+            // forked child, so create a new one instead of changing it.
             None => {
                 let new = checked(libc::signalfd(-1, &watched, libc::SFD_CLOEXEC)).ok()?;
                 let fd = SIGNALS.replace(OwnedFd::from_raw_fd(new).into()).ok()?;

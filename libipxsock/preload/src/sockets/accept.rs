@@ -1,6 +1,6 @@
 //! `accept`, on a listener that is only on the node, or on both the node and the kernel.
 //!
-//! The [crate root](crate) defines *node* and *pair*.
+//! The [crate root](crate) defines *node*, *pair* and *key*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -28,17 +28,17 @@ pub enum Accepted {
     Node(Descriptor, Address),
 }
 
-/// Takes a connection from a listener's pair without blocking. Returns `None` if the pair has hung
-/// up.
+/// Takes a connection from a listener's pair without blocking. `flags` are those of `accept4`.
+/// Returns `None` if the pair has hung up.
 fn from_pair(
     listener: Socket,
     pair_fd: BorrowedFd,
     key: SocketKey,
     flags: c_int,
 ) -> Result<Option<Accepted>> {
-    // If the process is at its descriptor limit, `recvmsg` would drop the connection. So test for a
-    // free number first, by calling `accept` on the pair. That always fails, but with `EMFILE` if
-    // no number is free.
+    // The connection arrives as a descriptor in an `SCM_RIGHTS` message. If the process is at its
+    // descriptor limit, `recvmsg` would drop that descriptor. So test for a free number first, by
+    // calling `accept` on the pair. That always fails, but with `EMFILE` if no number is free.
     if rustix::net::accept(pair_fd).map(Descriptor::from).err() == Some(rustix::io::Errno::MFILE) {
         return fail(libc::EMFILE);
     }
@@ -67,6 +67,8 @@ pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepte
     loop {
         match from_pair(listener, listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
+            // The program has shut the listener down. Any other hang-up means that the daemon has
+            // exited.
             Ok(None) if flags::load(listener.fd) & flags::READ_SHUT != 0 => {
                 return fail(libc::EINVAL);
             }
@@ -98,6 +100,8 @@ pub fn with_companion(
     })
 }
 
+/// Accepts from the companion without blocking. A companion that has hung up is removed, and the
+/// listener continues with its kernel socket.
 fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
     let companion = Companion::of(listener.slot).ok_or(WOULD_BLOCK)?;
     from_pair(listener, companion.fd(), companion.key(), flags)?.ok_or_else(|| {
@@ -129,8 +133,8 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
     }
 }
 
-/// The process in which a thread holds the lock, or 0. Storing the pid keeps a forked child from
-/// waiting for a thread of its parent.
+/// This process's id while one of its threads holds an [`AcceptLock`], and otherwise 0. A forked
+/// child finds its parent's id here, and so does not wait for a thread of its parent.
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the

@@ -56,7 +56,8 @@ pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
         .then_some(kernel)
 }
 
-/// Connects a kernel TCP socket to one of the node's peers. `failed_pair` comes from [`renew`].
+/// Connects a kernel TCP socket to one of the node's peers. `failed_pair` is the weak reference
+/// that [`renew`] returned, if this call follows a failed attempt.
 pub fn from_ip_socket(
     socket: Socket,
     kernel: KernelSocket,
@@ -64,7 +65,7 @@ pub fn from_ip_socket(
     failed_pair: Option<Descriptor>,
 ) -> Result<()> {
     // If the family is wrong or the socket is in use, let the kernel return its error. The kernel
-    // fails before it looks up a route to the address.
+    // detects both before it looks up a route, so it sends nothing to the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
         || unused_private_tcp(socket).is_none()
             && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, TCP_CLOSE)? != TCP_CLOSE
@@ -76,8 +77,8 @@ pub fn from_ip_socket(
     {
         return fail(libc::ENETUNREACH);
     }
-    // A socket in `TCP_CLOSE` that still has a companion is a listener that has been shut down.
-    // Linux 7.3 also gives `EINVAL` for such a listener.
+    // A socket in `TCP_CLOSE` that still has a companion is a listener that has been shut down. The
+    // kernel gives `EINVAL` for such a listener too, as of Linux 7.3.
     if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EINVAL);
     }
@@ -87,7 +88,8 @@ pub fn from_ip_socket(
 }
 
 /// Replaces a kernel socket by the pair of a new connection, whose [`flags`] start as
-/// `initial_flags`. Waits for the handshake if the socket is blocking.
+/// `initial_flags`. Waits for the handshake if the socket is blocking. `failed_pair` is as for
+/// [`from_ip_socket`].
 pub fn start(
     socket: Socket,
     local: Local,
@@ -174,7 +176,8 @@ pub fn start(
 
 /// The result of a blocking `connect` whose descriptor another thread has closed. As in the kernel,
 /// the attempt has continued, on a duplicate that the closing thread made. If the attempt has not
-/// finished, a signal ended the wait.
+/// finished, a signal ended the wait. The call then gives `EINTR` if any handler lacks
+/// `SA_RESTART`, and otherwise `error`, as a restarted call on the closed descriptor would.
 fn after_close(waiter: Option<Waiter>, error: CallError) -> Result<()> {
     let duplicate = waiter.as_ref().and_then(Waiter::duplicate).ok_or(error)?;
     match kernel::events(duplicate.fd, PollFlags::OUT) {
@@ -217,8 +220,8 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
 }
 
 /// Lets a socket connect again after its connection or attempt has ended. Usually a kernel socket
-/// replaces the pair at once. A failed pair that other holders may share is only marked, and
-/// [`renew`] replaces it later.
+/// replaces the pair at once. The exception is an IP socket that failed to connect and may have
+/// other holders. Its pair is only marked `MAY_RECONNECT`, and [`renew`] replaces it later.
 fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
     let is_ip = matches!(
         identify::metadata(socket)?.kind.remote(),
@@ -266,16 +269,16 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
 
 /// Puts the original kernel socket back in the place of the pair.
 fn restore_original(socket: Socket, original: Descriptor, state: State) -> Result<()> {
-    // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
+    // Disconnecting undoes the `shutdown` that told the socket's duplicates to fetch the pair.
     let _ = rustix::net::connect_unspec(&original);
     replace::replace(socket, original.as_fd(), state)
 }
 
 /// Replaces a pair by a new kernel socket with the same binding, and with `options`.
 ///
-/// Duplicates of the descriptor keep the old pair. To give them the new socket, the daemon would
-/// have to keep a copy of it. If the program then connected the socket over IP, that copy would keep
-/// the connection open after `close`.
+/// Duplicates of the descriptor keep the old pair. They cannot be given the new socket, because the
+/// daemon would have to keep a copy of it. If the program then connected the socket over IP, that
+/// copy would keep the connection open after `close`.
 fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {
         SocketKind::Outgoing { local, .. } => local,

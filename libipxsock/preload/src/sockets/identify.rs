@@ -6,7 +6,7 @@
 //! [companion](crate::sockets::companion) too. They fetch it from the daemon here, at their next
 //! call.
 //!
-//! The [crate root](crate) defines *pair* and *metadata*.
+//! The [crate root](crate) defines *pair*, *metadata* and *private*.
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -50,7 +50,8 @@ pub fn state_for_input(socket: Socket) -> State {
     }
 }
 
-/// Like [`state`], for a call that needs a UDP socket's peer, which another holder may have set.
+/// Like [`state`], for a call that needs a UDP socket's peer. Another holder may have connected the
+/// socket, so a UDP socket that is not private gets a companion first.
 pub fn state_for_peer(socket: Socket) -> State {
     match socket.slot.is_private() {
         true => state(socket),
@@ -58,7 +59,8 @@ pub fn state_for_peer(socket: Socket) -> State {
     }
 }
 
-/// Returns the state that `resolve` gives, where `resolve` is [`state`] or a variant of it.
+/// Returns the state that `resolve` gives, for `read`, `write`, `poll` and other calls that
+/// programs also make on files. `resolve` is [`state`] or a variant of it.
 ///
 /// A seccomp filter might forbid the system calls that `resolve` makes. So under a filter the
 /// descriptor is treated as unmanaged, even if it is a TCP pair, on which plain `read` and `write`
@@ -95,6 +97,7 @@ pub fn metadata(socket: Socket) -> Result<SocketMetadata> {
     metadata.inspect_err(|_| socket.slot.reset(State::Unknown, LocalFlags::empty()))
 }
 
+/// The state in which the table records a pair of this kind.
 fn state_of_pair(kind: SocketKind) -> State {
     match (kind, kind.remote()) {
         // The `ipxsock` crate manages its own sockets.

@@ -30,8 +30,9 @@ pub fn init_socket_slot(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
     }
 }
 
-/// Whether a child of `vfork`, which shares the table, would harm its parent by recording a close
-/// in this slot. If not, the `getpid` that detects such a child can be skipped.
+/// Whether recording a close in this slot would lose state or close a companion. A child of `vfork`
+/// shares its parent's table, and must not do that to the parent. For any other slot, the `getpid`
+/// that detects such a child can be skipped.
 fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
@@ -68,11 +69,13 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         .flatten()
         .all(|slot| slot.state() == State::Unmanaged);
     original.clear_private();
+    // A child of `vfork` must leave its parent's slots alone.
     if !is_all_unmanaged && forks::shares_parents_memory() {
         return duplicate();
     }
     let fd = match to.zip(target) {
-        // If `from` is not open, the call fails and closes nothing.
+        // The call closes `to`, unless `from` is not open, in which case it fails. Unmanaged slots
+        // have nothing to lose, so they skip the system call that checks `from`.
         Some((to, target)) if is_all_unmanaged || hidden::file_at(from).is_some() => {
             if hidden::is_hidden(to) {
                 companion::remove_owner_of(to);
@@ -88,6 +91,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
 /// Initialises the slot of `fd`, a new duplicate of `from`, whose slot is `original`.
 fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
+        // The duplicate has no companion until `give_to_duplicate` below succeeds.
         State::ListenerWithCompanion => State::KernelTcp,
         State::UdpWithCompanion => State::KernelUdp,
         State::Hidden => State::Unmanaged,

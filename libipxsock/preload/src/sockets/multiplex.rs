@@ -42,16 +42,16 @@ pub fn prefers_node(slot: &Slot) -> bool {
     slot.has(LocalFlags::NODE_FIRST)
 }
 
-/// Records which side had input. If nothing was consumed, as in a peek, that does not count towards
-/// flipping the order, so the following receive gets the same datagram.
+/// Records which side had input. An attempt that consumed nothing, such as a peek, does not count
+/// towards flipping the order, so the following receive gets the same datagram.
 pub fn record_source(slot: &Slot, was_node: bool, consumed_nothing: bool) {
     slot.set_flags(LocalFlags::NODE_FIRST, was_node);
     slot.receives_in_a_row
         .fetch_add((!consumed_nothing).into(), Relaxed);
 }
 
-/// Calls `attempt` on each side until one has input. Blocks between rounds, unless the socket or
-/// `call_flags` forbid that.
+/// Calls `attempt`, which must not block, on each side until one has input. Blocks between rounds,
+/// unless the socket or `call_flags` forbid that.
 pub fn take<T>(
     socket: Socket,
     call_flags: c_int,
@@ -69,12 +69,14 @@ pub fn take<T>(
     )
 }
 
+/// The blocking part of [`take`]: waits for either side to become ready, tries both, and repeats.
 fn wait_and_take<T>(
     socket: Socket,
     call_flags: c_int,
     wait: &Wait,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
+    // Once set, this is waited on instead of the kernel socket: see `watch_edges`.
     let mut edge_epoll: Option<Descriptor> = None;
     loop {
         // If the companion was lost with its daemon, get a new one from the next daemon.

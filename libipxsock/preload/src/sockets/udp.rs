@@ -29,8 +29,8 @@ use crate::sys::result::{CallError, Result, checked, fail};
 pub const UDP_CORK: c_int = 1;
 const UDP_SEGMENT: c_int = 103;
 
-/// A cache of stand-ins that are known to be leased, so that not every datagram needs a request to
-/// the daemon.
+/// A cache of IPv4 stand-ins that the daemon is known to have assigned to a host, so that not every
+/// datagram needs a request to the daemon.
 static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
 /// Binds the socket's port on the node too, and connects it there if `peer` is given.
@@ -118,9 +118,10 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // The `sets_peer` header keeps later datagrams from overtaking the request to connect. The
-        // header is not needed if the pair's send buffer is full, since the daemon then handles the
-        // request first. Nor is it needed if the socket is shut down.
+        // The request to connect travels on the control connection, so later datagrams could
+        // overtake it. This message therefore names the peer on the pair too. The message is not
+        // needed if the pair's send buffer is full, since the daemon then handles the request
+        // first. Nor is it needed if the socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -239,11 +240,13 @@ fn is_on_node(socket: Socket) -> bool {
     }
 }
 
-/// Sends a message that has no address, if the socket is connected through the node.
+/// Sends a message that has no address, if the socket is connected through the node, or if the
+/// message continues a corked datagram for the node.
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(LocalFlags::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;
         let is_connected = match socket.slot.is_private() {
+            // The drop filter is attached exactly while the socket is connected through the node.
             true => socket.slot.has(LocalFlags::FILTERED),
             false => flags::load(companion.fd()) & flags::CONNECTED != 0,
         };
@@ -281,6 +284,7 @@ fn send(
         .control_messages()
         .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
     .and_then(|(_, data)| Some(u16::from_ne_bytes(*data.first_chunk()?).into()));
+    // A size of 0 means one datagram. `max(1)` makes the loop run once for an empty datagram.
     let segment_size = match size_in_message.unwrap_or_else(|| option(UDP_SEGMENT)) {
         0 => len.max(1),
         segment_size => segment_size,
@@ -293,8 +297,8 @@ fn send(
             start..len.min(start + segment_size),
             call_flags,
         ) {
-            // The kernel never reports a partial send of segments. Treat the remaining segments as
-            // lost in the network.
+            // The kernel's UDP never reports a partial send of segments, so neither does this.
+            // Treat the remaining segments as lost in the network.
             Err(WOULD_BLOCK) if start > 0 => break,
             sent => sent?,
         }
@@ -384,6 +388,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
     })
 }
 
+/// Receives a datagram from the node. A companion that has hung up is removed, and the socket
+/// continues with only the kernel's datagrams.
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     // Checking that the descriptor is still the same socket costs a system call, so in a burst the
     // check is made only once a millisecond.

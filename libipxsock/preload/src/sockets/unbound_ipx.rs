@@ -1,4 +1,5 @@
-//! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet.
+//! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet. It is called *unbound*
+//! even after `bind`, which only records the port, until it listens or connects.
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
 //! usual. The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has
@@ -34,7 +35,8 @@ pub struct UnboundIpx {
     pub transport: Transport,
     /// The socket's family is `AF_UNSPEC`, and not `AF_IPX`.
     pub is_unspec: bool,
-    /// The index of the link whose address the socket is bound to, or `None` for all links.
+    /// The index of the node's link (its network interface) whose address the socket is bound to,
+    /// or `None` for all links.
     pub link: Option<u8>,
     /// The port, or 0 until the socket is bound.
     pub port: u16,

@@ -98,6 +98,7 @@ pub struct KernelSocket {
 }
 
 impl KernelSocket {
+    /// Queries the kernel about `fd`. Anything but an IP socket gives [`CallError::PassThrough`].
     pub fn of(fd: BorrowedFd) -> Result<Self> {
         let name = rustix::net::getsockname(fd).map_err(|_| CallError::PassThrough)?;
         let address = SocketAddr::try_from(name).map_err(|_| CallError::PassThrough)?;
@@ -106,7 +107,8 @@ impl KernelSocket {
             int_option(fd, SOL_SOCKET, libc::SO_PROTOCOL)?,
         ) {
             (libc::SOCK_RAW, _) => libc::IPPROTO_RAW,
-            // Multipath TCP falls back to plain TCP when the peer does not support it.
+            // Multipath TCP falls back to plain TCP when the peer does not support it, so the
+            // library may treat such a socket as plain TCP.
             (_, libc::IPPROTO_MPTCP) => libc::IPPROTO_TCP,
             (_, protocol) => protocol,
         };

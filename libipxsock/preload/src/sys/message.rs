@@ -115,7 +115,8 @@ impl<'a> Outgoing<'a> {
         })
     }
 
-    /// Sends `header` followed by the bytes of the data in `range`, as one message.
+    /// Sends one message that consists of `header` and the bytes at `range` of the data. `range`
+    /// counts across all the buffers.
     pub fn send_with_header(
         &self,
         fd: BorrowedFd,
@@ -143,6 +144,8 @@ impl<'a> Outgoing<'a> {
 /// The buffers into which the program is receiving.
 pub struct Incoming<'a> {
     message: &'a mut msghdr,
+    /// The sizes of the address and control buffers. They are saved here, because a receive
+    /// overwrites them in `message` with the lengths used.
     name_capacity: libc::socklen_t,
     control_capacity: usize,
 }
@@ -273,6 +276,7 @@ impl<'a> Incoming<'a> {
         self.set_raw_name(&sockaddr::bytes(address, packet_type))
     }
 
+    /// Reports a source address that is already encoded as a `sockaddr`.
     pub fn set_raw_name(&mut self, name: &[u8]) -> Result<()> {
         if !self.wants_name() {
             return Ok(());

@@ -22,7 +22,8 @@ fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
     slot.load(Relaxed)
 }
 
-/// The address of `__libc_single_threaded`, which glibc has had since 2.32.
+/// The address of `__libc_single_threaded`, a flag that is non-zero while the process is known to
+/// have only one thread. `None` before glibc 2.32.
 pub fn single_threaded_flag() -> Option<std::ptr::NonNull<c_char>> {
     std::ptr::NonNull::new(SINGLE_THREADED.load(Relaxed).cast())
 }

@@ -41,6 +41,7 @@ impl Sockaddr<'_> {
     /// Parses an IPv4 or IPv6 address. The scope id is ignored, because no address on the node has
     /// one.
     pub fn ip(self) -> Option<SocketAddr> {
+        // The port is at byte 2 in both families. The address is at byte 4 in IPv4, and 8 in IPv6.
         let port = u16::from_be_bytes(self.field(2)?);
         match self.family()? {
             libc::AF_INET if self.0.len() >= size_of::<sockaddr_in>() => {
@@ -51,8 +52,9 @@ impl Sockaddr<'_> {
         }
     }
 
-    /// Parses the endpoint, and the packet type for the IPX header, for an `AF_IPX` or `AF_UNSPEC`
-    /// socket.
+    /// Parses an address that was given to an `AF_IPX` or `AF_UNSPEC` socket. Returns the endpoint
+    /// and the packet type for the IPX header. A `sockaddr_in` is accepted too, with the packet
+    /// type 0.
     pub fn af_ipx(self) -> Result<(Endpoint, u8)> {
         match (self.family(), self.ip(), self.field(0)) {
             (_, Some(SocketAddr::V4(address)), _) => {
@@ -96,7 +98,7 @@ pub fn ip_bytes(address: SocketAddr) -> ArrayVec<u8, { size_of::<sockaddr_in6>()
     fields.into_iter().flatten().copied().collect()
 }
 
-/// Any address as the `sockaddr` of its family.
+/// Any address as the `sockaddr` of its family. `packet_type` is used only in a `sockaddr_ipx`.
 pub fn bytes(address: Address, packet_type: u8) -> ArrayVec<u8, { size_of::<sockaddr_in6>() }> {
     match address {
         Address::Ip(address) => ip_bytes(address),

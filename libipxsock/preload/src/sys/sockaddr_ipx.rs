@@ -12,6 +12,7 @@ pub struct SockaddrIpx {
     network: [u8; 4],
     /// The node address, which on Ethernet is the MAC address.
     node: [u8; 6],
+    /// The byte in the IPX header that says what kind of data follows.
     pub packet_type: u8,
     /// In `SIOCSIFADDR`, whether to add or remove the interface. Otherwise 0.
     pub action: u8,
@@ -33,8 +34,9 @@ impl SockaddrIpx {
         u16::from_be_bytes(self.port)
     }
 
-    /// In `SIOCSIFADDR`, the kind of interface: ordinary, primary or internal. That ioctl stores
-    /// the kind in the port field, in the host's byte order.
+    /// In `SIOCSIFADDR`, the kind of interface: ordinary, primary (the default one) or internal (a
+    /// router's virtual network). That ioctl stores the kind in the port field, in the host's byte
+    /// order.
     pub fn special(&self) -> u16 {
         u16::from_ne_bytes(self.port)
     }

@@ -22,6 +22,7 @@ pub(super) enum Lookup {
     At { fd: c_int, flags: c_int },
 }
 
+/// An executable file, with a path that stays valid after `exec`.
 pub(super) struct File {
     pub path: SmallString,
     /// The descriptor that `path` refers to, if `path` is in `/proc/self/fd`. It is a duplicate
@@ -51,6 +52,7 @@ impl File {
         })
     }
 
+    /// Searches `PATH` as `execvp` does.
     fn search(name: &CStr) -> Option<Self> {
         // SAFETY: `getenv` takes a C string, and returns one or null.
         let list =
@@ -68,6 +70,8 @@ impl File {
             .find(|file| is_executable(&file.path))
     }
 
+    /// Finds the file as `execveat` does. A name that is relative to `fd` becomes a path in
+    /// `/proc/self/fd`.
     fn at(fd: c_int, name: &CStr, flags: c_int) -> Option<Self> {
         let ignores_fd = fd == libc::AT_FDCWD || name.to_bytes().starts_with(b"/");
         let fd = match fd {

@@ -7,7 +7,9 @@
 //!   connect the program to the node, and then executes the program in the same process.
 //!
 //! `exec` may be called after `vfork`, or on a signal handler's small stack. So only `system` and
-//! `popen` allocate, and no buffer on the stack is large. Start reading at [`start()`].
+//! `popen` allocate, and no buffer on the stack is large. Start reading at [`start()`]. `file`
+//! finds the executable, `shell` has `system` and `popen`, and `variadic` has `execl` and its
+//! relatives.
 //!
 //! The [crate root](crate) defines *node*.
 
@@ -59,8 +61,9 @@ unsafe extern "C" fn execvp(name: *const c_char, argv: RawStrings) -> c_int {
     unsafe { execvpe(name, argv, StringArray::environ()) }
 }
 
-/// This makes the system call itself, because glibc has had the function only since 2.34. The
-/// kernel ignores `fd` if `path` is replaced by the path of `ipx`, which is absolute.
+/// This makes the system call itself, because glibc has had the function only since 2.34. If
+/// `start` substitutes the path of `ipx` for `path`, `fd` does no harm, because the kernel ignores
+/// it for an absolute path.
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn execveat(
     fd: c_int,

@@ -9,7 +9,8 @@ use crate::sys::real;
 use crate::sys::string_array::StringArray;
 
 /// If the process's environment has lost the variables of `ipx run`, returns a command that sets
-/// them and then runs `command` in a second shell, which therefore loads the library.
+/// them and then runs `command` in a second shell, which therefore loads the library. In any case,
+/// records that a new process is about to inherit descriptors.
 ///
 /// # Safety
 /// `command` is null or a C string.

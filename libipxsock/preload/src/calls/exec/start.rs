@@ -31,6 +31,7 @@ pub(super) unsafe fn start(
     forks::record_new_process();
     // SAFETY: the caller meets this function's safety requirements.
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
+    // Returns `None` if the program's call is to be made unchanged.
     let start_with_changes = || {
         let mut environment = ChildEnvironment::new(given)?;
         let can_use_ipx_run = || arguments.iter().len() > 0 && is_executable(environment.ipx());
@@ -54,9 +55,9 @@ pub(super) unsafe fn start(
         .unwrap_or_else(|| call(name, argv, envp))
 }
 
-/// Finds the program's file, if the library cannot serve that program, for example because it is
-/// statically linked. This is not inlined, so that its stack space is free again when the `exec` is
-/// made.
+/// Returns the program's file if the library cannot serve that program, for example because it is
+/// statically linked. Otherwise returns `None`. This is not inlined, so that its stack space is
+/// free again when the `exec` is made.
 ///
 /// # Safety
 /// `name` is null or a C string.

@@ -43,6 +43,7 @@ pub fn is_request_option(level: c_int, name: c_int) -> bool {
 
 /// Records in the companion's flags which control messages a UDP socket has requested.
 pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
+    // The table has seen every option that was set on this socket, and none asked for a message.
     if socket.slot.is_private() && !socket.slot.has(LocalFlags::UDP_OPTIONS) {
         return;
     }
@@ -51,7 +52,8 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Appends the `requested` control messages, for a datagram that arrived at `local`.
+/// Appends the control messages for a datagram that arrived at `local`. `requested` has a bit for
+/// each position in [`OPTIONS`].
 pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
     let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
     let interface = INTERFACE_INDEX.to_ne_bytes();

@@ -6,7 +6,9 @@
 //! which carries no data. The daemon holds the read end, whose hang-up tells the daemon that the
 //! socket may have closed. Each duplicate of the socket has its own duplicates of both.
 //!
-//! [`server`] decides when a socket gets a companion.
+//! [`server`] decides when a socket gets a companion, and `ports` finds TCP ports for it.
+//! [`ancillary`] generates the control messages of its datagrams. [`waiters`] handles a `close`
+//! while another thread is blocked on the socket.
 //!
 //! The [crate root](crate) defines *node*, *pair*, *hidden* and *slot*.
 
@@ -36,8 +38,8 @@ use crate::process::hidden;
 use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::sys::result::{CallError, Result};
 
-/// The highest descriptor that has ever had a companion, or -1. Such a descriptor is the
-/// companion's *owner*.
+/// A descriptor that has a companion is that companion's *owner*. This is the highest number that
+/// an owner has ever had, or -1. It limits searches of the table.
 static HIGHEST_OWNER: AtomicI32 = AtomicI32::new(-1);
 
 /// A Bloom filter of the `data` values of companions' epoll registrations. It lets `epoll_wait`
@@ -53,6 +55,7 @@ pub struct Companion {
 }
 
 impl Companion {
+    /// Takes a reference to the companion of the socket whose slot is `slot`, if it has one.
     pub fn of(slot: &Slot) -> Option<Self> {
         let companion_fd = number(slot)?;
         let entry = table::slot(companion_fd)?;
@@ -61,7 +64,8 @@ impl Companion {
             .reference_count
             .fetch_update(SeqCst, SeqCst, one_more)
             .ok()?;
-        // Another companion may have taken the number meanwhile.
+        // The companion may have closed before the count was raised, and another companion may have
+        // reused its descriptor number. So check that the socket still points to it.
         Some(Self {
             companion_fd,
             entry,
@@ -87,6 +91,7 @@ impl Companion {
         unsafe { BorrowedFd::borrow_raw(self.entry.related_fd.load(SeqCst)) }
     }
 
+    /// The key that identifies the companion in requests to the daemon.
     pub fn key(&self) -> SocketKey {
         SocketKey(self.entry.key.load(SeqCst))
     }
@@ -128,7 +133,8 @@ pub fn reset_reference_counts() {
     }
 }
 
-/// The word and bit of [`REGISTERED`] for `data`. The index is the top 10 bits of a Fibonacci hash.
+/// The word and bit of [`REGISTERED`] for `data`. The filter has 1,024 bits, so the index is the
+/// top 10 bits of a Fibonacci hash.
 fn bit_for(data: u64) -> (&'static AtomicU64, u64) {
     let hash = data.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54;
     (&REGISTERED[hash as usize / 64], 1 << (hash % 64))
@@ -145,8 +151,8 @@ pub fn may_be_registered(data: u64) -> bool {
     word.load(SeqCst) & bit != 0
 }
 
-/// The number of a socket's companion, to wait on. If the companion closes meanwhile, the wait
-/// merely ends early.
+/// The descriptor number of a socket's companion, to wait on. This takes no reference. If the
+/// companion closes meanwhile, the wait merely ends early.
 pub fn number(slot: &Slot) -> Option<c_int> {
     slot.state()
         .has_companion()
@@ -162,8 +168,9 @@ pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
     .filter(|(_, slot)| slot.state().has_companion())
 }
 
-/// Configures the companion of `socket` as `spec` says, creating it if necessary. A suspended
-/// daemon applies the change when it resumes.
+/// Configures the companion of `socket` as `spec` says, creating it if necessary. `state` is
+/// `ListenerWithCompanion` or `UdpWithCompanion`, for the socket's slot. A suspended daemon applies
+/// the change when it resumes.
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let result = change_or_open(socket, state, spec);
@@ -176,6 +183,8 @@ pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     result
 }
 
+/// Opens a companion with `spec`. If the socket has one already, in this process or another, asks
+/// the daemon to change that companion to `spec`.
 fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let existing = Companion::checked(socket);
     if existing.is_none() && find_or_open(socket, state, spec)? == Origin::Opened {
@@ -187,8 +196,8 @@ fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         spec,
     };
     match request(socket, &change, Attachments::default()) {
-        // The daemon has restarted and does not know the companion, because the program has no
-        // keeper process that restored it.
+        // The daemon has restarted, and does not know the companion. That happens if the program
+        // has no keeper, the process that restores its servers after a restart.
         Err(CallError::Errno(libc::ENOTCONN)) => {
             remove(socket.slot);
             find_or_open(socket, state, spec).map(drop)
@@ -267,7 +276,8 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
 }
 
 /// Sends a request about `socket`. If the daemon refuses a port under 1024, repeats the request
-/// with the bound kernel socket, as proof that the kernel allows that port.
+/// with the bound kernel socket, as proof that the kernel allows that port. A timeout counts as
+/// success, because the daemon will still act on the request.
 fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
     let exchange = |attachments| daemon::exchange(request, attachments, ReplyWait::Short);
     let answer = match exchange(attachments) {
@@ -336,6 +346,8 @@ pub fn remove(slot: &Slot) {
     if is_removed_by_this_call {
         slot.clear_private();
         epoll::deregister_companion_from_all(slot, companion.companion_fd);
+        // Release the socket's own reference. The companion closes when the last `Companion` is
+        // dropped, which is usually the one above.
         companion.entry.reference_count.fetch_sub(1, SeqCst);
     }
 }

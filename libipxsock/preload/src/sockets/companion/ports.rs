@@ -38,8 +38,10 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
     };
     match port {
         0 => take_any_port(fd, kernel_bind),
-        // The daemon may still hold the kernel socket of a connection that was just closed. The
-        // daemon closes that socket before it answers our request, so try again afterwards.
+        // With address reuse, the kernel's `bind` is tried first. It can fail merely because the
+        // daemon still holds the kernel socket of a connection that was just closed. The daemon
+        // closes that socket before it answers whether the port is free, so try again after that
+        // answer.
         _ if may_reuse() => kernel_bind().or_else(|error| match error {
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),
@@ -60,7 +62,8 @@ pub fn take_any_port(fd: BorrowedFd, call: impl Fn() -> Result<()>) -> Result<()
         if port == 0 || is_free_on_the_node(port, true) {
             return Ok(());
         }
-        // Release the port. Shutting down a listener frees a port that the kernel chose.
+        // Release the port. There is no call that undoes `bind`, but shutting down a listener frees
+        // a port that the kernel chose, so listen first.
         rustix::net::listen(fd, 0)?;
         rustix::net::shutdown(fd, Shutdown::Read)?;
     }

@@ -96,6 +96,8 @@ pub fn record_family(socket: Socket, kernel: &KernelSocket) {
         .set_flags(LocalFlags::NO_IPV4, kernel.v6_only || is_bound_to_ipv6);
 }
 
+/// Binds a UDP socket both in the kernel and on the node. `wanted` describes the socket as it will
+/// be after the `bind`.
 fn bind_udp(
     socket: Socket,
     wanted: KernelSocket,
@@ -126,7 +128,8 @@ fn bind_udp(
     }
 }
 
-/// Lets the kernel choose ephemeral ports until one is free on the node too.
+/// Lets the kernel choose ephemeral ports until one is free on the node too, and binds that port on
+/// the node. With `peer`, the companion is also connected to that peer.
 pub fn bind_any_udp_port(
     socket: Socket,
     kernel_bind: impl Fn() -> Result<()>,
@@ -210,7 +213,7 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
 }
 
 /// Records that the socket got no companion. After a permanent error the library leaves the socket
-/// to the kernel, and after any other error it tries again later.
+/// to the kernel. After any other error, a later call asks the daemon again.
 fn record_refusal(socket: Socket, error: CallError) {
     let slot = socket.slot;
     match error {
@@ -232,6 +235,8 @@ pub fn retry_later(socket: Socket) {
 /// Whether the daemon may be asked about the socket now.
 pub fn may_retry(socket: Socket) -> bool {
     let retry_at = socket.slot.retry_at.load(Relaxed);
+    // Only the second in which the request failed is excluded. The test is for equality, so that
+    // setting the clock back cannot delay the retry.
     retry_at == 0 || retry_at != daemon::seconds() + 1
 }
 
@@ -254,9 +259,9 @@ pub fn synchronize_listener(socket: Socket) {
     }
 }
 
-/// Gives a companion to a UDP socket that is about to be read, in case another holder or thread
-/// binds it or sends to the node. Until then the companion is idle ([`Spec::Idle`]): it has no port
-/// on the node, but a blocking call can already wait on it.
+/// Gives a companion to a UDP socket that is about to be read, because another holder or thread may
+/// bind the socket or send to the node, or may have done so. For an unbound socket the companion is
+/// idle ([`Spec::Idle`]): it has no port on the node, but a blocking call can already wait on it.
 #[inline(never)]
 pub fn synchronize_udp(socket: Socket) {
     let find = || {
@@ -283,6 +288,8 @@ pub fn synchronize_udp(socket: Socket) {
 pub fn stop_listening(socket: Socket) {
     let _ = companion::set(socket, State::ListenerWithCompanion, Spec::Idle);
     if let Some(companion) = Companion::of(socket.slot) {
+        // Each queued message carries a connection's descriptor. Reading the message without a
+        // control buffer closes that descriptor, which resets the connection.
         let flags = rustix::net::RecvFlags::DONTWAIT;
         while matches!(
             rustix::net::recv(companion.fd(), &mut [0], flags),

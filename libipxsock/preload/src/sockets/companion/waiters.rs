@@ -15,13 +15,14 @@ use crate::process::{forks, hidden};
 use crate::sockets::companion::{self, Companion};
 use crate::sys::result::Result;
 
-/// One slot for each blocked thread. A thread that finds no free slot gets `EBADF` if its socket is
-/// closed.
+/// One slot for each blocked thread. These are unrelated to the slots of the descriptor table. A
+/// thread that finds no free slot gets `EBADF` if its socket is closed.
 static WAIT_SLOTS: [WaitSlot; 64] = [const { WaitSlot::new() }; 64];
 
 struct WaitSlot {
     /// The waiting thread, or 0 if the slot is free.
     thread: AtomicUsize,
+    /// The descriptor on which the thread is blocked, or -1.
     fd: AtomicI32,
     /// The duplicate with which the thread continues, or 0.
     duplicate: AtomicI32,
@@ -102,7 +103,8 @@ pub fn provide_duplicates(socket: Socket) {
             return;
         };
         wait_slot.duplicate.store(fd, SeqCst);
-        // The thread may have stopped waiting meanwhile.
+        // If the thread has stopped waiting meanwhile, take the duplicate back and close it, unless
+        // the thread has already done that.
         if wait_slot
             .fd
             .compare_exchange(socket.number(), -1, SeqCst, SeqCst)
@@ -117,6 +119,7 @@ pub fn provide_duplicates(socket: Socket) {
     }
 }
 
+/// Duplicates `socket` and its companion, if it has one, and returns the new descriptor.
 fn make_duplicate(socket: Socket) -> Result<c_int> {
     let fd = hidden::duplicate(socket.fd)?.into_raw();
     table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, socket.slot.local_flags()));
@@ -128,6 +131,8 @@ fn make_duplicate(socket: Socket) -> Result<c_int> {
 
 fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
+        // The companion's closing makes the daemon check whether the socket still exists. So keep
+        // the companion open until the duplicate is closed.
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.record_close();

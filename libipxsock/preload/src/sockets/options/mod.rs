@@ -1,7 +1,7 @@
 //! `setsockopt` and `getsockopt` on a socket that is a pair.
 //!
-//! The daemon stores the values. A temporary kernel socket validates most values that are set, and
-//! supplies the defaults of the options that were never set.
+//! The daemon stores the values. A temporary kernel socket, the *template socket*, validates most
+//! values that are set, and supplies the defaults of the options that were never set.
 //!
 //! The [crate root](crate) defines *pair* and *SPX*.
 
@@ -61,7 +61,7 @@ pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()
 }
 
 /// Sets an option. `bytes` is the start of its value, and `set_on` makes the program's original
-/// call on another socket.
+/// call on the descriptor that it is given.
 pub fn set(
     socket: Socket,
     metadata: SocketMetadata,
@@ -120,11 +120,13 @@ pub fn set(
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // Wait for the answer to `SO_LINGER`. A `close` reaches the daemon through the pair, and could
-    // otherwise overtake the option. Another program's `bind` could overtake `SO_REUSEADDR` in the
-    // same way.
+    // Wait for the answer to these three options. A `close` reaches the daemon through the pair and
+    // not the control connection, so it could otherwise overtake `SO_LINGER`. Another program's
+    // `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`.
     let _ = match (option.level, option.name) {
         (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT) => {
+            // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from
+            // `shutdown`.
             let probe = pair::probe_for(&[option]);
             let attachments = Attachments::default()
                 .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
@@ -192,6 +194,7 @@ fn packet_options(metadata: SocketMetadata, level: c_int) -> Option<Value> {
         ),
         _ => return None,
     };
+    // A `cmsghdr` (length, level and type), then the data, padded to a whole number of words.
     let len = size_of::<libc::cmsghdr>() + data.len();
     let header = len
         .to_ne_bytes()
@@ -214,6 +217,8 @@ pub fn info(socket: SocketKey) -> Option<StreamInfo> {
     }
 }
 
+/// The value of an option that the daemon stores or measures, in the form that `getsockopt`
+/// returns. `None` if the daemon has no value for it.
 fn value_from_daemon(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
     let stored = || {
         let options = daemon::stored_options(socket);
@@ -236,6 +241,7 @@ fn value_from_daemon(socket: SocketKey, level: c_int, name: c_int) -> Option<Val
                 .collect()
         }
         (SOL_SOCKET, libc::SO_LINGER) => ints(&daemon_options::linger(stored()?)),
+        // The kernel reports twice the size that was set.
         _ if daemon_options::is_buffer(level, name) => ints(&[stored()?.saturating_mul(2)]),
         _ => ints(&[stored()?]),
     })

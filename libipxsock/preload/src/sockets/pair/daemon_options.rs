@@ -1,7 +1,7 @@
 //! The socket options that the daemon stores, and how to read them from a kernel socket that is
 //! about to be replaced.
 //!
-//! The [crate root](crate) defines *node*, *pair* and *holder*.
+//! The [crate root](crate) defines *node*, *pair*, *holder* and *private*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -69,8 +69,8 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_IPV6, libc::IPV6_RECVERR),
 ];
 
-/// The bits for `SO_SNDBUF` and `SO_RCVBUF`. They are the same in a mask of positions in
-/// [`SUPPORTED`] and in `SO_BUF_LOCK`.
+/// The bits for `SO_SNDBUF` and `SO_RCVBUF`. These options come first in [`SUPPORTED`], so they
+/// have the same two bits in a mask of its positions as in the value of `SO_BUF_LOCK`.
 const BUFFERS: u64 = 0b11;
 
 fn position(level: c_int, name: c_int) -> Option<usize> {
@@ -109,8 +109,8 @@ pub fn record_option(slot: &Slot, level: c_int, name: c_int) {
 }
 
 /// Reads one option of a kernel socket, in the form that the daemon stores, which is a single
-/// integer. `SO_LINGER` is -1 when it is off, and `TCP_CONGESTION` is an index in
-/// `SocketOption::ALGORITHMS`.
+/// integer. `SO_LINGER` is -1 when it is off, `TCP_MAXSEG` is 0 when it is unset, and
+/// `TCP_CONGESTION` is an index in `SocketOption::ALGORITHMS`.
 pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
     let value = match (level, name) {
         (SOL_SOCKET, libc::SO_LINGER) => match option(fd, level, name, [0, 0])? {
@@ -133,8 +133,9 @@ pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
 /// Reads the options that the program may have set on a kernel socket.
 pub fn of(socket: Socket) -> SocketOptions {
     let seen = socket.slot.options_set.load(Relaxed);
-    // Another holder may have set any option, so read them all. The buffer sizes are the exception:
-    // they are read only if they were set, or the kernel's defaults would be copied.
+    // If the socket is not private, another holder may have set any option, so read them all. The
+    // exception is a buffer size that nobody has set: the kernel's default would be stored as if
+    // the program had chosen it.
     let set = match socket.slot.is_private() {
         true => seen,
         false => {
@@ -157,7 +158,8 @@ pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
             (IPPROTO_TCP, libc::TCP_CONGESTION) => {
                 set_option(fd, level, name, algorithm_name(value))
             }
-            // An unbound `AF_IPX` socket keeps its state in this option.
+            // An unbound `AF_IPX` socket keeps its state in this option, which must not be
+            // overwritten.
             (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => continue,
             _ => set_option(fd, level, name, value),
         };

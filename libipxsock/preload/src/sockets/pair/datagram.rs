@@ -1,7 +1,7 @@
 //! Reads datagrams from a pair. Each is preceded by a [`Header`], which carries its addresses or an
 //! error.
 //!
-//! The [crate root](crate) defines *pair*.
+//! The [crate root](crate) defines *pair* and *key*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -34,7 +34,7 @@ pub fn receive(
     match Header::parse(key, &bytes).ok_or(CallError::Errno(libc::EPROTO))? {
         (header @ Header { errno: 0, .. }, _) => Ok(Some((header, len))),
         (Header { errno, .. }, _) => {
-            // An error is reported once, even to a peek.
+            // An error is reported only once, so even a peek must consume it.
             if call_flags & libc::MSG_PEEK != 0 {
                 take_error(pair_fd, key);
             }

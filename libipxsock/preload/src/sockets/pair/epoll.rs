@@ -26,7 +26,8 @@ const MIRRORED: c_int = libc::EPOLLIN
     | libc::EPOLLEXCLUSIVE
     | libc::EPOLLWAKEUP;
 
-/// Marks a registration that has fired under `EPOLLONESHOT`. Bit 27 is unused by the kernel.
+/// The `events` that mark a registration as having fired under `EPOLLONESHOT`. They ask for no
+/// event. Bit 27, which means nothing to programs, distinguishes them from a program's own value.
 pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
 /// Calls libc's `epoll_ctl`.
@@ -90,7 +91,7 @@ pub fn record_registration(slot: &Slot, epoll: c_int, event: Option<epoll_event>
 /// the new one.
 pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) -> Result<()> {
     // A removal fails if the instance was closed, or if another process has already moved the
-    // registration.
+    // registration. Only registrations that were removed are added again.
     let mut removed = [false; MAX_REGISTRATIONS];
     for (registration, is_removed) in slot.registrations().zip(&mut removed) {
         *is_removed = load_registration(registration)
@@ -122,8 +123,8 @@ pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut ev
     }
 }
 
-/// The registrations that this process maintains. A child leaves its parent's registrations alone,
-/// unless the parent has exited.
+/// The registrations that this process maintains. After `fork`, parent and child share their epoll
+/// instances. A child leaves its parent's registrations alone, unless the parent has exited.
 fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     let has_ended =
         |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));

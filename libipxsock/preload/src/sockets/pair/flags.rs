@@ -26,8 +26,8 @@ pub const ERROR_REPORTED: u64 = 1 << 3;
 pub const BROADCAST: u64 = 1 << 4;
 /// The program has set `IPX_FRAGMENT` on a raw IPX socket, so long datagrams may be fragmented.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
-/// A `connect` call has returned the result of the attempt, or is blocked until it can. A further
-/// call therefore fails with `EISCONN`.
+/// A `connect` call has returned the result of the attempt, or is blocked now and will return it. A
+/// further call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
 /// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
 /// can be sent without asking the daemon. An `AF_IPX` datagram socket has this flag once it is
@@ -38,8 +38,9 @@ pub const ON_NODE: u64 = 1 << 7;
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
-/// A failed TCP pair is free to connect again, so one of its holders may have replaced it. TCP has
-/// no control messages, so this shares a bit with [`ANCILLARY`].
+/// The attempt on a TCP pair has failed, and the socket is free to connect again. Holders that see
+/// this flag ask the daemon whether another holder has since made a new pair. TCP has no control
+/// messages, so this shares a bit with [`ANCILLARY`].
 pub const MAY_RECONNECT: u64 = 1 << 16;
 /// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
@@ -59,6 +60,7 @@ pub fn with_field(flags: u64, mask: u64, value: u64) -> u64 {
     flags & !mask | (value << mask.trailing_zeros()) & mask
 }
 
+/// Overwrites all the flags.
 pub fn store(fd: BorrowedFd, flags: u64) {
     let _ = set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, !flags);
 }

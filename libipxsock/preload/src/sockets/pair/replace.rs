@@ -39,8 +39,8 @@ pub fn changes_file_flags(command: c_int) -> bool {
     [libc::F_SETFL, libc::F_SETOWN, F_SETOWN_EX, F_SETSIG].contains(&command)
 }
 
-/// Creates a weak reference: an epoll instance that identifies `fd` to the daemon without keeping
-/// it open.
+/// Creates a weak reference: an epoll instance in which `fd` is registered. It identifies the
+/// socket to the daemon, but does not keep the socket open, as a duplicate would.
 pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     let weak: Descriptor =
         hidden::retry_beyond_limit(|| Ok(rustix::event::epoll::create(CreateFlags::CLOEXEC)?))?
@@ -58,12 +58,12 @@ pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
     Ok((daemon::description(reply)?, attachments))
 }
 
-/// Gives `to` the `O_NONBLOCK`, `O_ASYNC`, owner and signal of `from`.
+/// Gives `to` the `O_NONBLOCK` and `O_ASYNC` of `from`, and its owner and signal for `SIGIO`.
 pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     let (from_fd, to_fd) = (from.as_raw_fd(), to.as_raw_fd());
     let mut owner: [c_int; 2] = [0; 2];
-    // SAFETY: the first two commands take an `f_owner_ex`, which is two ints, and the other
-    // commands take no pointer.
+    // SAFETY: the first two commands take an `f_owner_ex`, which is two ints (the kind of owner and
+    // its id), and the other commands take no pointer.
     unsafe {
         if real::fcntl(from_fd, F_GETOWN_EX, &raw mut owner as usize) == 0 && owner[1] != 0 {
             real::fcntl(to_fd, F_SETOWN_EX, &raw const owner as usize);
@@ -104,6 +104,7 @@ pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
         }
     }
     match kernel::int_option(from, SOL_SOCKET, libc::SO_RCVLOWAT)? {
+        // 1 is the default.
         ..=1 => Ok(()),
         mark => kernel::set_option(to, SOL_SOCKET, libc::SO_RCVLOWAT, mark),
     }
@@ -122,7 +123,9 @@ pub fn is_nonblocking(socket: Socket) -> Result<bool> {
     }
 }
 
-/// Makes the descriptor refer to `new`, unless the program has closed it in the meantime.
+/// Makes the descriptor refer to `new`, with the same `FD_CLOEXEC` and epoll registrations, and
+/// gives its slot `state`. Fails with `EBADF` if the program has closed the descriptor in the
+/// meantime.
 pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
     let closes_on_exec = match has_known_file_flags(socket) {
         true => socket.slot.has(LocalFlags::CLOEXEC),
@@ -197,6 +200,7 @@ impl Replacement {
         if !socket.slot.is_private() || socket.slot.has(LocalFlags::TIMEOUTS) {
             copy_timeouts(socket.fd, end)?;
         }
+        // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from `shutdown`.
         let probe = pair::probe_for(&self.open.options);
         let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd())
             .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd))
@@ -246,6 +250,7 @@ impl Replacement {
             // There are too few descriptors. Connect anyway. The duplicates then keep the
             // unconnected kernel socket.
             Err(CallError::Errno(libc::EMFILE)) => return self.send(attachments),
+            // Another holder has replaced the socket first.
             Err(CallError::Errno(libc::EEXIST)) => return fail(libc::EISCONN),
             Err(error) => return Err(error),
         }
@@ -254,9 +259,9 @@ impl Replacement {
         Ok(())
     }
 
-    /// Builds the pair with only one free descriptor, where `socketpair` needs two. A Unix listener
-    /// temporarily takes the socket's own number. The daemon's end connects to it, and the
-    /// program's end is accepted from it.
+    /// Like [`Self::apply`], for a process that has only one free descriptor, whereas `socketpair`
+    /// needs two. A Unix listener temporarily takes the socket's own number. The daemon's end
+    /// connects to it, and the program's end is accepted from it.
     #[cold]
     fn apply_with_one_spare_fd(mut self, socket: Socket) -> Result<()> {
         let (metadata, nonblocking) = (self.metadata(), is_nonblocking(socket)?);
@@ -269,7 +274,8 @@ impl Replacement {
         };
         let listener = new()?;
         metadata.attach(listener.as_fd())?;
-        // A backlog of 0 admits one connection. If ours succeeds, no other process got in first.
+        // A backlog of 0 admits one connection. So if our `connect` below succeeds, no other
+        // process has connected before us.
         rustix::net::listen(&listener, 0)?;
         replace(socket, listener.as_fd(), self.state)?;
         drop(listener);

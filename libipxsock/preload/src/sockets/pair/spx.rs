@@ -21,6 +21,7 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{Result, fail};
 use crate::sys::small_array::SmallArray;
 
+/// The level of IPX's socket options and control messages.
 pub const SOL_IPX: c_int = 256;
 /// From `ipxsock.h`: the option and control message for the datastream type, a byte with which a
 /// program labels its messages.
@@ -57,6 +58,8 @@ pub fn receive(
     call_flags: c_int,
 ) -> Result<isize> {
     let Some((header, len)) = receive_part(socket.fd, key, message, call_flags)? else {
+        // The pair has hung up. The daemon records a reason before it closes its end, so with no
+        // reason and no shutdown by the program, the daemon has died.
         return match CloseReason::of(socket.fd).map(CloseReason::errno) {
             Some(errno) => errno.map_or(Ok(0), fail),
             None if flags::load(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
@@ -81,7 +84,8 @@ pub fn read_offset(pair_fd: BorrowedFd) -> usize {
 }
 
 /// Like [`datagram::receive`], but takes only as many of the message's packets as fit the buffer.
-/// If not even one fits, the message is truncated.
+/// If not even one fits, the program gets as many bytes as fit, and the rest of the message is
+/// discarded.
 fn receive_part(
     pair_fd: BorrowedFd,
     key: SocketKey,
@@ -98,6 +102,8 @@ fn receive_part(
     };
     let (len, packet_len) = (len as usize, usize::from(header.packet_len).max(1));
     let start = read_offset(pair_fd).min(len);
+    // This call consumes the bytes `start..end`: the rest of the message, or else the largest
+    // number of whole packets that fits.
     let end = match capacity < packet_len || len - start <= capacity {
         true => len,
         false => start + capacity - capacity % packet_len,
@@ -105,6 +111,8 @@ fn receive_part(
     if end - start == len {
         return datagram::receive(pair_fd, key, message, call_flags);
     }
+    // A peek always starts at the beginning of the message, so read up to `end` into a temporary
+    // buffer, and copy the part from `start`.
     let mut bytes = SmallArray::<u8, 256>::new(0, Header::LEN + end)?;
     read_queued(pair_fd, &mut bytes, RecvFlags::PEEK)?;
     let copied = message.fill(&bytes[Header::LEN + start..])?;
@@ -112,6 +120,7 @@ fn receive_part(
         let next = if end == len { 0 } else { end as c_int };
         kernel::set_option(pair_fd, libc::SOL_SOCKET, libc::SO_INCOMING_CPU, next)?;
         if end == len {
+            // Reading one byte removes the whole message from the pair.
             read_queued(pair_fd, &mut [0], RecvFlags::empty())?;
         }
     }

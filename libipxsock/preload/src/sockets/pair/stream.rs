@@ -3,7 +3,7 @@
 //! Data passes through the pair unchanged. This module handles the start of a connection, and turns
 //! the pair's end-of-file and errors into the ones that the kernel's TCP would give.
 //!
-//! The [crate root](crate) defines *pair*.
+//! The [crate root](crate) defines *pair* and *private*.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -31,6 +31,7 @@ pub fn is_connecting(socket: Socket) -> bool {
     let needs_default_buffer =
         socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
     // A pair that has hung up keeps the small buffer, which later shows that it never connected.
+    // On any other pair, the small buffer means that no call has seen the handshake complete.
     if !events.contains(PollFlags::HUP)
         && (needs_default_buffer || pair::has_connecting_buffer(socket.fd) == Ok(true))
     {
@@ -78,7 +79,7 @@ pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<PairStatus> {
     }
 }
 
-/// A write on a socket that is connecting waits until it has connected.
+/// Before a write, waits for the handshake to end. A non-blocking call gets `EAGAIN` instead.
 pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
     while is_connecting(socket) {
         if kernel::is_nonblocking(socket.fd, call_flags)? {
@@ -110,6 +111,7 @@ fn end_of(fd: BorrowedFd) -> End {
             End::Clean
         }
         Some(Some(errno)) => End::Failed(errno),
+        // The daemon died during the handshake.
         None if pair::has_connecting_buffer(fd) == Ok(true) => End::Lost(libc::ENETDOWN),
         None => End::Lost(libc::ECONNRESET),
     }
@@ -135,6 +137,7 @@ pub fn take_error(socket: Socket) -> c_int {
         return 0;
     }
     let errno = report_once(socket.fd, end_of(socket.fd));
+    // Clear the pair's own pending error too, or `poll` would keep reporting `POLLERR`.
     let _ = kernel::int_option(socket.fd, libc::SOL_SOCKET, libc::SO_ERROR);
     errno.unwrap_or(0)
 }
@@ -144,6 +147,7 @@ pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
     match CloseReason::of(fd) {
         Some(CloseReason::ConnectFailed(errno)) => Some(errno),
         Some(_) => None,
+        // The program aborted the attempt with `shutdown`.
         None if flags::load(fd) & flags::READ_SHUT != 0 => Some(libc::ECONNRESET),
         None => Some(libc::ENETDOWN),
     }
@@ -200,6 +204,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
         0 => message.receive_data(socket.fd, call_flags),
         _ => discard(socket.fd, message.capacity()?, call_flags),
     };
+    // The pair was closed by a call that bypassed the library, and this is another file.
     if result == Err(CallError::Errno(libc::ENOTSOCK)) {
         socket.slot.reset(State::Unknown, LocalFlags::empty());
         return Err(CallError::PassThrough);
@@ -216,8 +221,8 @@ fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
     Ok(rustix::net::recv(fd, &mut bytes[..], flags)?.0 as isize)
 }
 
-/// Sends data. The kernel's TCP raises `SIGPIPE` only after it has reported the original error, so
-/// this suppresses the pair's signal and raises its own.
+/// Sends data. In the kernel's TCP, the first write after a failure returns that failure's error,
+/// and only later writes raise `SIGPIPE`. So this suppresses the pair's signal, and raises its own.
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
     let result = message.send_data(
@@ -225,6 +230,7 @@ pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isi
         call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
     );
     match after_write(socket, result) {
+        // The pair was closed by a call that bypassed the library, and this is another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());
             Err(CallError::PassThrough)
@@ -246,6 +252,8 @@ pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
     // As in Linux, shutting down either direction aborts a connection attempt.
     let how = if was_connecting { Shutdown::Both } else { how };
     let old = flags::load(socket.fd);
+    // A later `connect` gives `EISCONN` if the socket was connected, and reports the failure if the
+    // attempt was aborted.
     let new = flags::with_field(old, flags::CONNECT_REPORTED, (!was_connecting).into());
     let new = if how == Shutdown::Write {
         new
