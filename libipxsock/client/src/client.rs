@@ -34,12 +34,14 @@ pub struct Client {
     /// Under `ipx run`, the process that reopens this program's listeners and UDP sockets after the
     /// daemon restarts.
     keeper: Option<KeeperId>,
+    /// Replaced when the daemon restarts. Each call clones the `Arc`, so that it need not hold the
+    /// lock while it waits.
     connection: Mutex<Arc<ControlConnection>>,
 }
 
 impl Client {
-    /// Finds the daemon at `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR` if a control socket exists
-    /// there, else under `/run`.
+    /// Connects to the daemon. Its control socket is at `$IPX_CONTROL`, else under
+    /// `$XDG_RUNTIME_DIR` if a control socket exists there, else under `/run`.
     pub fn from_env() -> io::Result<Self> {
         Self::open(location::find(location::path_variable))
     }
@@ -78,7 +80,8 @@ impl Client {
     /// Starts to open a TCP connection, and returns a non-blocking stream.
     ///
     /// The stream becomes writable when the attempt has ended, and [`TcpStream::take_error`] then
-    /// says whether it failed. This call waits for the daemon's answer, but never for the network.
+    /// says whether it failed. This call waits for the local daemon's answer, but never for the
+    /// network.
     pub fn start_connect(&self, remote: Endpoint) -> io::Result<TcpStream> {
         self.start_connect_from(ANY_PORT, remote)
     }
@@ -132,6 +135,7 @@ impl Client {
     /// Sets whether closing `stream`, or the death of this process, resets the connection instead
     /// of closing it gracefully (`SO_LINGER` with a time of zero).
     pub fn set_reset_on_close(&self, stream: &TcpStream, reset: bool) -> io::Result<()> {
+        // -1 turns `SO_LINGER` off.
         let seconds = if reset { 0 } else { -1 };
         self.set_option(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
     }
@@ -149,7 +153,8 @@ impl Client {
 
     fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
-        // For `SO_LINGER` 0 the daemon needs an extra socket: see `FdKind::NamespaceProbe`.
+        // With `SO_LINGER` 0, the daemon needs an extra Unix socket, the probe, to distinguish
+        // `close` from `shutdown`. For any other option, `probe` is `None`.
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
         let attachments =
             Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
@@ -194,6 +199,7 @@ impl Client {
     ) -> io::Result<T> {
         let connection = self.connection.lock().clone();
         match call(&connection) {
+            // `ENETDOWN` is the error for a daemon that cannot be reached.
             Err(Failure {
                 errno: libc::ENETDOWN,
                 ..
@@ -209,6 +215,8 @@ impl Client {
     }
 }
 
+/// Describes a UDP socket that every host may send to (it is *published*), and that does not share
+/// its port.
 fn datagram_spec(binding: Binding, peer: Option<Endpoint>) -> Spec {
     Spec::Datagram {
         local: Local::Native(binding),

@@ -16,8 +16,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! Every socket is a real descriptor, so it can be polled like any other descriptor. With mio, make
-//! it non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
+//! Every socket has a file descriptor, which works with `poll` and `epoll`. With mio, make it
+//! non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
 //! without waiting.
 #![forbid(unsafe_code)]
 

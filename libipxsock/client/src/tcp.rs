@@ -1,7 +1,8 @@
 //! TCP connections and listeners.
 //!
 //! Each is a Unix socket whose other end the daemon holds. The daemon runs TCP itself, and copies
-//! the data between the two.
+//! data between its end and the TCP connection. When a connection ends, the daemon records a
+//! [`CloseReason`] that this end can read.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
@@ -27,6 +28,7 @@ use crate::error::daemon_stopped;
 #[derive(Debug)]
 pub struct TcpStream {
     socket: Socket,
+    /// Identifies the socket in requests to the daemon.
     key: SocketKey,
     local: Endpoint,
     remote: Endpoint,
@@ -63,8 +65,9 @@ impl TcpStream {
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
         let has_hung_up =
             (writable[0].revents()).is_some_and(|events| events.contains(PollFlags::POLLHUP));
-        // Report only a failure to connect. If the peer accepted and then reset, it may have sent
-        // data first, so a later read reports that error.
+        // Report only a failure to connect. If the peer accepted and then reset the connection, it
+        // may have sent data first. So return the stream, whose reads give that data and then the
+        // error.
         match CloseReason::of(self.as_fd()) {
             Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
             // The daemon was killed, and so gave no reason.
@@ -109,8 +112,8 @@ impl TcpStream {
         Ok((self.socket.take_error()?).map(|error| self.underlying_error(error)))
     }
 
-    /// The stream is a Unix socket, which can report only `ECONNRESET` or `EPIPE`. This function
-    /// replaces those errors with the TCP error that the daemon recorded.
+    /// The stream is a Unix socket, which can report a broken connection only as `ECONNRESET` or
+    /// `EPIPE`. This function replaces those errors with the TCP error that the daemon recorded.
     fn underlying_error(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
         let cause = is_broken.then(|| CloseReason::of(self.as_fd())?.errno());
@@ -126,8 +129,8 @@ impl Read for &TcpStream {
         if len > 0 || buffer.is_empty() || self.has_stopped_reading.load(Ordering::SeqCst) {
             return Ok(len);
         }
-        // The kernel reports a reset only once, and returns end-of-file afterwards. So trust an
-        // end-of-file only if the daemon recorded a clean close.
+        // The Unix socket reports a reset only once, and returns end-of-file afterwards. So trust
+        // an end-of-file only if the daemon recorded a clean close.
         match CloseReason::of(self.as_fd()).map_or(Some(libc::ECONNRESET), CloseReason::errno) {
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),
             None => Ok(0),

@@ -1,7 +1,7 @@
 //! UDP sockets.
 //!
-//! Each is a Unix socket whose other end the daemon holds. On it, a [`Header`] with the addresses
-//! precedes each datagram.
+//! Each is a Unix socket whose other end the daemon holds. Each message on the Unix socket is a
+//! [`Header`] with the addresses, followed by one datagram.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -17,6 +17,7 @@ use crate::error::daemon_stopped;
 #[derive(Debug)]
 pub struct UdpSocket {
     socket: Socket,
+    /// Identifies the socket to the daemon. Each header starts with it.
     key: SocketKey,
     binding: Binding,
 }
@@ -68,8 +69,9 @@ impl UdpSocket {
         Ok((len, sender))
     }
 
-    /// Like [`recv_from`](Self::recv_from), but also returns the address that the datagram was sent
-    /// to, which distinguishes a broadcast from a datagram for this node alone.
+    /// Like [`recv_from`](Self::recv_from), but also returns, as the third value, the address that
+    /// the datagram was sent to. That address distinguishes a broadcast from a datagram for this
+    /// node alone.
     pub fn recv_with_destination(
         &self,
         buffer: &mut [u8],

@@ -26,7 +26,8 @@ pub const IPV6_PREFIX_LEN: u8 = 8 * STAND_IN_PREFIX.len() as u8;
 /// stand-ins, and the subnets of the links on which the node itself runs IPv4.
 pub type Ranges = ArrayVec<Ipv4Net, 256>;
 
-/// One end of a connection or a datagram, in the form that its program uses.
+/// One end of a connection or a datagram, in the form that its program uses. The *stack's own form*
+/// is an IPX or IPv4 address with a port, and never a stand-in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Address {
     /// In the stack's own form, for the `ipxsock` crate.
@@ -39,8 +40,8 @@ pub enum Address {
     Spx(Endpoint),
 }
 
-/// What a program has bound its socket to. Its form decides the form of every address that the
-/// socket reports.
+/// What a program has bound its socket to. The variant also decides which variant of [`Address`]
+/// the socket reports. For example, a socket that is bound as `Ip` sees its peers as IP addresses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Local {
     /// In the stack's own form, for the `ipxsock` crate.
@@ -100,7 +101,8 @@ impl From<Address> for Local {
     }
 }
 
-/// The IPv6 address that stands for `address`.
+/// The IPv6 stand-in for `address`: the 6-byte prefix, the 4-byte network number and the 6-byte
+/// node address.
 pub fn ipv6_stand_in(address: IpxAddress) -> Ipv6Addr {
     let mut octets = [0; 16];
     octets[..6].copy_from_slice(&STAND_IN_PREFIX);

@@ -5,12 +5,13 @@ use arrayvec::ArrayString;
 use ipxaddress::{IpxAddress, NetworkNumber};
 use serde::{Deserialize, Serialize};
 
-/// What an ioctl asks for.
+/// What an ioctl asks for. Only the daemon's own settings configure a node, so the daemon grants a
+/// request only if the node is already in the requested state.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Change {
     /// `SIOCSIFADDR` adds an interface. A network number or node address of 0 in `address` matches
-    /// any value.
+    /// any value. `is_primary` asks for it to be the default interface.
     AddInterface {
         on: DeviceFrame,
         address: IpxAddress,
@@ -30,7 +31,8 @@ pub enum Change {
     },
     /// `SIOCDELRT` removes the route to this network.
     RemoveRoute(NetworkNumber),
-    /// `SIOCAIPXITFCRT`: whether a received frame creates an interface.
+    /// `SIOCAIPXITFCRT`: whether an interface is created automatically when a frame arrives with a
+    /// device and framing that have none.
     CreateInterfaces(bool),
     /// `SIOCAIPXPRISLT`: whether the primary (default) interface is selected automatically.
     SelectPrimary(bool),

@@ -15,22 +15,25 @@ pub enum FdKind {
     Reply,
     /// The daemon's end of a pair.
     DaemonEnd,
-    /// The program's end of a pair, or the socket that delivers a capture.
+    /// The program's end of a pair, or the client's end of a socket for packet capture or for `ipx
+    /// check`.
     ProgramEnd,
     /// In a request, the read end of a pipe; in an answer, its write end. The pipe belongs to a
     /// *companion*: a pair that carries the IPX traffic of a kernel listener or UDP socket. Every
-    /// process that uses the companion holds the write end, so the pipe hangs up when they have all
-    /// closed the socket.
+    /// process that uses the companion holds the write end, so the daemon's read end hangs up when
+    /// all of them have closed the socket.
     LivenessPipe,
-    /// An epoll instance in which a kernel socket is registered. The instance identifies the socket
-    /// and shows whether the socket is still open, without keeping it open.
+    /// An epoll instance in which a kernel socket is registered. The instance identifies the
+    /// socket, and shows whether the socket is still open. Unlike a duplicate of the descriptor, it
+    /// does not keep the socket open.
     WeakReference,
     /// A kernel socket. If it is bound, it proves that the kernel allowed the program to bind its
     /// port. The daemon may hold the socket to reserve that port.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this
-    /// socket to the address of the program's end, which succeeds only after a `close`.
+    /// socket to the abstract address of the program's end. That address becomes free only after a
+    /// `close`, and exists only in the client's namespace.
     NamespaceProbe,
     /// A socket whose hang-up tells the daemon that a gateway is no longer needed.
     LivenessSocket,

@@ -9,8 +9,8 @@ pub const VERSION: u8 = 2;
 /// The longest control message.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
-/// The size of the inline buffer. It exceeds any request about a socket, so that encoding such a
-/// request does not allocate.
+/// How many bytes of an encoded message are stored without using the heap. It exceeds any request
+/// about a socket, so that encoding such a request does not allocate.
 const SHORT_REQUEST: usize = 768;
 
 /// Why a control message cannot be read.
@@ -35,7 +35,8 @@ pub fn encode(message: &impl Serialize) -> SmallVec<[u8; SHORT_REQUEST]> {
 }
 
 /// Like [`encode`], but writes into the caller's buffer. Returning the buffer by value could put
-/// further copies of it on the stack.
+/// further copies of it on the call stack, which may be small in a program that the preload library
+/// runs in.
 pub(crate) fn encode_into(message: &impl Serialize, bytes: &mut SmallVec<[u8; SHORT_REQUEST]>) {
     struct Append<'a>(&'a mut SmallVec<[u8; SHORT_REQUEST]>);
     impl Extend<u8> for Append<'_> {
@@ -55,9 +56,9 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError>
     }
 }
 
-/// Decodes a message that may end with a list, and returns that list's items one at a time. This
-/// needs neither the heap nor the stack space of the whole list. postcard writes a list as its
-/// length and then its items, so `T` must have a `usize` in the list's place.
+/// Decodes a message that may end with a list, without storing the whole list. postcard writes a
+/// list as its length and then its items. So `T` must have a `usize` in the list's place, which
+/// receives the length. The iterator then decodes the items one at a time.
 pub(crate) fn decode_with_list<'a, T: Deserialize<'a>, Item: Deserialize<'a>>(
     bytes: &'a [u8],
 ) -> Result<(T, impl Iterator<Item = Item>), DecodeError> {
@@ -85,8 +86,8 @@ pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 /// An error in the format of protocol version 1, which a version 1 client shows to its user.
 ///
 /// A version 1 client sends nothing until it has received the daemon's first message, so the daemon
-/// cannot distinguish it from a newer client. The daemon therefore sends this message first on
-/// every connection, and newer clients skip it.
+/// must send that message before it knows the client's version. The daemon therefore sends this
+/// message first on every connection, and newer clients skip it.
 pub fn refusal_of_version_1() -> Vec<u8> {
     let failure = (
         libc::EPROTO,

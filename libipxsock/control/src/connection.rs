@@ -24,7 +24,7 @@ use crate::{
 /// A daemon that takes this long to send its greeting is suspended or stuck.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A connection to the daemon's control socket, which the daemon has accepted.
+/// A control connection that the daemon has accepted in its greeting.
 #[derive(Debug)]
 pub struct ControlConnection {
     /// The connection.
@@ -44,8 +44,8 @@ impl ControlConnection {
     }
 
     /// Connects to the daemon at `path` for a program that may have a [keeper](KeeperId), the
-    /// process that restores its servers after the daemon restarts. If that keeper has exited, the
-    /// program's servers will not survive a restart of the daemon.
+    /// process that restores the program's listeners and UDP sockets after the daemon restarts. If
+    /// that keeper has exited, those sockets will not survive a restart of the daemon.
     pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
         let socket = Self::connect(path, keeper, GREETING_TIMEOUT)
             .map_err(|errno| connect_failure(path, errno))?;
@@ -90,13 +90,16 @@ impl ControlConnection {
         if buffer.starts_with(&VERSION_1_REFUSES) {
             received = receive(socket, buffer, deadline)?;
         }
+        // Every message starts with a mask of its attached descriptors. If the daemon accepts the
+        // client, `greeting` holds the number of ranges.
         let ((_mask, greeting), ranges) =
             decode_with_list::<(u16, Greeting<&str, usize>), _>(&buffer[..received.len])?;
         Ok(ranges.take(greeting.map_err(RequestError::Refused)?))
     }
 
-    /// Opens a socket that exists only on the node, with no socket of the host's kernel beside it.
-    /// Returns the program's end of the Unix socket [`pair`] that carries its data.
+    /// Opens a socket in the daemon's stack. Unlike the listeners and UDP sockets of a program
+    /// under `ipx run`, it has no ordinary kernel socket that carries IP for it. Returns the
+    /// program's end of the Unix socket [`pair`] that carries its data.
     pub fn open_socket(&self, spec: Spec) -> Result<(Descriptor, Description), Failure> {
         let metadata = SocketMetadata {
             key: SocketKey::random(),
@@ -141,6 +144,7 @@ pub fn call_with(
     request: &Request,
     attachments: Attachments<BorrowedFd>,
 ) -> Result<(Reply, Attachments), Failure> {
+    // Only these requests can have a long answer.
     let len = match request {
         Request::Status | Request::Sockets { .. } | Request::Network(_) => MAX_MESSAGE,
         Request::Reload | Request::Flows { .. } => MAX_MESSAGE,
@@ -157,13 +161,13 @@ pub fn call_with(
     )?)
 }
 
-/// Creates the sockets on which one request is answered.
+/// Creates the socket pair on which one request is answered. One end is sent with the request.
 pub fn reply_pair() -> Result<[Descriptor; 2], Errno> {
     pair::unnamed(SocketType::SEQPACKET, SocketFlags::CLOEXEC)
 }
 
-/// Like [`call_with`], but has a timeout and does not allocate. The answer arrives on a new
-/// [`reply_pair`], and is received into `buffer`.
+/// Like [`call_with`], but has a timeout and does not allocate. The caller supplies a new
+/// [`reply_pair`] for the answer to arrive on, and the `buffer` to receive it into.
 pub fn exchange<'a>(
     connection: BorrowedFd,
     request: &Request,

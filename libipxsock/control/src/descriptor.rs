@@ -1,7 +1,8 @@
 //! Owned and inherited descriptors.
 //!
-//! The preload library, which `ipx run` loads into programs, replaces `close`, and [`OwnedFd`]
-//! would call that replacement from inside the library. [`Descriptor`] bypasses the replacement.
+//! The preload library, which `ipx run` loads into programs, replaces libc's `close`. Dropping an
+//! [`OwnedFd`] inside the library would therefore re-enter the library. [`Descriptor`] bypasses the
+//! replacement.
 
 use std::fmt;
 use std::mem::ManuallyDrop;
@@ -15,8 +16,9 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 pub struct Descriptor(RawFd);
 
 impl Descriptor {
-    /// The preload library gives its own descriptors numbers from this one upwards, if it can. This
-    /// is above the numbers that shells and scripts use, and below the usual limit of 1,024.
+    /// The preload library moves the descriptors that it opens for itself, which are hidden from
+    /// the program, to this number or higher if it can. The number is above the numbers that shells
+    /// and scripts use, and below the usual limit of 1,024.
     pub const FIRST_HIDDEN: RawFd = 900;
 
     /// Duplicates an inherited descriptor, of which only the number is known.
@@ -66,7 +68,8 @@ impl AsRawFd for Descriptor {
     }
 }
 
-/// Identifies an open file. It shows whether a descriptor number has been reused for another file.
+/// Identifies an open file. Comparing two ids shows whether a descriptor number has been reused for
+/// another file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId {
     /// The device of its file system.

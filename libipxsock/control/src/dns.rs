@@ -14,8 +14,8 @@ const HEADER: usize = 12;
 /// The length of a question's type and class, which follow its name.
 const TYPE_AND_CLASS: usize = 4;
 
-/// The end of the reverse name of every IPv6 stand-in, as DNS labels: the reverse zone of
-/// `fd49:5058:1791::/48`.
+/// The reverse DNS zone of the IPv6 stand-ins' prefix, `fd49:5058:1791::/48`, in wire format:
+/// `1.9.7.1.8.5.0.5.9.4.d.f.ip6.arpa`, with a length byte before each label.
 const IPV6_REVERSE_ZONE: &[u8] =
     b"\x011\x019\x017\x011\x018\x015\x010\x015\x019\x014\x01d\x01f\x03ip6\x04arpa";
 
@@ -57,11 +57,13 @@ impl DnsQuery {
             || ends_with(IPV6_REVERSE_ZONE)
             || ends_with(b"\x07in-addr\x04arpa") && ipv4().is_some_and(|ip| pool.contains(&ip));
 
+        // `end` is the index of the zero byte that ends the name.
         let query = message
             .get(..end + 1 + TYPE_AND_CLASS)
             .filter(|_| is_for_node)?;
         let mut query = ArrayVec::try_from(query).ok()?;
-        // Records after the question, such as EDNS options, are left out. So clear their counts.
+        // Records after the question, such as EDNS options, are left out. So clear their counts,
+        // which are the header's last six bytes.
         query[6..HEADER].fill(0);
         Some(Self(query))
     }

@@ -9,7 +9,8 @@ use crate::DecodeError;
 
 /// Why the daemon refused a request: an `errno` for C programs, and a message for people.
 ///
-/// A client that must not allocate uses `&str`, and borrows the message from its receive buffer.
+/// A client that must not allocate uses `&str` for `Text`, and borrows the message from its receive
+/// buffer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure<Text = String> {
@@ -70,7 +71,7 @@ pub enum RequestError<'a> {
     /// answering.
     #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
     Dropped,
-    /// The daemon's queue stayed full, so nothing was sent.
+    /// The control connection's send buffer stayed full, so nothing was sent.
     #[error("the daemon is not reading requests: is it suspended?")]
     NotSent,
     /// The request was sent and not answered in time. The daemon may still act on it.

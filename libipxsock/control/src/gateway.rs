@@ -3,10 +3,11 @@
 //! A *gateway* is a TUN device through which the kernel's TCP and UDP reach IPX. A pool of
 //! *stand-ins*, IP addresses that represent IPX addresses, is routed to it.
 //!
-//! The device's addresses identify it: its own address is the first of the pool, and its
-//! point-to-point peer is the last. So any user can find a gateway, and only the namespace's
-//! administrator can create one. This file uses the ioctls of netdevice(7) instead of `getifaddrs`,
-//! because many services are denied netlink sockets.
+//! A gateway is recognised by its addresses: the device's own address is the first of the pool, and
+//! its point-to-point peer is the last. Any user can read those addresses, but only the namespace's
+//! administrator can set them, so other users cannot fake a gateway. This file uses the ioctls of
+//! netdevice(7) instead of `getifaddrs`, because `getifaddrs` needs a netlink socket, which the
+//! sandboxes of many services forbid.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -27,7 +28,8 @@ pub struct Gateway {
     pub device: String,
     /// The IPv4 stand-ins that are routed to the device.
     pub pool: Ipv4Net,
-    /// Whether a process has the device open. A device that root has prepared outlives its daemon.
+    /// Whether a process has the device open. A persistent TUN device, created in advance by root,
+    /// exists even while no daemon has it open.
     pub is_running: bool,
 }
 
@@ -48,7 +50,7 @@ impl Gateway {
             .collect()
     }
 
-    /// The address of the gateway's DNS server.
+    /// The address of the gateway's DNS server, which is the last address of the pool.
     pub fn name_server(&self) -> Ipv4Addr {
         self.pool.broadcast()
     }
@@ -83,6 +85,7 @@ fn pool_between(own: Ipv4Addr, peer: Ipv4Addr) -> Option<Ipv4Net> {
     if own == peer {
         return (own == DEFAULT_POOL.network()).then_some(DEFAULT_POOL);
     }
+    // The prefix is the leading bits that the two addresses share.
     let prefix_len = (own.to_bits() ^ peer.to_bits()).leading_zeros();
     let pool = Ipv4Net::new(own, prefix_len as u8).ok()?;
     (prefix_len <= MAX_PREFIX_LEN && (pool.network(), pool.broadcast()) == (own, peer))
@@ -91,7 +94,8 @@ fn pool_between(own: Ipv4Addr, peer: Ipv4Addr) -> Option<Ipv4Net> {
 
 /// One entry, with a device's name and address, for each IPv4 address of the namespace.
 fn list_addresses(socket: &OwnedFd) -> io::Result<Vec<libc::ifreq>> {
-    // Without a buffer, the kernel returns the number of entries that it has.
+    // Returns the number of entries. Without a buffer, the kernel only reports the space that they
+    // need.
     let fill = |entries: Option<&mut [libc::ifreq]>| {
         let mut list = libc::ifconf {
             ifc_len: entries.as_deref().map_or(0, size_of_val) as libc::c_int,

@@ -10,8 +10,9 @@ use crate::{Address, SocketKey};
 
 /// The addresses and flags of one message on a pair.
 ///
-/// The encoded header starts with the socket's key. The key distinguishes a header from bare data,
-/// which a program can write to a connected socket through calls that bypass the preload library.
+/// The encoded header starts with the socket's key. A program can write data without a header to a
+/// connected socket, through calls that the preload library does not intercept. The key, a random
+/// number, lets the daemon tell the two cases apart.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The peer. In an outgoing datagram, `None` means the connected peer.
@@ -29,15 +30,17 @@ pub struct Header {
     /// Whether the next message continues this one, as with `MSG_MORE`.
     pub has_more: bool,
     /// If this is set, the message is not a datagram, but makes `remote` the destination of later
-    /// datagrams that have no address. The program's `connect` also sends a request with that peer.
-    /// But the request travels on the control connection, so a daemon that was suspended could read
-    /// the datagrams first.
+    /// datagrams that have no address. The program's `connect` also reports the peer in a request
+    /// on the control connection. That request alone is not enough, because a daemon that was
+    /// suspended could read later datagrams before it. This message stays in order with the
+    /// datagrams.
     pub sets_peer: bool,
     /// For a received SPX message, the length of each packet from which it was reassembled. Only
     /// the last packet may be shorter.
     pub packet_len: u16,
     /// When a datagram for an `AF_IPX` socket arrived, in microseconds since the Unix epoch. It is
-    /// 0 for other sockets, whose addresses may leave no room for it.
+    /// 0 for other sockets, whose longer IP addresses may leave no room for it in [`Header::LEN`]
+    /// bytes.
     pub arrived_at: u64,
 }
 
@@ -48,7 +51,7 @@ impl Header {
     /// The largest UDP payload that the node sends (RFC 1791 appendix B.2).
     pub const MAX_DATA: usize = 65_497;
 
-    /// The largest payload of a raw IPX packet, which has no UDP header.
+    /// The largest payload of a raw IPX packet, which has no 8-byte UDP header.
     pub const MAX_RAW_DATA: usize = Self::MAX_DATA + 8;
 
     /// The longest SPX message.
@@ -79,7 +82,8 @@ impl Header {
         bytes
     }
 
-    /// Splits a message into header and data, if it has a header.
+    /// Splits a message into header and data. Returns `None` unless the message starts with a
+    /// header for the socket `key`.
     pub fn parse(key: SocketKey, message: &[u8]) -> Option<(Self, &[u8])> {
         let (bytes, data) = message.split_at_checked(Self::LEN)?;
         let header = postcard::from_bytes(bytes.strip_prefix(&key.0.to_ne_bytes())?).ok()?;

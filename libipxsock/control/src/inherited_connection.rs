@@ -13,7 +13,8 @@ use crate::{ControlConnection, InheritedFd};
 /// Tells the preload library about an inherited control connection, through an environment
 /// variable.
 ///
-/// Servers drop privilege and chroot, after which they could not connect to the daemon themselves.
+/// The connection is opened in advance because a server may drop privilege or call `chroot`, after
+/// which it could not reach the daemon's control socket.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct InheritedConnection {
     /// The descriptor of the connection.

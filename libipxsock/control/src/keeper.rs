@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Open;
 
-/// Identifies a keeper among those of one user. A keeper is the process that restores a program's
-/// servers after the daemon restarts. The id stays the same across restarts of the daemon.
+/// Identifies a keeper among those of one user. The id stays the same across restarts of the
+/// daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeeperId(pub u64);
 
@@ -32,7 +32,8 @@ impl KeeperId {
 pub struct KeptItem {
     /// What the descriptors belong to.
     pub kind: KeptKind,
-    /// Whether the process that opened them was allowed to bind ports under 1024.
+    /// Whether the process that opened the descriptors was allowed to bind the node's ports under
+    /// 1024. The next daemon grants no more than that.
     pub is_privileged: bool,
 }
 
@@ -46,7 +47,7 @@ pub enum KeptKind {
     /// A gateway (a TUN device that connects the kernel to IPX), with the descriptors of
     /// [`Request::Gateway`](crate::Request).
     Gateway {
-        /// The ports that peers may reach.
+        /// The ports that peers may reach, as in that request.
         published: Vec<u16>,
     },
 }

@@ -21,7 +21,8 @@ impl SocketKey {
         let seed = unsafe { &*(libc::getauxval(libc::AT_RANDOM) as *const [u8; 16]) };
         let mut hasher = SipHasher13::new_with_key(seed);
         hasher.write_u64(COUNT.fetch_add(1, Ordering::Relaxed));
-        // A forked child inherits the seed and the count, so the time keeps its keys distinct.
+        // A forked child inherits the seed and the count, so add the time to make the child's keys
+        // differ from the parent's.
         let time = SystemTime::now().duration_since(UNIX_EPOCH);
         hasher.write_u128(time.unwrap_or_default().as_nanos());
         Self(hasher.finish())

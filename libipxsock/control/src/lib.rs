@@ -6,8 +6,8 @@
 //! Start reading with those two types.
 //!
 //! For each socket that it opens, the client creates a Unix socket [`pair`] and sends one end to
-//! the daemon. The program keeps the other end. That end is a real descriptor, so `poll`, `dup`,
-//! `fork` and `exec` work on it without emulation.
+//! the daemon. The program keeps the other end. That end is an ordinary file descriptor, so `poll`,
+//! `dup`, `fork` and `exec` work on it without emulation.
 //!
 //! | Socket | Type of the pair | The pair carries |
 //! |---|---|---|
@@ -20,8 +20,8 @@
 //! process that holds the descriptor can identify the socket.
 //!
 //! The preload library, which `ipx run` loads into programs, calls this crate from signal handlers,
-//! and from inside its replacements for libc's socket functions. The code that the library uses for
-//! sockets therefore makes direct system calls and does not allocate.
+//! and from inside its replacements for libc's socket functions. The parts of this crate that the
+//! library uses for sockets therefore make direct system calls and do not allocate.
 
 mod address;
 pub mod af_ipx;

@@ -25,9 +25,10 @@ pub struct SocketRow {
     pub remote_port: Option<u16>,
     /// The id of the user who opened the socket.
     pub user: u32,
-    /// The bytes in the stack that the program has not been given yet.
+    /// The bytes that the daemon has received and not yet passed to the program.
     pub receive_queue: u64,
-    /// The bytes in the stack that the peer has not acknowledged yet.
+    /// The bytes that the daemon has taken from the program, and that the peer has not acknowledged
+    /// yet.
     pub send_queue: u64,
     /// The smoothed round-trip time of a connection in microseconds, once it is measured.
     pub rtt_us: Option<u64>,
@@ -50,7 +51,7 @@ pub struct TcpRow {
     pub retrans: u64,
 }
 
-/// Identifies a gateway's flow, by the addresses that the kernel behind the gateway sees. Flows
+/// Identifies a gateway's flow, by the IP addresses and ports that it has on the TUN device. Flows
 /// are listed in the order of this key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FlowKey {
@@ -68,7 +69,7 @@ pub struct FlowKey {
 /// One flow through a gateway.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FlowRow {
-    /// The flow as the kernel sees it.
+    /// The flow as it appears on the TUN device.
     pub key: FlowKey,
     /// The flow as it appears on IPX. Its user is the gateway's owner.
     pub socket: SocketRow,

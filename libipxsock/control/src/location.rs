@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 /// The variable that names the control socket.
 pub const VARIABLE: &str = "IPX_CONTROL";
 
-/// The control socket under a directory for run-time files.
+/// The path of the control socket in a directory for run-time files, such as `/run`.
 pub fn under(runtime: &Path) -> PathBuf {
     runtime.join("ipxtap/control")
 }
@@ -24,7 +24,8 @@ pub fn path_variable(name: &str) -> Option<PathBuf> {
 }
 
 /// Where a client finds the daemon: `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR` if a control
-/// socket exists there, else under `/run`. `variable` reads the environment.
+/// socket exists there, else under `/run`. `variable` looks up an environment variable, as
+/// [`path_variable`] does.
 pub fn find(variable: impl Fn(&str) -> Option<PathBuf>) -> PathBuf {
     let per_user = || variable("XDG_RUNTIME_DIR").map(|runtime| under(&runtime));
     let exists = |path: &PathBuf| path.exists();

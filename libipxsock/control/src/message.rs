@@ -26,8 +26,9 @@ use crate::{
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
     /// The first request on a connection. `ipx run` sends it again after starting a keeper. If the
-    /// request names a [keeper](KeeperId) of the same user, the daemon gives that keeper a copy of
-    /// the connection and of the sockets opened on it.
+    /// request names a [keeper](KeeperId) of the same user, the daemon gives that keeper duplicates
+    /// of its descriptors for the connection, and for the listeners, datagram sockets and gateways
+    /// opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -42,9 +43,10 @@ pub enum Request {
     Open(Open),
     /// Reconfigures a listener or a datagram socket, and gets its [`Reply::Socket`].
     Change { socket: SocketKey, spec: Spec },
-    /// Finds the node's socket that belongs to the kernel socket in a
-    /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
-    /// and, for a [companion](crate::SocketKind::Companion), the write end of its liveness pipe.
+    /// Sent by a process that has a kernel socket, for example by inheritance, but not the socket
+    /// pair that carries its IPX traffic. A [`FdKind::WeakReference`](crate::FdKind) identifies the
+    /// kernel socket. Gets the [`Reply::Socket`], with the program's end of the pair and, for a
+    /// [companion](crate::SocketKind::Companion), the write end of its liveness pipe.
     Attach,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
@@ -82,14 +84,15 @@ pub enum Request {
     Resume(KeptItem),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
-    /// An `AF_IPX` program's ioctl. It succeeds only if it would change nothing.
+    /// An `AF_IPX` program's ioctl. A program cannot reconfigure the node, so the request succeeds
+    /// only if the node is already in the requested state.
     Configure(Change),
     /// Gets a [`Reply::ProcPage`]. `from` is 0 for the first page, and each reply gives the value
     /// for the next.
     ReadProc { file: ProcFile, from: u32 },
-    /// Gets the [`Reply::Dns`] to a query. `respond_on` names a socket and a name server's address.
-    /// If it is set, the request gets [`Reply::Done`] instead, and the response arrives on the
-    /// socket as a datagram from that address.
+    /// Gets the [`Reply::Dns`] to a query. If `respond_on` is set, the request gets [`Reply::Done`]
+    /// instead. The response then arrives on the socket with that key, as a datagram that appears
+    /// to come from the name server at that address.
     Dns {
         query: DnsQuery,
         respond_on: Option<(SocketKey, SocketAddr)>,
@@ -97,16 +100,16 @@ pub enum Request {
     /// Reloads the configuration file. The request fails with the reason if the daemon refuses the
     /// file.
     Reload,
-    /// Gets the [`Reply::Name`] that resolves to an address.
+    /// A reverse look-up: gets the [`Reply::Name`] of the node at this address.
     NameOf { address: IpxAddress },
     /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
     Flows { after: Option<FlowKey> },
 }
 
 impl Request {
-    /// Whether the daemon must first handle what the program did on its sockets before the program
-    /// sent the request. A request that claims a port or lists sockets must see every earlier
-    /// `close`.
+    /// Whether the daemon must handle pending events on its socket pairs before this request. A
+    /// `close` reaches the daemon as a hang-up on the pair, so a later request could overtake it.
+    /// But a request that claims a port or lists sockets must see every earlier `close`.
     pub fn needs_socket_events_first(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
@@ -120,8 +123,8 @@ impl Request {
     }
 }
 
-/// Why an IPX address needs a stand-in. Any host can send to the node, so inbound leases have a
-/// separate quota.
+/// Why an IPX address needs a stand-in. Any remote host can cause an inbound lease by sending to
+/// the node, so those leases have a separate quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// A local program looked the address up.
@@ -140,7 +143,7 @@ pub type Answer<Text = String, Options = Vec<SocketOption>> = Result<Reply<Optio
 
 /// The answer to a request that succeeded.
 ///
-/// `Options` is a parameter so that [`read_options`](crate::read_options) can decode that list
+/// `Options` is a type parameter so that [`read_options`](crate::read_options) can decode that list
 /// without allocating.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply<Options = Vec<SocketOption>> {
@@ -171,7 +174,8 @@ pub enum Reply<Options = Vec<SocketOption>> {
     Sockets(Vec<(SocketKey, SocketRow)>, Option<u32>),
     /// A gateway is open.
     Gateway {
-        /// Whether the gateway may use the ports under 1024.
+        /// Whether the gateway may use the node's ports under 1024. That is allowed if root or the
+        /// daemon's user opened it.
         has_low_ports: bool,
     },
     /// Links, routes or services. A descriptor may be attached.
@@ -218,7 +222,7 @@ pub struct StreamInfo {
     pub state: u8,
     pub timestamps: bool,
     pub sack: bool,
-    /// The peer's shift count, and then ours.
+    /// The shift counts of the window scale option: the peer's, and then ours.
     pub window_scale: Option<(u8, u8)>,
     pub mss: u32,
     pub rto: u32,

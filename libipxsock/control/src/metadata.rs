@@ -16,7 +16,7 @@ use crate::{Address, Local, SocketKey, Spec, decode, encode};
 /// The start of every address, after the NUL byte that makes it abstract.
 const PREFIX: &[u8] = b"ipxtap/";
 
-/// The longest abstract name.
+/// The longest abstract name: the 108 bytes of `sun_path`, less the leading NUL.
 const MAX_NAME: usize = 107;
 
 /// Describes one end of a pair.
@@ -34,7 +34,8 @@ pub struct SocketMetadata {
 pub enum SocketKind {
     /// A TCP or SPX connection that a listener accepted.
     Accepted { local: Address, remote: Address },
-    /// A connection that the program opened. The daemon fills in a wildcard or port 0 in `local`.
+    /// A connection that the program opened. `local` is what the program asked for. If it has a
+    /// wildcard address or port 0, only the daemon knows the actual value.
     Outgoing { local: Local, remote: Address },
     /// A listener.
     Listener(Local),
@@ -58,7 +59,7 @@ pub enum CloseReason {
     ConnectFailed(i32),
     /// An established connection failed with this `errno`.
     Failed(i32),
-    /// The program has been given all of the peer's data, so its end-of-file is genuine.
+    /// The program has been given all of the peer's data, so an end-of-file means an orderly close.
     Finished,
 }
 
@@ -84,7 +85,8 @@ impl SocketKind {
 }
 
 impl SocketMetadata {
-    /// Binds `socket` to this metadata. A socket can be bound only once.
+    /// Binds `socket` to the abstract address that encodes this metadata. A socket can be bound
+    /// only once.
     pub fn attach(&self, socket: BorrowedFd) -> rustix::io::Result<()> {
         rustix::net::bind(socket, &self.address()?)
     }

@@ -16,8 +16,8 @@ use crate::LinkStatus;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their request")]
 pub enum NetworkRequest {
-    /// Gets the links that did not fit in a [`Status`](crate::Status), after skipping the first
-    /// `skip` links.
+    /// Gets a page of links, after skipping the first `skip`. This is for a node with more links
+    /// than fit in a [`Status`](crate::Status).
     Links { skip: u32 },
     /// Gets the first page of routes, or the page after a given network.
     Routes { after: Option<NetworkNumber> },
@@ -60,12 +60,12 @@ pub struct Diversion {
     /// The TCP and UDP ports whose packets go to the divert socket, and not to the node's own TCP
     /// and UDP.
     pub ports: RangeInclusive<u16>,
-    /// The largest packet to send.
+    /// The path MTU to the peer: the largest packet that the node's own protocols would send it.
     pub path_mtu: usize,
     /// The largest packet that the link carries.
     pub link_mtu: usize,
-    /// Whether the peer is on the same Ethernet, so that it alone gets every packet, whatever
-    /// addresses the IPX header has.
+    /// Whether the peer is on the same Ethernet, so that every packet is sent to the peer's MAC
+    /// address, whatever addresses its IPX header has. No other station then receives it.
     pub is_on_ethernet: bool,
 }
 
@@ -87,7 +87,7 @@ pub struct Station {
     pub age: u64,
     /// How many IPX packets it has sent.
     pub packets: u64,
-    /// The UDP address of a DOSBox client.
+    /// If the station is a DOSBox client, the IP address and UDP port from which it tunnels IPX.
     pub remote: Option<String>,
 }
 
@@ -99,7 +99,7 @@ pub struct Path {
     /// The node address of the neighbour that advertised the entry, or `None` if the entry is this
     /// node's own.
     pub via: Option<Node>,
-    /// The hops, as advertised.
+    /// The number of routers on the way, as the neighbour advertised it.
     pub hops: u16,
     /// The seconds until the entry expires, unless it is advertised again.
     pub expires_in: Option<u32>,
@@ -149,7 +149,7 @@ pub struct Captured {
     pub link: String,
     /// Whether the node was sending the frame, and not receiving it.
     pub is_outgoing: bool,
-    /// How many earlier frames were dropped because the reader was too slow.
+    /// How many earlier frames were left out of the capture because the reader was too slow.
     pub missed: u64,
     /// The frame, in Ethernet format whatever the type of the link. It is empty for a dropped
     /// packet whose bytes are not known.
@@ -165,8 +165,8 @@ pub struct Dropped {
     pub reason: String,
     /// An explanation for people, with the values that matter.
     pub detail: String,
-    /// The source and the destination, if they are known and the frame is not. A port of 0 is
-    /// unknown.
+    /// The packet's source and destination, if they are known although [`Captured::frame`] is
+    /// empty. Port 0 means that the port is unknown.
     pub endpoints: Option<(Endpoint, Endpoint)>,
 }
 

@@ -21,9 +21,10 @@ use crate::{
 
 /// The default `SO_SNDBUF` of a connection's program end.
 ///
-/// The daemon leaves one byte unread (see [`write_filler`]), and the kernel counts the whole write
-/// that contained it against this buffer: up to 66 KB after `sendfile`. A socket stops being
-/// writable at half of its `SO_SNDBUF`, so the value must be more than twice that.
+/// The daemon always leaves one byte unread (see [`write_filler`] for the reason). The kernel
+/// counts the whole write that contained that byte against this buffer, which can be 66 KB after
+/// `sendfile`. A socket stops being writable when half of its `SO_SNDBUF` is in use, so the value
+/// must be more than twice 66 KB.
 pub const SEND_BUFFER: usize = 212_992;
 
 /// The `SO_SNDBUF` of a program's end while the preload library (which `ipx run` loads into
@@ -52,7 +53,8 @@ impl Pair {
     }
 }
 
-/// The type of the pair for a kind of socket.
+/// The type of the pair for a kind of socket. Only a TCP connection is a byte stream. The other
+/// kinds need message boundaries.
 pub fn socket_type(kind: SocketKind) -> SocketType {
     match kind.remote() {
         None | Some(Address::Spx(_)) => SocketType::SEQPACKET,
@@ -60,9 +62,10 @@ pub fn socket_type(kind: SocketKind) -> SocketType {
     }
 }
 
-/// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must accompany these options, if they
-/// set `SO_LINGER` to 0. With that option `close` must send a reset and `shutdown` must not. The
-/// daemon needs the probe, a spare Unix socket in the program's network namespace, to tell them apart.
+/// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must be sent with these options if
+/// they set `SO_LINGER` to 0. Returns `None` if they do not, or if the socket cannot be created.
+/// With that option `close` must send a reset and `shutdown` must not. The daemon needs the probe,
+/// a spare Unix socket in the program's network namespace, to tell them apart.
 pub fn probe_for(options: &[SocketOption]) -> Option<Descriptor> {
     let resets = |option: &SocketOption| {
         (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
@@ -85,7 +88,7 @@ pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> 
 }
 
 /// Sets `SO_SNDBUF` on the program's end of a new connection, and writes enough zeros to make it
-/// unwritable. These zeros are the *filler*. Returns their number.
+/// unwritable. These zeros are the *filler*. Returns the length of the filler.
 ///
 /// One more byte follows in a separate write, and for TCP the daemon leaves that byte unread.
 /// Closing a Unix socket with unread data resets its peer, so if the daemon is killed the program
@@ -106,13 +109,15 @@ pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> 
     ];
     let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
     match sendmmsg(program_end, &mut writes, flags)? {
+        // Both writes were made.
         2 => Ok(writes[0].bytes_sent() as u32),
         _ => Err(rustix::io::Errno::NOBUFS),
     }
 }
 
 /// The length of the filler. Linux doubles `SO_SNDBUF`, and reports a Unix socket as writable while
-/// at most a quarter of the result is in use, overhead included.
+/// at most a quarter of the result is in use, overhead included. That quarter is half of
+/// `send_buffer`, so this length plus the overhead exceeds it.
 pub fn filler_len(send_buffer: usize) -> usize {
     send_buffer.min(SEND_BUFFER) / 2
 }
@@ -130,8 +135,9 @@ pub fn accept(
         return Ok(None);
     };
     let connection = received.descriptors.pop().ok_or(rustix::io::Errno::MFILE)?;
-    // The daemon queues one byte in each new connection, so that the peer is reset if the
-    // connection is closed without being accepted. Consume that byte.
+    // The daemon queues one byte in each new connection's pair. If the listener is closed before it
+    // accepts the connection, the unread byte makes the daemon see a reset, which it passes on to
+    // the TCP peer. The connection is accepted now, so consume that byte.
     rustix::net::recv(&connection, &mut [0], RecvFlags::DONTWAIT)?;
     Ok(Some((connection, header)))
 }

@@ -39,7 +39,8 @@ impl Received {
         &mut self,
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
-        // The mask has a bit for each kind of descriptor that the sender attached.
+        // The mask has a bit for each kind of descriptor that the sender attached. Ignore bits that
+        // stand for no known kind, and refuse more descriptors than the other bits announce.
         let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
         if self.descriptors.len() > (mask % (1 << FD_KINDS)).count_ones() as usize {
             return Err(DecodeError::Malformed);

@@ -5,7 +5,7 @@ use std::fmt;
 
 use crate::InheritedFd;
 
-/// The flags of `ipx run`.
+/// The flags of `ipx run` that the preload library applies.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Policy {
     /// Whether the program may use only IPX and loopback, and no other network.
@@ -19,7 +19,8 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// The environment variable that holds the policy, as words and port numbers.
+    /// The environment variable that holds the policy, as words and port numbers separated by
+    /// spaces, such as `only-ipx 80 443`.
     pub const VARIABLE: &str = "IPX_POLICY";
 
     /// Reads the variable's text.

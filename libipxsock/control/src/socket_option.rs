@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// The options that a socket has when it is opened.
 pub type SocketOptions = ArrayVec<SocketOption, 48>;
 
-/// A socket option with an integer value, by its numbers in `setsockopt`.
+/// A socket option with an integer value. `level` and `name` are the arguments of `setsockopt`.
 ///
 /// The value of `SO_LINGER` is the time in seconds, or -1 for off. The value of `TCP_CONGESTION` is
 /// an index into [`SocketOption::ALGORITHMS`].

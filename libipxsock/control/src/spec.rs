@@ -16,7 +16,8 @@ use crate::{Address, Local, SocketKey, SocketOptions};
 /// give the pair to any process that has the kernel socket.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Open {
-    /// The key in the metadata of the program's end.
+    /// Identifies the socket in later requests. The [metadata](crate::SocketMetadata) of the
+    /// program's end has the same key.
     pub key: SocketKey,
     /// The kind of socket, and its addresses.
     pub spec: Spec,
@@ -43,9 +44,10 @@ impl Open {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Spec {
-    /// A [companion](crate::SocketKind::Companion) (a pair that carries a kernel socket's IPX
-    /// traffic) that has no port on the node at present: its kernel socket is unbound, shut down,
-    /// or connected to an IP peer. An `AF_IPX` datagram socket is also idle until it is bound.
+    /// A socket that has no port on the node at present. A
+    /// [companion](crate::SocketKind::Companion) (a pair that carries a kernel socket's IPX
+    /// traffic) is idle while its kernel socket is unbound, shut down, or connected to an IP peer.
+    /// An `AF_IPX` datagram socket is also idle until it is bound.
     Idle,
     /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
     Connection { local: Local, remote: Address },

@@ -11,7 +11,8 @@ pub struct Status {
     pub address: Option<String>,
     /// Its name, if it has one.
     pub name: Option<String>,
-    /// The path MTU for destinations on other networks.
+    /// The largest packet that it sends to other networks. IPX cannot discover this path MTU, so it
+    /// is a setting.
     pub path_mtu: u32,
     /// Its links.
     pub links: Vec<LinkStatus>,
@@ -30,11 +31,11 @@ pub struct LinkStatus {
     pub state: String,
     /// The node's IPX address on the link.
     pub address: Option<String>,
-    /// Its network number.
+    /// The link's IPX network number.
     pub network: Option<String>,
     /// The stack's own IPv4 address and prefix on the link.
     pub ipv4: Option<String>,
-    /// The largest packet.
+    /// The largest packet that the link carries, in bytes.
     pub mtu: u32,
     /// On Ethernet, the framings (ways to put IPX in an Ethernet frame) in which the link
     /// broadcasts.

@@ -12,7 +12,8 @@ use ipxsock::{Client, Endpoint, Host};
 pub enum Address {
     /// An address that is reached through the kernel's IPv4 or IPv6.
     Ip(SocketAddr),
-    /// An address that is reached through the ipxtap node to which this [`Client`] is connected.
+    /// An address that is reached through the `ipxtap` daemon to which this [`Client`] is
+    /// connected.
     Ipx(Arc<Client>, Endpoint),
 }
 

@@ -41,11 +41,13 @@ impl Connection {
     /// Connects to `address` with up to 32 bytes of connect data (user data in the connect
     /// request), and waits for the peer's connect confirm, which accepts the request.
     pub fn connect(address: &Address, options: Options, data: &[u8]) -> io::Result<Self> {
-        // In the reverse procedure the server opens a second TCP connection to our local port, so
-        // we must listen on that port.
+        // With `Expedited::Reverse`, which needs class 2, the server opens a second TCP connection
+        // to our local port, so we must listen on that port.
         let is_reverse = options.expedited == Expedited::Reverse
             && options.classes != Classes::Only(Class::Zero);
         let deadline = Instant::now().checked_add(options.timeout);
+        // The random number is our reference: the non-zero number that identifies this connection
+        // in packets.
         let machine = itot::Connection::connect(options, fastrand::u16(1..), data);
         let machine = machine.map_err(invalid_input)?;
 
@@ -99,8 +101,8 @@ impl Connection {
         self.terms
     }
 
-    /// The connect data that a client received in the confirm. A listener gets the client's connect
-    /// data from the [`Call`](crate::Call).
+    /// The connect data that a client received in the confirm. On a listener's connection this is
+    /// empty: the client's connect data is in the [`Call`](crate::Call).
     pub fn connect_data(&self) -> &[u8] {
         &self.connect_data
     }
@@ -124,7 +126,7 @@ impl Connection {
     }
 
     /// Retries `request` until the state machine accepts it, and then waits until its data is
-    /// written.
+    /// written. `request` returns the TCP connection on which it queued the data.
     fn submit(
         &self,
         mut request: impl FnMut(&mut Driver) -> Result<Channel, RequestError>,
@@ -139,7 +141,8 @@ impl Connection {
                 Err(error) => Some(Err(driver.request_error(error))),
             }
         })?;
-        // `flushed` is `None` after a time-out. The send still succeeds if the data was queued.
+        // `flushed` is `None` after a time-out. The send still succeeds if the data was queued, in
+        // which case `channel` is set.
         flushed.unwrap_or_else(|| channel.map(drop).ok_or(ErrorKind::WouldBlock.into()))
     }
 
@@ -153,9 +156,9 @@ impl Connection {
         })
     }
 
-    /// The next expedited data. Normal data stays queued. Returns `None` once the connection has
-    /// been released, but an orderly release completes only after [`receive`](Self::receive) has
-    /// returned all normal data.
+    /// Waits for the next expedited data. Normal data stays queued. Returns `None` once the
+    /// connection has been released. Note that an orderly release completes only after
+    /// [`receive`](Self::receive) has returned all normal data.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
         self.take(itot::Connection::next_expedited)
     }
@@ -195,9 +198,10 @@ impl Connection {
         ended.map(drop)
     }
 
-    /// While `is_delayed` is true, this end does not confirm the peer's orderly release until it
-    /// disconnects itself, and so can keep sending. A peer that uses this crate delivers such data,
-    /// but ISO 8073 allows other implementations to drop it.
+    /// While `is_delayed` is true, this end does not confirm the peer's orderly release until
+    /// [`disconnect`](Self::disconnect) is called here too. This end can therefore keep sending. A
+    /// peer that uses this crate delivers such data, but ISO 8073 allows other implementations to
+    /// drop it.
     pub fn delay_release(&self, is_delayed: bool) {
         (self.shared).with(|driver| driver.machine.delay_release(is_delayed));
     }
@@ -207,6 +211,7 @@ impl Connection {
         self.shared.with(|driver| driver.machine.outcome()?.ok())
     }
 
+    /// When an operation that starts now times out, if there is a time-out.
     fn deadline(&self) -> Option<Instant> {
         Instant::now().checked_add((*self.timeout.lock())?)
     }

@@ -30,6 +30,7 @@ struct Slot {
 /// One transport connection's state machine, with its TCP sockets.
 #[derive(Debug)]
 pub(crate) struct Driver {
+    /// The protocol's state machine, which does no I/O itself.
     pub machine: itot::Connection,
     pub peer: Address,
     /// The TCP sockets, indexed by [`Channel`].
@@ -64,16 +65,19 @@ impl Driver {
         self.slots[channel as usize].stream.as_ref()
     }
 
-    /// Makes closing the socket reset the TCP connection, until an orderly release undoes this.
+    /// Makes closing the socket reset the TCP connection, so that a crash cannot look like an
+    /// orderly release. Sending our FIN undoes this.
     pub fn reset_on_close(&self) -> io::Result<()> {
         (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
     }
 
+    /// Closes the socket that listens for the reverse connection.
     pub fn stop_listening(&mut self) {
         self.reverse_listener = None;
     }
 
-    /// Takes over the TCP connection of `forward` as this driver's second connection.
+    /// Takes over the TCP connection of `forward`, a newly accepted connection that has turned out
+    /// to be this driver's forward connection.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         self.machine.join(&mut forward.machine)?;
         self.slots[Channel::Expedited as usize] =
@@ -96,7 +100,8 @@ impl Driver {
         Ok(())
     }
 
-    /// The poll events that the state machine waits for on `channel`.
+    /// The poll events that the state machine waits for on `channel`. While the second connection
+    /// is being set up, that is the end of a `connect`, or a connection to `accept`.
     pub fn interest(&self, channel: Channel) -> PollFlags {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, self.machine.wants_input(channel));
@@ -178,6 +183,8 @@ impl Driver {
     fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();
+        // Non-blocking mode also sends expedited data on the first connection. And a server that
+        // `may_be_joined` has fallen back on a forward connection from the client.
         match self.machine.terms().non_blocking || self.machine.may_be_joined() {
             true => log::warn!("no second connection to {}: {error}", self.peer),
             false => drop(self.tcp_error.get_or_insert(error)),
@@ -198,6 +205,7 @@ impl Driver {
             }
         }
         if self.machine.outcome().is_some() {
+            // The transport connection has ended, so close all of its sockets.
             (self.slots, self.reverse_listener) = Default::default();
         }
     }
@@ -206,8 +214,9 @@ impl Driver {
     /// the state machine must be advanced again.
     fn start_second(&mut self) -> bool {
         let second = Channel::Expedited as usize;
-        // If the state machine has given up on the reverse connection, it expects the client to
-        // open the second connection instead. So drop the socket that is still connecting.
+        // `may_be_joined` means that this server expects the client to open the second connection.
+        // If the slot still has a socket, it is an attempt at a reverse connection that has timed
+        // out, so drop it.
         if self.machine.may_be_joined() {
             self.slots[second] = Slot::default();
         }

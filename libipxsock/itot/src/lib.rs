@@ -1,4 +1,6 @@
-//! ISO transport on TCP (RFC 2126 and RFC 1006), over the kernel's IP or over an ipxtap node's IPX.
+//! ISO transport on TCP (RFC 2126 and RFC 1006), over the kernel's IP or, through a running
+//! `ipxtap` daemon, over IPX. ISO transport is OSI's connection-oriented protocol, and preserves
+//! message boundaries.
 //!
 //! ```no_run
 //! use ipxitot::{Address, Connection, Options, Tsdu};

@@ -27,6 +27,7 @@ pub(crate) struct SharedDriver {
 #[derive(Debug)]
 struct State {
     driver: Driver,
+    /// Whether a thread is in `poll`, with the lock released.
     is_polling: bool,
     /// The conditions as they were when the waiting threads were last woken.
     last_snapshot: Snapshot,
@@ -35,6 +36,7 @@ struct State {
 /// Every condition that a thread can wait for. While these stay the same, no thread needs waking.
 #[derive(Debug, PartialEq, Eq)]
 struct Snapshot {
+    /// The poll events that each of the two TCP connections waits for.
     interest: [PollFlags; 2],
     deadline: Option<Instant>,
     has_event: bool,
@@ -146,6 +148,7 @@ impl SharedDriver {
         self.changed.notify_all();
 
         let ready = ready?;
+        // Entry 0 is the waker, and the sockets follow it.
         if !ready[0].is_empty() {
             self.waker.clear();
         }

@@ -1,4 +1,5 @@
-//! One non-blocking interface to the kernel's TCP sockets and to those of an ipxtap node.
+//! One non-blocking interface to two kinds of TCP socket: the kernel's, over IP, and those of an
+//! ipxtap node (a running daemon), over IPX.
 
 use std::io::{self, IoSlice, Read};
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
@@ -40,6 +41,7 @@ impl Stream {
                     SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
                 };
                 let socket = start_connect(will_listen.then_some(any), remote)?;
+                // The listening socket can bind this port only if both have `SO_REUSEADDR`.
                 socket.set_reuse_address(will_listen)?;
                 Self::new(Kind::Ip(socket), peer.clone())
             }

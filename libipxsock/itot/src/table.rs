@@ -28,11 +28,13 @@ enum Entry {
 #[derive(Debug, Default)]
 struct Entries {
     by_reference: HashMap<u16, Entry>,
+    /// Whether the `Listener` has been dropped.
     is_closed: bool,
 }
 
 impl Entries {
-    /// Whether the acceptor may exit: the listener is dropped, and no forward connection can come.
+    /// Whether the acceptor may exit: the listener is dropped, and no connection can still get a
+    /// forward connection. An unanswered request might, once it is accepted.
     fn may_acceptor_exit(&self) -> bool {
         let is_unjoinable = |entry| matches!(entry, &Entry::Unjoinable);
         self.is_closed && self.by_reference.values().all(is_unjoinable)

@@ -19,6 +19,7 @@ pub(crate) fn wait<'a>(
         .collect();
     let timeout = deadline.map_or(PollTimeout::NONE, |deadline| {
         let left = deadline.saturating_duration_since(Instant::now());
+        // Round up, so that `poll` does not return just before the deadline and cause a busy loop.
         let millis = left
             .as_nanos()
             .div_ceil(Duration::from_millis(1).as_nanos());

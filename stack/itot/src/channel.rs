@@ -27,8 +27,9 @@ impl Channel {
 pub enum SecondConnection {
     /// Connect to the remote address and port of the first connection.
     Connect,
-    /// Accept the connection on the local port of the first connection, and only from the same
-    /// host. The driver must be listening there before it sends the connect request.
+    /// Accept the connection on the local port of the first connection, and only from the host at
+    /// the first connection's other end. The driver must be listening there before it sends the
+    /// connect request.
     Accept,
 }
 

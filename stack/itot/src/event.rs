@@ -1,4 +1,4 @@
-//! The events that a connection reports to its user.
+//! The events that a connection reports to its *user*, the application.
 //!
 //! The *initiator* is the client, and the *responder* is the server. A *TSAP* selects a service on
 //! a host, as a port does.
@@ -23,12 +23,13 @@ pub enum Event {
     /// A connect request has arrived, and the options allow it. Answer with
     /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
-    /// The TCP connection began with data instead of a connect request. It claims to be the second
-    /// (forward) TCP connection, for expedited data, of the transport connection with this
-    /// reference number. Answer with [`join`](crate::Connection::join) or
-    /// [`refuse_join`](crate::Connection::refuse_join).
+    /// The TCP connection began with data instead of a connect request. So it should be a client's
+    /// second (forward) TCP connection, for expedited data. The value is the reference number of
+    /// the transport connection that it asks to join. Answer with [`join`](crate::Connection::join)
+    /// or [`refuse_join`](crate::Connection::refuse_join).
     Join(u16),
-    /// The connection is open. An initiator gets the user data of the responder's connect confirm.
+    /// The connection is open. For an initiator, the value is the user data of the responder's
+    /// connect confirm. For a responder, it is empty.
     Confirm(Vec<u8>),
     /// Normal or expedited data.
     Data(Tsdu),

@@ -11,6 +11,7 @@ const MODULUS: u64 = 128;
 
 #[derive(Debug, Default)]
 pub(crate) struct ExpeditedTracker {
+    /// How many EDs this end has sent.
     sent: u64,
     awaits_ack: bool,
     /// How many EDs have arrived on each TCP connection.
@@ -28,6 +29,8 @@ impl ExpeditedTracker {
         self.awaits_ack = terms.acknowledged;
     }
 
+    /// Handles an EA. In non-blocking mode only an EA with the latest ED's number ends the wait.
+    /// Otherwise any EA does.
     pub fn on_ack(&mut self, terms: Terms, number: u8) {
         // In non-blocking mode a peer may acknowledge both copies of an ED. The later EA must not
         // be taken as the acknowledgement of the next ED.

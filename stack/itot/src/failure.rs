@@ -1,6 +1,7 @@
 //! The error types: why a connection failed, and why a request of the user was not carried out.
 //!
-//! A TSDU is one message of the user, and a TPDU is one packet of the protocol.
+//! The *user* is the application. A TSDU is one of its messages, and a TPDU is one packet of the
+//! protocol.
 
 use crate::wire::{ParseError, Reason};
 
@@ -58,7 +59,7 @@ pub enum RequestError {
     /// The connection is not open yet, or is closing.
     #[error("the connection has been disconnected")]
     Closed,
-    /// The request's arguments break this rule.
+    /// The request is invalid. The text states the rule that it breaks.
     #[error("{0}")]
     Invalid(&'static str),
 }

@@ -25,7 +25,8 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
         true => MAX_LOG2_CLASS_0,
         false => MAX_LOG2,
     };
-    // The default size cannot be encoded, so it is proposed by leaving the parameter out.
+    // The default size, 65,531, is neither a power of two nor a multiple of 128, so it is proposed
+    // by leaving the parameter out.
     let size = Some(options.tpdu_size).filter(|&size| size != Options::MAX_TPDU);
     let size_log2 = size.map(|size| log2(size).min(max));
     // If the logarithm cannot express the size, also send the size in units of 128 octets.
@@ -46,7 +47,8 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
     }
 }
 
-/// Selects the responder's terms for `request`. Also returns the size parameters for the confirm.
+/// Selects the responder's terms for `request`. Also returns a `Connect` in which only the size
+/// parameters for the confirm are set. The error is the reason with which to refuse the request.
 pub(super) fn responder_terms(
     options: &Options,
     request: &Connect,
@@ -58,9 +60,11 @@ pub(super) fn responder_terms(
     if request.class == 0 && request.credit != 0 {
         return Err(Reason::PROTOCOL_ERROR);
     }
-    // An initiator that proposes class 1 must also accept class 0.
+    // An initiator that proposes class 1 must also accept class 0. Each alternative class is in the
+    // high four bits of its octet.
     let alternatives = request.alternatives.iter().map(|octet| octet >> 4);
     let offers_zero = alternatives.chain([request.class]).any(|class| class <= 1);
+    // RFC 2126 uses class 2 only without ISO 8073's own flow control.
     let offers_two = request.class == 2 && request.no_flow_control;
     let class = [(Class::Two, offers_two), (Class::Zero, offers_zero)]
         .into_iter()
@@ -69,7 +73,8 @@ pub(super) fn responder_terms(
         .0;
 
     let size = options.tpdu_size.min(size_in(request));
-    // Answer with the size parameter that the request used.
+    // Answer with the size parameter that the request used. If it used none, state a size only if
+    // ours is below the default.
     let mut confirm = Connect::default();
     if request.size_units.is_some() {
         confirm.size_units = Some((size / SIZE_UNIT) as u32);
@@ -86,7 +91,7 @@ pub(super) fn responder_terms(
     Ok((terms, confirm))
 }
 
-/// Adds the class and the options of `terms` to a connect confirm.
+/// Builds a connect confirm from `terms` and from the size parameters in `size`.
 pub(super) fn confirm<'a>(terms: Terms, size: Connect<'a>) -> Connect<'a> {
     let bits = bits(terms.expedited, terms.acknowledged, terms.non_blocking);
     Connect {
@@ -120,12 +125,14 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         return Err(Failure::Negotiation("an option for expedited data"));
     }
     // §6.4: a confirm without a size means the default size, but we still send no TPDU larger than
-    // we proposed.
+    // we proposed. Our size in units counts only if the confirm has that parameter too, since the
+    // responder may not know it.
     let proposal = propose(options);
     let proposed = size_in(&Connect {
         size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),
         ..proposal
     });
+    // If we asked for `Reverse` and the responder did not agree, we fall back on `Forward`.
     let default_procedure = match (class, options.expedited) {
         (Class::Two, Expedited::Forward | Expedited::Reverse) => Expedited::Forward,
         _ => Expedited::InBand,

@@ -1,7 +1,7 @@
-//! The options that a user asks for, and the terms that the two ends agree on.
+//! The options that an application asks for, and the terms that the two ends agree on.
 //!
-//! A TSDU is one message of the user, and a TPDU is one packet of the protocol. A TSAP selects a
-//! service on a host, as a port does.
+//! A TSDU is one message of the application, and a TPDU is one packet of the protocol. A TSAP
+//! selects a service on a host, as a port does.
 
 use std::time::Duration;
 
@@ -69,7 +69,8 @@ pub struct Options {
     /// Class 2 only. After expedited data, send nothing until the peer has acknowledged it.
     pub acknowledged: bool,
     /// Class 2 only. Send expedited data on both TCP connections. The receiver delivers the copy
-    /// that arrives first.
+    /// that arrives first. Later normal data then cannot overtake it, although the sender does not
+    /// wait as with `acknowledged`. This is unrelated to non-blocking sockets.
     pub non_blocking: bool,
     /// The longest TSDU to receive. A longer one ends the connection.
     pub max_tsdu: usize,
@@ -78,8 +79,9 @@ pub struct Options {
     /// How long to wait for a connect request, for its answer, and for any other step of the peer
     /// that `release_timeout` does not cover. Some steps are limited to five seconds or less.
     pub timeout: Duration,
-    /// How long the peer may be silent after our non-disruptive disconnect. This is long because
-    /// the peer confirms only when its user has read everything, and TCP may buffer megabytes.
+    /// How long the peer may be silent after our non-disruptive disconnect (a close that first
+    /// delivers all data). This is long because the peer confirms only when its application has
+    /// read everything, and TCP may buffer megabytes.
     pub release_timeout: Duration,
 }
 

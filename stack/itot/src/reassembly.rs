@@ -1,5 +1,5 @@
-//! Reassembles a TSDU (one message of the user) from the data packets (DT TPDUs) that arrive on one
-//! TCP connection.
+//! Reassembles a TSDU (one message of the application) from the data packets (DT TPDUs) that arrive
+//! on one TCP connection.
 
 use crate::Failure;
 use crate::wire::Segment;
@@ -32,6 +32,7 @@ impl Reassembler {
             return Ok(None);
         }
         self.previous_len = self.partial.len();
+        // If this TSDU was much shorter than the previous one, free the excess that was reserved.
         self.partial.shrink_to(2 * self.previous_len);
         Ok(Some(std::mem::take(&mut self.partial)))
     }

@@ -1,4 +1,4 @@
-//! The queue of complete TSDUs (messages) that the user has not read yet.
+//! The queue of complete TSDUs (messages) that the application has not read yet.
 
 use std::collections::VecDeque;
 
@@ -7,7 +7,8 @@ const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
 /// The byte limit while we wait for the acknowledgement of expedited data, which may be behind
-/// normal data in the stream. The limit is more than the socket buffers of both ends hold.
+/// normal data in the stream. The limit exceeds the socket buffers of both ends together, so all
+/// data that is ahead of the acknowledgement fits.
 const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 
 /// A transport service data unit: one message, whose boundaries are preserved.
@@ -21,7 +22,8 @@ pub enum Tsdu {
 
 #[derive(Debug, Default)]
 pub(super) struct ReceiveQueue {
-    /// Expedited data that is delivered before everything in `in_order`.
+    /// Expedited data from the second TCP connection, and any that arrived before it. It is
+    /// delivered before everything in `in_order`.
     priority: VecDeque<Vec<u8>>,
     /// Normal data and the expedited data that shared its TCP connection, in order of arrival.
     in_order: VecDeque<Tsdu>,

@@ -13,19 +13,20 @@ pub enum Release {
 
 #[derive(Debug, Default)]
 pub(crate) struct ReleaseTracker {
-    /// The user has asked for an orderly release.
+    /// The user (the local application) has asked for an orderly release.
     is_requested: bool,
     /// Our disconnect request (DR), or in class 0 our FIN, has been queued.
     is_sent: bool,
     /// The peer has started a release.
     has_peer_started: bool,
-    /// Since the peer started its release, the user has read all data and has asked for more.
+    /// Since the peer started its release, the user has tried to read and found no data left.
     is_all_delivered: bool,
     /// The user has more to send before the peer's release may be confirmed.
     is_delayed: bool,
-    /// The peer's final packet (TPDU) on the TCP connection for normal data (a disconnect confirm
-    /// or, in class 0, a DR) has arrived, so its FIN need not be awaited.
+    /// The peer has sent its last packet (TPDU) on the TCP connection for normal data, so its FIN
+    /// need not be awaited. That packet is a disconnect confirm or, in class 0, a DR.
     has_final_tpdu: bool,
+    /// The user has sent normal data on this connection.
     has_sent_data: bool,
 }
 
@@ -70,7 +71,8 @@ impl ReleaseTracker {
         self.has_sent_data = true;
     }
 
-    /// Whether a TCP reset would mean that the peer may not have read all of our data.
+    /// Whether we have sent data, and the peer's last packet has not yet confirmed that all was
+    /// read. A TCP reset may then mean that data was lost.
     pub fn has_unconfirmed_data(&self) -> bool {
         self.has_sent_data && !self.has_final_tpdu
     }

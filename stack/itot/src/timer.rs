@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 
-/// The limit on waits that have a fallback, or whose connection is ending anyway.
+/// A shorter time-out, for waits after which the connection can continue another way, or is ending
+/// anyway.
 pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long the client's second (forward) TCP connection, for expedited data, may still arrive
@@ -28,10 +29,11 @@ pub(crate) enum Wait {
     LastAck,
     /// Room in the receive queue, because the EA that we wait for may be behind unread normal data.
     AckBehindData,
-    /// A forward connection that the peer opened before the release, and that has not been matched
-    /// to this connection yet.
+    /// A forward connection that the peer may have opened before the release, and that the listener
+    /// has not matched to this connection yet.
     LateForward,
-    /// A DR that would show that the peer closed the second connection on purpose.
+    /// A DR, after the second TCP connection has ended. It would show that the peer closed that
+    /// connection on purpose.
     DisconnectAfterLoss,
     /// The peer's FINs after an orderly release.
     Fins,
@@ -59,6 +61,7 @@ pub(crate) enum TimerStatus {
 
 #[derive(Debug, Default)]
 pub(crate) struct Timer {
+    /// What is awaited, and the deadline for it.
     running: Option<(Wait, Instant)>,
     /// Bytes were sent or received since the last [`poll`](Self::poll).
     has_seen_traffic: bool,
@@ -77,7 +80,8 @@ impl Timer {
         self.has_seen_traffic |= len > 0;
     }
 
-    /// Compares the timer with the time, and with what the connection is waiting for now.
+    /// Checks the timer. `current` is what the connection is waiting for now. The timer is stale if
+    /// it was set for another wait, or if traffic has restarted its time-out.
     pub fn poll(&mut self, now: Instant, current: Option<Wait>) -> TimerStatus {
         let has_seen_traffic = std::mem::take(&mut self.has_seen_traffic);
         match self.running {

@@ -10,7 +10,9 @@ const MAX_DELAY: Duration = Duration::from_secs(20);
 
 /// Schedules the next attempt. The delay doubles with each failure, up to `MAX_DELAY`.
 pub struct Backoff {
+    /// When the next attempt is due, if one is scheduled.
     at: Option<Instant>,
+    /// The delay that follows the next failure, before jitter is added.
     delay: Duration,
 }
 

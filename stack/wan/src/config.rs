@@ -21,7 +21,8 @@ use crate::wire::x25::Modulo;
 pub struct PortConfig {
     /// The protocol that the port runs.
     pub protocol: Protocol,
-    /// The options for each of the port's links.
+    /// The options for each link that the port adds to the stack, such as the IPX link of one
+    /// circuit.
     pub link: LinkOptions,
     /// The line speed in bit/s, counting ten bits per octet (with the start and stop bits). Output
     /// is paced to this rate.
@@ -86,9 +87,9 @@ pub enum StreamSource {
 /// The line discipline: the protocol inside a line's frames.
 #[derive(Debug, Clone)]
 pub enum Discipline {
-    /// PPP, with one link.
+    /// PPP, which gives the stack one link.
     Ppp(PppConfig),
-    /// Frame Relay, with one link for each of these DLCIs (circuit numbers).
+    /// Frame Relay, which gives the stack one link for each of these DLCIs (circuit numbers).
     FrameRelay(Vec<u16>),
 }
 
@@ -121,7 +122,7 @@ pub struct IpxcpConfig {
     pub node: Node,
     /// The node address that the peer must use. With `None`, the peer may choose its own.
     pub peer_node: Option<Node>,
-    /// This end's name, which must not be empty.
+    /// The router name that this end sends to the peer. It must not be empty.
     pub name: String,
 }
 
@@ -141,7 +142,8 @@ pub enum Encapsulation {
 }
 
 impl Encapsulation {
-    /// The identifier to put in the user data of a call that will carry `protocol`.
+    /// The identifier to put in the user data of a call that will carry `protocol`. A call for a
+    /// multiplexed circuit names no protocol, and has [`Nlpid::Null`].
     pub(super) fn call_for(self, protocol: Nlpid) -> Nlpid {
         match self {
             Self::Cc | Self::Snap => protocol,
@@ -203,8 +205,8 @@ pub struct XotConfig {
     pub listens: bool,
     /// The port's own X.121 address. If it is empty, the port accepts calls to any address.
     pub local: X121,
-    /// The address to call through the gateway, for IPX and for IP addresses that belong to no
-    /// peer.
+    /// The X.121 address that the port calls through `gateway` for IPX. The port also calls it for
+    /// IP destinations that belong to none of the `peers`.
     pub remote: X121,
     /// The calling addresses that are accepted. An empty list accepts all.
     pub allowed: Vec<X121>,
@@ -218,7 +220,8 @@ pub struct XotConfig {
     pub encapsulation: Encapsulation,
     /// How many circuits may be opened to one peer for IP.
     pub circuits: usize,
-    /// The switching table: a call to an address with this prefix is forwarded to this XOT gateway.
+    /// The switching table: each entry has a prefix of X.121 addresses, and the XOT gateway to
+    /// which calls for those addresses are forwarded.
     pub switched: Vec<(X121, String)>,
     /// If this is set, IPX uses only this permanent circuit, and no calls.
     pub permanent: Option<PvcConfig>,
@@ -240,13 +243,13 @@ pub struct XotConfig {
     pub holding_time: Duration,
     /// After a call for IP has failed, how long the port waits before it calls that peer again.
     pub hold_down: Duration,
-    /// The most TCP connections at once. A switched call has two.
+    /// The most TCP connections at once. A switched (forwarded) call has two.
     pub max_connections: usize,
 }
 
 impl XotConfig {
-    /// The default configuration for a port that calls through `gateway`, or that listens if there
-    /// is none.
+    /// The default configuration for a port that calls through `gateway`. Without a gateway, the
+    /// port listens for calls instead.
     pub fn new(gateway: Option<String>) -> Self {
         Self {
             listens: gateway.is_none(),

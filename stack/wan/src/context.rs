@@ -23,8 +23,10 @@ pub struct PortState {
     pub random: Random,
     /// The links that this port has added to the stack.
     pub links: Vec<LinkId>,
+    /// The events that the driver has not taken yet.
     pub events: VecDeque<Event>,
     pub counters: Counters,
+    /// How many packets the port has dropped, for each reason.
     pub drops: DropCounts,
     /// The dropped packets, while a capture is running.
     pub capture: Capture,
@@ -32,7 +34,8 @@ pub struct PortState {
     /// IPX, when a circuit opens.
     pub error: Option<PortError>,
     /// Whether a packet has left a queue since the last [`Port::transmit`](crate::Port::transmit),
-    /// so a blocked sender may have room.
+    /// or a link has been removed. The node's sockets that were blocked by a full link should then
+    /// try again.
     pub made_room: bool,
 }
 
@@ -63,7 +66,7 @@ impl PortState {
     }
 }
 
-/// Everything that a protocol needs while it handles one event.
+/// Everything that the port's protocol (PPP, Frame Relay or X.25) needs while it handles one event.
 pub struct Context<'a> {
     pub now: Instant,
     pub io: &'a mut dyn PortIo,

@@ -1,5 +1,5 @@
-//! The errors of a WAN [`Port`](crate::Port). Their messages are for the node's administrator, and
-//! name a remedy where there is one.
+//! The errors of a [`Port`](crate::Port): one WAN attachment, such as a serial line. Their messages
+//! are for the node's administrator, and name a remedy where there is one.
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -12,6 +12,7 @@ use crate::wire::x25::CauseCodes;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message says it")]
 pub enum PortError {
+    /// The serial device or TCP connection has ended or could not be opened, for this reason.
     #[error("{0}")]
     Stream(String),
 
@@ -86,11 +87,14 @@ pub enum PortError {
         name(.0), .1.cause, diagnostic::describe(.1.diagnostic)
     )]
     Cleared(X121, CauseCodes),
+    /// This end refused a call. The `u8` is the X.25 diagnostic code that it sent.
     #[error("refused a call from {} with diagnostic {}", name(.0), diagnostic::describe(*.1))]
     Refused(X121, u8),
     #[error(
         "cleared the circuit with {} with diagnostic {}", name(.0), diagnostic::describe(*.1)
     )]
+    /// This end cleared (closed) a circuit because the peer violated X.25 or did not answer in
+    /// time. The `u8` is the diagnostic code.
     Violation(X121, u8),
     #[error(
         "{} sent data with the Q bit, as a terminal server does: check the X.121 address",

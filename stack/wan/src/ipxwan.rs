@@ -34,8 +34,11 @@ const RIP_OPTION: WanOption = WanOption {
 enum Phase {
     /// We are sending Timer Requests, and the roles are not decided yet.
     TimerExchange {
+        /// The sequence number of our latest Timer Request.
         sequence: u8,
+        /// When that request was sent.
         sent_at: Instant,
+        /// When to send another request.
         retry_at: Instant,
     },
     /// We are the master, and have sent the Information Request.
@@ -49,12 +52,12 @@ enum Phase {
 /// The state of the IPXWAN negotiation on one circuit.
 pub struct Exchange {
     phase: Phase,
-    /// How long each of the two exchanges (timer and information) may take, and when the current
-    /// one fails.
+    /// How long each of the two steps, the timer exchange and the information exchange, may take.
     timeout: Duration,
+    /// When the current step times out.
     timeout_at: Instant,
-    /// Whether the circuit can exist without a peer, so that a request may have been lost or
-    /// delayed. This is the case on Frame Relay.
+    /// Whether the circuit can be open while no router runs at its other end, as on Frame Relay.
+    /// Our requests may then be lost, or wait in a buffer until the peer starts.
     peer_may_be_absent: bool,
     /// Our own primary number, if the peer has sent the same number as its own. Neither end can
     /// then become the master.
@@ -82,9 +85,10 @@ impl Exchange {
     }
 
     /// Ends the negotiation before it has sent anything, because PPP's IPX Control Protocol (IPXCP)
-    /// has already agreed on the link's network number.
+    /// has already agreed on the link's network number. Fails if that number is invalid or in use.
     pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
         let is_reserved = match &cx.port.router {
+            // IPXCP does not tell us the peer's primary number, so pass our own in its place.
             Some(router) => router.reserve(cx.io.stack(), network, router.primary),
             None => is_free(cx.io.stack(), network),
         };
@@ -102,6 +106,7 @@ impl Exchange {
 
     /// Releases the link's network number, and restarts the negotiation.
     pub fn reset(&mut self, cx: &mut Context) {
+        // The second argument of `release` says whether the link came up.
         match (&self.phase, &cx.port.router) {
             (&Phase::AwaitingInformationResponse { network, .. }, Some(router)) => {
                 router.release(network, false)
@@ -190,6 +195,8 @@ impl Exchange {
         packet: &Packet,
     ) -> Result<Option<NegotiatedLink>, PortError> {
         let primary = router(cx.port)?.primary;
+        // The router with the lower primary number becomes the slave. During the timer exchange, an
+        // empty outbox means that our latest Timer Request has been sent.
         let (is_peer_lower, is_request_sent) =
             (packet.sender_primary < primary, !self.has_packet());
         match (packet.kind, &mut self.phase) {
@@ -201,9 +208,9 @@ impl Exchange {
                 }
             }
             (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_peer_lower => {
-                // Sequence number 0 means that the slave has just started. Our own request was
-                // therefore lost, or has waited in a buffer and would give a wrong delay. So send a
-                // new one now.
+                // We will be the master, which does not answer Timer Requests. But sequence number
+                // 0 means that the slave has just started. Our own request was therefore lost, or
+                // has waited in a buffer and would give a wrong delay. So send a new one now.
                 if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
                     *retry_at = cx.now;
                 }
@@ -274,7 +281,8 @@ impl Exchange {
         }
     }
 
-    /// Allocates the link's network number, and queues the Information Request.
+    /// Allocates the link's network number, and queues the Information Request. `delay` is the link
+    /// delay in milliseconds.
     fn become_master(
         &mut self,
         cx: &mut Context,
@@ -310,10 +318,12 @@ impl Exchange {
             accept: true,
             data: &info.emit(),
         };
+        // Only timer packets are matched by sequence number, so this one has 0.
         self.send(own.primary, kind, 0, vec![option]);
         Ok(())
     }
 
+    /// Queues a packet, in place of any queued packet of the same kind.
     fn send(&mut self, primary: NetworkNumber, kind: Kind, sequence: u8, options: Vec<WanOption>) {
         self.outbox.retain(|&(queued, _)| queued != kind);
         let packet = Packet {
@@ -341,6 +351,7 @@ fn is_rip(option: &WanOption) -> bool {
     option.number == ROUTING_TYPE && option.data == RIP_AND_SAP
 }
 
+/// The packet's information option. If it is missing or invalid, the packet is counted as dropped.
 fn parse_information<'a>(cx: &mut Context, packet: &Packet<'a>) -> Option<Information<'a>> {
     let option = packet.options.iter().find(|it| it.number == INFORMATION);
     let info = option.and_then(|option| Information::parse(option.data).ok());
@@ -362,7 +373,8 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
 }
 
 /// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times the RFC's
-/// factor of 6, at 55 ms per tick. More than 198 ticks would overflow the 16-bit field.
+/// factor of 6, at 55 ms per tick. The round trip counts as at least 1 tick, and at most 198,
+/// because 199 × 6 × 55 would overflow the 16-bit field.
 pub fn link_delay(round_trip: Duration) -> u16 {
     (round_trip.as_micros() * 18 / 1_000_000).clamp(1, 198) as u16 * 6 * 55
 }

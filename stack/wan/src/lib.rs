@@ -1,10 +1,10 @@
 //! Wide-area links, as state machines without I/O: IPX over X.25, PPP and Frame Relay, and IP over
 //! X.25.
 //!
-//! Start at [`Port`]. A port is one configured attachment, such as a serial line or a listener for
-//! X.25 over TCP (XOT). It talks to its peers over byte *streams*: serial devices or TCP
-//! connections. The port's *driver* opens, reads and writes those streams, and implements
-//! [`PortIo`].
+//! Start at [`Port`]. Like a port of a router, a `Port` is one configured attachment, such as a
+//! serial line or a listener for X.25 over TCP (XOT). It reaches its peers over byte *streams*:
+//! serial devices or TCP connections. The port's *driver*, which is outside this crate, opens,
+//! reads and writes those streams, and implements [`PortIo`].
 //!
 //! On each circuit that carries IPX, the two routers first run IPXWAN (RFC 1362), which assigns the
 //! link a network number and measures its delay. The port then adds a point-to-point link to the

@@ -64,8 +64,8 @@ impl Port {
         Self { protocol, state }
     }
 
-    /// Reports an incoming TCP connection, and returns its stream. `None` means that the port has
-    /// no room, and the driver must close the connection.
+    /// Reports an incoming TCP connection, and returns its stream. `None` means that the port does
+    /// not listen or has no room, and the driver must close the connection.
     pub fn accept(&mut self, io: &mut dyn PortIo) -> Option<StreamId> {
         let stream = self.state.streams.add();
         self.state.streams.opened(stream, None);
@@ -78,7 +78,7 @@ impl Port {
     }
 
     /// Reports that a stream requested by [`Event::Open`] is open. `speed` is the speed of its
-    /// device, and is used if the port has no configured speed.
+    /// device in bit/s, and is used if the port has no configured speed.
     pub fn opened(&mut self, io: &mut dyn PortIo, stream: StreamId, speed: Option<u32>) {
         if self.state.streams.is_in_use(stream) {
             self.state.streams.opened(stream, speed);
@@ -117,7 +117,7 @@ impl Port {
     }
 
     /// Takes outgoing packets from the stack, and writes as many as the streams accept. Returns
-    /// whether a sender that found a link full should try again.
+    /// whether room has become free on a link, so that sockets that were blocked should try again.
     pub fn transmit(&mut self, io: &mut dyn PortIo) -> bool {
         self.protocol.transmit(&mut self.state.context(io));
         let PortState {
@@ -146,7 +146,8 @@ impl Port {
         earliest([self.protocol.deadline(), self.state.streams.deadline()])
     }
 
-    /// The port's links in the stack.
+    /// The links that the port has added to the stack: one for each IPX circuit that is up, and one
+    /// for IP if the port carries IP.
     pub fn links(&self) -> &[LinkId] {
         &self.state.links
     }

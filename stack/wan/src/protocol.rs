@@ -7,8 +7,8 @@ use crate::streams::Streams;
 use crate::{PortError, Status, StreamId};
 
 /// A protocol that a port can run: a line (PPP or Frame Relay on one byte stream), or X.25 over TCP
-/// (XOT). Each method implements the method of the same name on [`Port`](crate::Port), which
-/// documents it.
+/// (XOT). Each method is called by the method of the same name on [`Port`](crate::Port), and is
+/// documented there.
 pub(super) trait PortProtocol: Send {
     /// Returns whether the incoming connection is accepted.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;

@@ -17,20 +17,23 @@ use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 /// packet, even one that is marked `is_exempt`.
 const MAX_BYTES: usize = 128 << 10;
 
-/// Flows beyond this number share the last queue.
+/// The most flows with a queue of their own. Packets of further flows join the newest flow's queue.
 const MAX_FLOWS: usize = 64;
 
 /// A queue is standing only if its first packet has waited longer than this.
 const STANDING_DELAY: Duration = Duration::from_millis(200);
 
 /// A standing queue must also hold at least this many packets, and at least as many bytes as this
-/// many packets of IPX's minimum MTU (576). With fewer, TCP would leave the line idle after a loss.
+/// many packets of IPX's minimum MTU (576). If a shorter queue dropped packets, TCP would reduce
+/// its window so far that the line would be idle.
 const STANDING_PACKETS: usize = 8;
 
-/// Who sent a packet. The node's own senders can be blocked instead of losing packets.
+/// Who sent a packet. The queue counts the bytes of each origin, so that the session can block this
+/// node's sockets and routing protocols before their packets would be dropped.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
-    /// Another node, this node's echo responder, or any sender of an IP packet, even on this node.
+    /// A sender that is not blocked: another node, or the code that answers IPX pings on this node.
+    /// All IP packets count here too, even those that this node sends.
     #[default]
     Other,
     /// A socket of this node.
@@ -46,8 +49,9 @@ pub struct Class {
     /// UDP ports.
     flow: [u8; 28],
     /// Whether the packet is never dropped from a standing queue. This holds for this node's own
-    /// RIP and SAP, and for fragments. Losing such a packet would slow no sender, and would leave a
-    /// table of routes or services, or a whole datagram, incomplete.
+    /// RIP and SAP, and for fragments (of IP, or of IPXF, the fragmentation layer over IPX). Losing
+    /// such a packet would slow no sender, and would leave a table of routes or services, or a
+    /// whole datagram, incomplete.
     is_exempt: bool,
     origin: Origin,
 }
@@ -61,6 +65,7 @@ impl Class {
         let socket = header.source_socket;
         // Octets 6 to 29 of the header are the destination and the source, with their sockets.
         class.flow[..24].copy_from_slice(&packet[6..ipx::HEADER_LEN]);
+        // TCP and UDP each use one fixed IPX socket number, so only their ports tell flows apart.
         if Protocol::from_ipx_socket(socket).is_some() {
             class.set_ports(data);
         }
@@ -97,8 +102,9 @@ struct QueuedPacket {
     packet: Vec<u8>,
     queued_at: Instant,
     origin: Origin,
-    /// The virtual time, counted in bytes, at which this packet would be sent completely if its
-    /// flow had the line to itself. The packet with the lowest finish time is sent first.
+    /// The virtual time, counted in bytes, by which this packet should have been sent. It is the
+    /// packet's length, added to the finish time of the flow's previous packet or, if the flow was
+    /// empty, to the queue's `virtual_time`. The packet with the lowest finish time is sent first.
     finish_time: u64,
 }
 
@@ -146,7 +152,8 @@ impl FairQueue {
         self.bytes[origin as usize]
     }
 
-    /// Queues a packet. Passes any packets that it drops to `discard`, which may include this one.
+    /// Queues a packet. Each packet that the queue drops, possibly this one, is passed to
+    /// `discard`.
     pub fn push(
         &mut self,
         now: Instant,
@@ -198,7 +205,8 @@ impl FairQueue {
         }
     }
 
-    /// The index of the flow with `key`, which is added if it is new and there is room.
+    /// The index of the flow with `key`, which is added if it is new. If there is no room for it,
+    /// returns the newest flow's index.
     fn flow_for(&mut self, key: [u8; 28]) -> usize {
         let known = self.flows.iter().position(|flow| flow.key == key);
         if known.is_none() && self.flows.len() < MAX_FLOWS {
@@ -252,6 +260,7 @@ mod tests {
         dropped
     }
 
+    /// Empties the queue, and returns the first byte of each packet in the order of sending.
     fn served(queue: &mut FairQueue) -> Vec<u8> {
         std::iter::from_fn(|| Some(queue.pop()?[0])).collect()
     }

@@ -13,13 +13,14 @@ use crate::PortError;
 use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
-/// Whether `network` is a valid number for a link, and belongs to no network that the node knows.
+/// Whether `network` is a valid number for a link (neither 0 nor one of the two highest numbers),
+/// and belongs to no network that the node knows.
 pub(super) fn is_free(stack: &Stack, network: NetworkNumber) -> bool {
     (1..DEFAULT_ROUTE.0).contains(&network.0) && !stack.has_route(network)
 }
 
-/// Records the network numbers that a node's wide-area links use. All ports of a node share one
-/// allocator by cloning it.
+/// Records the network numbers that a node's wide-area links use. All WAN attachments (ports) of a
+/// node share one record, through clones of this handle.
 #[derive(Debug, Clone, Default)]
 pub struct NetworkAllocator(Arc<Mutex<Allocations>>);
 
@@ -79,7 +80,7 @@ impl Router {
     }
 
     /// Frees a number. If its link never came up, the peer may be using the number elsewhere, so
-    /// the next search tries it last.
+    /// the next search of the pool starts just after it, and tries it last.
     pub(super) fn release(&self, network: NetworkNumber, link_came_up: bool) {
         let mut allocations = self.allocations();
         allocations.in_use.remove(&network);

@@ -1,9 +1,9 @@
 //! IPX on one WAN circuit: a link of the stack, with its output queue.
 //!
 //! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
-//! network number. It has two phases: Timer Requests choose the master and measure the delay, and an
-//! information exchange then gives the number. IPXWAN is skipped if PPP's IPX Control Protocol
-//! (IPXCP) has already agreed on that number.
+//! network number. It has two phases: Timer Requests measure the delay and make one router the
+//! master, which then sends the number in an information exchange. IPXWAN is skipped if PPP's IPX
+//! Control Protocol (IPXCP) has already agreed on that number.
 //!
 //! `cx.port` is the WAN attachment, such as a serial line, that carries this circuit.
 
@@ -44,9 +44,12 @@ pub struct IpxcpOutcome {
 /// The IPX state of one circuit. Call [`Session::reset`] before dropping it, to remove its link and
 /// free its network number.
 pub struct Session {
+    /// The IPXWAN handshake.
     exchange: Exchange,
     mtu: usize,
+    /// The link in the stack and its negotiated values, while the link is up.
     link: Option<(LinkId, NegotiatedLink)>,
+    /// False only if the peer has declined RIP's and SAP's broadcasts in IPXCP.
     peer_wants_routing: bool,
     queue: FairQueue,
     /// The packet that [`Session::next_packet`] last returned.
@@ -54,7 +57,8 @@ pub struct Session {
 }
 
 impl Session {
-    /// `peer_may_be_absent` is true if the circuit can exist without a peer, as on Frame Relay.
+    /// `peer_may_be_absent` is true if the circuit can be open while no router runs at its other
+    /// end, as on Frame Relay.
     pub fn new(now: Instant, link_options: LinkOptions, peer_may_be_absent: bool) -> Self {
         Self {
             exchange: Exchange::new(now, link_options.timeout, peer_may_be_absent),
@@ -140,6 +144,7 @@ impl Session {
         Ok(())
     }
 
+    /// Processes an IPXWAN packet, and adds the link if the packet completes the handshake.
     fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), PortError> {
         if let Some((_, negotiated)) = &self.link {
             if packet.kind != Kind::TimerRequest {
@@ -148,10 +153,10 @@ impl Session {
                 });
                 return Ok(());
             }
-            // A Timer Request may be the only sign that the peer has restarted (RFC 1362 §3). On a
-            // link whose network number and node addresses came from IPXCP, the request starts
-            // IPXWAN, whose values then replace IPXCP's (RFC 1552 §2.4 and §3.1). Only a link that
-            // IPXWAN brought up has a role, and only there does the request mean a restart.
+            // A Timer Request on a link that is up starts IPXWAN again. If IPXWAN brought the link
+            // up, `role` is set, and the request means that the peer has restarted (RFC 1362 §3).
+            // If IPXCP did, the request is no error, and IPXWAN's values replace IPXCP's (RFC 1552
+            // §2.4 and §3.1).
             if negotiated.role.is_some() {
                 cx.report(PortError::Restarted);
             }
@@ -193,6 +198,7 @@ impl Session {
     /// Moves the stack's packets to the queue.
     pub fn collect(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
+            // If the closure returns false, the packet and all later ones stay in the stack.
             let made_room = cx.io.stack().transmit(link, |packet| {
                 if self.is_routing_backlog_full() {
                     return false;
@@ -243,7 +249,8 @@ impl Session {
             }
             None => self.queue.pop()?.clone_into(&mut self.sending),
         }
-        // If the backlog of RIP and SAP was full, packets may be waiting in the stack.
+        // If the backlog of RIP and SAP was full, packets may be waiting in the stack, so collect
+        // them. `collect` also calls `limit_senders`.
         match was_full {
             true => self.collect(cx),
             false => self.limit_senders(cx),
@@ -275,7 +282,8 @@ impl Session {
     }
 }
 
-/// Whether the packet is IPXWAN from the directly connected router.
+/// Whether the packet is IPXWAN between the two ends of the link: no router has forwarded it, and
+/// it is addressed to network 0 ("this network").
 fn is_ipxwan(header: &ipx::Header) -> bool {
     header.destination_socket == ipxwan::SOCKET
         && header.hops == 0

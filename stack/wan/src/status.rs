@@ -105,19 +105,21 @@ pub struct NegotiatedLink {
 pub struct Status {
     /// The state of the port or circuit.
     pub state: State,
-    /// The stream that carries the circuit.
+    /// The serial device or TCP connection that carries the circuit.
     pub stream: Option<StreamId>,
-    /// The peer's X.121 address (its number in the X.25 network), on X.25.
+    /// On X.25, the peer's X.121 address, which resembles a telephone number. Otherwise it is
+    /// empty.
     pub remote: X121,
     /// The circuit's DLCI (circuit number), on Frame Relay.
     pub dlci: Option<u16>,
     /// The link in the stack and its negotiated values, while the circuit is up.
     pub link: Option<(LinkId, NegotiatedLink)>,
-    /// The link in the stack that carries the port's IP.
+    /// The link in the stack that carries the port's IP packets. Only the port's first entry has
+    /// it.
     pub ip_link: Option<LinkId>,
     /// How many packets are queued for the circuit.
     pub queued: usize,
-    /// Why the circuit is not up. While it is connecting, this is set only by the current attempt.
+    /// Why the circuit is not up. While it is connecting, errors of earlier attempts are left out.
     pub error: Option<PortError>,
 }
 
@@ -140,6 +142,7 @@ counters! {
     /// The counters of one port, summed over its circuits. The counts of dropped packets are in
     /// [`Port::drops`](crate::Port::drops).
     Counters {
+        /// Bytes read from the port's serial device or TCP connections, framing included.
         in_octets => "wanInOctets",
         /// Incoming TCP connections that were closed because the port was full.
         refused_connections => "wanRefusedConnections",
@@ -149,6 +152,7 @@ counters! {
         in_call_refusals => "x25InCallRefusals",
         out_calls => "x25OutCallAttempts",
         out_call_failures => "x25OutCallFailures",
+        /// Incoming calls that were forwarded to another XOT (X.25 over TCP) gateway.
         switched_calls => "x25SwitchedCalls",
         resets => "x25Resets",
         in_interrupts => "x25InInterrupts",

@@ -12,11 +12,12 @@ use slotmap::SlotMap;
 use super::{PortIo, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
-/// If this many bytes are unwritten, the peer is not reading. The port then stops producing
-/// replies, which would only pile up.
+/// If this many bytes are unwritten, the peer is not reading. PPP and Frame Relay then drop further
+/// frames, and X.25 stops reading the input that would add to the buffer.
 const CONGESTION_THRESHOLD: usize = 64 << 10;
 
-/// How far output may run ahead of the line, so that a late timer does not leave the line idle.
+/// How long before the line is free the next packet may be written, so that a late timer does not
+/// leave the line idle.
 const PACING_LEAD: Duration = Duration::from_millis(20);
 
 /// How long a closing stream may take to write its remaining output.
@@ -26,11 +27,12 @@ const LINGER: Duration = Duration::from_secs(5);
 const BITS_PER_OCTET: u32 = 10;
 
 struct Stream {
+    /// False while the device or connection is still being opened.
     is_open: bool,
     output: Vec<u8>,
     /// The line speed in bit/s, if output is paced.
     speed: Option<u32>,
-    /// When the line will have carried all that was written.
+    /// When the line, at its speed, will have finished transmitting the bytes written so far.
     free_at: Instant,
     /// When to poll the port again, after [`Streams::can_send`] returned false.
     wake_at: Option<Instant>,
@@ -61,6 +63,7 @@ impl Stream {
 }
 
 pub struct Streams {
+    /// The port's configured line speed, in bit/s.
     speed: Option<u32>,
     streams: SlotMap<StreamId, Stream>,
     /// Absorbs output for a stream that no longer exists, so that writers need not check.
@@ -157,8 +160,10 @@ impl Streams {
         self.streams.retain(|id, stream| {
             let unwritten = stream.output.len();
             stream.flush(io, id);
-            // A blocked stream needs no timer, because the event loop wakes when the stream becomes
-            // writable.
+            // The wake-up is due, and nothing was written: the stream is either empty or blocked.
+            // Neither needs a timer, because the event loop wakes when a blocked stream becomes
+            // writable. If something was written, the wake-up stays due, so that the port is polled
+            // again and can send its next packet.
             if is_due(stream.wake_at, now) && stream.output.len() == unwritten {
                 stream.wake_at = None;
             }

@@ -35,6 +35,7 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 pub(super) struct Acceptor {
     listening_socket: ListeningSocket,
     options: Options,
+    /// The listener's transport connections, from their connect request onwards.
     table: Arc<ConnectionTable>,
     /// Connect requests that wait for the program to take them with
     /// [`Listener::next_call`](crate::Listener::next_call).
@@ -127,11 +128,13 @@ impl Acceptor {
 
     /// Drops the oldest waiting connections beyond [`MAX_WAITING`].
     ///
-    /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. So each host
-    /// may have one silent connection for every forward connection that is expected from it. These
-    /// silent connections are exempt from the limit and from the time-out.
+    /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. So for each of
+    /// a host's transport connections that can still get a forward connection, that host may have
+    /// one waiting connection that has sent nothing. These silent connections are exempt from the
+    /// limit and from the time-out.
     fn limit_waiting(&mut self) {
         let mut expected_hosts = self.table.expected_hosts();
+        // The indices of the connections that count against the limit, oldest first.
         let mut counted = Vec::new();
         for (index, client) in self.waiting.iter_mut().enumerate() {
             let host = (expected_hosts.iter()).position(|host| host.has_same_host(&client.peer));
@@ -156,6 +159,7 @@ impl Acceptor {
         client.run();
         match client.machine.next_event() {
             Some(Event::Connect(request)) => self.admit(client, request),
+            // A forward connection: hand it to the transport connection with this reference number.
             Some(Event::Join(reference)) => {
                 let owner = self.table.claim(reference, &client.peer);
                 if owner.is_some_and(|owner| owner.with(|it| it.join(&mut client)).is_ok()) {
@@ -185,6 +189,7 @@ impl Acceptor {
         let peer = client.peer.clone();
         let shared = SharedDriver::new(client).inspect_err(|error| log::warn!("{peer}: {error}"));
         let call = Call::new(shared.ok()?, peer, request, reservation);
+        // Sending fails if the `Listener` has been dropped.
         if let Err(SendError(Ok(call))) = self.accept_queue.send(Ok(call)) {
             call.refuse(Reason::NOT_ATTACHED);
         }

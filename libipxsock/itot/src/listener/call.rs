@@ -16,6 +16,7 @@ pub struct Call {
     shared: Arc<SharedDriver>,
     peer: Address,
     request: Request,
+    /// This connection's entry in the listener's table. `accept` moves it to the `Connection`.
     reservation: Option<Reservation>,
 }
 
@@ -54,11 +55,11 @@ impl Call {
         &self.request.data
     }
 
-    /// Accepts the connection, with up to 32 bytes of connect data. If
-    /// [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this first opens a second TCP
-    /// connection to the client. If opening it fails or takes more than five seconds, the two ends
-    /// fall back on [`Expedited::Forward`](crate::Expedited::Forward), in which the client opens
-    /// the second connection.
+    /// Accepts the connection, and sends the client up to 32 bytes of connect data (user data in
+    /// the confirmation). If [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this
+    /// first opens a second TCP connection to the client. If opening it fails or takes more than
+    /// five seconds, the two ends fall back on [`Expedited::Forward`](crate::Expedited::Forward),
+    /// in which the client opens the second connection.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {
@@ -72,7 +73,8 @@ impl Call {
                 .accept(reservation.reference, data)
                 .map_err(invalid_input)
         })?;
-        // Whether a second connection can come is known only once the connection is open.
+        // Whether a second connection can come is known only once the connection has opened or
+        // failed, which is its first event. Wait for that, and remove the mark if none can come.
         let is_joinable_once_open = |driver: &mut Driver| {
             (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
         };

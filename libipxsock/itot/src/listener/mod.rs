@@ -67,9 +67,10 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        // Dropping the receiver refuses the queued requests, and any that the acceptor is about to
-        // queue.
+        // Replace the receiver with an unused one, in order to drop it. That refuses the queued
+        // requests, and any that the acceptor is about to queue.
         *self.accept_queue.get_mut() = mpsc::channel().1;
+        // `close` returns false if the thread must keep running for existing connections.
         if self.table.close()
             && let Some(acceptor) = self.acceptor.take()
         {

@@ -20,6 +20,7 @@ pub(super) fn is_decimal(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|digit| digit.is_ascii_digit())
 }
 
+/// Parses decimal digits. Unlike `str::parse`, this refuses a leading sign.
 pub(super) fn number<T: FromStr>(digits: &str) -> Option<T> {
     digits.parse().ok().filter(|_| is_decimal(digits))
 }

@@ -10,8 +10,8 @@ use crate::PORT;
 /// prefix for the Internet, 03.
 const INTERNET: &str = "540072872203";
 
-/// IANA's AFI and its code points for IPv6 and IPv4 (RFC 4548). The domain-specific part (DSP),
-/// which holds the IP address, follows them.
+/// The start of an NSAP address in IANA's format (RFC 4548): the AFI 0x35, and then a two-octet
+/// code for IPv6 or IPv4. The domain-specific part (DSP), which holds the IP address, follows them.
 const IANA_IPV6: [u8; 3] = [0x35, 0, 0];
 const IANA_IPV4: [u8; 3] = [0x35, 0, 1];
 const IANA_DSP_LEN: usize = 17;
@@ -20,7 +20,7 @@ const IANA_DSP_LEN: usize = 17;
 const SELECTOR: u8 = 0x80;
 
 /// Encodes an IPv4 (RFC 1277) or IPv6 (RFC 1888) address. Returns `None` for IPv6 with a port other
-/// than 102, which has no encoding.
+/// than the default, 102, because the IPv6 form has no field for a port.
 pub fn encode(address: SocketAddr) -> Option<Vec<u8>> {
     match address {
         SocketAddr::V4(address) => {
@@ -53,6 +53,7 @@ pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
 /// Decodes RFC 1277's decimal digits: 12 for the IPv4 address, then optionally 5 for the port and 5
 /// for the transport set (a bit mask of the protocols that the address supports).
 fn decode_digits(digits: &str) -> Option<SocketAddr> {
+    // An odd number of digits is padded with `f`.
     let digits = digits.strip_suffix('f').unwrap_or(digits);
     let (host, rest) = digits.split_at_checked(12)?;
     let [a, b, c, d] = [0, 3, 6, 9].map(|at| number::<u8>(&host[at..at + 3]));

@@ -11,7 +11,8 @@ use super::fields::{TCP, is_decimal, number, port_for_tcp};
 use super::nsap;
 use crate::PORT;
 
-/// The macro (RFC 1278's abbreviation for an address prefix, §6) that introduces an address on TCP.
+/// The name that starts an address on TCP. RFC 1278 §6 calls such an abbreviation for an address
+/// prefix a *macro*.
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// The standard macros that stand for a network with TCP. IXI was a European research network.
 const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
@@ -19,7 +20,8 @@ const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
 /// A presentation address in the notation of RFC 1278, such as
 /// `'0102'H/Internet-RFC-1006=10.0.0.6`.
 ///
-/// Parsing keeps the network addresses that hold a TCP address, and fails if there are none.
+/// In that example, the transport selector is the two octets 01 02, and the host is 10.0.0.6.
+/// Parsing keeps only the network addresses that hold a TCP address, and fails if there are none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PresentationAddress {
     /// Up to three selectors, which name a service in each OSI layer. The last is the transport
@@ -55,6 +57,7 @@ impl FromStr for PresentationAddress {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
+        // Up to three selectors each end in `/`. The network addresses follow, separated by `_`.
         let mut parts: Vec<_> = text.trim().splitn(4, '/').collect();
         let list = parts.pop().unwrap_or_default();
         let selectors = parts.into_iter().map(selector).collect::<Result<_, _>>()?;
@@ -101,15 +104,18 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     // An NSAP address consists of an initial domain part (IDP) and a domain-specific part (DSP).
     // The IDP is an authority and format identifier (AFI) and an initial domain identifier (IDI).
     let octets = match text.split('+').collect::<Vec<_>>()[..] {
+        // Such as `TELEX+00728722+RFC-1006+03+10.0.0.6`.
         [_, _, dsp, prefix, ref rest @ ..] if is(dsp, "RFC-1006") => {
             let prefix = number::<u8>(prefix).filter(|_| prefix.len() == 2);
             prefix.ok_or_else(|| error(text, "an address with a prefix of two digits"))?;
             return host_and_port(text, rest);
         }
+        // `NS+` precedes a whole NSAP address, in dotted decimal or in hex.
         [form, dotted] if is(form, "NS") && dotted.contains('.') => {
             dotted.split('.').map(number).collect()
         }
         [form, digits] if is(form, "NS") => hex::decode(digits).ok(),
+        // A `d` marks a decimal DSP. The AFI for Telex is 54, and its IDI has eight digits.
         [afi, idi, dsp] if is(afi, "TELEX") && dsp.starts_with(['d', 'D']) => {
             nsap::pack(format!("54{idi:0>8}{}", &dsp[1..]))
         }

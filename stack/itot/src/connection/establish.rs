@@ -11,7 +11,8 @@ use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestE
 
 impl Connection {
     /// T-CONNECT.REQUEST: creates an initiator (a client) on an open TCP connection. `reference`
-    /// identifies the connection at this end, and must not be 0. `data` is sent in the request.
+    /// identifies the connection at this end, and must not be 0. `data` is up to 32 bytes of user
+    /// data for the request.
     pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
@@ -38,7 +39,7 @@ impl Connection {
     }
 
     /// T-CONNECT.RESPONSE: accepts the connect request. `reference` must be unique among the
-    /// listener's connections.
+    /// listener's connections. `data` is user data for the confirm.
     pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), RequestError> {
         self.options.check(data)?;
         if self.state != State::AwaitingUser {
@@ -54,7 +55,8 @@ impl Connection {
         Ok(())
     }
 
-    /// T-DISCONNECT.REQUEST: refuses the connect request.
+    /// T-DISCONNECT.REQUEST: refuses the connect request. Does nothing if the request has already
+    /// been answered.
     pub fn refuse(&mut self, reason: Reason) {
         if self.state == State::AwaitingUser {
             self.fail(Failure::Declined(reason));
@@ -65,6 +67,7 @@ impl Connection {
         self.peer_reference = request.source;
         (self.terms, self.confirmed_size) =
             negotiate::responder_terms(&self.options, request).map_err(Failure::Declined)?;
+        // Keep only the TSAPs, for the confirm. The user data goes into the event.
         self.request = Request {
             calling_tsap: request.calling_tsap.map(<[u8]>::to_vec),
             called_tsap: request.called_tsap.map(<[u8]>::to_vec),
@@ -98,8 +101,8 @@ impl Connection {
     pub(super) fn on_confirm(&mut self, confirm: &Connect) -> Result<(), Failure> {
         self.peer_reference = confirm.source;
         if confirm.class == Class::Two as u8 {
-            // Set the class first, so that an error below is reported with a packet of the peer's
-            // class.
+            // Set the class first, so that an error below is reported to the peer as class 2
+            // requires: with a disconnect request, and not with an error packet.
             self.terms.class = Class::Two;
             self.check_reference(confirm.destination)?;
         }
@@ -119,7 +122,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Enters the open state, and reports that to the user.
+    /// Enters the open state, and reports that to the application.
     pub(super) fn open(&mut self) {
         self.setup_event = Some(Event::Confirm(std::mem::take(&mut self.connect_data)));
         self.state = State::Open;

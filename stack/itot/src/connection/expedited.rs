@@ -19,6 +19,7 @@ impl Connection {
             return Err(RequestError::Invalid("expedited data has not been agreed"));
         }
         self.check_may_send()?;
+        // `Drained` means that the second connection has ended.
         let is_lost = self.tcp.expedited.status() == Status::Drained;
         let channel = match self.terms.expedited {
             Expedited::InBand => Channel::Normal,
@@ -34,7 +35,7 @@ impl Connection {
     }
 
     /// T-EXPEDITED DATA.REQUEST: queues 1 to 16 bytes. Returns the channel that carries them or, in
-    /// non-blocking mode, the channel that carries the faster copy.
+    /// non-blocking mode, the second connection for as long as that is usable.
     pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
         if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
             return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));
@@ -44,10 +45,12 @@ impl Connection {
         let tpdu = Tpdu::Expedited(Segment {
             destination,
             is_last: true,
+            // Only class 2 has a `destination`, and only class 2 numbers its expedited data.
             number: destination.map_or(0, |_| self.expedited.next_number()),
             data,
         });
         self.tcp[channel].send(tpdu);
+        // This opens the forward connection on its first use, and otherwise does nothing.
         self.tcp[channel].request_open();
         if channel == Channel::Expedited && self.terms.non_blocking {
             self.tcp.normal.send(tpdu);
@@ -75,6 +78,8 @@ impl Connection {
         }
         if self.terms.acknowledged && self.state == State::Open {
             let tcp = &mut self.tcp[channel];
+            // The peer must wait for each acknowledgement. So if many are still unsent, it has not
+            // waited.
             if !tcp.has_room_for_ack() {
                 return Err(Failure::Unexpected("expedited data out of turn"));
             }
@@ -93,6 +98,7 @@ impl Connection {
     }
 
     pub(super) fn on_expedited_ack(&mut self, destination: u16, number: u8) -> Result<(), Failure> {
+        // An EA is the packet that acknowledges expedited data.
         if !self.terms.acknowledged {
             return Err(Failure::Unexpected("an EA, which was not agreed"));
         }
@@ -117,7 +123,8 @@ impl Connection {
     pub fn second_failed(&mut self) {
         match self.state {
             // Our confirm leaves out the reverse option, so the initiator opens a forward
-            // connection instead.
+            // connection instead. This end then sends its own expedited data in band, on the first
+            // connection.
             State::OpeningReverse => {
                 self.tcp.expedited.cancel_open();
                 self.terms.expedited = Expedited::InBand;
@@ -139,10 +146,10 @@ impl Connection {
             && self.tcp.expedited.status() == Status::Absent
     }
 
-    /// Takes over the TCP connection of `forward`, which has reported
-    /// [`Event::Join`](crate::Event::Join), as the second connection. Fails unless this connection
-    /// [may be joined](Connection::may_be_joined). The driver must have checked that both TCP
-    /// connections come from the same host.
+    /// Takes over the TCP connection of `forward` as the second connection. `forward` is a
+    /// responder that has reported [`Event::Join`](crate::Event::Join). Fails unless this
+    /// connection [may be joined](Connection::may_be_joined). The driver must have checked that
+    /// both TCP connections come from the same host.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         if !self.may_be_joined() {
             return Err(RequestError::Closed);
@@ -160,16 +167,18 @@ impl Connection {
         }
     }
 
-    /// Handles the end of the second TCP connection. The transport connection fails at once only if
-    /// expedited data may have been lost. Otherwise the peer may be disconnecting, so a timer gives
-    /// its disconnect request (DR) time to arrive on the first connection. Non-blocking mode needs
-    /// no timer, and carries on with the first connection alone.
+    /// Handles the end of the second TCP connection. `is_abrupt` means that it ended with an error,
+    /// and not with a FIN. The transport connection fails at once only if expedited data may have
+    /// been lost. Otherwise the peer may be disconnecting, so a timer gives its disconnect request
+    /// (DR) time to arrive on the first connection. Non-blocking mode needs no timer, and carries
+    /// on with the first connection alone.
     pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {
             self.tcp.expedited.shut_down();
             return Ok(());
         }
+        // Whether our expedited data travels on the second connection alone.
         let has_only_copy = self.terms.expedited != Expedited::InBand && !self.terms.non_blocking;
         let has_lost_data = has_only_copy && self.expedited.has_unconfirmed(self.terms);
         self.tcp.expedited.abandon(has_lost_data);

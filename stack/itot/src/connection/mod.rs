@@ -4,7 +4,8 @@
 //! not refer back to `Connection`: a [`TcpConnection`] and a [`Reassembler`] for each channel (TCP
 //! connection), the [`ReceiveQueue`], the [`ExpeditedTracker`], the [`ReleaseTracker`] and the
 //! [`Timer`]. Start at [`Connection::advance`]. The [crate's documentation](crate) explains the
-//! terms, such as TPDU, initiator and driver. The other files of this folder continue its `impl`:
+//! terms, such as TPDU, initiator, user and driver. The other files of this folder continue its
+//! `impl`:
 //!
 //! | File | Subject |
 //! |---|---|
@@ -40,7 +41,8 @@ use crate::{Channel, Event, Failure, Options, Release, Request, Terms};
 enum State {
     /// A responder has accepted a TCP connection, and waits for the connect request.
     AwaitingRequest,
-    /// A responder waits for its user to answer an [`Event::Connect`] or an [`Event::Join`].
+    /// A responder waits for its user (the application) to answer an [`Event::Connect`] or an
+    /// [`Event::Join`].
     AwaitingUser,
     /// A responder is opening the reverse connection (the second TCP connection, to the initiator),
     /// which must precede its connect confirm.
@@ -50,10 +52,11 @@ enum State {
     /// An initiator has the confirm, and has yet to accept the reverse connection.
     AwaitingReverse,
     Open,
-    /// Both ends know of an orderly release. Data in transit is still delivered.
+    /// One end has confirmed the other's orderly release. Data in transit is still delivered, until
+    /// the TCP connections end.
     Releasing,
     /// This end has sent a disruptive disconnect request (DR), which drops data in transit, and
-    /// ignores everything but the answer.
+    /// ignores every packet but the peer's answer.
     Aborting,
     /// The connection has ended, but its last packet has yet to be written to TCP.
     Closing,
@@ -72,12 +75,14 @@ pub struct Connection {
     /// The number by which this end identifies the connection in TPDUs.
     reference: u16,
     peer_reference: u16,
+    /// What the two ends have agreed, or the defaults until then.
     terms: Terms,
     /// The TSAPs (service selectors) of the connect request, which a responder's confirm repeats.
     request: Request,
     /// The TPDU size parameters for a responder's confirm. The other fields are unused.
     confirmed_size: Connect<'static>,
-    /// The user data of the connect confirm, kept while the reverse connection is being opened.
+    /// The user data of the connect confirm that is to be sent or has been received. It is kept
+    /// while the reverse connection is being opened.
     connect_data: Vec<u8>,
     tcp: PerChannel<TcpConnection>,
     reassembly: PerChannel<Reassembler>,
@@ -89,6 +94,7 @@ pub struct Connection {
     timer: Timer,
     /// How the connection ends. It is reported only in [`State::Closed`].
     outcome: Result<Release, Failure>,
+    /// Whether `next_event` has returned [`Event::Disconnect`].
     has_reported_outcome: bool,
 }
 
@@ -147,7 +153,8 @@ impl Connection {
         self.receive_queue.pop_expedited()
     }
 
-    /// Whether a call of [`Connection::next_event`] would return an event or advance a release.
+    /// Whether the user should call [`Connection::next_event`]: either it would return an event, or
+    /// the peer's release can be confirmed only after that call.
     pub fn has_event(&self) -> bool {
         self.setup_event.is_some()
             || !self.receive_queue.is_empty()

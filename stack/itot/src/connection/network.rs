@@ -22,7 +22,7 @@ impl Connection {
         }
     }
 
-    /// Reports that a read returned end-of-file (`is_orderly`) or an error.
+    /// Reports that a read returned end-of-file or, if `is_orderly` is false, an error.
     pub fn input_ended(&mut self, channel: Channel, is_orderly: bool) {
         if !is_orderly {
             self.output_failed(channel);
@@ -42,7 +42,7 @@ impl Connection {
     }
 
     /// Reports that a write failed. Reading continues, because data that has already arrived may
-    /// give the reason.
+    /// include the peer's reason for disconnecting.
     pub fn output_failed(&mut self, channel: Channel) {
         self.tcp[channel].on_error();
     }
@@ -52,8 +52,8 @@ impl Connection {
         self.tcp[channel].should_send_fin()
     }
 
-    /// How the driver must set up the second TCP connection. Returns `None` if none is needed, or
-    /// once the driver has reported the result.
+    /// How the driver must set up the second TCP connection. Returns `None` if no second connection
+    /// is needed now, or once the driver has reported the result.
     pub fn second_connection(&self) -> Option<SecondConnection> {
         match self.state {
             State::AwaitingReverse => Some(SecondConnection::Accept),

@@ -7,7 +7,8 @@ use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Event, Failure};
 
 impl Connection {
-    /// Whether the next packet from `channel` can be processed now.
+    /// Whether the next packet from `channel` (one of the two TCP connections) can be processed
+    /// now.
     pub(super) fn may_read(&self, channel: Channel) -> bool {
         match self.state {
             State::AwaitingRequest | State::AwaitingConfirm | State::Aborting => true,
@@ -16,6 +17,7 @@ impl Connection {
         }
     }
 
+    /// Processes the packets that have been received on `channel`, as far as the state allows.
     pub(super) fn read(&mut self, channel: Channel) -> Result<(), Failure> {
         // The buffer is moved out because parsed packets borrow from it while their handlers change
         // `self`.
@@ -42,6 +44,7 @@ impl Connection {
                 self.state = State::AwaitingUser;
                 break;
             }
+            // One packet can hold several TPDUs.
             let mut rest = body;
             while !rest.is_empty() {
                 let tpdu;
@@ -103,9 +106,10 @@ impl Connection {
         }
     }
 
+    /// Checks that a received TPDU is addressed to this connection.
     pub(super) fn check_reference(&self, destination: u16) -> Result<(), Failure> {
-        // Class 0 does not need references (the numbers that identify a connection), and real peers
-        // send wrong ones.
+        // Class 0 does not need references (the numbers that identify a connection), and some
+        // implementations send wrong ones.
         match self.terms.class == Class::Zero || destination == self.reference {
             true => Ok(()),
             false => Err(Failure::Unexpected("a TPDU for another connection")),

@@ -1,8 +1,9 @@
 //! Ends a connection: by an orderly release, an abort or a failure (RFC 2126 §4.1.3 and §4.2.3).
 //!
 //! A DR is a disconnect request, a DC is its confirm, and an ER reports a protocol error. A TSDU is
-//! one message of the user. In class 0 an orderly release is only TCP's FIN, while class 2 first
-//! exchanges a DR and a DC. Names such as T-DISCONNECT.REQUEST are the RFC's service primitives.
+//! one message of the user (the application). In class 0 an orderly release is only TCP's FIN,
+//! while class 2 first exchanges a DR and a DC. Names such as T-DISCONNECT.REQUEST are the RFC's
+//! service primitives.
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
@@ -29,6 +30,7 @@ impl Connection {
         (self.receive_queue, self.outcome) = (ReceiveQueue::default(), Ok(Release::Disruptive));
         if self.state == State::Open && self.terms.class == Class::Two && !self.release.is_sent() {
             self.drop_unstarted_packets();
+            // `false` makes the DR disruptive.
             self.send_disconnect_request(Reason::NORMAL, false);
             self.state = State::Aborting;
         } else {
@@ -36,8 +38,8 @@ impl Connection {
         }
     }
 
-    /// While `is_delayed` is true, the peer's orderly release is not confirmed unless the user
-    /// disconnects, so the user can keep sending.
+    /// While `is_delayed` is true, this end does not confirm the peer's orderly release until the
+    /// user disconnects too. The user can therefore keep sending.
     pub fn delay_release(&mut self, is_delayed: bool) {
         self.release.set_delayed(is_delayed);
     }
@@ -49,13 +51,16 @@ impl Connection {
         is_non_disruptive: bool,
     ) -> Result<(), Failure> {
         self.check_reference(destination)?;
-        // An open connection of class 0 has no DR, but some peers send one before they close TCP.
+        // Class 0 defines a DR only for refusing a connect request, but some peers send one before
+        // they close TCP.
         let is_class_0 = self.terms.class == Class::Zero;
         let is_normal = reason == Reason::NORMAL || is_class_0 && reason == Reason::UNSPECIFIED;
         if !is_normal {
             return Err(Failure::Disconnected(reason));
         }
         self.release.on_peer_started();
+        // In the remaining case, a non-disruptive DR, `continue_release` sends the DC once the user
+        // has read all data.
         if is_class_0 {
             self.release.on_final_tpdu();
         } else if !is_non_disruptive {
@@ -102,6 +107,7 @@ impl Connection {
             _ if tcp.is_broken() => return Err(Failure::Network),
             (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
             (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
+            // In class 0, the peer's FIN is its orderly release.
             _ if self.terms.class == Class::Zero => self.release.on_peer_started(),
             _ if self.release.is_sent() => return Err(Failure::Closed("a disconnect confirm")),
             _ => return Err(Failure::Closed("a disconnect request")),
@@ -134,6 +140,8 @@ impl Connection {
             if is_second_over {
                 self.tcp.normal.schedule_fin();
             }
+            // After the peer's final packet, its FIN need not be awaited. The exception is a client
+            // that may still open a second connection, and send data on it.
             let is_normal_over = self.tcp.normal.is_input_over()
                 || self.release.has_final_tpdu() && !self.may_be_joined();
             let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();
@@ -148,7 +156,8 @@ impl Connection {
 
     /// Whether the client's second TCP connection (the forward connection) may still arrive with
     /// undelivered data. Other implementations close both connections at once, so the normal one
-    /// may end before we see the forward one.
+    /// may end before we see the forward one. In non-blocking mode nothing would be lost, since all
+    /// expedited data also travels on the normal connection.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
@@ -169,9 +178,11 @@ impl Connection {
         }
         self.outcome = Err(failure);
         self.drop_unstarted_packets();
+        // Once we have sent our DR, DC or FIN, no packet may follow it.
         let can_send_reason = self.state != State::Releasing && !self.release.is_sent();
         let is_class_2 = self.terms.class == Class::Two;
-        // `reason` is for a DR. Class 0 sends an ER instead, if the failure has a `cause` for one.
+        // `reason` is the code for a DR, and `cause` the code for an ER. Class 0 sends an ER if the
+        // failure has a `cause`. In every other case a DR is sent.
         let (reason, cause) = match failure {
             Failure::Declined(reason) => (reason, None),
             Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
@@ -186,7 +197,8 @@ impl Connection {
             {
                 return self.close();
             }
-            // The peer does not implement this protocol, so it would not understand an ER.
+            // Even the length header is invalid. The peer does not implement this protocol, so it
+            // would not understand an ER.
             Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
                 return self.reset();
             }

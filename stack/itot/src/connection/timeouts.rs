@@ -17,11 +17,14 @@ impl Connection {
     }
 
     /// Restarts the current time-out. A listener uses this for a TCP connection that may be a
-    /// client's second connection, which stays silent until the client has expedited (urgent) data.
+    /// client's second connection. Such a connection stays silent until the client has expedited
+    /// (urgent) data, and must not time out meanwhile.
     pub fn restart_timer(&mut self) {
         self.timer.set(None);
     }
 
+    /// Handles an expired timer, and restarts the timer if the connection now waits for something
+    /// else.
     pub(super) fn update_timer(&mut self, now: Instant) {
         match self.timer.poll(now, self.current_wait()) {
             TimerStatus::Running => return,
@@ -39,10 +42,12 @@ impl Connection {
 
     /// What the connection is waiting for now. `None` means that no time-out applies.
     fn current_wait(&self) -> Option<Wait> {
-        // Most time-outs pause while our user reads too slowly, or while TCP does not take our
-        // output because the peer's user reads too slowly. Neither is a failure of the peer.
+        // Most time-outs pause while the local application reads too slowly, or while TCP does not
+        // take our output because the peer's application reads too slowly. Neither is a failure of
+        // the peer.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_only_peer_awaited = can_read && self.are_both_flushed();
+        // Non-blocking mode can continue without the second TCP connection, so it loses nothing.
         let is_second_lost =
             self.tcp.expedited.status() == Status::Drained && !self.terms.non_blocking;
         match self.state {
@@ -75,6 +80,7 @@ impl Connection {
             Wait::OwnReverse | Wait::DisconnectAfterLoss | Wait::Close => {
                 timeout.min(SHORT_TIMEOUT)
             }
+            // No more data can come on a second connection, so only the last FIN is missing.
             Wait::Fins if self.tcp.expedited.is_input_over() && !self.may_be_joined() => {
                 timeout.min(SHORT_TIMEOUT)
             }
@@ -85,6 +91,7 @@ impl Connection {
     }
 
     fn on_timeout(&mut self, wait: Wait) {
+        // The arms that give a text fail the connection. The others recover, or end it another way.
         let awaited = match wait {
             Wait::Request => "a connect request",
             Wait::Confirm => "a connect confirm",

@@ -1,5 +1,5 @@
-//! Sends and receives normal data (RFC 2126 §4.1.2 and §4.2.2). Each message of the user (TSDU) is
-//! split into protocol packets (TPDUs) of the type DT.
+//! Sends and receives normal data (RFC 2126 §4.1.2 and §4.2.2). Each message of the application
+//! (TSDU) is split into protocol packets (TPDUs) of the type DT.
 
 use std::io::IoSlice;
 
@@ -7,7 +7,9 @@ use super::{Connection, State};
 use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Failure, RequestError, Tsdu};
 
+/// The header length, the type and the end-of-TSDU mark, of one octet each.
 const DT_HEADER_LEN_CLASS_0: usize = 3;
+/// Class 2 adds the receiver's two-octet reference.
 const DT_HEADER_LEN_CLASS_2: usize = 5;
 
 impl Connection {
@@ -20,7 +22,7 @@ impl Connection {
         }
     }
 
-    /// T-DATA.REQUEST: queues one TSDU.
+    /// Queues one TSDU. The RFC calls this T-DATA.REQUEST.
     pub fn send(&mut self, tsdu: &[u8]) -> Result<(), RequestError> {
         self.send_with(tsdu, |_| 0)
     }
@@ -61,6 +63,7 @@ impl Connection {
         }
     }
 
+    /// Splits a TSDU into the contents of its DTs. An empty TSDU still needs one DT.
     fn segments<'a>(&self, tsdu: &'a [u8]) -> impl Iterator<Item = Segment<'a>> + Clone + use<'a> {
         let destination = self.destination();
         let header_len = destination.map_or(DT_HEADER_LEN_CLASS_0, |_| DT_HEADER_LEN_CLASS_2);
@@ -87,8 +90,9 @@ impl Connection {
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
         let has_room = self.receive_queue.has_room();
         match channel {
-            // The acknowledgement of expedited data that we wait for may be behind normal data, and
-            // a user that is blocked in a send does not read. So we read past the usual limit.
+            // While we wait for an acknowledgement of expedited data, the application may be
+            // blocked in a send, and so not reading. The acknowledgement may be behind normal data
+            // in the stream, so read past the usual limit to reach it.
             Channel::Normal => {
                 has_room || self.expedited.awaits_ack() && self.receive_queue.has_room_before_ack()
             }

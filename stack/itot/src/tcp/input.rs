@@ -3,15 +3,18 @@
 
 use crate::wire::{ParseError, tpkt};
 
-/// Enough for a connect request, so that a client that sends nothing costs little memory.
+/// The buffer's first size. It holds a connect request, and is small so that a client that sends
+/// little costs little memory.
 const INITIAL_CAPACITY: usize = 1024;
 
-/// Room for several packets of the maximum length, so that data is seldom moved to the front.
+/// The size to which the buffer grows once it has been filled. It holds several packets of the
+/// maximum length, so that data is seldom moved to the front.
 const FULL_CAPACITY: usize = 4 * tpkt::MAX_LEN;
 
 #[derive(Debug, Default)]
 pub(crate) struct ReceiveBuffer {
     buffer: Vec<u8>,
+    /// `buffer[start..end]` holds the bytes that have been received and not yet processed.
     start: usize,
     end: usize,
 }
@@ -41,6 +44,8 @@ impl ReceiveBuffer {
                 0,
             );
         }
+        // Move the unread bytes to the front, if a packet of the maximum length might not fit
+        // otherwise.
         if self.is_empty() || self.buffer.len() - self.start < tpkt::MAX_LEN {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);

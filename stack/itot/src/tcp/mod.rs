@@ -1,4 +1,4 @@
-//! The state and the buffers of one TCP connection under a transport connection.
+//! The state and the buffers of one TCP connection that carries an ISO transport connection.
 //!
 //! The *driver*, the code that does the I/O, owns the socket. [`TcpConnection`] records what the
 //! driver has reported, and what the driver must do next.
@@ -173,8 +173,9 @@ impl TcpConnection {
         };
     }
 
-    /// Stops reading and writing. Only the caller knows whether that loses data, since the peer may
-    /// have acknowledged the data, or received a copy on the other connection.
+    /// Stops reading and writing. The caller says in `has_lost_output` whether that loses data. The
+    /// send buffer cannot tell, since the peer may have acknowledged the data, or received a copy
+    /// on the transport connection's other TCP connection.
     pub fn abandon(&mut self, has_lost_output: bool) {
         *self = Self {
             status: Status::Drained,

@@ -36,7 +36,8 @@ impl SendBuffer {
     }
 
     /// Passes data packets (TPDUs) to `write` without copying their data, and buffers whatever
-    /// `write` does not take. The buffer must be empty.
+    /// `write` does not take. The buffer must be empty, and `tpdus` must not be. `write` returns
+    /// how many bytes it took.
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
@@ -102,6 +103,7 @@ impl SendBuffer {
             end += len;
         }
         self.packets.truncate(end);
+        // This empties the buffer if no partly written packet is left.
         self.consume(0);
     }
 }

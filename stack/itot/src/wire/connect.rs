@@ -5,6 +5,7 @@
 
 use super::{ParseError, emit_parameter, parameters};
 
+// The codes of the optional parameters.
 const TPDU_SIZE: u8 = 0xc0;
 const CALLING_TSAP: u8 = 0xc1;
 const CALLED_TSAP: u8 = 0xc2;
@@ -12,6 +13,7 @@ const ADDITIONAL_OPTIONS: u8 = 0xc6;
 const ALTERNATIVE_CLASSES: u8 = 0xc7;
 const PREFERRED_SIZE: u8 = 0xf0;
 
+/// A bit in the octet whose high four bits hold the class.
 const NO_FLOW_CONTROL: u8 = 0x01;
 
 bitflags::bitflags! {
@@ -40,7 +42,7 @@ pub struct Connect<'a> {
     pub destination: u16,
     /// The sender's reference.
     pub source: u16,
-    /// The preferred or the selected class.
+    /// The protocol class that a CR prefers, or that a CC selects.
     pub class: u8,
     /// ISO 8073's option "non-use of explicit flow control".
     pub no_flow_control: bool,
@@ -82,7 +84,8 @@ impl<'a> Connect<'a> {
     fn set_parameter(&mut self, code: u8, value: &'a [u8]) -> Result<(), ParseError> {
         let number = || (value.iter()).fold(0, |sum, &octet| sum << 8 | u32::from(octet));
         match (code, value) {
-            // ISO 8073 allows at most 13, but RFC 1006 peers send larger values.
+            // The value is a base-2 logarithm. ISO 8073 allows 7 to 13 (128 to 8,192 octets), but
+            // RFC 1006 peers send larger values.
             (TPDU_SIZE, &[log2 @ 7..=16]) => self.size_log2 = Some(log2),
             (PREFERRED_SIZE, _) if value.len() <= 4 && number() > 0 => {
                 self.size_units = Some(number())
@@ -109,6 +112,7 @@ impl<'a> Connect<'a> {
 
         let size = self.size_log2.map(|log2| [log2]);
         let units = self.size_units.map(u32::to_be_bytes);
+        // Send two octets instead of four if the value fits.
         let units = (units.as_ref()).map(|units| units.strip_prefix(&[0, 0]).unwrap_or(units));
         let options = self.options.map(|options| [options.bits()]);
         let alternatives = Some(self.alternatives).filter(|classes| !classes.is_empty());

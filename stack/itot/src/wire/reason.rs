@@ -15,7 +15,7 @@ impl Reason {
     pub const CONGESTED: Self = Self(0x01);
     /// No service listens at the requested TSAP.
     pub const NOT_ATTACHED: Self = Self(0x02);
-    /// The user asked to disconnect.
+    /// The application asked to disconnect.
     pub const NORMAL: Self = Self(0x80);
     /// The two ends have no class or options in common.
     pub const NEGOTIATION_FAILED: Self = Self(0x82);

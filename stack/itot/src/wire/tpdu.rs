@@ -2,8 +2,8 @@
 //! header length, a type code, a fixed part, optional parameters and user data.
 //!
 //! A *reference* is the number by which one end identifies a connection. A TSDU is one message of
-//! the user, and a TPKT is a TPDU with the length header that delimits it in TCP. [`Tpdu`] explains
-//! the two-letter type names.
+//! the application, and a TPKT is a TPDU with the length header that delimits it in TCP. [`Tpdu`]
+//! explains the two-letter type names.
 
 use super::{Connect, ParseError, Reason, emit_parameter, parameters, tpkt};
 
@@ -16,8 +16,10 @@ const CC: u8 = 0xd0;
 const CR: u8 = 0xe0;
 const DT: u8 = 0xf0;
 
+/// The top bit of the octet that holds the TPDU number.
 const END_OF_TSDU: u8 = 0x80;
 
+/// The code of an optional parameter of a DR.
 const ADDITIONAL_INFORMATION: u8 = 0xe0;
 
 /// The value of "additional information" that marks a DR as non-disruptive: data in transit is
@@ -69,7 +71,7 @@ impl<'a> Tpdu<'a> {
     /// Parses the first TPDU in the body of a TPKT, and also returns the bytes after it. ISO 8073
     /// lets a TPDU without user data be followed by another in the same packet.
     pub fn parse(body: &'a [u8]) -> Result<(Self, &'a [u8]), ParseError> {
-        // A length of 255 is reserved.
+        // The first octet is the length of the header that follows it. The value 255 is reserved.
         let (header, data) = (body.split_first())
             .filter(|(len, _)| **len < u8::MAX)
             .and_then(|(len, rest)| rest.split_at_checked((*len).into()))
@@ -112,6 +114,7 @@ impl<'a> Tpdu<'a> {
             },
             code => return Err(ParseError::Type(code)),
         };
+        // After a type that has no user data, the remaining bytes are the next TPDU.
         let has_no_data = matches!(header[0], DC | EA | ER);
         Ok((tpdu, if has_no_data { data } else { &[] }))
     }
@@ -138,6 +141,7 @@ impl<'a> Tpdu<'a> {
         data
     }
 
+    /// Appends the TPDU header from its type code onwards, and returns the user data.
     fn emit_header(&self, stream: &mut Vec<u8>) -> &'a [u8] {
         let mut fixed = |code, references: &[u16], last: Option<u8>| {
             stream.push(code);
@@ -181,6 +185,7 @@ impl<'a> Tpdu<'a> {
     }
 }
 
+/// Whether `variable`, the optional parameters of a DR, marks the DR as non-disruptive.
 fn is_non_disruptive(variable: &[u8]) -> Result<bool, ParseError> {
     let mut is_found = false;
     parameters(variable, |code, value| {

@@ -9,7 +9,8 @@ use crate::context::Context;
 use crate::wire::hdlc::{self, CharacterMap};
 use crate::{Status, StreamId};
 
-/// The protocol that runs on a line while its stream is open. It retries by itself after a failure.
+/// The protocol that runs on a line while its stream is open. After a failure it restarts its own
+/// negotiation, without needing a new stream.
 pub trait LineDiscipline: Send {
     /// Processes one frame, whose HDLC flags, escapes and check sequence have been removed.
     fn receive(&mut self, cx: &mut Context, frame: &[u8]);
@@ -37,7 +38,7 @@ pub trait LineDiscipline: Send {
 }
 
 /// Sends `parts` as one HDLC frame, escaping the control characters in `accm`. The frame is dropped
-/// if the stream's output buffer is full.
+/// and counted if the stream's output buffer is full.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
         true => cx

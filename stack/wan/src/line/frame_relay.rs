@@ -3,9 +3,9 @@
 //! No link management protocol (LMI) reports the state of the circuits, so a circuit counts as
 //! established whenever its line is open.
 //!
-//! A *line* is one byte stream: a serial device or a TCP connection. On each circuit, a [`Session`]
-//! first runs IPXWAN, the handshake in which the two routers measure the link's delay with a Timer
-//! Request and its response.
+//! The *line* is a serial device or a TCP connection. On each circuit, a [`Session`] first runs
+//! IPXWAN, the handshake in which the two routers measure the link's delay with a Timer Request and
+//! its response.
 
 use super::discipline::{LineDiscipline, send_frame};
 use crate::backoff::Backoff;
@@ -19,8 +19,8 @@ use ipxstack::drops::DropReason;
 
 /// After one circuit sends an IPXWAN Timer Request, the line sends no other Timer Request for a
 /// while. The pause is the request's transmission time multiplied by this factor, and applies only
-/// if the line speed is known. Without this pause, the delay that each circuit measures would
-/// include the other circuits' requests and responses.
+/// if the line has several circuits and its speed is known. Without this pause, the delay that each
+/// circuit measures would include the other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 
 struct Circuit {
@@ -32,8 +32,8 @@ struct Circuit {
 }
 
 impl Circuit {
-    /// Runs `action` on the circuit's session, which is started if necessary. An error schedules a
-    /// retry.
+    /// Runs `action` on the circuit's session, which is started if necessary. If `action` fails,
+    /// the session is stopped and a retry is scheduled.
     fn run(
         &mut self,
         cx: &mut Context,
@@ -41,6 +41,7 @@ impl Circuit {
         action: impl FnOnce(&mut Session, &mut Context) -> Result<(), PortError>,
     ) {
         self.backoff.cancel();
+        // `true`: the circuit is open even while no router runs at its other end.
         let session =
             (self.session).get_or_insert_with(|| Session::new(cx.now, link_options, true));
         match action(session, cx) {
@@ -67,6 +68,7 @@ impl Circuit {
 pub struct FrameRelay {
     stream: StreamId,
     link_options: LinkOptions,
+    /// The control characters to escape in each frame.
     accm: CharacterMap,
     circuits: Vec<Circuit>,
     /// The index of the circuit that sends next, in round-robin order.
@@ -85,6 +87,7 @@ impl FrameRelay {
         let circuit = |&dlci| Circuit {
             dlci,
             session: None,
+            // The first attempt is due at once.
             backoff: Backoff::new(true),
         };
         Self {
@@ -114,6 +117,7 @@ impl LineDiscipline for FrameRelay {
             Ok(parsed) => parsed,
             Err(problem) => return cx.port.discard_malformed("Frame Relay", problem),
         };
+        // `packet` is `None` if the frame carries something other than IPX.
         match (self.circuits.iter_mut().find(|it| it.dlci == dlci), packet) {
             (Some(circuit), Some(packet)) => {
                 circuit.run(cx, self.link_options, |session, cx| {
@@ -178,7 +182,8 @@ impl LineDiscipline for FrameRelay {
     }
 
     fn has_failed(&self) -> bool {
-        // The first attempt is scheduled at time zero, and does not count as a retry.
+        // A circuit has failed if a retry is scheduled for it. The first attempt is scheduled at
+        // time zero, and does not count as a retry.
         let has_failed = |it: &Circuit| it.backoff.deadline() > Some(Instant::ZERO);
         self.circuits.iter().all(has_failed)
     }

@@ -21,10 +21,11 @@ use crate::wire::hdlc::Decoder;
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 
-/// The protocol of a port that runs PPP or Frame Relay.
+/// The [`PortProtocol`] of a WAN attachment that runs PPP or Frame Relay.
 pub struct Line {
     config: LineConfig,
     link_options: LinkOptions,
+    /// The stream, while it is open or being opened.
     stream: Option<StreamId>,
     /// The frame decoder and the discipline, while the stream is open.
     running: Option<(Decoder, Box<dyn LineDiscipline>)>,
@@ -35,6 +36,7 @@ pub struct Line {
 impl Line {
     pub fn new(config: LineConfig, link_options: LinkOptions) -> Self {
         Self {
+            // A line that opens its own stream does so at the first poll.
             reopen: Backoff::new(config.source != StreamSource::Accept),
             config,
             link_options,

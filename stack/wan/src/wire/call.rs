@@ -12,10 +12,12 @@ use ipxstack::wire::Malformed;
 
 /// The facility marker. Facilities after it are specific to some network, and are ignored.
 const MARKER: u8 = 0x00;
+// The codes of the facilities that this crate uses.
 const CHARGING: u8 = 0x01;
 const PACKET_SIZE: u8 = 0x42;
 const WINDOW: u8 = 0x43;
 
+// Bits in the value of the `CHARGING` facility.
 const REVERSE_CHARGING: u8 = 0x01;
 const RESTRICTED_FAST_SELECT: u8 = 0xc0;
 
@@ -63,8 +65,8 @@ impl fmt::Display for X121 {
     }
 }
 
-/// The facilities (call options) that this crate uses. Each array holds the value for data from the
-/// called side, then for data from the caller.
+/// The facilities (call options) that this crate uses. In each array, index 0 applies to the data
+/// that the called side sends, and index 1 to the data that the caller sends.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Facilities {
     /// The maximum data in a packet, as a base-2 logarithm.
@@ -82,8 +84,8 @@ impl Facilities {
     fn parse(mut rest: &[u8]) -> Result<Self, Malformed> {
         let mut facilities = Self::default();
         while let Ok([code]) = field(&mut rest) {
-            // The top two bits of the code give the value's length: 1 to 3 octets, or a length
-            // octet follows.
+            // The top two bits of the code give the value's length. 0, 1 and 2 mean one, two and
+            // three octets, and 3 means that a length octet follows.
             let len = match code >> 6 {
                 3 => field::<1>(&mut rest)?[0],
                 class => class + 1,
@@ -136,6 +138,7 @@ impl<'a> Setup<'a> {
         let (calling, called) = (usize::from(counts >> 4), usize::from(counts & 15));
         let packed = take(&mut rest, (called + calling).div_ceil(2))?;
         let mut digits = packed.iter().flat_map(|pair| [pair >> 4, pair & 15]);
+        // The length of the facilities, in octets.
         let [len] = field(&mut rest).unwrap_or([0]);
         Ok(Self {
             called: X121::from_digits(digits.by_ref().take(called))?,

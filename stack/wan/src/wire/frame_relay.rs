@@ -4,7 +4,9 @@ use super::field;
 use super::nlpid::Nlpid;
 use ipxstack::wire::Malformed;
 
+/// The control field of a frame that carries data without sequence numbers.
 const UNNUMBERED_INFORMATION: u8 = 0x03;
+/// An optional octet after the control field, which aligns the rest of the header.
 const PAD: u8 = 0x00;
 
 /// Returns the frame's DLCI (circuit number), and its payload if that is an IPX packet.
@@ -24,7 +26,8 @@ pub fn parse(mut frame: &[u8]) -> Result<(u16, Option<&[u8]>), Malformed> {
     }
 }
 
-/// The header for an IPX packet on the circuit `dlci`.
+/// The header for an IPX packet on the circuit `dlci`: the two address octets, the control field,
+/// the pad, and the six octets that identify IPX.
 pub fn ipx_header(dlci: u16) -> [u8; 10] {
     let (high, low) = ((dlci >> 4 << 2) as u8, (dlci << 4) as u8 | 1);
     let mut header = [0; 10];

@@ -1,5 +1,5 @@
 //! HDLC-like framing on a byte stream: flags, escapes and a 16-bit frame check sequence, or FCS
-//! (RFC 1662 §4).
+//! (RFC 1662 §4). A *flag* is the octet that starts and ends each frame.
 
 use crc::{CRC_16_IBM_SDLC, Crc};
 
@@ -28,7 +28,8 @@ impl CharacterMap {
     }
 }
 
-/// Appends one frame whose contents are the concatenation of `parts`.
+/// Appends one frame whose contents are the concatenation of `parts`. The control characters in
+/// `map` are escaped.
 pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
     let mut digest = FCS.digest();
     parts.iter().for_each(|part| digest.update(part));
@@ -50,7 +51,9 @@ pub struct Decoder {
     /// unescaped ones are dropped.
     ignored: CharacterMap,
     frame: Vec<u8>,
+    /// The previous octet was `ESCAPE`.
     escaped: bool,
+    /// The frame is longer than `MAX_FRAME`, so the rest of it is being skipped.
     overflowed: bool,
     /// Whether the last call returned `frame`, which must then be cleared.
     finished: bool,
@@ -66,6 +69,7 @@ impl Decoder {
     }
 
     /// Consumes `stream` up to the end of the next frame, and returns the frame without its FCS.
+    /// Returns `None` if `stream` ends first, and keeps the partial frame for the next call.
     pub fn next_frame(&mut self, stream: &mut &[u8]) -> Option<Result<&[u8], Malformed>> {
         if std::mem::take(&mut self.finished) {
             self.frame.clear();

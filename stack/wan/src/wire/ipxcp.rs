@@ -15,9 +15,10 @@ pub const NAME: u8 = 5;
 /// The option type IPX-Configuration-Complete.
 pub const COMPLETE: u8 = 6;
 
-/// The routing protocol of a sender that wants no routing updates.
+/// The value of the [`ROUTING`] option with which an end asks for no routing updates.
 pub const NO_ROUTING: u16 = 0;
-/// The default routing protocol: IPX's RIP for routes, together with SAP for services.
+/// The default value of the [`ROUTING`] option: IPX's RIP for routes, together with SAP for
+/// services.
 pub const RIP_AND_SAP: u16 = 2;
 
 /// §3.5: the most characters in a router name.

@@ -21,7 +21,10 @@ pub const PAD: u8 = 0xff;
 /// In an information packet, the option that holds an [`Information`].
 pub const INFORMATION: u8 = 0x01;
 
+/// Every IPXWAN packet starts with these octets.
 const IDENTIFIER: [u8; 4] = *b"WASM";
+/// The identifier (4), the type (1), the sender's primary number (4), the sequence number (1) and
+/// the option count (1).
 const HEADER_LEN: usize = 11;
 const OPTION_HEADER_LEN: usize = 4;
 const NAME_LEN: usize = 48;
@@ -171,7 +174,8 @@ impl<'a> Information<'a> {
         })
     }
 
-    /// The data of the option.
+    /// The data of the option: the delay (2 octets), the network number (4), and the name padded
+    /// with zeros.
     pub fn emit(&self) -> [u8; 6 + NAME_LEN] {
         let mut data = [0; 6 + NAME_LEN];
         let name = &self.name[..self.name.len().min(NAME_LEN - 1)];

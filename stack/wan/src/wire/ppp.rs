@@ -13,9 +13,10 @@ pub const IPX: u16 = 0x002b;
 /// The length of a control packet's header.
 pub const CONTROL_HEADER_LEN: usize = 4;
 
-/// The Maximum-Receive-Unit that holds until LCP negotiates another.
+/// The Maximum-Receive-Unit (the most data in a frame) that applies until LCP negotiates another.
 pub const DEFAULT_MRU: usize = 1500;
 
+/// The first two octets of a frame. HDLC defines these fields, and in PPP they never vary.
 const ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
 
 /// Returns a frame's protocol number and its data. The address and control fields may be absent,
@@ -110,6 +111,7 @@ impl<'a> ConfigOption<'a> {
         let mut all = Vec::new();
         while !rest.is_empty() {
             let [kind, len] = field(&mut rest)?;
+            // The length includes the type octet and the length octet.
             let len = len.checked_sub(2).ok_or(Malformed::Length)?;
             let value = take(&mut rest, len.into())?;
             all.push(Self { kind, value });

@@ -24,8 +24,8 @@ pub struct End<'a> {
 pub struct Setup<'a> {
     /// The version, which should be [`VERSION`].
     pub version: u8,
-    /// This is zero in a request, and in an answer that accepts the request. An answer may also
-    /// accept with 0x12 (connected). Other values give the reason for a refusal.
+    /// In a request this is 0. An answer accepts the request with 0 or with 0x12 (connected). Other
+    /// values give the reason for a refusal.
     pub status: u8,
     /// The end that opened the TCP connection.
     pub initiator: End<'a>,
@@ -40,6 +40,7 @@ pub struct Setup<'a> {
 impl<'a> Setup<'a> {
     pub(super) fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
         let [version, status] = field(&mut rest)?;
+        // For each end: the length of its interface name, and its channel. The names come last.
         let ends: [[u8; 3]; 2] = [field(&mut rest)?, field(&mut rest)?];
         let (window, packet_size) = (field(&mut rest)?, field(&mut rest)?);
         let [initiator, responder] = ends.map(|[len, channel @ ..]| {

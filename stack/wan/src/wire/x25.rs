@@ -5,6 +5,8 @@
 use super::{call, field, pvc};
 use ipxstack::wire::Malformed;
 
+// The packet types, which are in the third octet. In modulo 8, `READY`, `NOT_READY` and `REJECT`
+// use only its low five bits, and the top three hold an acknowledgement.
 const CALL: u8 = 0x0b;
 const ACCEPTED: u8 = 0x0f;
 const CLEAR: u8 = 0x13;
@@ -17,7 +19,8 @@ const PVC_SETUP: u8 = 0xf5;
 const READY: u8 = 0x01;
 const NOT_READY: u8 = 0x05;
 const REJECT: u8 = 0x09;
-/// The packet types Diagnostic, Registration and Restart, with their confirmations.
+/// The packet types Diagnostic, Registration and Restart, with their confirmations. See
+/// [`is_local`].
 const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
 
 /// The Q bit of a data packet. In a call packet the same bit selects a longer address format, which
@@ -64,7 +67,8 @@ impl Header {
     /// Parses the first two octets of a packet, and ignores the rest.
     pub fn parse(mut packet: &[u8]) -> Result<Self, Malformed> {
         let start: [u8; 2] = field(&mut packet)?;
-        // The first octet holds two flag bits, two bits for the modulo, and the top of the channel.
+        // From the top, the first octet holds two flag bits, two bits for the modulo, and the high
+        // four bits of the channel.
         let modulo = match start[0] >> 4 & 3 {
             1 => Modulo::Basic,
             2 => Modulo::Extended,
@@ -112,9 +116,9 @@ pub enum Body<'a> {
     ClearConfirm,
     /// Carries data.
     Data(Data<'a>),
-    /// Receive Ready (RR), with its P(R).
+    /// Receive Ready (RR): acknowledges the packets before this sequence number, the P(R).
     Ready(u8),
-    /// Receive Not Ready (RNR), with its P(R).
+    /// Receive Not Ready (RNR): acknowledges as RR does, but asks the peer to stop sending data.
     NotReady(u8),
     /// Carries a few octets that bypass flow control.
     Interrupt(&'a [u8]),
@@ -162,6 +166,7 @@ impl<'a> Packet<'a> {
         let mut rest = packet;
         let [first, _, kind] = field(&mut rest)?;
         let qualified = first & QUALIFIER != 0;
+        // These are used only if the packet is a Clear or a Reset. A missing code counts as 0.
         let codes = CauseCodes {
             cause: rest.first().copied().unwrap_or(0),
             diagnostic: rest.get(1).copied().unwrap_or(0),
@@ -216,6 +221,7 @@ impl<'a> Packet<'a> {
         let [high, low] = channel.to_be_bytes();
         out.extend([format | high, low]);
 
+        // Appends the rest of an RR or RNR packet.
         let flow = |out: &mut Vec<u8>, kind: u8, receive_seq: u8| match modulo {
             Modulo::Basic => out.push(receive_seq << 5 | kind),
             Modulo::Extended => out.extend([kind, receive_seq << 1]),

@@ -28,15 +28,17 @@ const MAX_INTERRUPT: usize = 32;
 /// The result of processing one received packet.
 #[derive(Debug, PartialEq, Eq)]
 pub enum CircuitEvent<'a> {
+    /// The caller has nothing to do, for example after an acknowledgement or part of a PDU.
     Nothing,
     /// The packet completed this PDU.
     Pdu(&'a [u8]),
     /// Data with the [Q bit](Data::qualified), which marks a terminal server's commands.
     Qualified,
+    /// An Interrupt packet (urgent data) has been confirmed, and its data discarded.
     Interrupt,
     /// The packet violated the protocol, and we have sent a Reset.
     ProtocolError,
-    /// The packet was sent before the peer saw our Reset.
+    /// The packet was discarded, because the peer sent it before it saw our Reset.
     Ignored,
     /// A reset is complete.
     Reset,
@@ -56,6 +58,7 @@ struct Transfer {
     /// The PDU that is being sent, and how many of its bytes have been sent.
     outgoing: Vec<u8>,
     offset: usize,
+    /// The PDU that is being reassembled.
     incoming: Vec<u8>,
     /// Whether `incoming` is a complete PDU that was returned to the caller, and must be emptied.
     is_complete: bool,
@@ -88,8 +91,8 @@ impl Circuit {
         send(out, self.header, Body::Reset(dte_codes(diagnostic)));
     }
 
-    /// Processes a packet. On a circuit that was opened by a call, the `xot` module has already
-    /// handled the packets that open and clear a call.
+    /// Processes a packet, and appends any reply to `out`. On a circuit that was opened by a call,
+    /// the `xot` module has already handled the packets that open and clear a call.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -154,6 +157,7 @@ impl Circuit {
             // We never send an Interrupt (RFC 1356 §3.13), so there is none to confirm.
             Body::InterruptConfirm => return Err(diagnostic::STRAY_INTERRUPT_CONFIRM),
             Body::ResetConfirm => return Err(diagnostic::WRONG_WHILE_FLOWING),
+            // These reach here only on a permanent virtual circuit (PVC), which has no calls.
             Body::Call(_) | Body::Accepted(_) | Body::Clear(_) | Body::ClearConfirm => {
                 return Err(diagnostic::WRONG_ON_PVC);
             }
@@ -182,6 +186,7 @@ impl Circuit {
     fn on_acknowledgment(&mut self, now: Instant, receive_seq: u8) -> Result<(), u8> {
         let in_flight = self.in_flight();
         let transfer = &mut self.transfer;
+        // The distance is the number of packets that this P(R) newly acknowledges.
         match self
             .header
             .modulo
@@ -241,8 +246,9 @@ impl Circuit {
         }
     }
 
-    /// Sends an RR if no data packet has carried the latest P(R). We never send RNR, because each
-    /// PDU is passed on as soon as it is complete.
+    /// Acknowledges received data with a Receive Ready, unless one of our data packets has already
+    /// done so. We never send Receive Not Ready, because each PDU is passed on as soon as it is
+    /// complete.
     pub fn acknowledge(&mut self, out: &mut Vec<u8>) {
         let transfer = &mut self.transfer;
         if std::mem::replace(&mut transfer.last_ack_sent, transfer.next_receive_seq)

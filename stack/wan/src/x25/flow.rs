@@ -5,7 +5,8 @@
 use crate::wire::call::Facilities;
 use crate::wire::x25::Modulo;
 
-/// X.25's default limits. The called side may change a requested value only towards these.
+/// X.25's default limits. The called side may grant only a value between the requested value and
+/// the default.
 const STANDARD: Limits = Limits {
     packet_size: 128,
     window: 2,
@@ -24,6 +25,7 @@ impl Limits {
     /// Decodes the wire form, in which the size is a base-2 logarithm. Returns `None` for illegal
     /// values.
     pub(crate) fn decode(exponent: u8, window: u8, modulo: Modulo) -> Option<Self> {
+        // The exponents give packet sizes of 16 to 4,096 octets.
         let is_legal = (4..=12).contains(&exponent) && (1..=modulo.max()).contains(&window);
         is_legal.then(|| Self {
             packet_size: 1 << exponent,
@@ -31,11 +33,13 @@ impl Limits {
         })
     }
 
+    /// The packet size in its wire form, a base-2 logarithm.
     pub(crate) fn exponent(self) -> u8 {
         self.packet_size.ilog2() as u8
     }
 
-    /// Lowers the limits to `max`, but not below the standard values, because X.25 forbids that.
+    /// Lowers the limits to `max`, but not below the standard values, because X.25 forbids the
+    /// called side to do that.
     fn at_most(self, max: Self) -> Self {
         Self {
             packet_size: (self.packet_size).min(max.packet_size.max(STANDARD.packet_size)),
@@ -85,8 +89,8 @@ impl FlowControl {
         }
     }
 
-    /// Encodes the caller's limits as facilities. RFC 1613 §6.1 requires both the packet size and
-    /// the window to be present.
+    /// Encodes the limits as facilities. `self` must be from the caller's point of view. RFC 1613
+    /// §6.1 requires both the packet size and the window to be present.
     pub(crate) fn facilities(self) -> Facilities {
         Facilities {
             packet_size: Some([self.inbound.exponent(), self.outbound.exponent()]),

@@ -1,5 +1,7 @@
 //! The X.25 packet layer: [`FlowControl`] negotiates a call's packet sizes and windows, and
-//! [`Circuit`] transfers data within them. Placing and answering calls is in the `xot` module.
+//! [`Circuit`] transfers data within them. `diagnostic` and `pvc_status` list the codes that give
+//! the reason for a failure. Placing and answering calls, which set circuits up, is in the `xot`
+//! module.
 
 mod circuit;
 pub mod diagnostic;

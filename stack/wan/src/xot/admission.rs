@@ -33,13 +33,16 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
     if let Some(target) = switch_target(config, call.called) {
         return Ok(Admission::Switch(target));
     }
+    // Digits after the port's own address are a subaddress, and are accepted.
     if !(call.called.is_empty() || call.called.starts_with(&config.local)) {
         return Err(diagnostic::BAD_CALLED);
     }
+    // A port with a PVC carries IPX only on that circuit, and accepts no calls for it.
     let (has_ipx, has_ip) = (
         config.ipx && config.permanent.is_none(),
         config.ipv4.is_some(),
     );
+    // `Null` asks for a multiplexed circuit, which can carry both protocols.
     let (nlpid, for_ipx) = match Nlpid::split(call.user_data) {
         Some((nlpid @ (Nlpid::SnapIpx | Nlpid::Null), _)) if has_ipx => (nlpid, true),
         Some((nlpid @ (Nlpid::Ip | Nlpid::SnapIp | Nlpid::Null), _)) if has_ip => (nlpid, false),
@@ -57,8 +60,8 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
     })
 }
 
-/// The gateway to forward a call to, by longest prefix match. The port's own address counts as a
-/// prefix, and gives `None`.
+/// The gateway to forward a call to, by longest prefix match. Returns `None` if no prefix matches,
+/// or if the longest match is the port's own address.
 fn switch_target(config: &XotConfig, called: X121) -> Option<String> {
     let local = config.local;
     let own = (!local.is_empty()).then_some((local, None));

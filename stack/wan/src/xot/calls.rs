@@ -21,8 +21,9 @@ use crate::wire::x25::{Body, Packet};
 use crate::x25::{Circuit, diagnostic, send};
 
 impl Xot {
-    /// Starts to open the port's own IPX circuit, by a call or by the setup packet of a permanent
-    /// virtual circuit.
+    /// Starts to open the IPX circuit that this end keeps open through its configured gateway, by a
+    /// call or by the setup packet of a permanent virtual circuit. Returns the new TCP connection,
+    /// or `None` if there is no gateway or no room.
     pub(super) fn call_for_ipx(&mut self, cx: &mut Context) -> Option<StreamId> {
         let (gateway, remote) = (self.config.gateway.clone()?, self.config.remote);
         if self.config.permanent.is_some() {
@@ -32,6 +33,7 @@ impl Xot {
         let encapsulation = peer.and_then(|peer| peer.encapsulation);
         let nlpid = (encapsulation.unwrap_or(self.config.encapsulation)).call_for(Nlpid::SnapIpx);
         let stream = self.call(cx, &gateway, remote, nlpid, true)?;
+        // If the circuit is multiplexed, IP can use it too.
         if let Some(ip) = &mut self.ip {
             ip.share_circuit(stream, remote, nlpid, false);
         }
@@ -48,8 +50,9 @@ impl Xot {
         }
     }
 
-    /// Opens a TCP connection to `gateway`, and sends a Call Request on it. Returns `None` if the
-    /// connection limit leaves no room.
+    /// Opens a TCP connection to `gateway`, and sends a Call Request on it. With `for_ipx`, an IPX
+    /// link is started once the call is accepted. Returns `None` if the connection limit leaves no
+    /// room.
     fn call(
         &mut self,
         cx: &mut Context,
@@ -124,8 +127,9 @@ impl Xot {
         Ok(())
     }
 
-    /// Answers a Call Request. The error is the diagnostic code with which to clear the call.
-    /// RFC 1356 §3.2 forbids accepting a call only to clear it afterwards.
+    /// Answers a Call Request. The error is the diagnostic code with which to clear the call. Every
+    /// check comes before the Call Accepted, because RFC 1356 §3.2 forbids accepting a call only to
+    /// clear it afterwards. `record` is the request with its XOT header.
     pub(super) fn answer_call(
         &mut self,
         cx: &mut Context,
@@ -148,6 +152,7 @@ impl Xot {
             };
 
         let accepted = Setup {
+            // Facilities are written from the caller's point of view.
             facilities: flow.reversed().facilities(),
             ..Setup::default()
         };
@@ -180,7 +185,8 @@ impl Xot {
         target: &str,
         record: &[u8],
     ) -> Result<(), u8> {
-        // `connection` is out of the table while its packet is processed, so count both halves.
+        // Ask for room for two connections: the new one, and `connection`, which is out of the
+        // table while its packet is processed.
         if !self.make_room(cx, 2) {
             return Err(diagnostic::NO_CHANNEL);
         }
@@ -211,6 +217,7 @@ impl Xot {
         for_ipx: bool,
     ) {
         cx.port.counters.open_circuits += 1;
+        // With IPX, the last error is cleared only when the IPX link comes up.
         if !self.config.ipx {
             cx.port.error = None;
         }

@@ -22,21 +22,21 @@ pub const CALL_TIMEOUT: Duration = Duration::from_secs(200);
 
 pub enum Phase {
     /// The peer has connected, and has not sent a Call Request or PVC setup yet.
-    AwaitingCall {
-        deadline: Instant,
-    },
+    AwaitingCall { deadline: Instant },
     /// We have sent a Call Request.
     AwaitingCallAccepted {
         deadline: Instant,
+        /// The identifier of the network protocol that the call asks for.
         nlpid: Nlpid,
+        /// Whether to start an IPX link on the circuit.
         for_ipx: bool,
     },
     /// We have sent the setup packet for a PVC.
-    AwaitingPvcAnswer {
-        deadline: Instant,
-    },
+    AwaitingPvcAnswer { deadline: Instant },
+    /// The circuit is open, and carries data.
     Open(Box<OpenCircuit>),
-    /// This is one half of a switched call, whose packets are forwarded to `partner`.
+    /// This is one of the two TCP connections (halves) of a switched call: a call that we only
+    /// forward. Its packets are copied to the other half, `partner`.
     Switched {
         partner: StreamId,
         /// Whether a packet has arrived on this half.
@@ -49,7 +49,8 @@ pub struct Connection {
     /// The header for packets that we send. The channel number has no meaning in XOT (RFC 1613 §5),
     /// so we keep the number from the Call Request, and never check it in received packets.
     pub header: Header,
-    /// The peer's X.121 address. Both halves of a switched call have the caller's.
+    /// The peer's X.121 address (its number in the X.25 network). In both halves of a switched
+    /// call, this is the caller's address.
     pub remote: X121,
     pub phase: Phase,
     /// Received bytes that do not yet form a complete record (an XOT header and its X.25 packet).
@@ -83,6 +84,7 @@ impl Connection {
         }
     }
 
+    /// Runs the timers that are due. An error says how to close the connection.
     pub fn poll(&mut self, cx: &mut Context, config: &XotConfig) -> Result<(), Teardown> {
         let is_late = is_due(self.deadline(config), cx.now);
         match &mut self.phase {

@@ -25,10 +25,11 @@ use ipxstack::network::LinkId;
 use ipxstack::wire::ipv4::Header;
 use ipxstack::{Instant, Stack};
 
-/// The most IP addresses that are learned from one configured peer.
+/// The most source addresses that are learned from one configured peer's datagrams, in order to
+/// route replies to it.
 const MAX_LEARNED: usize = 64;
 
-/// A circuit that ends sooner than this counts as a failed call.
+/// If a circuit that we opened for IP ends sooner than this, the call counts as failed.
 const MIN_SUCCESSFUL_LIFETIME: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
@@ -64,8 +65,8 @@ impl PeerState {
         self.encapsulation.call_for(self.encapsulation.ip())
     }
 
-    /// Whether to learn another address from the peer. That is allowed only if the configuration
-    /// gives the peer either the default route or no addresses.
+    /// Whether to learn another address from the peer. That is allowed only if `hosts` is empty or
+    /// includes the default route (`Ipv4Net::default()`, which is `0.0.0.0/0`).
     fn may_learn(&self) -> bool {
         let lacks_fixed_addresses =
             self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
@@ -84,8 +85,11 @@ pub struct CallRequest {
 /// The port's IP link in the stack, and the peers that are reached through it.
 pub struct IpOverX25 {
     pub link: LinkId,
+    /// The node's own address and prefix. Only addresses inside the prefix are learned.
     subnet: Ipv4Net,
+    /// The encapsulation for peers that are absent from the configuration.
     encapsulation: Encapsulation,
+    /// How long to wait after a failed call, before calling the same peer again.
     hold_down: Duration,
     peers: SlotMap<PeerId, PeerState>,
     /// For each circuit, its peer and when it opened (`None` while our call is unanswered). A
@@ -97,6 +101,7 @@ pub struct IpOverX25 {
 impl IpOverX25 {
     pub fn new(stack: &mut Stack, config: &XotConfig, own: Ipv4Net, mtu: usize) -> Self {
         let mut table = config.peers.clone();
+        // Give the default route, `0.0.0.0/0`, to the peer with the address `config.remote`.
         if config.gateway.is_some() {
             if !table.iter().any(|peer| peer.address == config.remote) {
                 table.push(Peer {
@@ -120,7 +125,9 @@ impl IpOverX25 {
         }
         let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
         // A multiplexed circuit carries several protocols, so a protocol identifier precedes each
-        // datagram and reduces the MTU. Any incoming call may ask for such a circuit.
+        // datagram and reduces the MTU. Allow for the longest identifier among the multiplexed
+        // encapsulations or, if the port listens, among all, since any incoming call may ask for
+        // such a circuit.
         let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
@@ -155,8 +162,9 @@ impl IpOverX25 {
     }
 
     /// Lets IP use a circuit that [`Self::next_call_request`] did not ask for: an incoming call, or
-    /// our own call for IPX. The circuit must have the peer's configured encapsulation, unless we
-    /// have no gateway through which to call the peer ourselves.
+    /// our own call for IPX. Does nothing unless `remote` is a known peer and the circuit is
+    /// suitable. If we can call the peer ourselves, only a circuit with its configured
+    /// encapsulation is suitable. Otherwise, any circuit that can carry IP is.
     pub fn share_circuit(
         &mut self,
         stream: StreamId,
@@ -231,6 +239,8 @@ impl IpOverX25 {
         // `Qualified` means that the call reached a terminal server, which does not carry IP.
         let has_failed = opened.is_none_or(|opened| cx.now - opened < MIN_SUCCESSFUL_LIFETIME)
             || matches!(error, Some(PortError::Qualified(_)));
+        // A peer without a gateway cannot be called back. `hold_down` drops its queued datagrams if
+        // this was its last circuit.
         if has_failed || peer.gateway.is_none() {
             self.hold_down(cx, id);
         }
@@ -268,8 +278,9 @@ impl IpOverX25 {
         cx.io.stack().receive(cx.now, self.link, packet);
     }
 
-    /// Assigns `source` to the peer on `stream`, if the address belongs to no peer yet. Replies
-    /// then go to that peer, and no other caller can claim the address.
+    /// Assigns `source` to the peer on `stream`, if the address belongs to no peer yet, and that
+    /// peer may learn addresses. Replies then go to that peer, and no other caller can claim the
+    /// address.
     fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
         if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()
@@ -289,6 +300,7 @@ impl IpOverX25 {
             return Some(id);
         }
         match self.peer_for(source) {
+            // The address has an owner. Use that peer only if it has the caller's X.121 address.
             Some((1.., id)) => Some(id).filter(|&id| self.peers[id].address == remote),
             _ if !self.subnet.contains(&source) => None,
             _ => Some(self.peers.insert(PeerState {

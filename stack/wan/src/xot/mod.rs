@@ -8,8 +8,8 @@
 //!
 //! [`Xot`] owns the table of [`Connection`]s. Its `impl` continues in `receive`, which dispatches
 //! each packet and is the place to start, and in `calls` and `permanent`, which set circuits up.
-//! `admission` decides which requests to accept, `open_circuit` transfers data, and [`IpOverX25`]
-//! maps IP addresses to peers.
+//! `admission` decides which requests to accept, `open_circuit` transfers data, `teardown`
+//! describes how to close a connection, and [`IpOverX25`] maps IP addresses to peers.
 
 mod admission;
 mod calls;
@@ -37,8 +37,8 @@ use crate::wire::xot;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
-/// RFC 1613 §6.5: how long to wait before a retry, after the peer has refused a permanent circuit
-/// for a reason that will persist.
+/// RFC 1613 §6.5: the delay before a retry, if the peer has refused a permanent circuit because the
+/// two configurations differ.
 const PVC_RETRY: Duration = Duration::from_secs(300);
 
 pub struct Xot {
@@ -49,6 +49,7 @@ pub struct Xot {
     ipx_stream: Option<StreamId>,
     /// Schedules the next attempt to open `ipx_stream`.
     redial: Backoff,
+    /// `None` if the port carries no IP.
     ip: Option<IpOverX25>,
 }
 
@@ -59,6 +60,7 @@ impl Xot {
         link_options: LinkOptions,
         is_router: bool,
     ) -> Self {
+        // An IPX link on X.25 starts with IPXWAN, a handshake that only a router can run.
         config.ipx &= is_router;
         Self {
             redial: Backoff::new(config.ipx && config.gateway.is_some()),
@@ -74,9 +76,10 @@ impl Xot {
         self.ip.as_ref().map(|ip| ip.link)
     }
 
-    /// Makes room for `more` new connections, by closing the oldest ones that have sent no call
-    /// yet. Returns whether there is room.
+    /// Makes room for `more` new connections, by closing the oldest connections on which the peer
+    /// has sent no call yet. Returns whether there is room.
     fn make_room(&mut self, cx: &mut Context, more: usize) -> bool {
+        // Closed connections that are still writing their output count against the limit too.
         let outside_table = cx.port.streams.lingering() + more;
         while self.connections.len() + outside_table > self.config.max_connections {
             let awaiting_call =
@@ -121,7 +124,8 @@ impl Xot {
                 partner,
                 has_received,
             } => {
-                // If the onward gateway never answered, tell the caller with an X.25 Clear.
+                // Close the call's other connection too. If nothing has arrived on this one, it
+                // leads to a gateway that never answered, so send the caller an X.25 Clear.
                 let clear = (!has_received).then_some(diagnostic::CALL_FAILED);
                 self.close(cx, partner, Teardown::without_error(clear));
             }
@@ -129,6 +133,7 @@ impl Xot {
         if let Some(ip) = &mut self.ip {
             ip.detach(cx, stream, teardown.error.as_ref());
         }
+        // If this was the port's own IPX circuit, schedule an attempt to open it again.
         if self
             .ipx_stream
             .take_if(|ipx_stream| *ipx_stream == stream)
@@ -185,6 +190,7 @@ impl PortProtocol for Xot {
     }
 
     fn receive(&mut self, cx: &mut Context, stream: StreamId, bytes: &[u8]) {
+        // Take the connection out of the table, so that its handlers can borrow both it and `self`.
         let Some(mut connection) = self.connections.remove(&stream) else {
             return;
         };
@@ -205,7 +211,8 @@ impl PortProtocol for Xot {
     }
 
     /// A closed TCP connection counts as a Clear. It is not reported as an error if the peer never
-    /// sent a call, or if the connection is one half of a switched call and has delivered a packet.
+    /// sent a call, or if it is one of a switched call's two connections and a packet has arrived
+    /// on it.
     fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
         let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
             Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),

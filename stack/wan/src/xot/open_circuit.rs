@@ -17,7 +17,7 @@ use ipxstack::wire::Malformed;
 /// How a circuit came to be open.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum CircuitOrigin {
-    /// This port placed the call.
+    /// This end placed the call, which is X.25's request for a circuit.
     Outgoing,
     /// The peer placed the call.
     Incoming,
@@ -27,6 +27,7 @@ pub enum CircuitOrigin {
 
 pub struct OpenCircuit {
     stream: StreamId,
+    /// The peer's X.25 address.
     remote: X121,
     circuit: Circuit,
     /// The protocol identifier from the call. `Null` means that the circuit is multiplexed: it can
@@ -36,8 +37,9 @@ pub struct OpenCircuit {
     /// The IPX link, and the state of IPXWAN, the routers' handshake that starts it. `None` if the
     /// circuit carries no IPX.
     session: Option<Session>,
+    /// Whether any IP packet has been sent or received on the circuit.
     has_carried_ip: bool,
-    /// On a multiplexed circuit, IP and IPX packets alternate.
+    /// Whether IP goes first when both protocols have a packet waiting. This makes them alternate.
     ip_goes_next: bool,
     opened: Instant,
     last_used: Instant,
@@ -76,6 +78,7 @@ impl OpenCircuit {
         self.session.as_ref()
     }
 
+    /// Removes the circuit's IPX link. The circuit itself stays open.
     pub fn end_session(&mut self, cx: &mut Context) {
         if let Some(mut session) = self.session.take() {
             session.reset(cx);
@@ -143,6 +146,7 @@ impl OpenCircuit {
             if !((has_ipx || ip.is_some()) && self.circuit.has_room() && cx.can_send(self.stream)) {
                 break;
             }
+            // From here, `ip` is `Some` only if the next packet is IP.
             let ip = ip.filter(|_| self.ip_goes_next || !has_ipx);
             self.has_carried_ip |= ip.is_some();
             self.ip_goes_next = ip.is_none();
@@ -162,8 +166,8 @@ impl OpenCircuit {
         self.circuit.acknowledge(cx.output(self.stream));
     }
 
-    /// When to clear the circuit as idle: after the idle time, but not within the holding time
-    /// (§3.8 and §3.9).
+    /// When to clear the circuit as idle: once it has been unused for `config.idle`, and open for
+    /// at least `config.holding_time` (§3.8 and §3.9).
     fn idle_deadline(&self, config: &XotConfig) -> Option<Instant> {
         let idle = config.idle.filter(|_| !self.is_permanent())?;
         Some((self.last_used + idle).max(self.opened + config.holding_time))
@@ -198,6 +202,7 @@ impl OpenCircuit {
         }
         match (is_due(self.idle_deadline(config), cx.now), &self.session) {
             (false, _) => Ok(()),
+            // An idle circuit without IPX ends normally. With IPX, a link is lost, so report that.
             (true, None) => Err(Teardown::without_error(Some(diagnostic::NONE))),
             (true, Some(_)) => Err(clear_with_error(PortError::Idle(self.remote))),
         }

@@ -64,18 +64,21 @@ impl Xot {
     ) -> Result<(), Teardown> {
         let request = match packet.map(|packet| packet.body) {
             Ok(Body::PvcSetup(request)) => request,
+            // The default has version 0, which `admit_pvc` refuses as a protocol error.
             _ => Setup::default(),
         };
         let mut status = admit_pvc(&self.config, &request, connection.header.modulo);
+        // The request is acceptable, but `own` is another TCP connection for the same circuit.
         if let (pvc_status::OK, Some(own)) = (status, self.ipx_stream) {
             match self.connections.get(&own).map(|it| &it.phase) {
                 // Our own TCP connection is not open yet, so cancel it and accept the peer's.
                 Some(Phase::AwaitingPvcAnswer { .. }) if !cx.port.streams.is_open(own) => {
                     self.close(cx, own, Teardown::without_error(None));
                 }
-                // Both ends have sent a setup. Each closes its incoming connection, and their
-                // random back-off prevents a second collision.
+                // Both ends have sent a setup. Each closes its incoming connection, so both
+                // attempts fail. The random delay before a retry makes a second collision unlikely.
                 Some(Phase::AwaitingPvcAnswer { .. }) => return Err(Teardown::without_error(None)),
+                // The circuit is already open.
                 _ => status = pvc_status::MISMATCH,
             }
         }

@@ -22,12 +22,15 @@ impl Xot {
     ) -> Result<(), Teardown> {
         let bytes = &record[xot::HEADER_LEN..];
         let packet = Packet::parse(bytes);
+        // A call opens a circuit, and a Clear closes it. A permanent virtual circuit (PVC) has
+        // neither.
         let uses_calls = !connection.is_permanent();
         match (
             &mut connection.phase,
             packet.as_ref().map(|packet| &packet.body),
         ) {
-            // RFC 1613 §6.2: a switch forwards packets unchanged.
+            // RFC 1613 §6.2: the packets of a switched call are forwarded unchanged to its other
+            // TCP connection.
             (
                 Phase::Switched {
                     partner,
@@ -53,8 +56,8 @@ impl Xot {
                     Body::ClearConfirm,
                 );
                 // A Clear that gives no reason is the normal end of a circuit without IPX. During
-                // the last step of the IPXWAN handshake, it means that the peer gave up on the
-                // link.
+                // the last step of IPXWAN, the handshake that starts an IPX link, such a Clear
+                // means that the peer gave up on the link.
                 let is_routine = codes.cause == 0 && codes.diagnostic == diagnostic::NONE;
                 return Err(match &connection.phase {
                     Phase::Open(it) if is_routine && it.session().is_none() => {

@@ -8,10 +8,12 @@ pub struct Teardown {
     /// If this is set, a Clear (X.25's packet that ends a circuit) with this diagnostic code is
     /// sent before TCP is closed, except on a permanent circuit.
     pub clear: Option<u8>,
+    /// The error to report, or `None` for a normal end.
     pub error: Option<PortError>,
 }
 
 impl Teardown {
+    /// Sends a Clear with this diagnostic code, and reports `error`.
     pub fn clearing(diagnostic: u8, error: PortError) -> Self {
         Self {
             clear: Some(diagnostic),
@@ -29,6 +31,7 @@ impl Teardown {
     }
 }
 
+/// Reports the error, and closes TCP without sending a Clear.
 impl From<PortError> for Teardown {
     fn from(error: PortError) -> Self {
         Self {

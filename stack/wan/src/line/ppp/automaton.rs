@@ -18,17 +18,18 @@ use ipxstack::wire::Malformed;
 const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
 /// §4.6: how many Configure-Requests in a row may go unanswered.
 const MAX_CONFIGURE: u8 = 10;
-/// §4.6: after this many Configure-Naks without an Ack, we answer with Configure-Reject instead of
-/// Configure-Nak.
+/// §4.6: after we have sent this many Configure-Naks without a Configure-Ack, we answer with
+/// Configure-Reject instead of Configure-Nak.
 const MAX_FAILURE: u8 = 5;
 
-/// The limit on all requests in one negotiation, so that a peer cannot prolong it for ever.
+/// The most Configure-Requests that we send in one negotiation, answered or not, so that a peer
+/// cannot prolong it for ever.
 const MAX_REQUESTS: u8 = 40;
 
 /// Our answer to one option in the peer's Configure-Request.
 pub enum Verdict {
     Ack,
-    /// The option is acceptable, but only with this value.
+    /// We refuse the requested value, and suggest this one instead.
     Nak(Vec<u8>),
     Reject,
 }
@@ -67,12 +68,16 @@ pub trait ControlProtocol {
 /// `ack_sent` are the RFC's states Req-Sent, Ack-Rcvd, Ack-Sent and Opened.
 pub struct Automaton<O> {
     pub options: O,
+    /// The peer has acknowledged our latest Configure-Request.
     ack_received: bool,
+    /// We have acknowledged the peer's latest Configure-Request.
     ack_sent: bool,
     /// The identifier and the options of our latest Configure-Request.
     identifier: u8,
     request: Vec<u8>,
+    /// The RFC's restart timer: when to send the Configure-Request again. `None` once open.
     restart_at: Option<Instant>,
+    /// The counts that `MAX_CONFIGURE`, `MAX_REQUESTS` and `MAX_FAILURE` limit, in that order.
     unanswered_requests: u8,
     requests_sent: u8,
     naks_sent: u8,
@@ -115,6 +120,7 @@ impl<O: ControlProtocol> Automaton<O> {
     }
 
     /// Processes a packet whose code is common to all control protocols, or is unknown.
+    /// `raw_packet` is the same packet unparsed, for a Code-Reject to quote.
     pub fn receive(
         &mut self,
         cx: &mut Context,

@@ -21,8 +21,9 @@ use crate::{IpxcpConfig, PortError};
 /// The node address for a peer that asks for one, unless another is configured.
 const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
 
-/// IPXCP's options on one link. The negotiation is `None` if IPXWAN is to assign the network
-/// number. IPXCP then requests no options, and rejects all of the peer's (RFC 1362 §1.1).
+/// IPXCP's options on one link. The inner value is `None` if IPXWAN is to assign the network
+/// number. IPXCP then still runs, but requests no options, and rejects all of the peer's (RFC 1362
+/// §1.1).
 pub struct Ipxcp(Option<Negotiation>);
 
 struct Negotiation {
@@ -43,6 +44,7 @@ struct PeerOptions {
     network: Option<NetworkNumber>,
     node: Option<Node>,
     name: String,
+    /// The peer wants no routing updates: `NO_ROUTING` was its only routing option.
     declines_routing: bool,
 }
 
@@ -59,12 +61,13 @@ impl Ipxcp {
     /// What the two ends have agreed on, once IPXCP is open. `None` means that the link has no
     /// network number, so IPXWAN must give it one (§2.4).
     pub fn outcome(&self) -> Result<Option<IpxcpOutcome>, PortError> {
-        // Without a negotiation, IPXCP has agreed on nothing.
+        // A link that is configured for IPXWAN negotiates no options.
         let Some(negotiation @ Negotiation { own, peer, .. }) = &self.0 else {
             return Ok(None);
         };
         // IPXCP also opens if each end has given up and rejected the other's network number, so
-        // being open does not prove agreement. `LOCAL` is network 0: no number yet.
+        // being open does not prove agreement. The ends agree if the peer did not reject our
+        // number, or requested the same number itself. `LOCAL` is network 0: no number yet.
         let has_agreed = own.network != NetworkNumber::LOCAL
             && (!negotiation.refused.contains(&ipxcp::NETWORK)
                 || peer.network == Some(own.network));
@@ -85,8 +88,9 @@ impl Ipxcp {
 }
 
 impl Negotiation {
-    /// The error for an unresolved disagreement about the network number. A higher number than ours
-    /// would have won, so we can only have refused it because it is reserved or in use.
+    /// The error for an unresolved disagreement about the network number. The higher of the two
+    /// numbers normally wins. So if we refused a number that is higher than ours, that number is
+    /// reserved or in use.
     fn dispute(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
@@ -110,6 +114,7 @@ impl Negotiation {
     fn check_peer_network(&mut self, cx: &mut Context, network: NetworkNumber) -> Verdict {
         match (self.consider_network(cx, network), self.own.network) {
             (true, _) => Verdict::Ack,
+            // We have no number of our own to suggest.
             (false, NetworkNumber::LOCAL) => Verdict::Reject,
             (false, own) => Verdict::Nak(IpxcpOption::Network(own).value()),
         }
@@ -117,14 +122,15 @@ impl Negotiation {
 
     /// Acknowledges the node address that the peer requests for itself, or suggests another.
     fn check_peer_node(&self, cx: &mut Context, node: Node) -> Verdict {
+        // The address that is configured for the peer, unless we have that address ourselves.
         let assigned = self.own.peer_node.filter(|&it| it != self.own.node);
         let suggested = match assigned {
             Some(assigned) => assigned,
             None if is_station(node) && node != self.own.node => node,
             None if !is_station(node) && self.own.node != DEFAULT_PEER_NODE => DEFAULT_PEER_NODE,
-            // If both ends have the same node address, each corrects the other. With a fixed
-            // suggestion they would collide again, so suggest a random, locally administered MAC
-            // address.
+            // The peer's address, or the default that it would get, equals ours. Both ends may then
+            // correct each other at once. With a fixed suggestion they would collide again, so
+            // suggest a random, locally administered MAC address.
             None => {
                 let [.., a, b, c, d, e] = cx.port.random.next_u64().to_be_bytes();
                 Node([2, a, b, c, d, e])

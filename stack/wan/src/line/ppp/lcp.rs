@@ -14,18 +14,20 @@ const MAGIC_NUMBER: u8 = 5;
 const PROTOCOL_COMPRESSION: u8 = 7;
 const ADDRESS_COMPRESSION: u8 = 8;
 
-/// If the peer's requests carry our own magic number this often, the line is looped back: it
+/// If the peer's requests carry our own magic number this many times, the line is looped back: it
 /// returns our own frames to us.
 const LOOPBACK_THRESHOLD: u8 = 3;
 
 /// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
-    /// The Maximum-Receive-Unit (MRU) to request. Also `None` if the default is large enough.
+    /// The Maximum-Receive-Unit (MRU) to request. It is the most data that we accept in a frame.
+    /// Also `None` if the default is large enough.
     mru: Option<u16>,
     /// The control characters that we ask the peer to escape.
     map: Option<CharacterMap>,
     /// A random number that identifies this end, so that a looped-back line can be detected.
     pub magic: Option<[u8; 4]>,
+    /// The most data that the peer accepts in a frame.
     pub peer_mru: usize,
     /// The control characters that the peer asks us to escape.
     pub peer_map: CharacterMap,
@@ -68,9 +70,12 @@ impl ControlProtocol for Lcp {
         option: ConfigOption,
     ) -> Result<Verdict, PortError> {
         Ok(match (option.kind, option.value) {
+            // IPX needs an MTU of at least 576.
             (MRU, &[high, low]) if usize::from(u16::from_be_bytes([high, low])) < MIN_MTU => {
                 Verdict::Nak((MIN_MTU as u16).to_be_bytes().into())
             }
+            // Our own number means a looped-back line or a coincidence, which a new number
+            // resolves.
             (MAGIC_NUMBER, magic) if self.magic.is_some_and(|own| own == magic) => {
                 self.own_magic_received += 1;
                 if self.own_magic_received >= LOOPBACK_THRESHOLD {
@@ -80,7 +85,7 @@ impl ControlProtocol for Lcp {
             }
             (MAGIC_NUMBER, [0, 0, 0, 0]) => Verdict::Nak(new_magic(cx).into()),
             (MRU, [_, _]) | (CHARACTER_MAP | MAGIC_NUMBER, [_, _, _, _]) => Verdict::Ack,
-            // These options permit us to compress, but do not require it.
+            // These options permit us to shorten the PPP header. We never do, but may still agree.
             (PROTOCOL_COMPRESSION | ADDRESS_COMPRESSION, []) => Verdict::Ack,
             _ => Verdict::Reject,
         })

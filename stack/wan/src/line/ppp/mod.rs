@@ -27,19 +27,22 @@ use ipxstack::link::{Direction, Discarded};
 use ipxstack::wire::Malformed;
 use ipxstack::wire::ipx::MIN_MTU;
 
-/// The peer is considered dead after this many echo requests without any frame from it.
+/// The peer is considered dead if we send this many echo requests and receive no frame from it.
 const MAX_UNANSWERED_ECHOES: u8 = 3;
 
 /// PPP on one line. Each of `ipxcp` and `session` exists only while the layer below it is open.
 pub struct Ppp {
     sender: Sender,
     link_options: LinkOptions,
+    /// The control characters that, according to our configuration, the line cannot carry.
     accm: CharacterMap,
     config: PppConfig,
     /// `None` while PPP waits to retry.
     lcp: Option<Automaton<Lcp>>,
     ipxcp: Option<Automaton<Ipxcp>>,
+    /// The IPX link, with the IPXWAN handshake that may precede it.
     session: Option<Session>,
+    /// When to send the next LCP Echo-Request.
     next_echo: Option<Instant>,
     unanswered_echoes: u8,
     backoff: Backoff,
@@ -98,6 +101,8 @@ impl Ppp {
                 Ok(session) => self.session = Some(session),
                 Err(error) => self.fail(cx, error),
             },
+            // IPXCP or LCP has left the open state without an error, because the peer is
+            // negotiating again.
             (None, Some(_)) => {
                 self.end_session(cx);
                 cx.report(PortError::Restarted);
@@ -116,15 +121,18 @@ impl Ppp {
             mtu: self.link_options.mtu.min(self.sender.mru),
             ..self.link_options
         };
+        // `false`: the peer cannot be absent, since it has just completed IPXCP.
         let mut session = Session::new(cx.now, link_options, false);
         match ipxcp.outcome()? {
             Some(outcome) => {
+                // Estimate what IPXWAN would have measured: one 576-octet packet each way.
                 let round_trip = cx
                     .port
                     .streams
                     .transmission_time(self.sender.stream, 2 * MIN_MTU);
                 session.skip_ipxwan(cx, outcome, round_trip.unwrap_or_default())?;
             }
+            // The number must then come from IPXWAN, which only a router can run.
             None if cx.port.router.is_none() => return Err(PortError::NoNetwork),
             None => {}
         }
@@ -178,6 +186,7 @@ impl Ppp {
             (IPX, ..) => cx
                 .port
                 .discard(Direction::In, DropReason::WanNotUp, Discarded::ipx(data)),
+            // `self.ipxcp` is `None`, so LCP is not open, and may not send a Protocol-Reject.
             (_, _, None, _) => cx.port.discard_received(DropReason::WanNotUp),
             _ => {
                 let rejected = [&protocol.to_be_bytes(), data].concat();
@@ -223,6 +232,7 @@ impl Ppp {
             }
             Code::ECHO_REQUEST | Code::ECHO_REPLY => match packet.data.split_first_chunk() {
                 None => cx.port.discard_malformed("LCP echo", Malformed::Truncated),
+                // The data of an echo starts with its sender's magic number.
                 Some((theirs, _)) if Some(*theirs) == magic => return Err(PortError::LoopedBack),
                 Some((_, rest)) => {
                     self.unanswered_echoes = 0;
@@ -237,6 +247,7 @@ impl Ppp {
                 self.unanswered_echoes = 0;
                 let outcome = lcp.receive(cx, &mut self.sender, packet, raw_packet);
                 if outcome == Err(PortError::PppTerminated) {
+                    // The peer has ended LCP, so `terminate` must not send a Terminate-Request.
                     self.lcp = None;
                 }
                 return outcome;

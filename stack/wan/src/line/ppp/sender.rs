@@ -13,6 +13,7 @@ pub struct Sender {
     pub accm: CharacterMap,
     /// The peer's Maximum-Receive-Unit (MRU): the most data that it accepts in a frame.
     pub mru: usize,
+    /// The identifier that was last given to a control packet.
     identifier: u8,
 }
 
@@ -43,14 +44,15 @@ impl Sender {
         self.send(cx, protocol, packet);
     }
 
-    /// Sends a control packet with the identifier of `to`.
+    /// Answers the control packet `to`, with the same identifier.
     pub fn reply(&self, cx: &mut Context, protocol: u16, code: Code, to: Control, data: &[u8]) {
         self.send(cx, protocol, Control { code, data, ..to });
     }
 
     pub fn send(&self, cx: &mut Context, protocol: u16, packet: Control) {
         // RFC 1661 §5: the Link Control Protocol's codes 1 to 7 (Configure-Request to Code-Reject)
-        // are sent with the default escaping, so that the peer can read them in any state.
+        // are sent with every control character escaped, which is the default, so that the peer can
+        // read them in any state.
         let accm = match protocol == LCP && packet.code <= Code::CODE_REJECT {
             true => CharacterMap::ALL,
             false => self.accm,
