@@ -32,8 +32,8 @@ impl KeeperId {
 pub struct KeptItem {
     /// What the descriptors belong to.
     pub kind: KeptKind,
-    /// Whether the process that opened the descriptors was allowed to bind the node's ports under
-    /// 1024. The next daemon grants no more than that.
+    /// Whether the process that opened the descriptors had the right to use ports under 1024 in the
+    /// daemon's stack. The next daemon grants no more than that.
     pub is_privileged: bool,
 }
 
