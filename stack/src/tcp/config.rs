@@ -1,5 +1,6 @@
 //! TCP's settings: [`Config`] for the whole node, and [`Options`] for each socket.
 
+use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
 /// The settings that apply to every TCP connection of a node.
@@ -86,6 +87,22 @@ pub struct Options {
     /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same minimum.
     /// It limits the receive window, but lowering it does not shrink a window already advertised.
     pub receive_buffer: Option<usize>,
+    /// `TCP_WINDOW_CLAMP`: the largest window to advertise. It acts as a second `receive_buffer`.
+    pub window_clamp: Option<NonZeroU32>,
+    /// `TCP_CORK`: hold back a segment that is not full, until 200 ms after everything before it
+    /// was acknowledged. [`Tcp::push`](crate::tcp::Tcp::push) and a FIN release it sooner.
+    pub cork: bool,
+    /// `TCP_QUICKACK` is off when the connection opens, so even its first ACKs are delayed. For an
+    /// open connection, see [`Tcp::set_quick_ack`](crate::tcp::Tcp::set_quick_ack).
+    pub delay_first_acks: bool,
+    /// `TCP_SYNCNT`: how often to retransmit a SYN or a SYN-ACK before giving up.
+    pub syn_retries: Option<NonZeroU8>,
+    /// `TCP_LINGER2`: how long to wait in FIN-WAIT-2 after the program has closed its socket. Zero
+    /// resets the connection in that state, as a negative value does in Linux.
+    pub fin_wait_2_seconds: Option<u8>,
+    /// `TCP_DEFER_ACCEPT`: how long a new connection stays out of the accept queue if its peer
+    /// sends neither data nor a FIN.
+    pub defer_accept_seconds: Option<NonZeroU16>,
 }
 
 impl Options {
@@ -99,8 +116,10 @@ impl Options {
 
     pub(super) fn receive_limit(&self) -> u32 {
         (self.receive_buffer)
-            .and_then(|bytes| bytes.max(Limits::MIN_BUFFER).try_into().ok())
+            .and_then(|bytes| bytes.try_into().ok())
             .unwrap_or(u32::MAX)
+            .min(self.window_clamp.map_or(u32::MAX, NonZeroU32::get))
+            .max(Limits::MIN_BUFFER as u32)
     }
 }
 

@@ -7,7 +7,8 @@ use crate::tcp::KeepAlive;
 /// A connection's timers. Those that expire together are handled in this order.
 #[derive(Debug, Clone, Copy)]
 pub enum Timer {
-    /// The connection has made no progress for too long, or TIME-WAIT is over.
+    /// The connection has made no progress for too long, or TIME-WAIT or the wait of
+    /// `TCP_DEFER_ACCEPT` is over.
     GiveUp,
     /// RACK's reordering window has passed for a segment that may be lost (RFC 8985 §6.3).
     Reorder,
@@ -15,7 +16,8 @@ pub enum Timer {
     LossProbe,
     /// The retransmission timeout (RFC 6298).
     Retransmit,
-    /// The peer's window is zero, or too small to use (RFC 9293 §3.8.6).
+    /// The peer's window is zero, or too small to use (RFC 9293 §3.8.6). As in Linux, this timer
+    /// also limits how long `TCP_CORK` holds data back.
     Persist,
     DelayedAck,
     KeepAlive,

@@ -1,10 +1,14 @@
 //! The options that a program has set on a socket.
 
+use std::num::NonZero;
 use std::time::Duration;
 
 use ipxcontrol::{Failure, SocketOption, SocketOptions};
 use ipxstack::tcp::{self, Algorithm, KeepAlive};
 use libc::{IPPROTO_TCP, SOL_SOCKET};
+
+/// Linux's limit on `TCP_LINGER2`.
+const MAX_FIN_WAIT_2_SECONDS: i32 = 120;
 
 /// A socket's options. All are stored so that `getsockopt` can return them, though only some take
 /// effect. The capacity of [`SocketOptions`] limits their number.
@@ -68,6 +72,17 @@ impl Options {
         self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)
     }
 
+    /// Whether setting `option` sends the data that `TCP_CORK` holds back. As in Linux, clearing
+    /// `TCP_CORK` does, and so does setting `TCP_NODELAY`.
+    pub fn is_flushed_by(&self, option: SocketOption) -> bool {
+        let flushes = match (option.level, option.name) {
+            (IPPROTO_TCP, libc::TCP_CORK) => option.value == 0,
+            (IPPROTO_TCP, libc::TCP_NODELAY) => option.value != 0,
+            _ => false,
+        };
+        flushes && (self.get(IPPROTO_TCP, libc::TCP_CORK)).is_some_and(|value| value != 0)
+    }
+
     /// The options that the stack's TCP implements.
     pub fn for_tcp(&self) -> tcp::Options {
         let positive = |level, name| {
@@ -97,6 +112,17 @@ impl Options {
         // pair to the program provides the other.
         options.send_buffer = self.send_buffer();
         options.receive_buffer = self.receive_buffer();
+        options.window_clamp = tcp(libc::TCP_WINDOW_CLAMP).and_then(NonZero::new);
+        options.cork = tcp(libc::TCP_CORK).is_some();
+        options.delay_first_acks = self.get(IPPROTO_TCP, libc::TCP_QUICKACK) == Some(0);
+        options.syn_retries =
+            tcp(libc::TCP_SYNCNT).and_then(|count| NonZero::new(count.try_into().ok()?));
+        // In Linux, 0 means the default and a negative value means no wait.
+        options.fin_wait_2_seconds = (self.get(IPPROTO_TCP, libc::TCP_LINGER2))
+            .filter(|&seconds| seconds != 0)
+            .map(|seconds| seconds.clamp(0, MAX_FIN_WAIT_2_SECONDS) as u8);
+        options.defer_accept_seconds =
+            tcp(libc::TCP_DEFER_ACCEPT).and_then(|seconds| NonZero::new(seconds.try_into().ok()?));
         options
     }
 }

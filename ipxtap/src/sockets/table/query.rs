@@ -66,6 +66,7 @@ impl Sockets {
         }
         let index = self.find(key, user)?;
         let entry = &mut self.entries[index];
+        let flushes = entry.options.is_flushed_by(option);
         entry.options.set(option)?;
         entry.size_buffers();
         // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
@@ -78,7 +79,17 @@ impl Sockets {
         }
         let (tcp, options) = (cx.stack.tcp(), entry.tcp_options());
         match &entry.stack_socket {
-            StackSocket::Tcp(stream) => tcp.set_options(stream.id, options),
+            StackSocket::Tcp(stream) => {
+                tcp.set_options(stream.id, options);
+                // Data that the program wrote before this request may still be in the pair, and the
+                // program may cork the socket again before that data reaches the stack.
+                if flushes {
+                    tcp.push(stream.id, stream.sentinel.data_len(&entry.pair.socket));
+                }
+                if (option.level, option.name) == (libc::IPPROTO_TCP, libc::TCP_QUICKACK) {
+                    tcp.set_quick_ack(stream.id, option.value != 0);
+                }
+            }
             StackSocket::Listener(listener) => {
                 if let ListenerId::Tcp(id) = listener.id {
                     tcp.set_listener_options(id, options);

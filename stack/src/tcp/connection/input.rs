@@ -203,8 +203,9 @@ impl Connection {
             self.sender.shrink_buffer(cx.pool);
         }
         // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever,
-        // unless the program has set a user timeout or has closed its socket.
+        // unless the program has set a user timeout, has closed its socket or has yet to get it.
         if self.sender.wnd() == 0
+            && !self.is_half_open()
             && !self.owner.is_orphan()
             && self.options.user_timeout().is_none()
         {

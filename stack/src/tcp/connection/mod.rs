@@ -77,7 +77,7 @@ pub struct Context<'a> {
 /// Who owns a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
-    /// A listener, until the handshake ends.
+    /// A listener, until the handshake ends and any wait for `TCP_DEFER_ACCEPT` is over.
     Listener(ListenerId),
     /// A listener's queue of connections that wait for `accept`.
     AcceptQueue(ListenerId),
@@ -116,7 +116,7 @@ bitflags::bitflags! {
         /// A tail loss probe (RFC 8985 §7).
         const LOSS_PROBE = 1 << 5;
         /// A segment of whatever size fits the peer's window. Avoidance of the silly window
-        /// syndrome (SWS) has held a small segment back for long enough.
+        /// syndrome (SWS), or `TCP_CORK`, has held a small segment back for long enough.
         const SWS_OVERRIDE = 1 << 6;
     }
 }
@@ -133,6 +133,8 @@ impl Connection {
         owner: Owner,
         options: Options,
     ) -> Self {
+        let mut receiver = Receiver::new(pool, options.receive_limit());
+        receiver.set_quick_ack(!options.delay_first_acks);
         Self {
             flow,
             state: State::SynSent,
@@ -147,7 +149,7 @@ impl Connection {
             handshake: Handshake::default(),
             mss: Mss::new(flow),
             sender: Sender::new(initial.iss),
-            receiver: Receiver::new(pool, options.receive_limit()),
+            receiver,
             recovery: LossRecovery::default(),
             congestion: Congestion::new(options.congestion),
             rtt: RttEstimator::new(),
@@ -178,13 +180,23 @@ impl Connection {
         self.owner = owner;
     }
 
-    /// Whether this is a passive open whose handshake is unfinished. No program knows of it yet.
+    /// Whether this is a passive open whose handshake is unfinished, or that
+    /// [is deferred](Connection::is_deferred). No program knows of it yet.
     pub fn is_half_open(&self) -> bool {
         matches!(self.owner, Owner::Listener(_))
     }
 
-    pub fn was_established(&self) -> bool {
-        self.handshake.is_complete()
+    /// Whether `TCP_DEFER_ACCEPT` keeps this established connection out of the accept queue.
+    pub fn is_deferred(&self) -> bool {
+        self.options.defer_accept_seconds.is_some()
+            && self.is_half_open()
+            && self.state == State::Established
+            && self.receiver.buffer().unread() == 0
+    }
+
+    /// Lets the connection enter the accept queue without waiting for data.
+    pub fn stop_deferring(&mut self) {
+        self.options.defer_accept_seconds = None;
     }
 
     pub fn all_acknowledged(&self) -> bool {
@@ -238,9 +250,28 @@ impl Connection {
         if !self.is_open_for_writing() {
             return Err(self.error.unwrap_or(Error::Closed));
         }
-        match self.send_room(pool) {
-            0 => Err(Error::WouldBlock),
-            room => Ok(self.sender.write_with(pool, room.min(max_len), fill)),
+        let room = self.send_room(pool);
+        if room == 0 {
+            return Err(Error::WouldBlock);
+        }
+        let written = self.sender.write_with(pool, room.min(max_len), fill);
+        // The buffer is full, so the program cannot complete a corked segment.
+        if self.options.cork && written == room {
+            self.sender.push(0);
+        }
+        Ok(written)
+    }
+
+    /// See [`Tcp::push`](crate::tcp::Tcp::push).
+    pub fn push(&mut self, upcoming: usize) {
+        self.sender.push(upcoming);
+    }
+
+    /// See [`Tcp::set_quick_ack`](crate::tcp::Tcp::set_quick_ack).
+    pub fn set_quick_ack(&mut self, is_quick: bool) {
+        self.receiver.set_quick_ack(is_quick);
+        if is_quick && self.timers.deadline(Timer::DelayedAck).is_some() {
+            self.pending |= Pending::ACK;
         }
     }
 
@@ -277,7 +308,9 @@ impl Connection {
             // Undoing a spurious window reduction would restore the old algorithm's state.
             self.recovery.forget_undo();
         }
-        if options.user_timeout != old.user_timeout && !self.state.has_ended() {
+        let has_new_timeout = options.user_timeout != old.user_timeout
+            || (options.syn_retries != old.syn_retries && self.state.is_opening());
+        if has_new_timeout && !self.state.has_ended() {
             self.timers.stop(Timer::GiveUp);
         }
     }

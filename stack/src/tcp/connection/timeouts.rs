@@ -26,8 +26,14 @@ const FINAL_SEGMENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// RFC 9293 §3.8.6.2.1: the longest that avoidance of the silly window syndrome (SWS) holds back a
 /// small segment.
 const SWS_OVERRIDE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The longest that `TCP_CORK` holds back a small segment, as in Linux.
+const CORK_TIMEOUT: Duration = Duration::from_millis(200);
 /// After this long without a segment, a connection frees the memory that it needed while busy.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+fn seconds(count: impl Into<u64>) -> Duration {
+    Duration::from_secs(count.into())
+}
 
 impl Connection {
     /// When the first timer expires.
@@ -53,7 +59,8 @@ impl Connection {
             0 => now + self.rtt.rto_doubled(self.timers.window_probes()),
             _ => now + self.rtt.rto().min(SWS_OVERRIDE_TIMEOUT),
         });
-        self.timers.start_or_stop(Timer::Persist, persist);
+        let uncork = self.is_cork_blocked().then(|| now + CORK_TIMEOUT);
+        (self.timers).start_or_stop(Timer::Persist, persist.or(uncork));
 
         let awaits_ack = self.sender.flight_size() > 0 && !is_blocked;
         let retransmit = awaits_ack.then(|| now + self.rtt.rto());
@@ -85,10 +92,19 @@ impl Connection {
         let default = match self.state {
             State::Closed => return (!self.pending.is_empty()).then_some(FINAL_SEGMENT_TIMEOUT),
             State::TimeWait => return Some(TIME_WAIT),
-            State::FinWait2 => return is_orphan.then_some(ORPHAN_FIN_WAIT_2),
-            _ if self.is_half_open() => return Some(HALF_OPEN_TIMEOUT),
-            _ if self.state.is_opening() => CONNECT_TIMEOUT,
-            _ if self.sender.all_acknowledged() => return None,
+            State::FinWait2 => {
+                let chosen = self.options.fin_wait_2_seconds.map(seconds);
+                return is_orphan.then_some(chosen.unwrap_or(ORPHAN_FIN_WAIT_2));
+            }
+            _ if self.is_deferred() => {
+                return (self.options.defer_accept_seconds).map(|time| seconds(time.get()));
+            }
+            _ if self.is_half_open() => {
+                let chosen = self.syn_retries_timeout();
+                return Some(chosen.map_or(HALF_OPEN_TIMEOUT, |time| time.min(HALF_OPEN_TIMEOUT)));
+            }
+            _ if self.state.is_opening() => self.syn_retries_timeout().unwrap_or(CONNECT_TIMEOUT),
+            _ if self.sender.all_acknowledged() || self.is_cork_blocked() => return None,
             _ => DATA_TIMEOUT,
         };
         let timeout = self.options.user_timeout().unwrap_or(default);
@@ -96,6 +112,16 @@ impl Connection {
             true => timeout.min(ORPHAN_TIMEOUT),
             false => timeout,
         })
+    }
+
+    /// If `TCP_SYNCNT` is set, the time from the first SYN until its last retransmission times out.
+    fn syn_retries_timeout(&self) -> Option<Duration> {
+        let retries = u32::from(self.options.syn_retries?.get());
+        Some((0..=retries).map(|n| self.rtt.rto_doubled(n)).sum())
+    }
+
+    fn is_cork_blocked(&self) -> bool {
+        self.options.cork && self.handshake.is_complete() && self.segmenter().is_cork_blocked()
     }
 
     /// Handles every timer that has expired. Nothing is sent until [`Connection::transmit`].
@@ -110,6 +136,7 @@ impl Connection {
 
     fn on_timer(&mut self, cx: &mut Context, timer: Timer) {
         match timer {
+            Timer::GiveUp if self.is_deferred() => self.stop_deferring(),
             Timer::GiveUp => self.give_up(cx),
             Timer::Reorder => {
                 let (recovery, mut recovery_cx) = self.recovery_and_context(cx);
@@ -176,8 +203,9 @@ impl Connection {
         let error = self.soft_error.unwrap_or(Error::TimedOut);
         // Two cases get no reset. A half-open connection may have a forged source address. In
         // FIN-WAIT-2 the peer has all our data, and a reset could make it discard the part that its
-        // program has not read.
-        match self.is_half_open() || self.state == State::FinWait2 {
+        // program has not read. `TCP_LINGER2` can ask for that reset all the same.
+        let wants_reset = self.options.fin_wait_2_seconds == Some(0);
+        match self.is_half_open() || (self.state == State::FinWait2 && !wants_reset) {
             true => self.enter_closed(cx.pool, cx.counters, Some(error)),
             false => self.reset(cx.pool, cx.counters, error),
         }

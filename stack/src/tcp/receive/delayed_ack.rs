@@ -67,6 +67,11 @@ impl DelayedAck {
         self.quick_acks = QUICK_ACKS;
     }
 
+    /// `TCP_QUICKACK`. As in Linux, the choice lasts only until the traffic suggests the other.
+    pub fn set_quick(&mut self, is_quick: bool) {
+        self.quick_acks = if is_quick { QUICK_ACKS } else { 0 };
+    }
+
     pub fn on_ack_sent(&mut self) {
         if std::mem::take(&mut self.unacknowledged) > 0 {
             self.quick_acks = self.quick_acks.saturating_sub(1);

@@ -205,6 +205,10 @@ impl Receiver {
         self.delayed_ack.on_timeout();
     }
 
+    pub fn set_quick_ack(&mut self, is_quick: bool) {
+        self.delayed_ack.set_quick(is_quick);
+    }
+
     // The window.
 
     pub fn window(&self) -> &ReceiveWindow {

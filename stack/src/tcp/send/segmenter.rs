@@ -1,8 +1,8 @@
 //! Cuts the send buffer into segments, and decides whether a small segment should wait.
 //!
-//! Two rules hold back small segments: Nagle's algorithm (RFC 9293 §3.7.4), and avoidance of the
-//! silly window syndrome, or SWS (§3.8.6.2.1). A segment is represented here by its range of
-//! sequence numbers.
+//! Three rules hold back small segments: Nagle's algorithm (RFC 9293 §3.7.4), avoidance of the
+//! silly window syndrome, or SWS (§3.8.6.2.1), and `TCP_CORK`. A segment is represented here by its
+//! range of sequence numbers.
 
 use std::ops::Range;
 
@@ -26,6 +26,7 @@ pub struct Segmenter<'a> {
     /// The bytes of data in a full segment.
     full_size: usize,
     no_delay: bool,
+    cork: bool,
     /// How many segments are sent and not cumulatively acknowledged. Loss recovery's scoreboard has
     /// a record for each.
     outstanding: usize,
@@ -39,6 +40,7 @@ impl<'a> Segmenter<'a> {
             // delay the ACK that makes room for the next.
             full_size: mss.min(options.send_limit() / 2),
             no_delay: options.no_delay,
+            cork: options.cork,
             outstanding,
         }
     }
@@ -53,10 +55,10 @@ impl<'a> Segmenter<'a> {
     }
 
     /// Like [`Segmenter::next_new`], unless the segment should wait. `override_sws` says that the
-    /// SWS override timer has expired.
+    /// SWS override timer has expired, which also ends a wait for `TCP_CORK`.
     pub fn next_worth_sending(&self, override_sws: bool) -> Option<Range<Seq>> {
         let new = self.next_new().filter(|_| self.may_track_another())?;
-        let may_send = match self.is_silly(&new) {
+        let may_send = match self.is_silly(&new) || self.is_held_by_cork(&new) {
             true => override_sws,
             false => !self.is_held_by_nagle(&new),
         };
@@ -80,6 +82,12 @@ impl<'a> Segmenter<'a> {
         let is_too_small =
             sender.flight_size() == 0 && self.is_silly(&self.first_segment_of(self.unsent()));
         !sender.all_acknowledged() && (sender.wnd() == 0 || is_too_small)
+    }
+
+    /// Whether `TCP_CORK` holds data back, and no earlier data is unacknowledged.
+    pub fn is_cork_blocked(&self) -> bool {
+        self.sender.flight_size() == 0
+            && (self.next_new()).is_some_and(|new| self.is_held_by_cork(&new))
     }
 
     /// The header flags of the segment `range`.
@@ -134,8 +142,17 @@ impl<'a> Segmenter<'a> {
     /// Full segments in flight do not count, so the tail of a large write does not have to wait for
     /// a delayed ACK.
     fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
-        let may_grow = new.end == self.sender.data_end() && !self.sender.is_fin_queued();
-        let is_small = may_grow && new.end - new.start < self.full_size;
-        is_small && !self.no_delay && self.sender.has_small_segment_in_flight()
+        self.may_grow(new) && !self.no_delay && self.sender.has_small_segment_in_flight()
+    }
+
+    fn is_held_by_cork(&self, new: &Range<Seq>) -> bool {
+        self.cork && self.may_grow(new) && !self.sender.is_pushed()
+    }
+
+    /// Whether the program's next write would make the segment larger.
+    fn may_grow(&self, new: &Range<Seq>) -> bool {
+        new.end == self.sender.data_end()
+            && !self.sender.is_fin_queued()
+            && new.end - new.start < self.full_size
     }
 }

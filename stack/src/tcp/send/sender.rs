@@ -45,6 +45,8 @@ pub struct Sender {
     shift: Option<u8>,
     /// The end of the last segment that was smaller than full size, for Nagle's algorithm.
     small_segment_end: Seq,
+    /// `TCP_CORK` does not hold back the data before this sequence number.
+    push_end: Seq,
 }
 
 impl Sender {
@@ -190,6 +192,16 @@ impl Sender {
         }
         self.data_end += written;
         written
+    }
+
+    /// Exempts from `TCP_CORK` the data written so far, and the next `upcoming` bytes.
+    pub fn push(&mut self, upcoming: usize) {
+        self.push_end = self.push_end.max(self.data_end + upcoming);
+    }
+
+    /// Whether [`Sender::push`] has covered the first unsent byte.
+    pub fn is_pushed(&self) -> bool {
+        self.nxt < self.push_end
     }
 
     pub fn queue_fin(&mut self) {

@@ -166,6 +166,19 @@ impl Tcp {
         });
     }
 
+    /// Exempts from [`Options::cork`] the data written so far, and the next `upcoming` bytes, which
+    /// the program has written but the caller has yet to pass on. They stay exempt even if the
+    /// option is cleared and set again before they are sent.
+    pub fn push(&mut self, id: StreamId, upcoming: usize) {
+        self.modify(id, |connection, _, _| connection.push(upcoming));
+    }
+
+    /// `TCP_QUICKACK`: sends a delayed ACK now and stops delaying ACKs, or starts delaying them. As
+    /// in Linux, the choice is not permanent: later traffic changes it again.
+    pub fn set_quick_ack(&mut self, id: StreamId, is_quick: bool) {
+        self.modify(id, |connection, _, _| connection.set_quick_ack(is_quick));
+    }
+
     /// How many connections their program has closed, but whose data or FIN is still
     /// unacknowledged.
     pub fn unfinished_orphans(&self) -> usize {

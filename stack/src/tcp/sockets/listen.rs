@@ -12,7 +12,7 @@ use crate::support::reserve::has_room;
 use crate::tcp::connection::{Connection, Context, Owner};
 use crate::tcp::handshake::{PeerSyn, cookies};
 use crate::tcp::seq::Seq;
-use crate::tcp::{Event, ListenerId, Options, StreamId};
+use crate::tcp::{Event, ListenerId, Options, State, StreamId};
 use crate::wire::Protocol;
 use crate::wire::tcp::Flags;
 
@@ -160,6 +160,9 @@ impl Tcp {
         self.counters.cookies_accepted += 1;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
         connection.mark_syn_sent();
+        // A deferred connection counts as half-open, and cookies are sent when those are at their
+        // limit.
+        connection.stop_deferring();
         let stream = self.insert_half_open(id, connection);
         self.deliver(network, stream, incoming)
     }
@@ -205,17 +208,20 @@ impl Tcp {
         stream
     }
 
-    /// Moves a connection whose handshake has ended to the accept queue. If the handshake failed,
-    /// the connection gets no owner, so that it will be freed.
+    /// Moves a connection whose handshake has ended to the accept queue. A connection that has
+    /// already failed, or for which the queue has no room, is aborted.
     pub(super) fn finish_passive_open(&mut self, id: ListenerId, stream: StreamId) {
         let listener = &mut self.listeners[id];
         let connection = &mut self.streams[stream].connection;
         listener.remove_half_open(stream);
-        if !connection.was_established() {
-            return connection.set_owner(Owner::Nobody);
+        let peer = connection.flow().remote.host;
+        // The queue can be full only if the wait of `TCP_DEFER_ACCEPT` has run out. Otherwise a
+        // segment led here, and segments are dropped while the queue is full.
+        if connection.state() == State::Closed || listener.is_full_for(peer) {
+            return connection.abort(&mut self.pool, &mut self.counters);
         }
         connection.set_owner(Owner::AcceptQueue(id));
-        listener.push_established(stream, connection.flow().remote.host);
+        listener.push_established(stream, peer);
         if !listener.replace_event_queued(true) {
             self.queue_event(Event::Listener(id));
         }

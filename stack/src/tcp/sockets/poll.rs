@@ -89,6 +89,7 @@ impl Tcp {
         let connection = &self.streams[id].connection;
         if let Owner::Listener(listener) = connection.owner()
             && !connection.state().is_opening()
+            && !connection.is_deferred()
         {
             self.finish_passive_open(listener, id);
         }

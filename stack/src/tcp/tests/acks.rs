@@ -162,3 +162,38 @@ fn ack_is_not_delayed_if_the_receive_limit_leaves_less_than_two_segments() {
         assert_eq!(tcp.sent().is_empty(), is_delayed);
     }
 }
+
+#[test]
+fn quick_ack_sends_the_delayed_ack_and_lasts_until_the_next_reply() {
+    let mut tcp = delaying_acks(established());
+    let stream = tcp.stream;
+    tcp.receives(data(11..21));
+    tcp.sends_nothing();
+    tcp.set_quick_ack(stream, true);
+    tcp.sends(ack(21));
+    tcp.receives(data(21..31));
+    tcp.sends(ack(31));
+    tcp.writes(10);
+    tcp.sends(data(11..21));
+    tcp.receives(data(31..41).ack(21));
+    tcp.sends_after(40, ack(41));
+}
+
+#[test]
+fn quick_ack_can_be_turned_off_before_or_after_the_handshake() {
+    let mut before = closed();
+    before.connects_with(Options {
+        delay_first_acks: true,
+        ..Options::default()
+    });
+    before.sends(syn());
+    before.receives(syn_ack());
+    before.sends(ack(1));
+    let mut after = established();
+    let stream = after.stream;
+    after.set_quick_ack(stream, false);
+    for mut tcp in [before, after] {
+        tcp.receives(data(1..11));
+        tcp.sends_after(40, ack(11));
+    }
+}

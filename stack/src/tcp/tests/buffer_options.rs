@@ -1,4 +1,4 @@
-//! Tests of the program's limits on its buffers: `SO_SNDBUF` and `SO_RCVBUF`.
+//! Tests of the program's limits on its buffers: `SO_SNDBUF`, `SO_RCVBUF` and `TCP_WINDOW_CLAMP`.
 
 use ipxaddress::Scope;
 
@@ -23,6 +23,25 @@ fn receive_limit_bounds_the_window_from_the_syn_on() {
     tcp.sends(ack(3001).window(0));
     assert_eq!(tcp.reads_all(), Ok(3000));
     tcp.sends(ack(3001).window(3000));
+}
+
+#[test]
+fn smaller_of_the_window_clamp_and_the_receive_limit_bounds_the_window() {
+    for (receive_buffer, window) in [(None, 5000), (Some(9000), 5000), (Some(3000), 3000)] {
+        let mut tcp = closed();
+        tcp.connects_with(Options {
+            window_clamp: NonZero::new(5000),
+            ..buffers(None, receive_buffer)
+        });
+        tcp.sends(syn().window(window));
+        tcp.receives(syn_ack().mss(1000));
+        tcp.sends(ack(1).window(window));
+        tcp.receives(data(1..3001));
+        assert_eq!(tcp.reads_all(), Ok(3000));
+        tcp.sends(ack(3001));
+        tcp.sent();
+        assert_eq!(tcp.info().receive_window, window.into());
+    }
 }
 
 #[test]

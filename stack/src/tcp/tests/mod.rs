@@ -12,7 +12,9 @@ mod buffer_options;
 mod buffers;
 mod close;
 mod congestion;
+mod cork;
 mod counters;
+mod defer_accept;
 mod drops;
 mod handshake;
 mod icmp;
@@ -31,6 +33,7 @@ mod timestamps;
 mod undo;
 mod windows;
 
+use std::num::NonZero;
 use std::time::Duration;
 
 use self::script::*;

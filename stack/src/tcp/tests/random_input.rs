@@ -52,6 +52,18 @@ fn any_mss() -> impl Strategy<Value = u16> {
     prop_oneof![3 => Just(1000), 1 => 0..30u16, 1 => any::<u16>()]
 }
 
+fn any_tuning() -> impl Strategy<Value = Options> {
+    (0..20_000u32, any::<bool>(), 0..8u8, option::of(0..3u8)).prop_map(
+        |(window_clamp, cork, syn_retries, fin_wait_2_seconds)| Options {
+            window_clamp: NonZero::new(window_clamp),
+            cork,
+            syn_retries: NonZero::new(syn_retries),
+            fin_wait_2_seconds,
+            ..Options::default()
+        },
+    )
+}
+
 fn any_options() -> impl Strategy<Value = Options> {
     let seconds = || prop_oneof![1..=32_767u64, 1..5u64].prop_map(Duration::from_secs);
     let keep_alive =
@@ -67,16 +79,20 @@ fn any_options() -> impl Strategy<Value = Options> {
         option::of(any_mss()),
         prop_oneof![Just(Algorithm::Cubic), Just(Algorithm::NewReno)],
         [option::of(0..20_000usize), option::of(0..20_000usize)],
+        any_tuning(),
     )
         .prop_map(
-            |(no_delay, keep_alive, user_timeout, max_segment, congestion, buffers)| Options {
-                no_delay,
-                keep_alive,
-                user_timeout,
-                max_segment,
-                congestion,
-                send_buffer: buffers[0],
-                receive_buffer: buffers[1],
+            |(no_delay, keep_alive, user_timeout, max_segment, congestion, buffers, tuning)| {
+                Options {
+                    no_delay,
+                    keep_alive,
+                    user_timeout,
+                    max_segment,
+                    congestion,
+                    send_buffer: buffers[0],
+                    receive_buffer: buffers[1],
+                    ..tuning
+                }
             },
         )
 }

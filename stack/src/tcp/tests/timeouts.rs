@@ -200,3 +200,64 @@ fn idle_peer_is_probed_once_even_if_the_user_timeout_has_passed() {
     tcp.sends_after(MINUTE, probe(1));
     gives_up_after(&mut tcp, 10 * SECOND);
 }
+
+fn syn_retries(count: u8) -> Options {
+    Options {
+        syn_retries: NonZero::new(count),
+        ..Options::default()
+    }
+}
+
+#[test]
+fn syn_retries_shorten_or_lengthen_a_connect() {
+    // The RTO doubles from one second, up to a minute.
+    for (retries, seconds) in [(1, 3), (3, 15), (10, 363)] {
+        let mut tcp = closed();
+        tcp.connects_with(syn_retries(retries));
+        tcp.waits(seconds * SECOND - 1);
+        assert_eq!(tcp.status(), Ok(false));
+        tcp.waits(1);
+        assert_eq!(tcp.status(), Err(Error::TimedOut));
+        assert_eq!(tcp.sent().len(), 1 + usize::from(retries));
+    }
+}
+
+#[test]
+fn syn_retries_can_only_shorten_a_passive_open() {
+    for (retries, syn_acks) in [(2, 3), (100, 6)] {
+        let mut tcp = listening();
+        let listener = tcp.listener;
+        tcp.set_listener_options(listener, syn_retries(retries));
+        tcp.receives(syn());
+        tcp.waits(63 * SECOND);
+        assert_eq!(tcp.sent().len(), syn_acks);
+        tcp.holds_nothing();
+    }
+}
+
+fn orphan_in_fin_wait_2(seconds: u8) -> Script {
+    let mut tcp = established();
+    tcp.sets(|options| options.fin_wait_2_seconds = Some(seconds));
+    tcp.closes();
+    tcp.sends(fin(1));
+    tcp.receives(ack(2));
+    tcp
+}
+
+#[test]
+fn orphan_waits_in_fin_wait_2_for_the_chosen_time() {
+    for seconds in [5, 120] {
+        let mut tcp = orphan_in_fin_wait_2(seconds);
+        tcp.waits(u64::from(seconds) * SECOND - 1);
+        assert_eq!(tcp.state(), State::FinWait2);
+        tcp.waits(1);
+        tcp.holds_nothing();
+    }
+}
+
+#[test]
+fn orphan_that_may_not_wait_in_fin_wait_2_is_reset() {
+    let mut tcp = orphan_in_fin_wait_2(0);
+    tcp.sends_after(1, rst_ack());
+    tcp.holds_nothing();
+}

@@ -120,11 +120,12 @@ pub fn set(
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // Wait for the answer to these three options. A `close` reaches the daemon through the pair and
-    // not the control connection, so it could otherwise overtake `SO_LINGER`. Another program's
-    // `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`.
+    // Wait for the answer to these four options. A `close` reaches the daemon through the pair and
+    // not the control connection, so it could otherwise overtake `SO_LINGER` or `TCP_LINGER2`.
+    // Another program's `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`.
     let _ = match (option.level, option.name) {
-        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT) => {
+        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT)
+        | (IPPROTO_TCP, libc::TCP_LINGER2) => {
             // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from
             // `shutdown`.
             let probe = pair::probe_for(&[option]);

@@ -17,6 +17,13 @@ use crate::sys::result::{CallError, Result};
 /// The value of `TCP_MAXSEG` on an unconnected socket on which the program has not set it.
 const UNSET_MAXSEG: c_int = 536;
 
+/// What Linux reports by default for a socket on which the program has not set `TCP_SYNCNT`.
+const UNSET_SYNCNT: SocketOption = SocketOption {
+    level: IPPROTO_TCP,
+    name: libc::TCP_SYNCNT,
+    value: 6,
+};
+
 /// Reports which of the two buffer sizes a program has set. Linux has had this option since 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
@@ -36,6 +43,12 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_TCP, libc::TCP_USER_TIMEOUT),
     (IPPROTO_TCP, libc::TCP_MAXSEG),
     (IPPROTO_TCP, libc::TCP_CONGESTION),
+    (IPPROTO_TCP, libc::TCP_CORK),
+    (IPPROTO_TCP, libc::TCP_QUICKACK),
+    (IPPROTO_TCP, libc::TCP_WINDOW_CLAMP),
+    (IPPROTO_TCP, libc::TCP_SYNCNT),
+    (IPPROTO_TCP, libc::TCP_LINGER2),
+    (IPPROTO_TCP, libc::TCP_DEFER_ACCEPT),
     // These have no effect in our TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
@@ -47,13 +60,7 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (SOL_SOCKET, libc::SO_DEBUG),
     (SOL_SOCKET, libc::SO_DONTROUTE),
     (SOL_SOCKET, libc::SO_BUSY_POLL),
-    (IPPROTO_TCP, libc::TCP_CORK),
-    (IPPROTO_TCP, libc::TCP_QUICKACK),
     (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
-    (IPPROTO_TCP, libc::TCP_WINDOW_CLAMP),
-    (IPPROTO_TCP, libc::TCP_SYNCNT),
-    (IPPROTO_TCP, libc::TCP_LINGER2),
-    (IPPROTO_TCP, libc::TCP_DEFER_ACCEPT),
     (IPPROTO_TCP, libc::TCP_THIN_LINEAR_TIMEOUTS),
     (IPPROTO_IP, libc::IP_TOS),
     (IPPROTO_IP, libc::IP_TTL),
@@ -145,7 +152,11 @@ pub fn of(socket: Socket) -> SocketOptions {
     };
     (SUPPORTED.iter().enumerate())
         .filter(|(bit, _)| set >> bit & 1 != 0)
-        .filter_map(|(_, &(level, name))| read(socket.fd, level, name).ok())
+        .filter_map(|(bit, &(level, name))| {
+            let option = read(socket.fd, level, name).ok()?;
+            // Our TCP's own default is longer than the kernel's.
+            (option != UNSET_SYNCNT || seen >> bit & 1 != 0).then_some(option)
+        })
         .collect()
 }
 

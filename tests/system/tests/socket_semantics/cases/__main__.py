@@ -17,6 +17,7 @@ for module in (
     "limits",
     "reused_descriptors",
     "signals",
+    "tcp_options",
     "waits",
 ):
     importlib.import_module(module)
