@@ -28,7 +28,10 @@ fn main() {
     let listed = list.args(["-B", CASES, "list"]).succeeds().leak();
     for (case, peers) in listed.lines().map(|line| line.split_once(' ').unwrap()) {
         let modes = Mode::ALL.into_iter();
-        let modes = modes.filter(|mode| *mode != Mode::Ipx || peers != "ip");
+        let modes = modes.filter(|mode| match mode {
+            Mode::Ipx => peers != "ip",
+            _ => peers != "ipx",
+        });
         trials.extend(modes.map(|mode| trial(case, mode, run_python)));
     }
     for program in C_PROGRAMS {

@@ -53,6 +53,34 @@ def connect_works_with_one_spare_descriptor():
     expect(sock.recv(9), b"x")
 
 
+def ip_output_counters():
+    """The packets that this host's IP has sent, and those for which it had no route."""
+    with open("/proc/net/snmp") as ipv4, open("/proc/net/snmp6") as ipv6:
+        counters = dict(zip(ipv4.readline().split(), ipv4.readline().split()))
+        counters.update(line.split() for line in ipv6)
+    names = "OutRequests", "OutNoRoutes", "Udp6OutDatagrams", "Ip6OutNoRoutes"
+    return [counters[name] for name in names]
+
+
+@case(peers="ipx", version=(4, 6), state=("new", "bound"))
+def udp_to_a_node_fails_cleanly_with_one_spare_descriptor(version, state):
+    sock, server = udp(version), peer.echo_address(version)
+    if state == "bound":
+        sock.bind(("", 5000))
+    before = ip_output_counters()
+    spare = leave_one_descriptor(hard_limit=64)
+    expect(outcome(sock.connect, server), "EMFILE")
+    expect(outcome(sock.getpeername), "ENOTCONN")
+    expect(outcome(sock.send, b"lost"), "EDESTADDRREQ")
+    expect(outcome(sock.sendto, b"lost", server), "EMFILE")
+    expect([outcome(os.dup, 0) for _ in range(2)], [spare, "EMFILE"])
+    os.closerange(spare, spare + 7)
+    expect(ip_output_counters(), before)
+    sock.connect(server)
+    sock.send(b"x")
+    expect(sock.recv(9), b"x")
+
+
 @case(make=(tcp, udp))
 def connect_works_at_the_soft_limit(make):
     sock, server = make(), peer.echo_address()
