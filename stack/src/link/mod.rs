@@ -8,7 +8,8 @@
 //! and [`dosbox`] are larger ones. `table/` holds all the links of a node, `bridge.rs` bridges a
 //! DOSBox server to an Ethernet, and [`impairment`] can make any link lose or delay frames.
 //! `auto_framing.rs` learns how each Ethernet station frames IPX, and uses `fingerprint.rs` to
-//! recognise copies. The other files each define a type that an interface holds or passes on.
+//! recognise one packet that arrives in several framings. The other files define an interface's
+//! settings, its packets and their traffic classes, its table of stations, and its packet capture.
 
 mod auto_framing;
 mod bridge;
@@ -64,8 +65,8 @@ pub trait Link: Any + Send {
     }
 
     /// The largest IPX packet that can be sent to `neighbour`, or `None` if only the link's MTU
-    /// limits it. If the link has to guess the neighbour's Ethernet framing, this is the limit of
-    /// the likely framings.
+    /// limits it. The Ethernet framings differ in overhead. If the link has to guess which one the
+    /// neighbour uses, this is the smallest MTU among the framings that it considers likely.
     fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
@@ -78,7 +79,7 @@ pub trait Link: Any + Send {
     }
 
     /// How many bytes at the start of each frame say where to send the frame, such as a DOSBox
-    /// client's UDP address. The code that writes to the device reads them, and does not send them.
+    /// client's UDP address. The daemon's driver removes them before it writes the frame.
     fn address_len(&self) -> usize {
         0
     }

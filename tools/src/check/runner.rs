@@ -1,4 +1,5 @@
-//! Runs the checks in order, and decides each one's verdict.
+//! Runs the checks of `ipx check` in order, and decides each one's verdict. The *peer* is the stack
+//! under test, which the checks reach through its TCP and UDP echo services.
 
 use std::collections::HashMap;
 use std::io;
@@ -21,7 +22,7 @@ pub enum Verdict {
     Fail {
         expected: String,
         got: String,
-        /// The last packets, one on each line.
+        /// The last packets that the check sent or received, one on each line.
         exchange: Vec<String>,
     },
     /// The check does not apply to this peer, for the given reason.
@@ -160,7 +161,8 @@ fn block_dead_services(
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // Only the check `answers` has no `needs`. It retransmits by itself, and so is not repeated.
+    // The first check, named "answers", is the only one with empty `needs`. It is not repeated,
+    // because its script already sends its probes up to four times.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < RETRY_CHECKS_UNDER
         && peer.now() < RETRY_RUNS_UNDER;

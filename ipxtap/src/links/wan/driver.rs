@@ -144,9 +144,9 @@ impl WanDriver {
                     _ => None,
                 };
                 self.streams.add(id, target, stream);
-                // A serial device is open at once, so tell the port now. The inner `speed` is
-                // `None` for a pseudo-terminal. For TCP, `handle_ready` tells the port once the
-                // stream has connected.
+                // A serial device is open at once, so tell the port now, with the line's speed
+                // (`None` for a pseudo-terminal). A TCP stream skips this: `handle_ready` tells the
+                // port once it has connected.
                 if let Some(speed) = speed {
                     let streams = &mut self.streams;
                     self.port.opened(&mut DriverIo { io, streams }, id, speed);

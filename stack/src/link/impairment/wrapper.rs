@@ -94,8 +94,8 @@ impl ImpairedLink {
             Direction::Out => (&mut self.outgoing, &mut self.random_sources[1]),
         };
         let random = source.for_frame(frame, &contents);
-        // Never corrupt the link's own header: with a changed address, the frame would go to
-        // another station, or to another host on the internet.
+        // Never corrupt the link's own header: with a changed address, an Ethernet frame would go
+        // to another station, and a DOSBox server's UDP datagram to another IP host.
         let corrupt = |frame: &mut [u8], random: &mut Random| {
             flip_one_bit(&mut frame[contents.packet.clone()], random);
         };
@@ -140,8 +140,8 @@ impl ImpairedLink {
     }
 
     /// When the next frame is due. An outgoing frame that was already due at the last poll does not
-    /// count, because it is waiting only for the device to accept it. The code that writes to the
-    /// device knows when to try again.
+    /// count, because it is waiting only for the device to accept it. The daemon's driver for the
+    /// device decides when to try again.
     pub fn deadline(&self) -> Option<Instant> {
         let outgoing = self.outgoing.first_arrival_after(self.polled_at);
         outgoing
@@ -218,9 +218,10 @@ impl RandomSource {
         })
     }
 
-    /// Returns the generator that decides one frame's faults. With `frame=auto`, one packet may be
-    /// sent in several framings. Its copies get identical generators, and so the same faults.
-    /// Otherwise the packet would have several chances to arrive.
+    /// Returns the generator that decides one frame's faults. An Ethernet link with `frame=auto`
+    /// sends a packet in several framings until it knows which one the receiver uses. Those copies
+    /// get identical generators, and so the same faults. Otherwise the packet would have several
+    /// chances to arrive.
     fn for_frame(&mut self, frame: &[u8], contents: &Contents) -> Random {
         let sequence = match contents.is_background {
             true => &mut self.background,

@@ -23,8 +23,8 @@ pub const INFORMATION: u8 = 0x01;
 
 /// Every IPXWAN packet starts with these octets.
 const IDENTIFIER: [u8; 4] = *b"WASM";
-/// The identifier (4), the type (1), the sender's primary number (4), the sequence number (1) and
-/// the option count (1).
+/// The identifier (4), the type (1), the sender's primary network number (4), the sequence number
+/// (1) and the option count (1).
 const HEADER_LEN: usize = 11;
 const OPTION_HEADER_LEN: usize = 4;
 const NAME_LEN: usize = 48;
@@ -130,6 +130,7 @@ impl<'a> Packet<'a> {
 }
 
 /// Brings a timer packet to 576 octets, with a [`PAD`] option whose data comes from `filling`.
+/// The packet stays shorter if it has no such option and no room for one.
 fn pad<'a>(options: &mut Vec<WanOption<'a>>, filling: &'a [u8]) {
     let room = |options: &[WanOption]| {
         let lens = options.iter().map(|it| OPTION_HEADER_LEN + it.data.len());

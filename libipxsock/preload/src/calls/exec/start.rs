@@ -12,10 +12,13 @@ use crate::sys::result::keeping_errno;
 use crate::sys::small_array::SmallArray;
 use crate::sys::string_array::{RawStrings, StringArray};
 
-/// Makes the program's own call, with the given name, arguments and environment.
+/// Calls the C library's real version of the intercepted function, such as `execve` or
+/// `posix_spawn`, with the given name, arguments and environment.
 pub(super) type Call<'a> = &'a dyn Fn(*const c_char, RawStrings, RawStrings) -> c_int;
 
-/// Starts the program `name` by `call`, so that it stays under `ipx run`.
+/// Starts the program `name` through `call`, and keeps its access to IPX. If `envp` lacks the
+/// variables that load the library, they are put back. If the library cannot serve the program,
+/// `ipx run --exec` is started in its place.
 ///
 /// # Safety
 /// `name`, `argv` and `envp` are as `execve` requires.
@@ -26,12 +29,13 @@ pub(super) unsafe fn start(
     envp: RawStrings,
     call: Call,
 ) -> c_int {
-    // `vfork` and `posix_spawn` run no fork handlers, so record the new process here. A child of
-    // `vfork` shares its parent's memory, so the parent sees this record too.
+    // Record that another process may now hold duplicates of our sockets. A fork handler does that
+    // for `fork`, but `vfork` and `posix_spawn` run none. A child of `vfork` shares its parent's
+    // memory, so the parent sees this record too.
     forks::record_new_process();
     // SAFETY: the caller meets this function's safety requirements.
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
-    // Returns `None` if the program's call is to be made unchanged.
+    // Returns `None` if the intercepted call is to be made unchanged.
     let start_with_changes = || {
         let mut environment = ChildEnvironment::new(given)?;
         let can_use_ipx_run = || arguments.iter().len() > 0 && is_executable(environment.ipx());
@@ -57,7 +61,7 @@ pub(super) unsafe fn start(
 
 /// Returns the program's file if the library cannot serve that program, for example because it is
 /// statically linked. Otherwise returns `None`. This is not inlined, so that its stack space is
-/// free again when the `exec` is made.
+/// free again when the `exec` is made: the caller may be on a signal handler's small stack.
 ///
 /// # Safety
 /// `name` is null or a C string.

@@ -31,7 +31,7 @@ pub fn datagram_spec(fd: BorrowedFd, kernel: &KernelSocket, peer: Option<SocketA
     }
 }
 
-/// `bind` on an IP socket. `kernel_bind` makes the program's own call.
+/// `bind` on an IP socket. `kernel_bind` passes the intercepted call on to the kernel.
 pub fn bind(
     socket: Socket,
     address: SocketAddr,
