@@ -28,7 +28,7 @@ sleep() {
 cargo() {
     case $* in
         "build --release --workspace") ;;
-        "run -- "*) target/release/ipx "${@:3}" ;;
+        "run --profile quick -- "*) target/release/ipx "${@:5}" ;;
         *) return 1 ;;
     esac
 }
