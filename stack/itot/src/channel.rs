@@ -1,4 +1,4 @@
-//! Names for the one or two TCP connections that carry a transport connection.
+//! Names for the one or two TCP connections that carry an ISO transport connection.
 //!
 //! *Expedited data* is a short, urgent message. The *driver* is the code that does a connection's
 //! socket I/O.
@@ -16,7 +16,7 @@ pub enum Channel {
 }
 
 impl Channel {
-    /// Both channels, with the more urgent one first.
+    /// Both channels. The one for expedited data comes first, so that loops serve it first.
     pub const BOTH: [Self; 2] = [Self::Expedited, Self::Normal];
 }
 

@@ -1,7 +1,8 @@
 //! Numbers expedited data, tracks its acknowledgement, and detects duplicates (RFC 2126 §4.2.2).
 //!
 //! An ED is a protocol packet (TPDU) with expedited (urgent) data, and an EA acknowledges one. In
-//! non-blocking mode, each ED is sent on both TCP connections.
+//! *non-blocking* mode, which is unrelated to `O_NONBLOCK`, each ED is sent on both TCP
+//! connections.
 
 use crate::channel::PerChannel;
 use crate::{Channel, Terms};

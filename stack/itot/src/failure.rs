@@ -30,7 +30,7 @@ pub enum Failure {
     /// The peer sent something that the protocol forbids at this point.
     #[error("the peer sent {0}")]
     Unexpected(&'static str),
-    /// A TSDU is longer than this limit.
+    /// A received TSDU is longer than `Options::max_tsdu`, which is the value here.
     #[error("the peer sent a TSDU of more than {0} bytes, which is the limit")]
     TooLong(usize),
     /// The connection ended with part of a TSDU, which is not delivered.

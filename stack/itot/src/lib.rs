@@ -1,4 +1,5 @@
-//! ISO transport on TCP (RFC 2126): classes 0 and 2 of ISO 8073, as a state machine without I/O.
+//! ISO transport on TCP (RFC 2126): classes (variants) 0 and 2 of ISO 8073, the OSI transport
+//! protocol, as a state machine without I/O.
 //!
 //! The protocol carries messages (transport service data units, or TSDUs) over TCP's byte stream. A
 //! TSDU is split into protocol packets (TPDUs), and each TPDU travels behind a four-byte TPKT

@@ -1,8 +1,17 @@
 //! Negotiates the class, the TPDU size and the options of a connection (RFC 2126 §6.3, §6.4, §6.6).
 //!
 //! A TPDU is one packet of the protocol. The *initiator* (the client) proposes values in its
-//! connect request, and the *responder* selects the *terms* in its connect confirm. The options
-//! concern [expedited data](Expedited).
+//! connect request, and the *responder* selects the *terms* in its connect confirm. The *class* is
+//! the variant of the protocol. The options concern [expedited data](Expedited), which is urgent
+//! messages of up to 16 bytes:
+//!
+//! - `Forward`: the initiator opens a second TCP connection for it. With `Reverse`, the responder
+//!   does. With `InBand`, it shares the TCP connection of normal data.
+//! - `acknowledged`: its sender waits for an acknowledgement.
+//! - `non_blocking`: it is sent on both TCP connections. This is unrelated to `O_NONBLOCK`.
+//!
+//! Two parameters can state the TPDU size. `size_log2` gives it as a base-2 logarithm. `size_units`
+//! gives it in units of 128 octets, but not every peer knows that parameter.
 
 use super::{Class, Classes, Expedited, Failure, Options, Reason, Terms};
 use crate::wire::{AdditionalOptions as Bits, Connect};
@@ -15,7 +24,8 @@ const SIZE_UNIT: usize = 128;
 const MAX_LOG2_CLASS_0: u8 = 11;
 const MAX_LOG2: u8 = 13;
 
-/// Builds the connect request for `options`, without its reference and user data.
+/// Builds the connect request for `options`, but leaves it to the caller to add the user data and
+/// the reference (this end's number for the connection).
 pub(super) fn propose(options: &Options) -> Connect<'_> {
     let class = match options.classes {
         Classes::Only(class) => class,
@@ -109,7 +119,8 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         2 => (Class::Two, "class 2"),
         _ => return Err(Failure::Negotiation("a class other than 0 and 2")),
     };
-    // §7: some RFC 1006 peers answer every request with class 0.
+    // §7: some peers follow RFC 1006, the predecessor of RFC 2126, and answer every request with
+    // class 0.
     if !options.classes.contains(class) {
         return Err(Failure::Negotiation(name));
     }
@@ -125,8 +136,8 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         return Err(Failure::Negotiation("an option for expedited data"));
     }
     // §6.4: a confirm without a size means the default size, but we still send no TPDU larger than
-    // we proposed. Our size in units counts only if the confirm has that parameter too, since the
-    // responder may not know it.
+    // we proposed. If the confirm lacks `size_units`, the responder may not know that parameter, so
+    // take our `size_log2` as the size that we proposed.
     let proposal = propose(options);
     let proposed = size_in(&Connect {
         size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),

@@ -11,7 +11,8 @@ use super::RequestError;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Class {
-    /// The class of RFC 1006. The connection ends when its TCP connection closes.
+    /// The simplest class, and the only one in RFC 1006, the predecessor of RFC 2126. The
+    /// connection ends when its TCP connection closes.
     Zero = 0,
     /// Adds explicit disconnect packets, and may use a second TCP connection for expedited data.
     Two = 2,
@@ -69,15 +70,17 @@ pub struct Options {
     /// Class 2 only. After expedited data, send nothing until the peer has acknowledged it.
     pub acknowledged: bool,
     /// Class 2 only. Send expedited data on both TCP connections. The receiver delivers the copy
-    /// that arrives first. Later normal data then cannot overtake it, although the sender does not
-    /// wait as with `acknowledged`. This is unrelated to non-blocking sockets.
+    /// that arrives first. This keeps later normal data from overtaking expedited data, as
+    /// `acknowledged` does, but without making the sender wait. This is unrelated to non-blocking
+    /// sockets.
     pub non_blocking: bool,
     /// The longest TSDU to receive. A longer one ends the connection.
     pub max_tsdu: usize,
     /// The most connections that a listener has at once. It refuses further clients.
     pub max_connections: u16,
     /// How long to wait for a connect request, for its answer, and for any other step of the peer
-    /// that `release_timeout` does not cover. Some steps are limited to five seconds or less.
+    /// that `release_timeout` does not cover. A wait that has a fallback, or whose connection is
+    /// ending anyway, can be shorter: five seconds or less.
     pub timeout: Duration,
     /// How long the peer may be silent after our non-disruptive disconnect (a close that first
     /// delivers all data). This is long because the peer confirms only when its application has
@@ -88,7 +91,7 @@ pub struct Options {
 impl Options {
     /// The largest TPDU, which is also the default (RFC 2126 §4.1.1).
     pub const MAX_TPDU: usize = 65_531;
-    /// The longest TSAP that can be given.
+    /// The longest `calling_tsap` or `called_tsap`, in bytes.
     pub const MAX_TSAP: usize = 64;
     /// The most bytes of connect data (user data in a connect request or confirm) that can be sent.
     pub const MAX_CONNECT_DATA: usize = 32;
@@ -114,7 +117,7 @@ impl Options {
     }
 
     /// The defaults for a listener: either class, at any TSAP. If `expedited` is then set, the
-    /// listener also agrees to acknowledged and to non-blocking expedited data.
+    /// listener also agrees to the options `acknowledged` and `non_blocking`.
     pub fn listener() -> Self {
         Self {
             classes: Classes::TwoOrZero,

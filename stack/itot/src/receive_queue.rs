@@ -22,8 +22,9 @@ pub enum Tsdu {
 
 #[derive(Debug, Default)]
 pub(super) struct ReceiveQueue {
-    /// Expedited data from the second TCP connection, and any that arrived before it. It is
-    /// delivered before everything in `in_order`.
+    /// Expedited data from the second TCP connection (the one for expedited data), preceded by any
+    /// earlier expedited data from the first connection. It is delivered before everything in
+    /// `in_order`.
     priority: VecDeque<Vec<u8>>,
     /// Normal data and the expedited data that shared its TCP connection, in order of arrival.
     in_order: VecDeque<Tsdu>,

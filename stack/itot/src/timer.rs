@@ -27,10 +27,11 @@ pub(crate) enum Wait {
     DisconnectConfirm,
     /// An acknowledgement of expedited data (EA) from a peer that has already started its release.
     LastAck,
-    /// Room in the receive queue, because the EA that we wait for may be behind unread normal data.
+    /// The local application to read from the full receive queue. Until it does, we cannot read on
+    /// to the EA that we need, which may be behind more normal data.
     AckBehindData,
-    /// A forward connection that the peer may have opened before the release, and that the listener
-    /// has not matched to this connection yet.
+    /// A second (forward) TCP connection that the peer, a client, may have opened before the
+    /// release, and that the listener has not matched to this connection yet.
     LateForward,
     /// A DR, after the second TCP connection has ended. It would show that the peer closed that
     /// connection on purpose.

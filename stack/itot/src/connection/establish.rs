@@ -3,16 +3,18 @@
 //! The *initiator* (the client) sends a connect request, and the *responder* accepts with a connect
 //! confirm. Expedited (urgent) data may use a second TCP connection: the *forward* connection if
 //! the initiator opens it, and the *reverse* connection if the responder does. Names such as
-//! T-CONNECT.REQUEST are the RFC's service primitives.
+//! T-CONNECT.REQUEST are the RFC's names for the application's calls. *User data* is a few bytes
+//! that the application adds to a request or confirm. In *non-blocking* mode, which is unrelated to
+//! `O_NONBLOCK`, expedited data is sent on both TCP connections.
 
 use super::{Connection, State};
 use crate::wire::{Connect, Tpdu};
 use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate};
 
 impl Connection {
-    /// T-CONNECT.REQUEST: creates an initiator (a client) on an open TCP connection. `reference`
-    /// identifies the connection at this end, and must not be 0. `data` is up to 32 bytes of user
-    /// data for the request.
+    /// T-CONNECT.REQUEST: creates an initiator (a client) on an open TCP connection. `reference` is
+    /// the number that identifies the connection at this end, and must not be 0. `data` is up to 32
+    /// bytes of user data for the request.
     pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
@@ -38,8 +40,9 @@ impl Connection {
         self.state == State::AwaitingRequest && self.tcp.normal.input().is_empty()
     }
 
-    /// T-CONNECT.RESPONSE: accepts the connect request. `reference` must be unique among the
-    /// listener's connections. `data` is user data for the confirm.
+    /// T-CONNECT.RESPONSE: accepts the connect request. `reference`, the number that identifies the
+    /// connection at this end, must be unique among the listener's connections. `data` is user data
+    /// for the confirm.
     pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), RequestError> {
         self.options.check(data)?;
         if self.state != State::AwaitingUser {
@@ -67,7 +70,8 @@ impl Connection {
         self.peer_reference = request.source;
         (self.terms, self.confirmed_size) =
             negotiate::responder_terms(&self.options, request).map_err(Failure::Declined)?;
-        // Keep only the TSAPs, for the confirm. The user data goes into the event.
+        // Keep only the TSAPs (service selectors, like ports), for the confirm. The user data goes
+        // into the event.
         self.request = Request {
             calling_tsap: request.calling_tsap.map(<[u8]>::to_vec),
             called_tsap: request.called_tsap.map(<[u8]>::to_vec),
@@ -82,8 +86,8 @@ impl Connection {
     }
 
     pub(super) fn send_connect_confirm(&mut self) {
-        // The confirm repeats the request's TSAPs (service selectors, like ports). An overlong TSAP
-        // is left out, since it might leave no room in the header for the size and the options.
+        // The confirm repeats the request's TSAPs. An overlong TSAP is left out, since it might
+        // leave no room in the header for the packet size and the options.
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
@@ -110,9 +114,8 @@ impl Connection {
         self.connect_data = confirm.data.to_vec();
         match self.terms.expedited {
             Expedited::Reverse => self.state = State::AwaitingReverse,
-            // §6.9: only non-blocking mode, which sends expedited data on both TCP connections,
-            // opens the forward connection at once. Other modes open it for the first expedited
-            // data.
+            // §6.9: only non-blocking mode opens the forward connection at once. Other modes open
+            // it for the first expedited data.
             Expedited::Forward if self.terms.non_blocking => {
                 self.tcp.expedited.request_open();
                 self.open();

@@ -2,8 +2,9 @@
 //! TCP connection (RFC 2126 §4.2.2 and §6.7 to §6.9).
 //!
 //! The second connection is the *forward* connection if the initiator (the client) opens it, and
-//! the *reverse* connection if the responder (the server) does. In *non-blocking* mode, expedited
-//! data is sent on both TCP connections. The *driver* is the code that does the socket I/O.
+//! the *reverse* connection if the responder (the server) does. In *non-blocking* mode, which is
+//! unrelated to `O_NONBLOCK`, expedited data is sent on both TCP connections. *In band* means on
+//! the first connection, with the normal data. The *driver* is the code that does the socket I/O.
 
 use super::{Connection, State};
 use crate::reassembly::Reassembler;
@@ -34,8 +35,8 @@ impl Connection {
         }
     }
 
-    /// T-EXPEDITED DATA.REQUEST: queues 1 to 16 bytes. Returns the channel that carries them or, in
-    /// non-blocking mode, the second connection for as long as that is usable.
+    /// Queues 1 to 16 bytes (the RFC's T-EXPEDITED DATA.REQUEST), and returns the channel (TCP
+    /// connection) that carries them. If both do, as in non-blocking mode, it returns the second.
     pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
         if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
             return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));
@@ -78,8 +79,8 @@ impl Connection {
         }
         if self.terms.acknowledged && self.state == State::Open {
             let tcp = &mut self.tcp[channel];
-            // The peer must wait for each acknowledgement. So if many are still unsent, it has not
-            // waited.
+            // The peer must wait for each acknowledgement before it sends again. So if many of our
+            // acknowledgements are still unsent, the peer has not waited.
             if !tcp.has_room_for_ack() {
                 return Err(Failure::Unexpected("expedited data out of turn"));
             }

@@ -52,8 +52,8 @@ enum State {
     /// An initiator has the confirm, and has yet to accept the reverse connection.
     AwaitingReverse,
     Open,
-    /// One end has confirmed the other's orderly release. Data in transit is still delivered, until
-    /// the TCP connections end.
+    /// One end has confirmed the other's orderly release (a close that loses no data). Data in
+    /// transit is still delivered, until the TCP connections end.
     Releasing,
     /// This end has sent a disruptive disconnect request (DR), which drops data in transit, and
     /// ignores every packet but the peer's answer.
@@ -79,7 +79,8 @@ pub struct Connection {
     terms: Terms,
     /// The TSAPs (service selectors) of the connect request, which a responder's confirm repeats.
     request: Request,
-    /// The TPDU size parameters for a responder's confirm. The other fields are unused.
+    /// The TPDU size parameters for a responder's confirm. The other fields of this `Connect` are
+    /// unused.
     confirmed_size: Connect<'static>,
     /// The user data of the connect confirm that is to be sent or has been received. It is kept
     /// while the reverse connection is being opened.
@@ -136,7 +137,7 @@ impl Connection {
     }
 
     /// Returns the next event. Calling this when no data is left also signals that the user has
-    /// read everything, which allows the peer's non-disruptive disconnect to be confirmed.
+    /// read everything, which lets this end confirm an orderly release that the peer has started.
     pub fn next_event(&mut self) -> Option<Event> {
         let event = (self.setup_event.take()).or_else(|| self.receive_queue.pop().map(Event::Data));
         if event.is_some() {
@@ -167,7 +168,8 @@ impl Connection {
         self.receive_queue.has_expedited()
     }
 
-    /// The negotiated terms. They are valid once the connection is open.
+    /// The class, TPDU size and options that the two ends have agreed. They are valid once the
+    /// connection is open.
     pub fn terms(&self) -> Terms {
         self.terms
     }

@@ -1,5 +1,5 @@
-//! Parses received packets, and dispatches each TPDU (protocol packet) according to the
-//! connection's state.
+//! Parses received packets, and dispatches each TPDU (ISO transport's protocol data unit, such as a
+//! connect request or a piece of data) according to the connection's state.
 
 use super::{Connection, State};
 use crate::tcp::{ReceiveBuffer, Status};
@@ -44,7 +44,8 @@ impl Connection {
                 self.state = State::AwaitingUser;
                 break;
             }
-            // One packet can hold several TPDUs.
+            // One packet, as its length header delimits it in the TCP stream, can hold several
+            // TPDUs.
             let mut rest = body;
             while !rest.is_empty() {
                 let tpdu;
@@ -116,9 +117,10 @@ impl Connection {
         }
     }
 
-    /// The reference of the connection to join, if `body` starts with normal or expedited data of
-    /// class 2. A forward connection (the client's second TCP connection, for expedited data) has
-    /// no handshake, so only its first TPDU identifies it (§6.9).
+    /// The reference number of the transport connection that a new TCP connection asks to join, if
+    /// `body` starts with normal or expedited data of class 2. A forward connection (the client's
+    /// second TCP connection, for expedited data) has no handshake, so only its first TPDU
+    /// identifies it (§6.9).
     fn join_reference(body: &[u8]) -> Option<u16> {
         match Tpdu::parse(body).ok()?.0 {
             Tpdu::Data(Segment { destination, .. })

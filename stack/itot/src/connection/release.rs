@@ -3,7 +3,8 @@
 //! A DR is a disconnect request, a DC is its confirm, and an ER reports a protocol error. A TSDU is
 //! one message of the user (the application). In class 0 an orderly release is only TCP's FIN,
 //! while class 2 first exchanges a DR and a DC. Names such as T-DISCONNECT.REQUEST are the RFC's
-//! service primitives.
+//! names for the user's calls. An orderly, or *non-disruptive*, release first delivers all data. An
+//! abort, or *disruptive* release, drops the data in transit.
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
@@ -59,8 +60,8 @@ impl Connection {
             return Err(Failure::Disconnected(reason));
         }
         self.release.on_peer_started();
-        // In the remaining case, a non-disruptive DR, `continue_release` sends the DC once the user
-        // has read all data.
+        // A non-disruptive DR in class 2 takes neither branch below: `continue_release` sends its
+        // DC once the user has read all data.
         if is_class_0 {
             self.release.on_final_tpdu();
         } else if !is_non_disruptive {
@@ -156,8 +157,8 @@ impl Connection {
 
     /// Whether the client's second TCP connection (the forward connection) may still arrive with
     /// undelivered data. Other implementations close both connections at once, so the normal one
-    /// may end before we see the forward one. In non-blocking mode nothing would be lost, since all
-    /// expedited data also travels on the normal connection.
+    /// may end before we see the forward one. With the option `non_blocking`, all expedited data
+    /// also travels on the normal connection, so nothing would be lost.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
@@ -190,8 +191,8 @@ impl Connection {
                 self.send_disconnect_confirm();
                 return self.close();
             }
-            // TCP has accepted all our data, and a slow peer may still read it. A reset would
-            // discard it.
+            // The release timed out, but TCP has accepted all our data, and a slow peer may still
+            // read it. So close with a FIN, because a reset would discard that data.
             Failure::TimedOut(_)
                 if self.release.is_sent() && !self.tcp.normal.has_lost_output() =>
             {

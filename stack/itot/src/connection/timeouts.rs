@@ -47,7 +47,8 @@ impl Connection {
         // the peer.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_only_peer_awaited = can_read && self.are_both_flushed();
-        // Non-blocking mode can continue without the second TCP connection, so it loses nothing.
+        // With the option `non_blocking`, expedited data travels on both TCP connections. So the
+        // end of the second connection loses nothing.
         let is_second_lost =
             self.tcp.expedited.status() == Status::Drained && !self.terms.non_blocking;
         match self.state {
@@ -91,7 +92,8 @@ impl Connection {
     }
 
     fn on_timeout(&mut self, wait: Wait) {
-        // The arms that give a text fail the connection. The others recover, or end it another way.
+        // An arm that yields a text fails the connection with "timed out waiting for TEXT". The
+        // arms that return early either recover, or end the connection in another way.
         let awaited = match wait {
             Wait::Request => "a connect request",
             Wait::Confirm => "a connect confirm",

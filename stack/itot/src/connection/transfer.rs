@@ -7,9 +7,10 @@ use super::{Connection, State};
 use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Failure, RequestError, Tsdu};
 
-/// The header length, the type and the end-of-TSDU mark, of one octet each.
+/// In class 0, a DT's header has three fields of one octet each: its length, the type, and the
+/// end-of-TSDU mark.
 const DT_HEADER_LEN_CLASS_0: usize = 3;
-/// Class 2 adds the receiver's two-octet reference.
+/// Class 2 adds the receiver's two-octet reference (its number for the connection).
 const DT_HEADER_LEN_CLASS_2: usize = 5;
 
 impl Connection {
@@ -72,7 +73,7 @@ impl Connection {
         (0..count).map(move |n| Segment {
             destination,
             is_last: n + 1 == count,
-            // DTs are only numbered with explicit flow control, which RFC 2126 does not use.
+            // DTs are only numbered with ISO 8073's own flow control, which RFC 2126 does not use.
             number: 0,
             data: &tsdu[n * room..tsdu.len().min((n + 1) * room)],
         })

@@ -99,7 +99,8 @@ impl TcpConnection {
         self.output.push(tpdu);
     }
 
-    /// See [`SendBuffer::write_through`].
+    /// Passes data packets straight to `write`, and buffers what it does not take. See
+    /// [`SendBuffer::write_through`].
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
@@ -112,6 +113,7 @@ impl TcpConnection {
         self.output.has_room_for_expedited()
     }
 
+    /// Whether another acknowledgement of expedited (urgent) data may be queued.
     pub fn has_room_for_ack(&self) -> bool {
         self.output.has_room_for_ack()
     }

@@ -20,14 +20,14 @@ bitflags::bitflags! {
     /// The bits of the "additional option selection" parameter (RFC 2126 §6.6).
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct AdditionalOptions: u8 {
-        /// Expedited data may be sent.
+        /// Expedited data (urgent messages of up to 16 bytes) may be sent.
         const EXPEDITED = 0x01;
-        /// The second TCP connection is opened by the responder (the reverse procedure), not by the
-        /// initiator (the forward procedure).
+        /// The responder opens the second TCP connection, for expedited data. Without this bit the
+        /// initiator does. The RFC calls these the reverse and the forward procedure.
         const REVERSE = 0x08;
         /// Expedited data is acknowledged.
         const ACKNOWLEDGED = 0x20;
-        /// Expedited data is sent on both TCP connections.
+        /// Expedited data is sent on both TCP connections. This is unrelated to `O_NONBLOCK`.
         const NON_BLOCKING = 0x40;
     }
 }
@@ -85,7 +85,7 @@ impl<'a> Connect<'a> {
         let number = || (value.iter()).fold(0, |sum, &octet| sum << 8 | u32::from(octet));
         match (code, value) {
             // The value is a base-2 logarithm. ISO 8073 allows 7 to 13 (128 to 8,192 octets), but
-            // RFC 1006 peers send larger values.
+            // peers that follow RFC 1006, the predecessor of RFC 2126, send larger values.
             (TPDU_SIZE, &[log2 @ 7..=16]) => self.size_log2 = Some(log2),
             (PREFERRED_SIZE, _) if value.len() <= 4 && number() > 0 => {
                 self.size_units = Some(number())

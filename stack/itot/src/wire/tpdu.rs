@@ -58,7 +58,7 @@ pub enum Tpdu<'a> {
     DisconnectConfirm { destination: u16, source: u16 },
     /// DT: a segment of normal data.
     Data(Segment<'a>),
-    /// ED: expedited data.
+    /// ED: expedited data, an urgent message of up to 16 bytes.
     Expedited(Segment<'a>),
     /// EA: acknowledges the ED with this number.
     ExpeditedAck { destination: u16, number: u8 },

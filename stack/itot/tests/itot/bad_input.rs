@@ -1,4 +1,6 @@
-//! Tests with a peer that sends malformed or forbidden packets.
+//! Tests with a peer that sends malformed or forbidden packets. A TPDU is one packet of ISO
+//! transport, and a TPKT is the header that gives its length in the TCP stream. `tpdus.rs` builds
+//! the valid packets, and explains the other abbreviations.
 
 use ipxstack_itot::wire::ParseError;
 use ipxstack_itot::{Failure, Reason};
@@ -11,11 +13,14 @@ use crate::tpdus::{
     expedited_data, normal_data,
 };
 
-/// A DT of class 0 with the number 1, which must be 0.
+/// A data TPDU of class 0 with the number 1, although class 0 allows only 0. The octets are the
+/// header length, the type, the end mark (0x80) plus the number, and one octet of data.
 const NUMBERED_DATA: &str = "02 f0 81 01";
 
 #[test]
 fn a_bad_tpkt_resets_the_connection_without_a_reply() {
+    // A TPKT has the version (3), a reserved octet, and a total length of at least 7. 0x47 is the
+    // "G" of an HTTP request.
     for (stream, error) in [
         ("47", ParseError::Version(0x47)),
         ("02 00 0007 02f080", ParseError::Version(2)),
@@ -35,30 +40,37 @@ fn a_bad_first_tpdu_is_rejected() {
     let early = Failure::Unexpected("data before a connect request");
     for (tpdu, cause, failure) in [
         (&*class_0_data("01"), NO_CAUSE, early),
-        // Connect requests with wrong lengths or invalid sizes, and a TPDU of an unknown type.
+        // A connect request has a header length, the type (e0), two connection numbers, the class,
+        // and parameters (code, length, value). Here the header length is one too high.
         ("07 e0 0000 bbbb 00", NO_CAUSE, ParseError::Overrun.into()),
+        // These two headers end before the class.
         ("04 e0 0000 bb", NO_CAUSE, ParseError::Truncated.into()),
         ("00 e0 00", NO_CAUSE, ParseError::Truncated.into()),
+        // Parameter c2 claims five octets, and has one.
         (
             "09 e0 0000 bbbb 00 c20501",
             NO_CAUSE,
             ParseError::Truncated.into(),
         ),
+        // Parameter c2 has no length.
         (
             "07 e0 0000 bbbb 00 c2",
             NO_CAUSE,
             ParseError::Truncated.into(),
         ),
+        // A TPDU size of 2^6 octets, which is below the minimum of 128.
         (
             "09 e0 0000 bbbb 00 c00106",
             INVALID_PARAMETER_VALUE,
             ParseError::Parameter(0xc0).into(),
         ),
+        // A preferred TPDU size of 0.
         (
             "09 e0 0000 bbbb 00 f00100",
             INVALID_PARAMETER_VALUE,
             ParseError::Parameter(0xf0).into(),
         ),
+        // No TPDU has the type 30.
         ("02 30 00", INVALID_TPDU_TYPE, ParseError::Type(0x30).into()),
     ] {
         let mut script = Script::listener(permissive());
@@ -68,6 +80,7 @@ fn a_bad_first_tpdu_is_rejected() {
     }
 }
 
+/// Credit is the window of ISO 8073's own flow control.
 #[test]
 fn class_0_has_no_credit_and_no_numbers() {
     let mut script = Script::listener(permissive());
@@ -84,17 +97,18 @@ fn class_0_has_no_credit_and_no_numbers() {
 #[test]
 fn a_protocol_error_in_class_2_disconnects() {
     let too_long = expedited_data(OURS, 0, &"00".repeat(17));
+    // Each row has the agreed option bits, and a TPDU that is forbidden with them.
     for (options, tpdu) in [
         (0, &*normal_data(OURS + 1, "01")),
         (0, &class_0_data("01")),
         (0, &expedited_data(OURS, 0, "01")),
         (0, &connect_request(PEER, CLASS_2, &[])),
         (0, &disconnect_confirm(OURS, PEER)),
-        // An AK, which only explicit flow control has.
+        // An acknowledgement of normal data (AK), which only ISO 8073's own flow control uses.
         (0, "04 61 aaaa 00"),
         (EXPEDITED, &expedited_ack(OURS, 0)),
         (EXPEDITED, &expedited_data(OURS, 0, "")),
-        // An ED without the end mark.
+        // Expedited data without the end-of-message mark (0x80 in the fifth octet).
         (EXPEDITED, "04 10 aaaa 00 01"),
         (EXPEDITED, &too_long),
     ] {

@@ -1,4 +1,6 @@
-//! Tests of connect requests, connect confirms and negotiation.
+//! Tests of connect requests, connect confirms and negotiation. The *initiator* is the client, and
+//! the *responder* is the listener. `Script` plays the peer of one connection, with the packets
+//! (TPDUs) that `tpdus.rs` builds and explains.
 
 use ipxstack_itot::{
     Class, Classes, Connection, Event, Expedited, Failure, Options, Reason, Request, RequestError,
@@ -41,6 +43,7 @@ fn request_and_confirm_carry_tsaps_and_connect_data() {
             CLASS_0,
             &[
                 &called_tsap("0102"),
+                // An unknown parameter, which the listener must ignore.
                 &parameter(0x99, "ff"),
                 &calling_tsap("0100"),
             ],
@@ -130,6 +133,7 @@ fn the_responder_selects_a_class_by_the_table() {
     ] {
         let mut script = Script::listener(changed(permissive(), |it| it.classes = classes));
         script.receives(request);
+        // This fails in the rows in which the connection has already refused the request.
         let _ = script.connection.accept(OURS, &[]);
         script.sends(answer);
     }
@@ -171,7 +175,8 @@ fn a_confirm_with_what_was_not_proposed_is_rejected() {
 
 #[test]
 fn the_responder_only_lowers_the_tpdu_size_and_states_it() {
-    // 65,531 is the largest TPDU size, and the default.
+    // Each row has the responder's own limit, the size parameters of the request and of the
+    // confirm, and the agreed size. 65,531 is the largest TPDU size, and the default.
     for (own, proposed, stated, size) in [
         (65_531, "", "", 65_531),
         (65_531, &tpdu_size(1024), &tpdu_size(1024), 1024),
@@ -185,7 +190,8 @@ fn the_responder_only_lowers_the_tpdu_size_and_states_it() {
             &preferred_size(32_768),
             32_768,
         ),
-        // The preferred size may also have one octet, or four.
+        // The preferred size (parameter 0xf0, in units of 128 octets) may also have one octet or
+        // four, instead of two.
         (640, &parameter(0xf0, "20"), &preferred_size(640), 640),
         (
             65_531,
@@ -208,6 +214,7 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
         &connect_request(OURS, CLASS_0, &[&tpdu_size(1024)]),
     );
     let large = &connect_request(OURS, CLASS_0, &[&tpdu_size(2048), &preferred_size(16384)]);
+    // Each row has the initiator's own limit, its request, the peer's confirm and the agreed size.
     for (own, request, confirm, size) in [
         (
             65_531,
@@ -236,6 +243,7 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
         (
             16_384,
             large,
+            // A preferred size of 0x60 units of 128 octets.
             &connect_confirm(OURS, PEER, CLASS_0, &[&parameter(0xf0, "60")]),
             12_288,
         ),
@@ -253,6 +261,7 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
     }
 }
 
+/// A confirm may leave out options that the request proposed, but never adds one.
 #[test]
 fn a_confirm_only_drops_options() {
     const UNKNOWN_BITS: u8 = 0x96;
@@ -322,6 +331,7 @@ fn a_wrong_tsap_is_refused_with_a_readable_reason() {
     assert_eq!(failure.to_string(), words);
 }
 
+/// The reverse connection is a second TCP connection, for expedited data, that the responder opens.
 #[test]
 fn the_reverse_connection_comes_before_the_confirm() {
     let mut script = Script::accepting(
@@ -342,6 +352,7 @@ fn the_reverse_connection_comes_before_the_confirm() {
     ));
 }
 
+/// In the forward procedure, the initiator opens the second TCP connection instead.
 #[test]
 fn a_reverse_connection_that_hangs_falls_back_to_the_forward_procedure() {
     let mut listener = Script::accepting(
@@ -372,6 +383,7 @@ fn a_reverse_connection_that_hangs_falls_back_to_the_forward_procedure() {
 fn each_wait_for_the_peer_has_a_limit() {
     let mut listener = Script::listener(permissive());
     listener.waits(29);
+    // The first two octets of a packet do not extend the limit of 30 s.
     listener.offer(crate::script::Normal, &[3, 0]);
     assert_eq!(listener.event(), None);
     listener.waits(1);

@@ -1,7 +1,10 @@
-//! Tests of expedited data, in band and on a second TCP connection.
+//! Tests of expedited data (urgent messages), both on the TCP connection for normal data and on a
+//! second TCP connection. `Script::delivers` shows data in hex, with `!` before expedited data.
 //!
-//! The initiator opens a forward connection when it first needs one, and the responder joins
-//! that to the transport connection. The responder opens a reverse connection during establishment.
+//! The second connection is of one of two kinds. The initiator (the client) opens a *forward*
+//! connection when it first needs one, and the responder (the server) joins that to the transport
+//! connection. Or the responder opens a *reverse* connection before it confirms. With the option
+//! `NON_BLOCKING`, which is unrelated to `O_NONBLOCK`, expedited data travels on both connections.
 
 use ipxstack_itot::{Event, Expedited, Failure, Release, RequestError, SecondConnection};
 
@@ -34,6 +37,7 @@ fn class_0_has_an_expedited_tpdu_of_its_own() {
     ] {
         script.receives(tpdu);
     }
+    // The expedited data arrived between the two parts of the message 0204.
     script.delivers(&["01", "!03", "0204"]);
 }
 
@@ -75,6 +79,7 @@ fn an_acknowledgement_is_found_behind_unread_data_up_to_a_limit() {
         script.connection.send_expedited(&[1]).unwrap();
         script.take_output(Normal);
         let stream = [
+            // Each TSDU (message) has 32 KiB, so 32 of them make one MiB.
             tsdu.repeat(32 * mebibytes),
             tpkt(&bytes(&expedited_ack(OURS, 0))),
         ];
@@ -227,6 +232,7 @@ fn the_second_connection_is_closed_first_and_must_not_be_rejected() {
             script.connection.should_send_fin(Second) && !script.connection.should_send_fin(Normal)
         );
         if is_rejected {
+            // The peer could not join the second connection, so the expedited data is lost.
             script.receives_on(Second, &error_tpdu(0, NO_CAUSE));
             script.fails(Failure::ExpeditedLost);
         } else {
@@ -262,6 +268,7 @@ fn the_loss_of_the_second_connection_is_fatal_unless_non_blocking() {
     script.fails(Failure::ExpeditedLost);
 
     let mut script = Script::open_class_2(EXPEDITED | REVERSE | NON_BLOCKING);
+    // `false` means that the connection ended with an error, and not with a FIN.
     script.connection.input_ended(Second, false);
     script.waits(60);
     assert_eq!(script.connection.send_expedited(&[1]), Ok(Normal));
@@ -274,6 +281,7 @@ fn queued_expedited_data_and_acknowledgements_are_limited() {
     assert_eq!(taken.count(), 1024);
 
     let mut script = Script::open_class_2(EXPEDITED | ACKNOWLEDGED);
+    // TCP takes none of our acknowledgements, and only 1024 of them may be queued.
     for _ in 0..1025 {
         script.receives(&expedited_data(OURS, 0, "01"));
         script.connection.next_expedited();

@@ -1,5 +1,7 @@
 //! A property test of two connections that talk to each other. It varies their options, the order
-//! of their steps, and how TCP splits their streams.
+//! of their steps, and how TCP splits their streams. A TSDU is one message, either normal or
+//! expedited (urgent). Expedited data may use a second TCP connection: a *forward* one that the
+//! initiator (the client) opens, or a *reverse* one that the responder opens.
 
 use ipxstack::Instant;
 use ipxstack_itot::{
@@ -49,6 +51,7 @@ impl End {
 
     fn receive(&mut self) {
         match self.connection.next_event() {
+            // The responder numbers the connection 2, and `Event::Join` names it by that number.
             Some(Event::Connect(_)) => self.connection.accept(2, &[]).unwrap(),
             Some(Event::Confirm(_)) => {
                 self.is_open = true;
@@ -85,8 +88,9 @@ fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), max: 
 }
 
 impl Pair {
-    /// Takes one step: `choice` selects an end, and whether it sends, receives, writes on one of
-    /// its TCP connections or opens the second.
+    /// Takes one step. `choice % 2` selects an end. `choice / 2` selects whether it sends (0),
+    /// receives (1), writes up to `max` bytes on its first (2) or second (3) TCP connection, or
+    /// opens the second (4).
     fn step(&mut self, choice: u8, max: usize) {
         let side = usize::from(choice % 2);
         let [this, other] = self.ends.get_disjoint_mut([side, 1 - side]).unwrap();
@@ -198,7 +202,8 @@ proptest! {
             for is_normal in [true, false] {
                 prop_assert_eq!(of_kind(&to.received, is_normal), of_kind(&from.to_send, is_normal));
             }
-            // RFC 2126 §6.8: with either option, later normal data never passes expedited data.
+            // RFC 2126 §6.8: later normal data never overtakes expedited data that is acknowledged,
+            // or that travels on the first TCP connection.
             let terms = from.connection.terms();
             if terms.acknowledged || terms.non_blocking || terms.expedited == Expedited::InBand {
                 let mut both = expedited_positions(&to.received).into_iter().zip(expedited_positions(&from.to_send));

@@ -1,4 +1,6 @@
-//! Tests of the ways in which a connection ends.
+//! Tests of the ways in which a connection ends. A *non-disruptive* disconnect, or orderly release,
+//! first delivers all data. A *disruptive* one, or abort, drops it. The *user* is the application,
+//! and a TSDU is one of its messages. The argument of `open_class_2` is the agreed option bits.
 
 use ipxstack_itot::{Event, Failure, Reason, Release, RequestError, Tsdu};
 
@@ -26,7 +28,8 @@ fn class_0_is_released_by_closing_tcp() {
 #[test]
 fn a_disconnect_request_in_class_0_counts_as_a_close() {
     let mut script = Script::open_class_0();
-    // As python-snap7 sends it: with wrong references, and a stray octet.
+    // As python-snap7 (a client for Siemens controllers) sends it: with 1 in place of both ends'
+    // connection numbers, and a stray octet.
     script.receives(&(disconnect_request(1, 1, UNSPECIFIED) + "00"));
     script.ends(Release::Orderly);
     script.sends("");
@@ -58,6 +61,7 @@ fn a_disconnect_is_confirmed_only_after_the_user_has_read_everything() {
     script.waits(1000);
     assert_eq!(script.event(), Some(Event::Data(Tsdu::Normal(vec![1]))));
     script.connection.send(&[2]).unwrap();
+    // While the user delays the release, finding nothing left to read does not confirm it.
     script.connection.delay_release(true);
     script.delivers(&[]);
     script.sends(&normal_data(PEER, "02"));
@@ -85,6 +89,7 @@ fn a_disruptive_disconnect_drops_all_but_a_partly_written_packet() {
         script.connection.is_flushed(Normal),
         Err(RequestError::Closed)
     );
+    // Data that arrives after the abort is not delivered.
     script.receives(&normal_data(OURS, "01"));
     script.receives(&disconnect_confirm(OURS, PEER));
     script.ends(Release::Disruptive);
@@ -185,6 +190,7 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
         script.delivers(&["01"]);
     }
     script.waits(599);
+    // A read that returns no bytes does not restart it.
     script.connection.receive_with(Normal, |_| 0);
     script.waits(1);
     script.fails(Failure::TimedOut("a disconnect confirm"));

@@ -1,7 +1,8 @@
 //! The test fixture: one connection, whose peer and clock the test controls.
 //!
 //! The methods are named from the connection's point of view. `receives` gives it a packet, and
-//! `sends` asserts on its output.
+//! `sends` asserts on its output. Packets (TPDUs) are given in hex. The *initiator* is the client,
+//! and the *responder* is the listener.
 
 use std::time::Duration;
 
@@ -69,7 +70,8 @@ impl Script {
         .opened()
     }
 
-    /// An open responder in class 2, with these bits of the additional options parameter.
+    /// An open responder in class 2, with these option bits, such as `EXPEDITED`. 0 means no
+    /// options.
     pub fn open_class_2(options: u8) -> Self {
         let request = connect_request(PEER, CLASS_2, &[&option_bits(options)]);
         Self::accepting(permissive(), &request).opened()
@@ -101,6 +103,7 @@ impl Script {
         self
     }
 
+    /// Advances the clock. `waits(0)` only lets the connection process what is pending.
     pub fn waits(&mut self, seconds: u64) {
         self.connection.advance(self.now);
         self.now += Duration::from_secs(seconds);
@@ -157,6 +160,8 @@ impl Script {
         self.sends_on(Normal, tpdus);
     }
 
+    /// The next event. It asks twice, because a call that finds no data left allows the peer's
+    /// release to be confirmed, which can produce an event.
     pub fn event(&mut self) -> Option<Event> {
         self.waits(0);
         self.connection.next_event().or_else(|| {

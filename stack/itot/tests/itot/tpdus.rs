@@ -1,4 +1,5 @@
-//! Builders for TPDUs, written from the layouts in ISO 8073. They share no code with the crate.
+//! Builders for TPDUs (the packets of ISO transport), written from the layouts in ISO 8073. They
+//! share no code with the crate.
 //!
 //! Each returns the TPDU in hex, so that a failed comparison is readable. User data is given in
 //! hex too. The system tests include this file as well.
@@ -7,7 +8,8 @@
 //! ER an error. A TSDU is one message of the user, and a TSAP the address of a service.
 #![allow(dead_code, reason = "each test crate uses a part")]
 
-/// The reference of the connection under test, where the test can choose it.
+/// The reference (an end's own number for a connection) of the end under test, where the test can
+/// choose it.
 pub const OURS: u16 = 0xaaaa;
 /// The reference of the scripted peer.
 pub const PEER: u16 = 0xbbbb;
@@ -17,14 +19,16 @@ pub const CONNECT_REQUEST: u8 = 0xe0;
 pub const CONNECT_CONFIRM: u8 = 0xd0;
 pub const ERROR_TPDU: u8 = 0x70;
 
-// The class octet. Its lowest bit turns explicit flow control off.
+// The class octet. Its high four bits are the class. 0x01 turns ISO 8073's own flow control off,
+// and 0x02 asks for the extended packet formats.
 pub const CLASS_0: u8 = 0x00;
 pub const CLASS_2: u8 = 0x21;
 pub const CLASS_2_WITH_FLOW_CONTROL: u8 = 0x20;
 pub const CLASS_2_EXTENDED: u8 = 0x23;
 pub const CLASS_4: u8 = 0x40;
 
-// The bits of the additional options parameter.
+// The bits of the additional options parameter: expedited data is allowed, the server opens its
+// second TCP connection, it is acknowledged, and it is sent on both TCP connections.
 pub const EXPEDITED: u8 = 0x01;
 pub const REVERSE: u8 = 0x08;
 pub const ACKNOWLEDGED: u8 = 0x20;
@@ -47,12 +51,12 @@ pub fn bytes(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
 }
 
-/// Puts a TPKT header before `tpdu`.
+/// Puts a TPKT header (version 3, a reserved octet and the total length) before `tpdu`.
 pub fn tpkt(tpdu: &[u8]) -> Vec<u8> {
     [&[3, 0], &(tpdu.len() as u16 + 4).to_be_bytes(), tpdu].concat()
 }
 
-/// Puts the length indicator before `header`.
+/// Puts an octet with the length of `header` before it.
 fn tpdu(header: &str) -> String {
     format!("{:02x} {header}", bytes(header).len())
 }

@@ -1,4 +1,6 @@
-//! Tests of normal data: segmentation, reassembly and flow control.
+//! Tests of normal data: segmentation, reassembly and flow control. A TSDU is one message of the
+//! user (the application). It is split into TPDUs, and a four-octet TPKT header gives the length of
+//! each in the TCP stream.
 
 use ipxstack_itot::{Event, RequestError, Tsdu};
 
@@ -31,6 +33,7 @@ fn a_tsdu_is_segmented_to_the_tpdu_size_including_the_header() {
 #[test]
 fn the_default_size_fills_a_tpkt() {
     let mut script = Script::open_class_0();
+    // The longest TPKT has 65,535 octets, of which 7 are headers. Send one octet more than fits.
     script.connection.send(&[0; 65_529]).unwrap();
     let output = script.take_output(Normal);
     let first = class_0_partial_data(&"00".repeat(65_528));
@@ -63,10 +66,12 @@ fn packets_may_come_byte_by_byte_or_all_at_once() {
         for piece in stream.chunks(piece) {
             assert_eq!(script.offer(Normal, piece), piece.len());
             while let Some(event) = script.event() {
+                // This succeeds only after the first event, which is the connect request.
                 let _ = script.connection.accept(1, &[]);
                 events.push(event);
             }
         }
+        // The first two events are `Connect` and `Confirm`.
         assert_eq!(events[2..], [Event::Data(Tsdu::Normal(vec![1, 2]))]);
     }
 }
@@ -97,6 +102,7 @@ fn a_user_who_does_not_read_holds_the_sender_back() {
         let tsdu = tpkt(&[&bytes(&class_0_data(""))[..], &vec![0; len]].concat());
         let stream = tsdu.repeat((4 << 20) / tsdu.len());
         let taken = script.offer(Normal, &stream);
+        // Of about 4 MiB, it reads only what fits its queue and its buffer, of 256 KiB each.
         assert!(taken < 600 << 10, "it took {taken} bytes");
         let delivered = std::iter::from_fn(|| script.event()).count();
         assert_eq!(delivered, taken / tsdu.len());
@@ -105,7 +111,7 @@ fn a_user_who_does_not_read_holds_the_sender_back() {
 }
 
 #[test]
-fn one_tsdu_at_a_time_waits_for_tcp() {
+fn a_second_tsdu_is_refused_until_tcp_has_taken_the_first() {
     let mut script = Script::open_class_0();
     script.connection.send(&[1]).unwrap();
     assert_eq!(script.connection.send(&[2]), Err(RequestError::WouldBlock));
@@ -127,6 +133,7 @@ fn what_tcp_takes_at_once_and_what_is_queued_make_the_same_stream() {
         let mut queued = open();
         queued.connection.send(tsdu).unwrap();
         let expected = queued.take_output(Normal);
+        // TCP takes `max` bytes at once. A packet has 9 bytes of headers, and 132 in all.
         for max in [1, 9, 131, 132, 133, 300, usize::MAX] {
             let (mut script, mut stream) = (open(), Vec::<u8>::new());
             let write = |parts: &[std::io::IoSlice]| {

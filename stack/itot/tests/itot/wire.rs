@@ -1,4 +1,4 @@
-//! Property tests of the TPDU parser and emitter.
+//! Property tests of the parser and emitter of TPDUs, the packets of ISO transport.
 
 use ipxstack_itot::Reason;
 use ipxstack_itot::wire::{AdditionalOptions, Connect, Segment, Tpdu, tpkt};
@@ -15,6 +15,7 @@ fn check_round_trip(tpdu: Tpdu) -> Result<(), TestCaseError> {
     prop_assert_eq!(tpkt::packet_len(&stream), Ok(Some(stream.len())));
     let body = &stream[tpkt::HEADER_LEN..];
     prop_assert_eq!(Tpdu::parse(body), Ok((tpdu, &[][..])));
+    // The first octet is the header's length. A TPDU that is cut inside its header must not parse.
     for len in 0..=usize::from(body[0]) {
         prop_assert!(Tpdu::parse(&body[..len]).is_err());
     }
@@ -27,6 +28,7 @@ fn octets(max: usize) -> impl Strategy<Value = Vec<u8>> {
 
 /// Random bytes that are biased towards valid or almost valid TPDUs.
 fn near_tpdu() -> impl Strategy<Value = Vec<u8>> {
+    // Octets that often occur in these tests' headers: lengths, classes, marks and parameter codes.
     let common = [0, 1, 2, 0x21, 0x80, 0xaa, 0xc0, 0xc1, 0xc6, 0xe0, 0xf0];
     let octet = prop_oneof![4 => prop::sample::select(common.to_vec()), 1 => any::<u8>()];
     (0..14u8, 0..16u8, vec(octet, 1..16))
