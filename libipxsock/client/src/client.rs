@@ -1,6 +1,7 @@
 //! [`Client`]: the control connection (a Unix socket) through which a program asks the `ipxtap`
 //! daemon to open sockets and set their options. A *node* is one running daemon, with its IPX
-//! addresses.
+//! addresses. In requests, `Native` marks an address in the stack's own types (`Endpoint` or
+//! `Binding`), as opposed to the socket addresses that C programs use.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -40,8 +41,9 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects to the daemon. Its control socket is at `$IPX_CONTROL`, else under
-    /// `$XDG_RUNTIME_DIR` if a control socket exists there, else under `/run`.
+    /// Connects to the daemon. `$IPX_CONTROL` gives the path of its control socket. If that is not
+    /// set, this uses the control socket under `$XDG_RUNTIME_DIR` if one exists, and otherwise the
+    /// one under `/run`.
     pub fn from_env() -> io::Result<Self> {
         Self::open(location::find(location::path_variable))
     }
@@ -153,8 +155,9 @@ impl Client {
 
     fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
-        // With `SO_LINGER` 0, the daemon needs an extra Unix socket, the probe, to distinguish
-        // `close` from `shutdown`. For any other option, `probe` is `None`.
+        // With `SO_LINGER` 0, the daemon must tell this program's `close`, which resets the
+        // connection, from its `shutdown`, which does not. For that it needs an extra Unix socket
+        // from us, the probe. For any other option, `probe` is `None`.
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
         let attachments =
             Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));

@@ -16,9 +16,9 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! Every socket has a file descriptor, which works with `poll` and `epoll`. With mio, make it
-//! non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
-//! without waiting.
+//! Every socket has a file descriptor, which works with `poll` and `epoll`. With the `mio` crate,
+//! make the socket non-blocking and register `SourceFd(&socket.as_raw_fd())`;
+//! [`Client::start_connect`] connects without waiting.
 #![forbid(unsafe_code)]
 
 mod client;

@@ -1,8 +1,10 @@
 //! TCP connections and listeners.
 //!
-//! Each is a Unix socket whose other end the daemon holds. The daemon runs TCP itself, and copies
-//! data between its end and the TCP connection. When a connection ends, the daemon records a
-//! [`CloseReason`] that this end can read.
+//! Each is a Unix socket whose other end the daemon holds. The daemon, `ipxtap`, runs TCP itself,
+//! and copies data between its end and the TCP connection. When a connection ends, the daemon
+//! records a [`CloseReason`] that this end can read. `Native` marks an address in the stack's own
+//! types (`Endpoint` or `Binding`), as opposed to the socket addresses that C programs use. The
+//! daemon gives this crate only `Native` addresses.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;

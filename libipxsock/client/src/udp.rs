@@ -1,7 +1,9 @@
 //! UDP sockets.
 //!
-//! Each is a Unix socket whose other end the daemon holds. Each message on the Unix socket is a
-//! [`Header`] with the addresses, followed by one datagram.
+//! Each is a Unix socket whose other end the `ipxtap` daemon holds. Each message on the Unix socket
+//! is a [`Header`] with the addresses, followed by one datagram. `Native` marks an address in the
+//! stack's own types (`Endpoint` or `Binding`), as opposed to the socket addresses that C programs
+//! use. The daemon gives this crate only `Native` addresses.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -71,7 +73,7 @@ impl UdpSocket {
 
     /// Like [`recv_from`](Self::recv_from), but also returns, as the third value, the address that
     /// the datagram was sent to. That address distinguishes a broadcast from a datagram for this
-    /// node alone.
+    /// host alone.
     pub fn recv_with_destination(
         &self,
         buffer: &mut [u8],

@@ -1,7 +1,8 @@
 //! Sends one normal and one expedited (urgent) message, or TSDU, in class 2 of ISO transport, and
 //! prints the replies.
 //!
-//! Run it with `cargo run --example exchange -- 127.0.0.1:102`, or with `beta.ipx:102`.
+//! Run it with `cargo run --example exchange -- 127.0.0.1:102`, or with `beta.ipx:102` to reach the
+//! host named `beta` over IPX. 102 is ISO transport's TCP port.
 
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let mut options = Options::caller();
     options.classes = Classes::TwoOrZero;
+    // Send expedited data on the same TCP connection as normal data.
     options.expedited = Expedited::InBand;
     let connection = Connection::connect(&address, options, &[])?;
 
@@ -27,6 +29,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     if connection.terms().expedited != Expedited::Off {
         connection.send_expedited(b"hurry")?;
     }
+    // This only starts the close. The replies still arrive, until the peer confirms it.
     connection.disconnect();
     while let Some(tsdu) = connection.receive()? {
         match tsdu {

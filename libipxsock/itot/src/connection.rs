@@ -1,7 +1,8 @@
 //! The public, blocking interface to an open transport connection.
 //!
 //! A TSDU is one message. *Expedited data* is an urgent message of up to 16 bytes. To *release* a
-//! connection is to close it without a failure. For classes 0 and 2, see [`Class`].
+//! connection is to close it without a failure. Classes 0 and 2 are the two variants of the
+//! protocol: see [`Class`].
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -96,7 +97,7 @@ impl Connection {
         &self.peer
     }
 
-    /// What the two ends have agreed.
+    /// The class, packet size and options that the two ends have agreed.
     pub fn terms(&self) -> Terms {
         self.terms
     }
@@ -189,9 +190,9 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes a disruptive disconnect, which drops all queued data. In class 0, or if a release is
-    /// already under way, this method resets TCP. Otherwise it waits a few seconds at most for the
-    /// peer to confirm.
+    /// Ends the connection at once, and drops all queued data (ISO's *disruptive disconnect*). In
+    /// class 0, or if a release is already under way, this method resets TCP. Otherwise it waits a
+    /// few seconds at most for the peer to confirm.
     pub fn abort(&self) -> io::Result<()> {
         self.shared.with(|driver| driver.machine.abort());
         let ended = self.shared.until(None, |driver| driver.machine.outcome());

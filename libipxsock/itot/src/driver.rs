@@ -3,7 +3,8 @@
 //!
 //! A transport connection has one TCP connection for normal data, and may have a *second* one for
 //! expedited (urgent) data. The second is called the *forward* connection if the client opens it,
-//! and the *reverse* connection if the server does.
+//! and the *reverse* connection if the server does. A [`Channel`] names one of the two TCP
+//! connections.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsFd;
@@ -66,7 +67,7 @@ impl Driver {
     }
 
     /// Makes closing the socket reset the TCP connection, so that a crash cannot look like an
-    /// orderly release. Sending our FIN undoes this.
+    /// orderly close to the peer. The setting is turned off when we send our FIN.
     pub fn reset_on_close(&self) -> io::Result<()> {
         (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
     }
@@ -183,8 +184,9 @@ impl Driver {
     fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();
-        // Non-blocking mode also sends expedited data on the first connection. And a server that
-        // `may_be_joined` has fallen back on a forward connection from the client.
+        // Two cases can do without this connection. With the option `non_blocking` (unrelated to
+        // `O_NONBLOCK`), expedited data also travels on the first connection. With `may_be_joined`,
+        // this end is a server that now expects the client to open the second connection instead.
         match self.machine.terms().non_blocking || self.machine.may_be_joined() {
             true => log::warn!("no second connection to {}: {error}", self.peer),
             false => drop(self.tcp_error.get_or_insert(error)),
@@ -280,7 +282,7 @@ impl Driver {
         io::Error::new(kind, failure)
     }
 
-    /// The error for a request that was not carried out.
+    /// The error for an application's call, such as a send, that the state machine has refused.
     pub fn request_error(&self, error: RequestError) -> io::Error {
         match (error, self.machine.outcome()) {
             (RequestError::Invalid(_), _) => invalid_input(error),

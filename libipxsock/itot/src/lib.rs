@@ -1,11 +1,12 @@
-//! ISO transport on TCP (RFC 2126 and RFC 1006), over the kernel's IP or, through a running
-//! `ipxtap` daemon, over IPX. ISO transport is OSI's connection-oriented protocol, and preserves
-//! message boundaries.
+//! ISO transport on TCP (RFC 2126, and its predecessor RFC 1006), over the kernel's IP or, through
+//! a running `ipxtap` daemon, over IPX. ISO transport is OSI's connection-oriented protocol, and
+//! preserves message boundaries.
 //!
 //! ```no_run
 //! use ipxitot::{Address, Connection, Options, Tsdu};
 //!
 //! let mut options = Options::caller();
+//! // The service to reach on the server.
 //! options.called_tsap = Some(vec![1, 2]);
 //! let address = Address::Ip(([127, 0, 0, 1], ipxitot::PORT).into());
 //! let connection = Connection::connect(&address, options, &[])?;

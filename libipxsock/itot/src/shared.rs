@@ -1,7 +1,7 @@
 //! Lets several threads block on one connection.
 //!
 //! The first thread that must wait polls the sockets on behalf of all. The others sleep on a
-//! condition variable, and one of them takes over when the polling thread returns.
+//! condition variable, and one of them takes over when the polling thread returns to its caller.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -92,8 +92,9 @@ impl SharedDriver {
         mut attempt: impl FnMut(&mut Driver) -> Option<T>,
     ) -> io::Result<Option<T>> {
         let mut state = self.state.lock();
-        // Read the TCP connection for expedited (urgent) data first. Otherwise that data would go
-        // unnoticed for as long as every attempt succeeds without a poll.
+        // Read the TCP connection for expedited (urgent) data first. While normal data is
+        // plentiful, `attempt` succeeds at once and nothing polls, so expedited data would
+        // otherwise go unnoticed.
         state.driver.read(Channel::Expedited);
         self.run(&mut state);
         let mut has_timed_out = false;

@@ -113,7 +113,8 @@ impl Stream {
     }
 
     /// While `reset` is true, closing the socket sends a reset. So even a crash of the process
-    /// cannot look like an orderly release, which in class 0 of ISO transport is only a FIN.
+    /// cannot look like an orderly close, which in class 0 (the simplest variant) of ISO transport
+    /// is only a FIN.
     pub fn set_reset_on_close(&self, reset: bool) -> io::Result<()> {
         match &self.kind {
             Kind::Ip(socket) => socket.set_linger(reset.then_some(Duration::ZERO)),

@@ -12,7 +12,7 @@ use crate::IpxAddress;
 pub enum Family {
     /// `AF_IPX`.
     Ipx,
-    /// `AF_INET`: the stack's own IPv4, not the kernel's.
+    /// `AF_INET`: the IPv4 that ipxtap's userspace stack implements, not the kernel's.
     Inet,
 }
 

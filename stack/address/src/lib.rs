@@ -1,4 +1,4 @@
-//! IPX addresses, and the endpoints of RFC 1791.
+//! IPX addresses, and the endpoints (addresses with ports) of RFC 1791, TCP and UDP over IPX.
 //!
 //! The stack, the daemon and the programs that talk to the daemon share these types. The types are
 //! in a crate of their own so that those programs need not build the stack.

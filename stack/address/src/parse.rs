@@ -88,8 +88,8 @@ impl FromStr for IpxAddress {
         let (network, node) = text
             .split_once(['.', ':'])
             .ok_or_else(|| ParseError::Address(text.into()))?;
-        // Reject IPv4 addresses: 10.0.0.1 would parse as Cisco's notation for
-        // 00000010.000000000001.
+        // Reject IPv4 addresses: 10.0.0.1 would parse as network 10 and the node 0.0.1 in Cisco's
+        // notation, which is 00000010.000000000001.
         if text.parse::<std::net::Ipv4Addr>().is_ok() {
             return Err(ParseError::Address(text.into()));
         }
@@ -150,13 +150,13 @@ mod tests {
     }
 
     #[test]
-    fn the_error_names_the_wrong_part() {
+    fn the_error_names_the_malformed_part() {
         let error = "2a.0200".parse::<IpxAddress>().unwrap_err();
         assert_eq!(error, ParseError::Node("0200".into()));
     }
 
     #[test]
-    fn the_suffix_is_found_in_any_case() {
+    fn the_ipx_suffix_is_found_in_upper_or_lower_case() {
         assert_eq!(strip_ipx_suffix("alpha.IPX"), Some("alpha"));
         assert_eq!(strip_ipx_suffix("a.b.ipx."), Some("a.b"));
         assert_eq!(strip_ipx_suffix("ipx.example"), None);

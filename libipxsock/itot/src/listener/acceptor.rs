@@ -128,10 +128,9 @@ impl Acceptor {
 
     /// Drops the oldest waiting connections beyond [`MAX_WAITING`].
     ///
-    /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. So for each of
-    /// a host's transport connections that can still get a forward connection, that host may have
-    /// one waiting connection that has sent nothing. These silent connections are exempt from the
-    /// limit and from the time-out.
+    /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. Until then,
+    /// that connection sends nothing. So if a host may still open N forward connections, up to N of
+    /// its silent connections are exempt from the limit and from the time-out.
     fn limit_waiting(&mut self) {
         let mut expected_hosts = self.table.expected_hosts();
         // The indices of the connections that count against the limit, oldest first.
@@ -159,7 +158,8 @@ impl Acceptor {
         client.run();
         match client.machine.next_event() {
             Some(Event::Connect(request)) => self.admit(client, request),
-            // A forward connection: hand it to the transport connection with this reference number.
+            // A forward connection: hand it to the transport connection whose number is
+            // `reference`.
             Some(Event::Join(reference)) => {
                 let owner = self.table.claim(reference, &client.peer);
                 if owner.is_some_and(|owner| owner.with(|it| it.join(&mut client)).is_ok()) {
@@ -168,8 +168,8 @@ impl Acceptor {
                 client.machine.refuse_join();
                 self.process(client)
             }
-            // This was a port probe, or a forward connection that was never used. Neither needs a
-            // warning.
+            // The client closed without sending a request. This was a port scan or health check, or
+            // a forward connection that was never used. Neither needs a warning.
             Some(Event::Disconnect(Err(Failure::Closed(_)))) => None,
             Some(Event::Disconnect(Err(failure))) => {
                 log::warn!("{}: {}", client.peer, client.failure_error(failure));
@@ -180,7 +180,7 @@ impl Acceptor {
     }
 
     /// Queues a connect request for the program, or refuses it at the connection limit. Returns the
-    /// connection if it must keep waiting.
+    /// connection if it must stay in `waiting` until its refusal has been sent.
     fn admit(&self, mut client: Driver, request: Request) -> Option<Driver> {
         let Some(reservation) = self.table.reserve() else {
             client.machine.refuse(Reason::CONGESTED);

@@ -1,4 +1,4 @@
-//! A connect request that the program has yet to accept or refuse.
+//! An ISO transport connect request that the program has yet to accept or refuse.
 
 use std::io;
 use std::sync::Arc;
@@ -57,9 +57,10 @@ impl Call {
 
     /// Accepts the connection, and sends the client up to 32 bytes of connect data (user data in
     /// the confirmation). If [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this
-    /// first opens a second TCP connection to the client. If opening it fails or takes more than
-    /// five seconds, the two ends fall back on [`Expedited::Forward`](crate::Expedited::Forward),
-    /// in which the client opens the second connection.
+    /// first opens a second TCP connection to the client, for expedited (urgent) data. If opening
+    /// it fails or takes more than five seconds, the two ends fall back on
+    /// [`Expedited::Forward`](crate::Expedited::Forward), in which the client opens the second
+    /// connection.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {

@@ -1,4 +1,4 @@
-//! Accepts transport connections.
+//! Accepts ISO transport connections.
 //!
 //! [`Listener`] starts an [`Acceptor`] thread, which reads each client's connect request and passes
 //! it to the program as a [`Call`].
@@ -25,7 +25,7 @@ use crate::{Address, Options};
 /// A background thread waits for connect requests, so that a slow or misbehaving client delays no
 /// other client. After the listener is dropped, the thread refuses new requests. It keeps the port
 /// open only while a [`Call`] is unanswered, or while an existing connection may still get a second
-/// TCP connection for its [expedited data](crate::Expedited::Forward).
+/// TCP connection for its [expedited (urgent) data](crate::Expedited::Forward).
 #[derive(Debug)]
 pub struct Listener {
     address: Address,

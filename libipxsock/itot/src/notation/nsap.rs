@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::fields::{number, port_for_tcp};
 use crate::PORT;
 
-/// The digits that start an IPv4 NSAP address (RFC 1277 appendix A): the authority and format
-/// identifier (AFI) for Telex numbers, 54; the Telex number that the RFC uses, 00728722; and the
-/// prefix for the Internet, 03.
+/// The digits that start an IPv4 NSAP address (RFC 1277 appendix A). The RFC puts IP addresses in
+/// the address space of one Telex number. So 54 is the authority and format identifier (AFI) for
+/// Telex numbers, 00728722 is that number, and 03 is the prefix for the Internet.
 const INTERNET: &str = "540072872203";
 
 /// The start of an NSAP address in IANA's format (RFC 4548): the AFI 0x35, and then a two-octet
@@ -16,7 +16,7 @@ const IANA_IPV6: [u8; 3] = [0x35, 0, 0];
 const IANA_IPV4: [u8; 3] = [0x35, 0, 1];
 const IANA_DSP_LEN: usize = 17;
 
-/// The last octet of an IPv6 NSAP address (RFC 2126 §5.2).
+/// The last octet of an IPv6 NSAP address, which RFC 2126 §5.2 sets to this value.
 const SELECTOR: u8 = 0x80;
 
 /// Encodes an IPv4 (RFC 1277) or IPv6 (RFC 1888) address. Returns `None` for IPv6 with a port other

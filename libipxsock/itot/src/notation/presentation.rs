@@ -1,7 +1,7 @@
 //! Parses and prints presentation addresses in the string notation of RFC 1278.
 //!
-//! A *presentation address* is OSI's full address of an application: a selector for each layer, and
-//! one or more network (NSAP) addresses.
+//! A *presentation address* is OSI's full address of an application: a selector (a service's name,
+//! like a port) for each layer, and one or more network (NSAP) addresses.
 
 use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -12,7 +12,7 @@ use super::nsap;
 use crate::PORT;
 
 /// The name that starts an address on TCP. RFC 1278 §6 calls such an abbreviation for an address
-/// prefix a *macro*.
+/// prefix a *macro*. RFC 1006 is the original specification of ISO transport on TCP.
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// The standard macros that stand for a network with TCP. IXI was a European research network.
 const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
@@ -119,6 +119,7 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
         [afi, idi, dsp] if is(afi, "TELEX") && dsp.starts_with(['d', 'D']) => {
             nsap::pack(format!("54{idi:0>8}{}", &dsp[1..]))
         }
+        // Such as `5400728722+03010000000006`.
         [idp, dsp] if is_decimal(idp) => nsap::pack(format!("{idp}{dsp}")),
         _ => return Ok(None),
     };
@@ -127,8 +128,8 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     Ok(nsap::decode(&octets).map(|address| (address.ip().to_string(), address.port())))
 }
 
-/// Parses the fields `HOST[+PORT[+TRANSPORTS]]` of the address `text`. Returns `None` if the
-/// transports exclude TCP.
+/// Parses the fields `HOST[+PORT[+TRANSPORTS]]` of the address `text`. `TRANSPORTS` is a bit mask
+/// of the protocols that the host supports. Returns `None` if it excludes TCP.
 fn host_and_port(text: &str, fields: &[&str]) -> Result<Option<(String, u16)>, AddressError> {
     let is_host = |host: &str| {
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);

@@ -1,4 +1,6 @@
-//! Tests of parsing and printing presentation addresses and NSAP addresses.
+//! Tests of parsing and printing presentation addresses (OSI's addresses of applications, in the
+//! notation of RFC 1278) and NSAP addresses (OSI's network-layer addresses). An *access point* is a
+//! host and a TCP port.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -23,9 +25,11 @@ fn every_spelling_of_an_access_point_is_read() {
         "Internet-RFC-1006=10.0.0.6",
         "TELEX+00728722+d03010000000006",
         "5400728722+03010000000006",
+        // Whole NSAP addresses: RFC 1277's form in hex and in dotted decimal, and IANA's form.
         "NS+540072872203010000000006",
         "NS+84.0.114.135.34.3.1.0.0.0.0.6",
         "NS+3500010a00000600000000000000000000000000",
+        // A list of three addresses, of which only the second is on TCP.
         "X121+234219200300_Internet-RFC-1006=10.0.0.6_NS+aa3106",
     ] {
         assert_eq!(parse(text).access_points, at("10.0.0.6", 102), "{text}");
@@ -53,6 +57,7 @@ fn an_error_names_the_invalid_part() {
         ("TELEX+00728722+RFC-1006+3+a", "two digits"),
         ("NS+54z", "in hex"),
         ("#63/#41/#12/X121+234219200300", "not an address on TCP"),
+        // Port 9, with UDP (2) as the only transport.
         ("Internet-RFC-1006=a+9+2", "not an address on TCP"),
     ] {
         let error = text.parse::<PresentationAddress>().unwrap_err().to_string();
@@ -62,21 +67,25 @@ fn an_error_names_the_invalid_part() {
 
 #[test]
 fn ipv4_is_encoded_as_in_rfc_1277() {
-    // The RFC's example is for UDP, as its last digit says.
+    // The RFC's example has the prefix 540072872203, the host 010.000.000.006, the port 00009 and
+    // the transport 00002, which is UDP. It decodes only once the transport is 1, for TCP.
     let mut example = hex::decode("5400728722030100000000060000900002").unwrap();
     assert_eq!(nsap::decode(&example), None);
     example[16] = 1;
     let address = "10.0.0.6:9".parse().unwrap();
     assert_eq!(nsap::decode(&example), Some(address));
     let encoded = hex::encode(nsap::encode(address).unwrap());
+    // Our encoding omits the transport, and pads the odd number of digits with `f`.
     assert_eq!(encoded, "54007287220301000000000600009f");
 }
 
 #[test]
 fn ipv6_is_encoded_with_the_selector_of_rfc_2126() {
     let encoded = nsap::encode("[2001:db8::1]:102".parse().unwrap()).unwrap();
+    // The prefix 350000, the IPv6 address, and the selector 80.
     let expected = "35000020010db800000000000000000000000180";
     assert_eq!(hex::encode(encoded), expected);
+    // This form has no field for a port, so it can hold only the default port, 102.
     assert_eq!(nsap::encode("[::1]:103".parse().unwrap()), None);
 }
 
