@@ -39,7 +39,7 @@ mod state;
 pub use capture::CaptureWriter;
 pub use daemon::Daemon;
 pub use device::{Cable, open_device_for_address};
-pub use gateway::{GatewayAddresses, bring_up_loopback, open_gateway_device};
+pub use gateway::{GatewayAddresses, TcpNameServer, bring_up_loopback, open_gateway_device};
 pub use gateway::{is_resolved_running, register_with_resolved};
 pub use host::routes::overlapping_route;
 pub use host::{KernelSocketRow, raise_descriptor_limit, reload_and_resume_signals, stop_signals};

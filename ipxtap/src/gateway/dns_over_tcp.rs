@@ -1,9 +1,9 @@
-//! Serves DNS over TCP (RFC 7766) on a gateway, the TUN device through which the kernel reaches
-//! IPX.
+//! Serves DNS over TCP (RFC 7766) at an address behind a TUN device. Gateways use it, and so does
+//! the relay of `ipx run`.
 //!
 //! The kernel routes the name server's address to the TUN device, so no kernel socket can listen on
-//! it. Instead, a second, private [`Stack`] has that address on its only link, and gets the
-//! kernel's packets for it. That stack also answers `ping`.
+//! it. Instead, a private [`Stack`] has that address on its only link, and gets the kernel's
+//! packets for it. That stack also answers `ping`.
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -28,34 +28,38 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The size of the length field that precedes each message.
 const PREFIX_LEN: usize = 2;
 
-/// The longest query. No response of ours is longer either.
-const MAX_MESSAGE_LEN: usize = 1024;
+/// The longest query.
+const MAX_QUERY_LEN: usize = 1024;
 
 /// The size of each connection's send and receive buffers.
 const BUFFER_LEN: usize = 4096;
 
-/// The interval at which a query is retried while its name may still be found by SAP, IPX's Service
-/// Advertising Protocol.
+/// The interval at which a query is retried after [`Answer::Later`].
 const RETRY: Duration = Duration::from_millis(20);
 
-/// Answers a query. The second argument says whether the result may be [`Answer::Later`].
-pub(super) type Respond<'a> = &'a mut dyn FnMut(&[u8], bool) -> Answer;
+/// Answers a query, with at most 65,535 bytes. The second argument says whether SAP, IPX's Service
+/// Advertising Protocol, still has time to find the name. The third is for the function's own use:
+/// it is the default value for a new query, and keeps its value while that query is retried.
+type Respond<'a, State> = &'a mut dyn FnMut(&[u8], bool, &mut State) -> Answer;
 
-/// The TCP side of one gateway's name server.
-pub(super) struct TcpNameServer {
+/// The TCP side of a name server. `State` is what the caller keeps for each unanswered query.
+pub struct TcpNameServer<State = ()> {
     stack: Stack,
     link: LinkId,
     listener: ListenerId,
-    connections: Vec<Connection>,
+    connections: Vec<Connection<State>>,
     /// When `serve` must next run, apart from the stack's own timers.
     next_check: Option<Instant>,
 }
 
 /// One client. Its queries are answered one at a time, in order.
-struct Connection {
+struct Connection<State> {
     id: StreamId,
     /// As much of the next query as has arrived, with its length prefix.
     query: Vec<u8>,
+    state: State,
+    /// The rest of the previous response, for which the send buffer has had no room.
+    unsent: Vec<u8>,
     /// When the connection was accepted, or its latest query was complete.
     last_query: Instant,
 }
@@ -64,7 +68,7 @@ struct Connection {
 enum Pause {
     /// It waits for the client to send or to read.
     Blocked,
-    WaitingForSap,
+    WaitingForAnswer,
     /// The client has closed its direction.
     Finished,
     /// The connection was reset, or the client sent something other than a query.
@@ -81,8 +85,7 @@ impl From<Error> for Pause {
 }
 
 impl TcpNameServer {
-    /// Whether a packet from the kernel is for the private stack at `address`: TCP or ICMP. The
-    /// main stack's gateway code answers DNS over UDP.
+    /// Whether a packet from the kernel is for the private stack at `address`: TCP or ICMP.
     pub fn wants(address: Ipv4Addr, packet: &[u8]) -> bool {
         // Every packet comes here, so look at its destination before parsing it.
         const DESTINATION: std::ops::Range<usize> = 16..20;
@@ -91,7 +94,10 @@ impl TcpNameServer {
                 [Protocol::Tcp.ip_number(), icmp::PROTOCOL].contains(&header.protocol)
             })
     }
+}
 
+impl<State: Default> TcpNameServer<State> {
+    /// A server on port 53 of `address`.
     pub fn new(address: Ipv4Addr) -> anyhow::Result<Self> {
         let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
         config.tcp.limits = tcp::Limits {
@@ -133,7 +139,7 @@ impl TcpNameServer {
     }
 
     /// Answers the queries that have arrived, and passes the packets for the kernel to `write`.
-    pub fn serve(&mut self, now: Instant, respond: Respond, mut write: impl FnMut(&[u8])) {
+    pub fn serve(&mut self, now: Instant, respond: Respond<State>, mut write: impl FnMut(&[u8])) {
         if self.deadline().is_none_or(|deadline| now < deadline) {
             return;
         }
@@ -145,7 +151,7 @@ impl TcpNameServer {
             let Err(pause) = connection.answer_queries(now, tcp, respond);
             let expiry = connection.last_query + IDLE_TIMEOUT;
             let next = match pause {
-                Pause::WaitingForSap => now + RETRY,
+                Pause::WaitingForAnswer => now + RETRY,
                 Pause::Blocked if now < expiry => expiry,
                 Pause::Finished => {
                     tcp.close(connection.id);
@@ -179,35 +185,39 @@ impl TcpNameServer {
             self.connections.push(Connection {
                 id,
                 query: Vec::new(),
+                state: State::default(),
+                unsent: Vec::new(),
                 last_query: now,
             });
         }
     }
 }
 
-impl Connection {
+impl<State: Default> Connection<State> {
     /// Answers queries until it must pause, which it does at the latest when the receive buffer is
     /// empty.
     fn answer_queries(
         &mut self,
         now: Instant,
         tcp: &mut Tcp,
-        respond: Respond,
+        respond: Respond<State>,
     ) -> Result<Infallible, Pause> {
         loop {
-            self.read_query(now, tcp)?;
-            if tcp.send_room(self.id) < PREFIX_LEN + MAX_MESSAGE_LEN {
-                return Err(Pause::Blocked);
+            while !self.unsent.is_empty() {
+                let sent = tcp.send(self.id, &self.unsent)?;
+                self.unsent.drain(..sent);
             }
+            self.read_query(now, tcp)?;
             let may_wait = now - self.last_query < NAME_WAIT;
-            let response = match respond(&self.query[PREFIX_LEN..], may_wait) {
+            let response = match respond(&self.query[PREFIX_LEN..], may_wait, &mut self.state) {
                 Answer::Now(response) => response,
-                Answer::Later => return Err(Pause::WaitingForSap),
+                Answer::Later => return Err(Pause::WaitingForAnswer),
                 Answer::Never => return Err(Pause::Failed),
             };
-            let prefix = (response.len() as u16).to_be_bytes();
-            tcp.send(self.id, &[&prefix, &response[..]].concat())?;
+            let len = u16::try_from(response.len()).or(Err(Pause::Failed))?;
+            self.unsent = [&len.to_be_bytes(), &response[..]].concat();
             self.query.clear();
+            self.state = State::default();
         }
     }
 
@@ -215,7 +225,7 @@ impl Connection {
     fn read_query(&mut self, now: Instant, tcp: &mut Tcp) -> Result<(), Pause> {
         loop {
             let len = (self.query.first_chunk()).map_or(0, |&len| u16::from_be_bytes(len).into());
-            if len > MAX_MESSAGE_LEN {
+            if len > MAX_QUERY_LEN {
                 return Err(Pause::Failed);
             }
             let missing = PREFIX_LEN + len - self.query.len();

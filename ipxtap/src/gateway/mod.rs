@@ -29,7 +29,7 @@ use slab::Slab;
 
 use self::directory::NodeDirectory;
 pub(crate) use self::dns::{NameServer, Resolve};
-use self::dns_over_tcp::TcpNameServer;
+pub use self::dns_over_tcp::TcpNameServer;
 pub(crate) use self::liveness::Liveness;
 pub use self::resolved::{is_resolved_running, register_with_resolved};
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
@@ -273,7 +273,7 @@ impl Gateways {
     fn serve_dns_over_tcp(&mut self, cx: &mut Context, resolve: Resolve) {
         let (now, addresses, stack) = (cx.now, &mut cx.addresses, &mut cx.stack);
         let mut name_server = NameServer { addresses, resolve };
-        let mut respond = |query: &[u8], may_wait| {
+        let mut respond = |query: &[u8], may_wait, _: &mut ()| {
             let answer = name_server.answer(query, &|name| stack.resolve(name), may_wait);
             if answer == Answer::Later {
                 stack.ask_for_hosts(now);

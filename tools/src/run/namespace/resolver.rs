@@ -17,9 +17,6 @@ use super::private_file::{PrivateFile, keep_mounted};
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 const NSSWITCH_CONF: &str = "/etc/nsswitch.conf";
 
-/// musl ignores a line of `resolv.conf` that is at least this long.
-const TOO_LONG_FOR_MUSL: usize = 256;
-
 /// The name server that a program asks first.
 #[derive(Clone, Copy)]
 pub(super) enum NameServer {
@@ -28,10 +25,7 @@ pub(super) enum NameServer {
     /// A gateway's server, followed by the host's servers. It refuses every name that the daemon
     /// does not serve, so the resolver then asks the next server.
     GatewayFirst(Ipv4Addr),
-    /// The relay's server, which answers for all names. It serves only UDP, so the host's servers
-    /// stay listed after it, for responses that need TCP. musl asks all servers at once, and would
-    /// accept their NXDOMAIN for a `.ipx` name. So their lines are padded with spaces until they
-    /// are too long for musl, though glibc still reads them.
+    /// The relay's server, which answers for all names, in place of the host's servers.
     Relay(Ipv4Addr),
 }
 
@@ -46,8 +40,8 @@ pub(super) fn asks_first(servers: [Ipv4Addr; 2]) -> bool {
 pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::Result<()> {
     let resolv_conf = |old: &str| match server {
         NameServer::GatewayOnly(address) => format!("nameserver {address}\n"),
-        NameServer::GatewayFirst(address) => with_first_server(old, address, 0),
-        NameServer::Relay(address) => with_first_server(old, address, TOO_LONG_FOR_MUSL),
+        NameServer::GatewayFirst(address) => with_first_server(old, address),
+        NameServer::Relay(address) => with_servers(old, address, &[]),
     };
     let nsswitch_line = |line: &str| match (line.trim_start().strip_prefix("hosts:"), server) {
         (None, _) => format!("{line}\n"),
@@ -63,17 +57,21 @@ pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::R
     keep_mounted(files, relay_exit).context("cannot start the process ipx-remount")
 }
 
-/// The `resolv.conf` text `old`, with `server` inserted as the first server. The addresses of the
-/// other servers are padded with spaces to `width`.
-fn with_first_server(old: &str, server: Ipv4Addr, width: usize) -> String {
+/// The `resolv.conf` text `old`, with `server` inserted as the first server.
+fn with_first_server(old: &str, server: Ipv4Addr) -> String {
     let mut others: Vec<_> = name_servers(old).collect();
     // A resolver uses 127.0.0.1 if the file lists no server.
     if others.is_empty() {
         others.push("127.0.0.1");
     }
-    let mut text = format!("nameserver {server}\n");
+    with_servers(old, server, &others)
+}
+
+/// The `resolv.conf` text `old`, with its servers replaced by `first` and `others`.
+fn with_servers(old: &str, first: Ipv4Addr, others: &[&str]) -> String {
+    let mut text = format!("nameserver {first}\n");
     for other in others {
-        text += &format!("nameserver {other:width$}\n");
+        text += &format!("nameserver {other}\n");
     }
     for line in old
         .lines()
@@ -123,9 +121,9 @@ mod tests {
         let server = Ipv4Addr::new(198, 19, 255, 255);
         let old = "search a.test\nnameserver 192.0.2.1\noptions rotate edns0\n";
         let new = "nameserver 198.19.255.255\nnameserver 192.0.2.1\nsearch a.test\noptions edns0\n";
-        assert_eq!(with_first_server(old, server, 0), new);
+        assert_eq!(with_first_server(old, server), new);
         let new = "nameserver 198.19.255.255\nnameserver 127.0.0.1\n";
-        assert_eq!(with_first_server("", server, 0), new);
+        assert_eq!(with_first_server("", server), new);
     }
 
     #[test]

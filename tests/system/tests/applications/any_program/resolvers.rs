@@ -30,6 +30,27 @@ fn names_still_resolve_after_the_host_replaces_its_resolv_conf() {
 }
 
 #[test]
+fn an_answer_that_needs_tcp_arrives_from_a_name_server_on_the_hosts_loopback() {
+    let host = Host::new(&[]);
+    let run = |script| host.run(false, &["--no-preload", "sh", "-ec", script]);
+    let truncated = run("dig +ignore many.lan.test AAAA").succeeds();
+    assert!(truncated.contains(" tc "), "{truncated}");
+    // glibc asks again over TCP.
+    let found = run("getent hosts many.lan.test").succeeds();
+    assert_eq!(found.matches("2001:db8::").count(), 500, "{found}");
+
+    let on_one_connection = "dig +tcp +keepopen +short router.lan.test beta.ipx router.lan.test";
+    let found = run(on_one_connection).succeeds();
+    assert_eq!(found, "192.0.2.2\n198.19.145.140\n192.0.2.2\n");
+    assert!(!host.name_server.stderr().contains(".ipx"));
+
+    host.name_server.signal(Signal::SIGKILL);
+    eventually("it has ended", || !host.name_server.is_running());
+    let failed = run("dig +tcp router.lan.test").succeeds();
+    assert!(failed.contains("status: SERVFAIL"), "{failed}");
+}
+
+#[test]
 fn programs_with_their_own_resolvers_find_ipx_names() {
     let host = Host::new(&[]);
     let aria2c = |node: &Node, (name, port): (&str, &str)| {
