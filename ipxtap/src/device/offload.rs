@@ -53,9 +53,9 @@ pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
 }
 
 /// Turns the offloads off, so that the kernel checksums and segments every packet itself. A
-/// persistent device keeps the offloads of its last user, which may have been a gateway or a
-/// virtual machine.
-pub(super) fn disable(device: BorrowedFd) -> nix::Result<()> {
+/// persistent device keeps the offloads of its last user, which may have been a virtual machine,
+/// or the gateway of a daemon that was killed.
+pub(crate) fn disable(device: BorrowedFd) -> nix::Result<()> {
     set_offloads(device, 0)
 }
 

@@ -93,6 +93,15 @@ impl Tun {
     }
 }
 
+impl Drop for Tun {
+    /// A persistent device would keep its offloads. Its next user, if it does not expect them,
+    /// would read packets that are too long and lack checksums.
+    fn drop(&mut self) {
+        // This fails only if the device has been deleted.
+        let _ = offload::disable(self.as_fd());
+    }
+}
+
 impl AsFd for Tun {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.device.as_fd()

@@ -95,6 +95,13 @@ fn a_persistent_device_works_whatever_offloads_its_last_user_had() {
     assert!(has_offloads());
     gateway.daemon.signal(Signal::SIGTERM);
     gateway.daemon.succeeds();
+    assert!(!has_offloads());
+
+    // A daemon that is killed cannot turn them off.
+    let killed = lan.node_with(1, "", &["--gateway", "ipx0"]).daemon;
+    killed.signal(Signal::SIGKILL);
+    killed.finish();
+    assert!(has_offloads());
 
     let link = ["--link", "tun:ipx0,ipv4=192.0.2.2/24"];
     let _node = lan.start(2, lan.daemon(2).args(link));
