@@ -2,11 +2,12 @@
 //!
 //! The event loop owns one [`Context`], and passes it to links, sockets, gateways and the control
 //! socket in each iteration. The submodules hold helpers that those parts have in common:
-//! translating addresses (`addresses`), answering requests (`answer`), and registering descriptors
-//! with epoll (`registry` and `token`).
+//! translating addresses (`addresses`), answering requests (`answer`), running a function that may
+//! block (`background`), and registering descriptors with epoll (`registry` and `token`).
 
 pub(crate) mod addresses;
 pub(crate) mod answer;
+pub(crate) mod background;
 pub(crate) mod registry;
 pub(crate) mod token;
 

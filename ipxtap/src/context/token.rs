@@ -28,6 +28,8 @@ pub(crate) enum EventSource {
     Gateway(usize),
     /// The daemon's end of a socket through which `ipx check` exchanges whole IPX packets.
     Divert(usize),
+    /// The thread that reads the configuration file for a reload has finished.
+    Reload,
 }
 
 /// The number of low bits of a token that hold the variant. The other bits hold the index.
@@ -46,6 +48,7 @@ impl From<EventSource> for Token {
             EventSource::Signals => (6, 0),
             EventSource::Gateway(index) => (7, index),
             EventSource::Divert(index) => (8, index),
+            EventSource::Reload => (9, 0),
         };
         Self(index * KINDS + kind)
     }
@@ -63,6 +66,7 @@ impl From<Token> for EventSource {
             5 => Self::LivenessPipe(index),
             6 => Self::Signals,
             8 => Self::Divert(index),
+            9 => Self::Reload,
             _ => Self::Gateway(index),
         }
     }

@@ -18,6 +18,7 @@ use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
 use self::busy_poll::BusyPoller;
+use self::reload::Reloads;
 use self::wall_clock::WallClockMonitor;
 use crate::Settings;
 use crate::capture::CaptureFile;
@@ -67,6 +68,7 @@ pub struct Daemon {
     flags: Settings,
     /// The settings in effect: the flags merged with the configuration file.
     settings: Settings,
+    reloads: Reloads,
     signals: Option<SignalFd>,
     /// Keeps the state directory locked.
     _state: StateDirectory,
@@ -139,6 +141,7 @@ impl Daemon {
             names: Names::new(settings.name.clone(), settings.hosts.clone()),
             flags,
             settings,
+            reloads: Reloads::default(),
             signals: None,
             _state: state,
         })
@@ -206,11 +209,7 @@ impl Daemon {
         let got_sighup = self.wait(limit)?;
         self.cx.now = self.clock();
         (self.wall_clock).check(self.cx.now, || Instant::ZERO + self.started.elapsed());
-        if let Some(clients) = self.control.as_mut().map(Control::take_reload_requests)
-            && (got_sighup || !clients.is_empty())
-        {
-            self.reload(clients);
-        }
+        self.serve_reloads(got_sighup);
         let Self {
             cx,
             links,
@@ -300,6 +299,8 @@ impl Daemon {
                 (EventSource::LivenessPipe(index), _) => self.sockets.liveness_pipe_event(index),
                 (EventSource::Gateway(index), _) => self.gateways.wake(index),
                 (EventSource::Divert(index), _) => self.diverts.wake(index),
+                // `serve_reloads` looks for the result in every iteration.
+                (EventSource::Reload, _) => {}
                 (EventSource::ControlSocket, Some(control)) => control.wake_listener(),
                 (EventSource::ControlConnection(index), Some(control)) => control.wake(index),
                 (EventSource::ControlSocket | EventSource::ControlConnection(_), None) => {}

@@ -1,6 +1,7 @@
 //! Reloads the configuration file, on SIGHUP or for `ipx reload`.
-
-use std::path::PathBuf;
+//!
+//! Reading the file and looking up the names in it may block, so another thread does both. The
+//! event loop then applies the result.
 
 use anyhow::Context;
 use ipxcontrol::{Answer, Descriptor, Failure, Reply};
@@ -8,16 +9,73 @@ use ipxcontrol::{Answer, Descriptor, Failure, Reply};
 use super::Daemon;
 use crate::Settings;
 use crate::context::answer::send_answer;
+use crate::context::background::BackgroundTask;
+use crate::context::token::EventSource;
 
 /// The most characters of an error message that a client gets. The message may quote a line of the
 /// file, of any length, but must fit in one message on the control socket.
 const MAX_REASON_LEN: usize = 4096;
 
+type Loading = BackgroundTask<anyhow::Result<Settings>>;
+
+/// The reloads that have not finished. Each has the reply sockets of the clients that wait for it.
+#[derive(Default)]
+pub(super) struct Reloads {
+    running: Option<(Loading, Vec<Descriptor>)>,
+    /// Requests that come during a reload share one further reload, because the file may have
+    /// changed since it was read.
+    next: Option<Vec<Descriptor>>,
+}
+
 impl Daemon {
-    /// Reloads the file, logs the result, and sends it to the reply sockets of `clients`.
-    pub(super) fn reload(&mut self, clients: Vec<Descriptor>) {
-        let answer: Answer = match self.try_reload() {
-            Ok(path) => {
+    /// Applies the settings of the running reload if they are ready, and starts a reload if one has
+    /// been asked for.
+    pub(super) fn serve_reloads(&mut self, got_sighup: bool) {
+        let Some(control) = &mut self.control else {
+            return;
+        };
+        let clients = control.take_reload_requests();
+        if got_sighup || !clients.is_empty() {
+            self.reloads.next.get_or_insert_default().extend(clients);
+        }
+        if let Some(loaded) = (self.reloads.running.as_ref()).and_then(|(task, _)| task.result())
+            && let Some((_, clients)) = self.reloads.running.take()
+        {
+            let applied = loaded.and_then(|new| self.apply(new));
+            self.report_reload(applied.context("the reload changes nothing"), clients);
+        }
+        if self.reloads.running.is_none()
+            && let Some(clients) = self.reloads.next.take()
+        {
+            match self.start_loading() {
+                Ok(task) => self.reloads.running = Some((task, clients)),
+                Err(error) => self.report_reload(Err(error), clients),
+            }
+        }
+    }
+
+    fn start_loading(&self) -> anyhow::Result<Loading> {
+        anyhow::ensure!(
+            self.flags.config.is_some(),
+            "there is nothing to reload: start the daemon with --config"
+        );
+        let (flags, running) = (self.flags.clone(), self.settings.links.clone());
+        let load = move || {
+            let mut new = flags.load()?;
+            for link in &mut new.links {
+                link.resolve_listen_address(&running);
+            }
+            Ok(new)
+        };
+        BackgroundTask::start(&self.cx.registry, EventSource::Reload.into(), load)
+            .context("the reload changes nothing: cannot start a thread")
+    }
+
+    /// Logs the result of a reload, and sends it to the reply sockets of `clients`.
+    fn report_reload(&self, result: anyhow::Result<()>, clients: Vec<Descriptor>) {
+        let answer: Answer = match result {
+            Ok(()) => {
+                let path = self.flags.config.clone().unwrap_or_default();
                 log::info!("reloaded {}", path.display());
                 Ok(Reply::Done)
             }
@@ -30,15 +88,6 @@ impl Daemon {
         for client in clients {
             send_answer(client, &answer);
         }
-    }
-
-    /// Reads and applies the configuration file, and returns its path.
-    fn try_reload(&mut self) -> anyhow::Result<PathBuf> {
-        let path = (self.flags.config.clone())
-            .context("there is nothing to reload: start the daemon with --config")?;
-        (self.flags.clone().load().and_then(|new| self.apply(new)))
-            .context("the reload changes nothing")?;
-        Ok(path)
     }
 
     /// Switches to the `new` settings. On an error, the old settings stay in effect.

@@ -14,6 +14,7 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
 
+use super::lookup::ListenAddress;
 use super::report::Reporter;
 use crate::context::token::EventSource;
 
@@ -38,6 +39,11 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
     /// device, so that `open` will create a new one.
     fn check(&self, _gets_new_device: bool) -> anyhow::Result<()> {
         Ok(())
+    }
+
+    /// The IP address or host name on which the link listens, if it does.
+    fn listen_address(&self) -> Option<&ListenAddress> {
+        None
     }
 
     /// The framings (the ways to put IPX in an Ethernet frame) that this link uses on its device.

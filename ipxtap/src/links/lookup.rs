@@ -1,14 +1,12 @@
-//! Resolves a host name without blocking the event loop.
+//! Resolves the host names in links' settings without blocking the event loop.
 
 use std::net::SocketAddr;
-use std::os::unix::net::UnixStream;
-use std::sync::mpsc::{Receiver, sync_channel};
-use std::sync::{Arc, LazyLock};
-use std::{io, thread};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::{fmt, io};
 
 use mio::{Registry, Token};
 
-use crate::context::registry::RegistryExt;
+use crate::context::background::BackgroundTask;
 use crate::parse::HostPort;
 
 /// The most resolver threads at a time. A thread keeps running after its lookup is dropped. Each
@@ -20,11 +18,7 @@ const MAX_LOOKUPS: usize = 256;
 static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// A lookup in progress. It runs on its own thread, because `getaddrinfo` blocks.
-pub(crate) struct Lookup {
-    answer: Receiver<io::Result<Vec<SocketAddr>>>,
-    /// Becomes readable when the thread finishes and drops the other end.
-    _wakeup: UnixStream,
-}
+pub(crate) struct Lookup(BackgroundTask<io::Result<Vec<SocketAddr>>>);
 
 impl Lookup {
     /// Starts a lookup. The event loop gets an event with `token` when the answer is ready.
@@ -34,21 +28,52 @@ impl Lookup {
         if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
             return Err(io::Error::other("too many names are being looked up"));
         }
-        let (wakeup, notifier) = UnixStream::pair()?;
-        registry.register_readable(&wakeup, token)?;
-        let (sender, answer) = sync_channel(1);
-        thread::Builder::new().spawn(move || {
-            _ = sender.send(host_port.resolve());
-            drop((notifier, running));
-        })?;
-        Ok(Self {
-            answer,
-            _wakeup: wakeup,
-        })
+        let resolve = move || {
+            let _running = running;
+            host_port.resolve()
+        };
+        BackgroundTask::start(registry, token, resolve).map(Self)
     }
 
     /// Takes the answer, if it is ready. Later calls return `None`.
     pub fn answer(&self) -> Option<io::Result<Vec<SocketAddr>>> {
-        self.answer.try_recv().ok()
+        self.0.result()
+    }
+}
+
+/// The `HOST:PORT` on which a link listens. The link cannot open without the host's addresses, so a
+/// reload looks them up beforehand on another thread, and they are kept here.
+pub(crate) struct ListenAddress {
+    host_port: HostPort,
+    addresses: OnceLock<io::Result<Vec<SocketAddr>>>,
+}
+
+impl ListenAddress {
+    pub fn new(host_port: HostPort) -> Self {
+        Self {
+            host_port,
+            addresses: OnceLock::new(),
+        }
+    }
+
+    /// The host's addresses. Only the first call may block.
+    pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        match self.addresses.get_or_init(|| self.host_port.resolve()) {
+            Ok(addresses) => Ok(addresses.clone()),
+            Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
+        }
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.host_port.fmt(f)
+    }
+}
+
+/// Leaves the addresses out, because a reload compares settings by their `Debug` output.
+impl fmt::Debug for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.host_port.fmt(f)
     }
 }

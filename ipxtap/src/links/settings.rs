@@ -119,6 +119,17 @@ impl LinkSettings {
         }
     }
 
+    /// Does the one step of opening the link that may block: looks up the host name on which it
+    /// listens. If the link is one of the `running` ones, it keeps that one's addresses instead.
+    pub(crate) fn resolve_listen_address(&mut self, running: &[Self]) {
+        if let Some(same) = (running.iter()).find(|it| self.differs_only_in_impairments(it)) {
+            self.config = same.config.clone();
+        } else if let Some(address) = self.config.listen_address() {
+            // Opening the link reports the error.
+            let _ = address.resolve();
+        }
+    }
+
     /// Whether `other` is the same as these settings, apart from keys such as `loss=` and `delay=`.
     /// A running link can then switch to `other` without being reopened.
     pub(super) fn differs_only_in_impairments(&self, other: &Self) -> bool {

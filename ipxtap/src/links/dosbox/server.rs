@@ -17,14 +17,14 @@ use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::common::{only_ipv4, open_socket, parse_common};
 use super::socket::ServerSocket;
+use crate::links::lookup::ListenAddress;
 use crate::links::report::link_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse;
-use crate::parse::HostPort;
 
 #[derive(Debug)]
 struct ServerConfig {
-    host_port: HostPort,
+    listen: ListenAddress,
     config: LinkConfig,
     /// The server's own node address, from `node=`.
     node: Option<Node>,
@@ -50,7 +50,7 @@ pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, Setting
     let max_clients = spec.get("guests", |text| parse::number(text, 1..=1024))?;
     let seconds = spec.get("timeout", |text| parse::number(text, 1..=86_400))?;
     Ok(Box::new(ServerConfig {
-        host_port,
+        listen: ListenAddress::new(host_port),
         config,
         join,
         node: spec.get("node", parse::node)?,
@@ -63,7 +63,7 @@ pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, Setting
 
 impl DriverConfig for ServerConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
-        let host_port = &self.host_port;
+        let host_port = &self.listen;
         let addresses = (host_port.resolve().and_then(only_ipv4))
             .with_context(|| format!("cannot look up {host_port}"))?;
         let socket = open_socket(io, addresses[0]).map_err(|error| {
@@ -84,6 +84,10 @@ impl DriverConfig for ServerConfig {
             socket,
             readable: true,
         }))
+    }
+
+    fn listen_address(&self) -> Option<&ListenAddress> {
+        Some(&self.listen)
     }
 
     fn network(&self) -> Option<NetworkNumber> {

@@ -9,8 +9,8 @@ use ipxstack::address::{NetworkNumber, Node};
 use ipxstack_wan::{Discipline, IpxcpConfig, PortConfig, Protocol, Router};
 
 use super::serial::SerialSettings;
+use crate::links::lookup::ListenAddress;
 use crate::links::{Io, NodeSettings};
-use crate::parse::HostPort;
 
 /// The router's name if the node has none.
 const DEFAULT_NAME: &str = "IPXTAP";
@@ -21,7 +21,7 @@ pub(super) struct WanConfig {
     /// configures, in the sense of a router's port.
     pub port: PortConfig,
     /// The address at which to accept TCP connections, if any.
-    pub listen: Option<HostPort>,
+    pub listen: Option<ListenAddress>,
     /// Set if the link runs on a serial device. Otherwise it runs over TCP.
     pub serial: Option<SerialSettings>,
     /// Set on a PPP link with `network=`. [`WanConfig::port_on`] adds it to `port`.

@@ -21,6 +21,7 @@ use super::serial::SerialSettings;
 use super::status;
 use super::stream::{Registration, Stream, listen};
 use super::streams::{DriverIo, Streams};
+use crate::links::lookup::ListenAddress;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings};
 use crate::parse::HostPort;
 
@@ -55,6 +56,10 @@ impl DriverConfig for WanConfig {
             self.port_on(node),
             router,
         )?))
+    }
+
+    fn listen_address(&self) -> Option<&ListenAddress> {
+        self.listen.as_ref()
     }
 
     fn network(&self) -> Option<NetworkNumber> {

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::serial::{Serial, SerialSettings};
 use crate::context::registry::RegistryExt;
-use crate::links::lookup::Lookup;
+use crate::links::lookup::{ListenAddress, Lookup};
 use crate::parse::HostPort;
 
 /// A TCP connection whose data or keep-alives go unacknowledged for this long is closed. X.25 and
@@ -111,7 +111,7 @@ impl Registration<'_> {
     }
 }
 
-pub(super) fn listen(host_port: &HostPort, registration: Registration) -> io::Result<Socket> {
+pub(super) fn listen(host_port: &ListenAddress, registration: Registration) -> io::Result<Socket> {
     // If a name such as localhost has both IPv4 and IPv6 addresses, listen on IPv4, which peers are
     // more likely to use.
     let address = host_port

@@ -5,6 +5,7 @@ use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, PppConfig, Protocol, StreamSource};
 
 use super::common::{first_repeat, list, number, port_config, seconds_or_never, set};
+use crate::links::lookup::ListenAddress;
 use crate::links::wan::config::{IpxcpSettings, WanConfig};
 use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
 use crate::links::{SettingError, Spec};
@@ -81,7 +82,7 @@ fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> 
     });
     Ok(WanConfig {
         port: config,
-        listen,
+        listen: listen.map(ListenAddress::new),
         serial,
         ipxcp: None,
     })

@@ -13,6 +13,7 @@ use ipxstack_wan::wire::xot::PORT;
 use ipxstack_wan::{Encapsulation, FlowControl, Peer, Protocol, PvcConfig, XotConfig};
 
 use super::common::{first_repeat, list, number, port_config, seconds, seconds_or_never, set};
+use crate::links::lookup::ListenAddress;
 use crate::links::wan::config::WanConfig;
 use crate::links::{SettingError, Spec};
 use crate::parse;
@@ -68,7 +69,7 @@ fn parse_keys(
     check(&xot)?;
     Ok(WanConfig {
         port: port_config(spec, Protocol::Xot(Box::new(xot)))?,
-        listen,
+        listen: listen.map(ListenAddress::new),
         serial: None,
         ipxcp: None,
     })
