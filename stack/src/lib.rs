@@ -40,4 +40,5 @@ pub use stack::{Config, Stack};
 pub use support::error::Error;
 pub use support::random::Random;
 pub use support::rate_limiter::RateLimiter;
+pub use support::reserve::{PeerCounts, may_use_reserve, needs_reserve};
 pub use support::time::Instant;

@@ -5,12 +5,17 @@
 //! for its answer. Rewriting a state file and reopening a device also need one each. The kernel
 //! always allocates the lowest free number, so all lower numbers are in use. The distance from a
 //! new descriptor's number to the limit is thus the most that can remain.
+//!
+//! Each accepted connection takes a descriptor, so a peer on the network could take them all. The
+//! last quarter of the numbers is therefore only for peers that have few connections.
 
+use std::cell::LazyCell;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use ipxcontrol::Failure;
-use ipxstack::Instant;
+use ipxstack::address::Host;
+use ipxstack::{Instant, PeerCounts, may_use_reserve, needs_reserve};
 use nix::sys::resource::{Resource, getrlimit};
 
 /// How long a reading of `RLIMIT_NOFILE` is reused.
@@ -35,6 +40,8 @@ pub(crate) struct DescriptorBudget {
     /// The highest descriptor number, plus its reserve, that has passed the check.
     highest: u64,
     valid_until: Option<Instant>,
+    /// How many accepted connections of each peer have a descriptor.
+    pub accepted: PeerCounts<Host>,
 }
 
 impl DescriptorBudget {
@@ -46,12 +53,8 @@ impl DescriptorBudget {
         reserve: u64,
     ) -> Result<(), Failure> {
         let needed = descriptor.as_raw_fd() as u64 + reserve;
-        if needed > self.highest
-            || needed >= self.limit
-            || self.valid_until.is_none_or(|time| time <= now)
-        {
-            self.limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
-            self.valid_until = Some(now + LIMIT_CACHE_TIME);
+        if needed > self.highest || needed >= self.limit || self.has_expired(now) {
+            self.read_limit(now);
         }
         match needed < self.limit {
             true => {
@@ -60,6 +63,30 @@ impl DescriptorBudget {
             }
             false => Err(exhausted()),
         }
+    }
+
+    /// Returns a test of whether a connection from a peer may be accepted now.
+    pub fn peer_filter(&mut self, now: Instant) -> impl Fn(Host) -> bool {
+        if self.has_expired(now) {
+            self.read_limit(now);
+        }
+        let limit = usize::try_from(self.limit).unwrap_or(usize::MAX);
+        // A new socket pair takes the two lowest free numbers, and the daemon keeps the higher. A
+        // pipe gets the same two, and so shows whether that number would be in the last quarter.
+        let is_short = LazyCell::new(move || match std::io::pipe() {
+            Ok((_reader, writer)) => needs_reserve(limit, writer.as_raw_fd() as usize),
+            Err(_) => true,
+        });
+        move |peer| may_use_reserve(limit, self.accepted.get(peer)) || !*is_short
+    }
+
+    fn has_expired(&self, now: Instant) -> bool {
+        self.valid_until.is_none_or(|time| time <= now)
+    }
+
+    fn read_limit(&mut self, now: Instant) {
+        self.limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
+        self.valid_until = Some(now + LIMIT_CACHE_TIME);
     }
 }
 

@@ -107,7 +107,7 @@ impl Flows {
     pub fn new(random: &mut Random) -> Self {
         Self {
             lists: Stage::ALL.map(|_| LinkedHashMap::with_hasher(random.key())),
-            by_peer: PeerCounts::new(),
+            by_peer: PeerCounts::default(),
         }
     }
 

@@ -86,7 +86,7 @@ impl Table {
         Self {
             connections: SlotMap::with_key(),
             by_local_id: BTreeMap::new(),
-            by_peer: PeerCounts::new(),
+            by_peer: PeerCounts::default(),
             listeners: BTreeMap::new(),
             requests: random.map(),
             scheduler: Scheduler::default(),

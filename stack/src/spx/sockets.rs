@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use ipxaddress::Node;
+use ipxaddress::{IpxAddress, Node};
 
 use super::connection::Connection;
 use super::{
@@ -71,7 +71,19 @@ impl<'a> Spx<'a> {
 
     /// Takes the oldest waiting connection from the listener on `socket`.
     pub fn accept(&mut self, socket: u16) -> Option<ConnectionId> {
-        self.table.listeners.get_mut(&socket)?.backlog.pop_front()
+        self.accept_if(socket, |_| true)
+    }
+
+    /// Like [`accept`](Self::accept), but leaves a connection waiting unless `is_allowed` holds for
+    /// its peer.
+    pub fn accept_if(
+        &mut self,
+        socket: u16,
+        mut is_allowed: impl FnMut(IpxAddress) -> bool,
+    ) -> Option<ConnectionId> {
+        let backlog = &mut self.table.listeners.get_mut(&socket)?.backlog;
+        let connections = &self.table.connections;
+        backlog.remove((backlog.iter()).position(|&id| is_allowed(connections[id].remote.0))?)
     }
 
     /// Stops listening, and drops the connections that were not accepted.

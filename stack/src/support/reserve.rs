@@ -18,29 +18,40 @@ pub(crate) const fn with_reserve(unreserved: usize) -> usize {
 /// Whether a peer may add to a table or queue. `used` is how much of the `capacity` all peers hold
 /// together. `held` returns this peer's part, and is called only if the reserve is needed.
 pub(crate) fn has_room(capacity: usize, used: usize, held: impl FnOnce() -> usize) -> bool {
-    !needs_reserve(capacity, used) || (used < capacity && held() <= capacity / 16)
+    !needs_reserve(capacity, used) || (used < capacity && may_use_reserve(capacity, held()))
 }
 
-fn needs_reserve(capacity: usize, used: usize) -> bool {
+/// Whether a peer that holds this much of the `capacity` may use the reserve.
+pub fn may_use_reserve(capacity: usize, held: usize) -> bool {
+    held <= capacity / 16
+}
+
+/// Whether only the reserve is left, when all peers together hold `used` of the `capacity`.
+pub fn needs_reserve(capacity: usize, used: usize) -> bool {
     used >= capacity - capacity / 4
 }
 
 /// How many entries of a table each peer holds.
-pub(crate) struct PeerCounts<Peer>(BTreeMap<Peer, usize>);
+pub struct PeerCounts<Peer>(BTreeMap<Peer, usize>);
 
-impl<Peer: Ord> PeerCounts<Peer> {
-    pub fn new() -> Self {
+impl<Peer> Default for PeerCounts<Peer> {
+    fn default() -> Self {
         Self(BTreeMap::new())
     }
+}
 
+impl<Peer: Ord> PeerCounts<Peer> {
+    /// The number of entries that `peer` holds.
     pub fn get(&self, peer: Peer) -> usize {
         self.0.get(&peer).copied().unwrap_or(0)
     }
 
+    /// Counts a new entry of `peer`.
     pub fn add(&mut self, peer: Peer) {
         *self.0.entry(peer).or_default() += 1;
     }
 
+    /// Counts an entry that `peer` no longer holds.
     pub fn remove(&mut self, peer: Peer) {
         if let Entry::Occupied(mut count) = self.0.entry(peer) {
             *count.get_mut() -= 1;

@@ -98,6 +98,10 @@ pub(crate) struct Charge {
 }
 
 impl Charge {
+    pub fn buffered(&self) -> usize {
+        self.buffered
+    }
+
     pub fn pair_bytes(&self) -> usize {
         self.pair_bytes
     }
@@ -154,8 +158,7 @@ impl Accounts {
         }
     }
 
-    /// Whether `requester` is a group member whose connections have reached their limit of buffered
-    /// data.
+    /// Whether `requester` is a group member whose sockets have reached their limit of buffered data.
     pub fn holds_too_much(&self, requester: Requester) -> bool {
         requester.is_group_member
             && (self.group_members.get(&requester.user))
@@ -180,7 +183,7 @@ impl Accounts {
             )),
             _ if self.holds_too_much(requester) => Err(Failure::new(
                 libc::ENOBUFS,
-                "this user's connections hold too much data: read or close some",
+                "this user's sockets hold too much data: read or close some",
             )),
             _ => Ok(()),
         }

@@ -216,6 +216,14 @@ impl DaemonEnd {
             .send_vectored_with_flags(&parts.map(IoSlice::new), NO_WAIT)
     }
 
+    /// The kernel memory of the data that the program has not yet read.
+    pub fn unread_by_program(&self) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: `TIOCOUTQ` writes one `int`, and `bytes` is one.
+        unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes as usize
+    }
+
     /// Watches for writability while the pair is full, and stops watching once it is not.
     pub fn update_write_interest(&mut self, registry: &Registry) -> io::Result<()> {
         let is_full = !self.writable;

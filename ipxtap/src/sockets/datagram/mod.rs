@@ -169,11 +169,26 @@ impl Datagram {
             },
             ..Header::with_remote(remote)
         };
-        match (pair.send([&header.to_bytes(pair.key), data]), self.id) {
-            (Ok(_), _) => Ok(()),
-            (Err(_), DatagramId::Udp(_)) => Err(DropReason::UdpReceiveBufferFull),
-            (Err(_), DatagramId::Raw(_)) => Err(DropReason::IpxReceiveBufferFull),
+        let sent = pair.send([&header.to_bytes(pair.key), data]);
+        sent.map(drop).or(Err(self.buffer_full()))
+    }
+
+    /// The reason to drop a received datagram for which there is no room.
+    pub fn buffer_full(&self) -> DropReason {
+        match self.id {
+            DatagramId::Udp(_) => DropReason::UdpReceiveBufferFull,
+            DatagramId::Raw(_) => DropReason::IpxReceiveBufferFull,
         }
+    }
+
+    /// The bytes that wait in the daemon to be sent, and in both directions of the pair.
+    pub fn buffered(&self, pair: &DaemonEnd) -> usize {
+        let unsent = self.unsent.iter().chain(&self.corked);
+        let from_program = match pair.readable {
+            true => rustix::io::ioctl_fionread(&pair.socket).unwrap_or(0) as usize,
+            false => 0,
+        };
+        unsent.map(|(_, data)| data.len()).sum::<usize>() + from_program + pair.unread_by_program()
     }
 
     /// The format in which the program sees the addresses of a datagram from `host`.

@@ -1,7 +1,8 @@
 //! One interface to the stack's listeners for TCP and for SPX, Novell's reliable transport
 //! protocol.
 
-use ipxstack::{spx, tcp};
+use ipxstack::address::Host;
+use ipxstack::{Stack, spx, tcp};
 
 use crate::context::Context;
 
@@ -20,10 +21,17 @@ pub(crate) enum Accepted {
 }
 
 impl ListenerId {
-    pub fn accept(self, cx: &mut Context) -> Option<Accepted> {
+    /// Takes the oldest waiting connection whose peer `is_allowed`.
+    pub fn accept_if(
+        self,
+        stack: &mut Stack,
+        mut is_allowed: impl FnMut(Host) -> bool,
+    ) -> Option<Accepted> {
         match self {
-            Self::Tcp(id) => cx.stack.tcp().accept(id).map(Accepted::Tcp),
-            Self::Spx(socket) => cx.stack.spx().accept(socket).map(Accepted::Spx),
+            Self::Tcp(id) => stack.tcp().accept_if(id, is_allowed).map(Accepted::Tcp),
+            Self::Spx(socket) => (stack.spx())
+                .accept_if(socket, |peer| is_allowed(peer.into()))
+                .map(Accepted::Spx),
         }
     }
 
@@ -36,6 +44,13 @@ impl ListenerId {
 }
 
 impl Accepted {
+    pub fn peer(self, cx: &mut Context) -> Option<Host> {
+        match self {
+            Self::Tcp(id) => Some(cx.stack.tcp().flow(id)?.remote.host),
+            Self::Spx(id) => Some(cx.stack.spx().info(id)?.remote.0.into()),
+        }
+    }
+
     pub fn abort(self, cx: &mut Context) {
         match self {
             Self::Tcp(id) => cx.stack.tcp().abort(id),

@@ -67,8 +67,24 @@ impl Listener {
         if let Some(next) = self.deliver(cx, pair) {
             return next;
         }
-        self.awaiting_pair = self.awaiting_pair.or_else(|| self.id.accept(cx));
-        self.awaiting_pair.map_or(Next::Wait, |_| Next::Accept)
+        let (is_allowed, mut skipped) = (cx.descriptor_budget.peer_filter(cx.now), None);
+        self.awaiting_pair = self.awaiting_pair.or_else(|| {
+            self.id.accept_if(&mut cx.stack, |peer| {
+                let is_allowed = is_allowed(peer);
+                skipped = skipped.or((!is_allowed).then_some(peer));
+                is_allowed
+            })
+        });
+        match (self.awaiting_pair, skipped) {
+            (Some(_), _) => Next::Accept,
+            (None, None) => Next::Wait,
+            (None, Some(peer)) => {
+                cx.warnings.warn(format_args!(
+                    "further connections from {peer} must wait, because it has many and the daemon is short of descriptors: raise its limit with prlimit"
+                ));
+                Next::Pause
+            }
+        }
     }
 
     /// Sends the pending connection to the program. Returns `None` if none is left pending, and

@@ -83,7 +83,9 @@ impl Sockets {
         // daemon treats that like any close with unread data, and resets the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
-        self.insert(cx, pair, stack_socket, options, owner);
+        let new = self.insert(cx, pair, stack_socket, options, owner);
+        self.entries[new].accepted_from =
+            (accepted.peer(cx)).inspect(|&peer| cx.descriptor_budget.accepted.add(peer));
         let header = Header {
             local: Some(local),
             ..Header::with_remote(remote)

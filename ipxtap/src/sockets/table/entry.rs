@@ -2,6 +2,7 @@
 //! is the two connected Unix sockets that carry the data between a program and the daemon.
 
 use ipxcontrol::{Description, pair};
+use ipxstack::address::Host;
 use ipxstack::endpoint::Port;
 use ipxstack::tcp;
 
@@ -22,9 +23,9 @@ const LISTENER_BYTES: usize = 16 << 10;
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
-/// The size of a TCP connection's buffers while the Unix user who owns it is at their limit of
-/// buffered data.
-const THROTTLED_BUFFER: usize = 16 << 10;
+/// The size of a socket's buffers while the Unix user who owns it is at their limit of buffered
+/// data.
+pub(super) const THROTTLED_BUFFER: usize = 16 << 10;
 
 pub(super) struct Entry {
     pub pair: DaemonEnd,
@@ -32,6 +33,8 @@ pub(super) struct Entry {
     pub options: Options,
     /// The socket's owner, and what it counts against that user's limits.
     pub charge: Charge,
+    /// The peer of an accepted connection, whose share of the daemon's descriptors it counts against.
+    pub accepted_from: Option<Host>,
     /// The port that the socket has bound. The stack records the socket's user as this port's
     /// owner.
     pub port: Option<Port>,

@@ -9,6 +9,7 @@ use ipxstack::spx::Event as SpxEvent;
 use ipxstack::tcp::Event;
 
 use super::Sockets;
+use super::entry::THROTTLED_BUFFER;
 use super::stack_socket::{Handle, StackSocket};
 use crate::context::Context;
 use crate::context::addresses::Addresses;
@@ -68,7 +69,7 @@ impl Sockets {
     }
 
     fn deliver(
-        &self,
+        &mut self,
         id: DatagramId,
         addresses: &mut Addresses,
         flow: Flow,
@@ -76,7 +77,16 @@ impl Sockets {
         data: &[u8],
     ) -> Result<(), DropReason> {
         let (datagram, pair) = self.datagram(id).ok_or(DropReason::SocketClosed)?;
-        datagram.deliver(pair, addresses, flow, packet_type, data)
+        let (index, owner) = (pair.index, self.entries[pair.index].charge.owner);
+        if self.accounts.holds_too_much(owner) && pair.unread_by_program() >= THROTTLED_BUFFER {
+            return Err(datagram.buffer_full());
+        }
+        datagram.deliver(pair, addresses, flow, packet_type, data)?;
+        // Serving the socket updates its owner's account.
+        if owner.is_group_member {
+            self.wake(index);
+        }
+        Ok(())
     }
 
     fn datagram(&self, id: DatagramId) -> Option<(&Datagram, &DaemonEnd)> {

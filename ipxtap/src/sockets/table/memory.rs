@@ -16,7 +16,7 @@ use ipxstack::tcp::{Limits, StreamId};
 
 use super::Sockets;
 use super::stack_socket::{Handle, StackSocket};
-use crate::context::Context;
+use crate::context::{Context, RETRY_DELAY};
 use crate::sockets::common::Next;
 
 /// While memory is short, connections are checked at this interval.
@@ -30,7 +30,7 @@ const MAX_INTERVALS_TO_DELIVER: u64 = 30;
 /// The state of a shortage of memory.
 #[derive(Default)]
 pub(super) struct MemoryPressure {
-    /// `None` while memory is not short.
+    /// The earliest time of the next check. `None` lets a check run as soon as memory is short.
     pub next_check: Option<Instant>,
     /// The stalled connections that have been reset since the daemon started.
     pub resets: usize,
@@ -68,10 +68,14 @@ impl Sockets {
     /// If a check is due, resets stalled connections until memory is no longer short, and no group
     /// member holds too much.
     pub(super) fn relieve_memory_pressure(&mut self, cx: &mut Context) {
-        let pressure = &mut self.memory_pressure;
-        if pressure.next_check.is_some_and(|time| cx.now < time) {
+        if (self.memory_pressure.next_check).is_some_and(|time| cx.now < time) {
             return;
         }
+        let must_recount = self.accounts.anyone_holds_too_much();
+        if must_recount {
+            self.recount_datagrams();
+        }
+        let pressure = &mut self.memory_pressure;
         if self.accounts.is_memory_short(cx) {
             cx.warnings.warn(format_args!(
                 "TCP's memory is short, so stalled connections will be reset: raise --tcp-memory"
@@ -84,6 +88,8 @@ impl Sockets {
             if pressure.next_check.take().is_some() {
                 pressure.samples = HashMap::new();
             }
+            // A member who stays near the limit must not cause a recount in every iteration.
+            pressure.next_check = must_recount.then(|| cx.now + RETRY_DELAY);
             return;
         }
         pressure.next_check = Some(cx.now + CHECK_INTERVAL);
@@ -101,6 +107,19 @@ impl Sockets {
         for id in others {
             if self.accounts.is_memory_short(cx) {
                 self.reset_stalled(cx, id);
+            }
+        }
+    }
+
+    /// Measures again the group members' datagram sockets that held data. No event tells the daemon
+    /// that a program has read its datagrams, so their accounts may be too high.
+    fn recount_datagrams(&mut self) {
+        for (_, entry) in &mut self.entries {
+            if let StackSocket::Datagram(datagram) = &entry.stack_socket
+                && entry.charge.buffered() > 0
+            {
+                (self.accounts)
+                    .update_buffered(&mut entry.charge, 0, || datagram.buffered(&entry.pair));
             }
         }
     }

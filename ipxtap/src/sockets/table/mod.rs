@@ -135,7 +135,7 @@ impl Sockets {
             let pair_bytes = entry.pair_bytes();
             self.accounts
                 .update_buffered(&mut entry.charge, pair_bytes, || {
-                    entry.stack_socket.buffered(cx)
+                    entry.stack_socket.buffered(cx, &entry.pair)
                 });
             entry.set_throttled(cx, self.accounts.holds_too_much(entry.charge.owner));
             match next {
@@ -242,6 +242,7 @@ impl Sockets {
             stack_socket: StackSocket::Idle,
             options,
             charge: self.accounts.charge(owner, 0),
+            accepted_from: None,
             port: None,
             last_port: None,
             held_kernel_socket: None,
@@ -296,6 +297,9 @@ impl Sockets {
         }
         self.by_key.remove(&entry.pair.key);
         self.accounts.release(&entry.charge);
+        if let Some(peer) = entry.accepted_from {
+            cx.descriptor_budget.accepted.remove(peer);
+        }
         if let Some(port) = entry.port {
             cx.stack.release_port_owner(port);
         }

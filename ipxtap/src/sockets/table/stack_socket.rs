@@ -8,6 +8,7 @@ use ipxstack::tcp::StreamId;
 
 use crate::context::Context;
 use crate::sockets::common::accounts::port_of;
+use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::datagram::Datagram;
 use crate::sockets::datagram::id::DatagramId;
 use crate::sockets::listener::Listener;
@@ -40,8 +41,8 @@ pub(super) enum StackSocket {
 }
 
 impl StackSocket {
-    /// The number of bytes in its buffers in the stack.
-    pub fn buffered(&self, cx: &mut Context) -> usize {
+    /// The number of bytes in a connection's buffers in the stack, or in a datagram socket's queues.
+    pub fn buffered(&self, cx: &mut Context, pair: &DaemonEnd) -> usize {
         match self {
             Self::Tcp(stream) => cx
                 .stack
@@ -53,7 +54,8 @@ impl StackSocket {
                 .spx()
                 .info(stream.id)
                 .map(|info| info.send_queue + info.receive_queue),
-            Self::Idle | Self::Listener(_) | Self::Datagram(_) => None,
+            Self::Datagram(datagram) => Some(datagram.buffered(pair)),
+            Self::Idle | Self::Listener(_) => None,
         }
         .unwrap_or(0)
     }

@@ -61,7 +61,17 @@ impl Tcp {
     /// connection while it was queued, so check it at once: it may have data, or may already have
     /// failed.
     pub fn accept(&mut self, id: ListenerId) -> Option<StreamId> {
-        let stream = self.listeners.get_mut(id)?.pop_established()?;
+        self.accept_if(id, |_| true)
+    }
+
+    /// Like [`accept`](Self::accept), but leaves a connection in the queue unless `is_allowed` holds
+    /// for its peer.
+    pub fn accept_if(
+        &mut self,
+        id: ListenerId,
+        is_allowed: impl FnMut(Host) -> bool,
+    ) -> Option<StreamId> {
+        let stream = self.listeners.get_mut(id)?.take_established(is_allowed)?;
         self.streams[stream].connection.set_owner(Owner::Program);
         Some(stream)
     }

@@ -36,7 +36,7 @@ impl Listener {
             backlog,
             half_open: BTreeSet::new(),
             accept_queue: VecDeque::new(),
-            queued_by_peer: PeerCounts::new(),
+            queued_by_peer: PeerCounts::default(),
             cookies_until: Instant::ZERO,
             event_queued: false,
         }
@@ -77,8 +77,13 @@ impl Listener {
         self.queued_by_peer.add(peer);
     }
 
-    pub fn pop_established(&mut self) -> Option<StreamId> {
-        let (id, peer) = self.accept_queue.pop_front()?;
+    /// Takes the oldest connection in the accept queue whose peer `is_allowed`.
+    pub fn take_established(
+        &mut self,
+        mut is_allowed: impl FnMut(Host) -> bool,
+    ) -> Option<StreamId> {
+        let at = (self.accept_queue.iter()).position(|&(_, peer)| is_allowed(peer))?;
+        let (id, peer) = self.accept_queue.remove(at)?;
         self.queued_by_peer.remove(peer);
         Some(id)
     }
@@ -91,7 +96,7 @@ impl Listener {
 
     /// Removes and returns every connection that has not been accepted.
     pub fn take_connections(&mut self) -> impl Iterator<Item = StreamId> + use<> {
-        self.queued_by_peer = PeerCounts::new();
+        self.queued_by_peer = PeerCounts::default();
         let established = mem::take(&mut self.accept_queue).into_iter();
         (mem::take(&mut self.half_open).into_iter()).chain(established.map(|(id, _)| id))
     }

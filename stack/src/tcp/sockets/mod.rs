@@ -95,7 +95,7 @@ impl Tcp {
             scheduler: Scheduler::default(),
             events: VecDeque::new(),
             counts: ConnectionCounts::default(),
-            by_peer: PeerCounts::new(),
+            by_peer: PeerCounts::default(),
             clamp: ShortRttClamp::new(config.short_rtt_clamp),
             pool: BufferPool::new(&config.limits),
             secrets: Secrets::new(&mut random),

@@ -122,6 +122,41 @@ fn out_of_descriptors_the_daemon_still_answers_and_new_connections_wait() {
 }
 
 #[test]
+fn one_peers_connections_leave_descriptors_for_other_peers_and_for_programs() {
+    let lan = Lan::default();
+    let (server, greedy, other) = (lan.node(1), lan.node(2), lan.node(3));
+    let script = format!("prlimit --pid {} --nofile=128:", server.daemon.id());
+    server.host.shell(&script).succeeds();
+    let listener = server.listen(7);
+    listener.set_nonblocking(true).unwrap();
+    let mut accepted = Vec::new();
+    let mut accept_all = || {
+        accepted.extend(std::iter::from_fn(|| listener.accept().ok()));
+        accepted.len()
+    };
+
+    let _clients = [(); 128].map(|()| connect(&greedy, &server, 7).unwrap());
+    eventually("the greedy peer must wait", || {
+        accept_all();
+        server.daemon.stderr().contains("short of descriptors")
+    });
+    let share = accept_all();
+    assert!((64..96).contains(&share), "{share}");
+    assert!(server.daemon.stderr().contains(&greedy.address));
+
+    let _client = connect(&other, &server, 7).unwrap();
+    eventually("the other peer is accepted", || accept_all() > share);
+    assert!(server.client().bind(Scope::Unspec.port(0)).is_ok());
+
+    // No waiting connection is lost.
+    let mut total = accepted.drain(..).count();
+    eventually("the rest are accepted", || {
+        total += std::iter::from_fn(|| listener.accept().ok()).count();
+        total == 129
+    });
+}
+
+#[test]
 fn a_full_disk_ends_the_capture_and_nothing_else() {
     let lan = Lan::default();
     let file = small_disk(&lan, "disk").join("node.pcap");

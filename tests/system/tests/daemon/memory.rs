@@ -1,12 +1,12 @@
-//! TCP's memory, when readers stall.
+//! The memory of TCP connections and of members' datagrams, when readers stall.
 
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::process::Stdio;
 
 use ipxcontrol::{ControlConnection, Request, SocketMetadata, SocketOption};
-use ipxsock::{TcpListener, TcpStream};
-use ipxtests::{Lan, Node, Run, eventually, python_as, test_data};
+use ipxsock::{Scope, TcpListener, TcpStream};
+use ipxtests::{Lan, Node, Run, TIMEOUT, eventually, python_as, test_data};
 use nix::libc;
 
 const PORT: u16 = 80;
@@ -168,4 +168,36 @@ fn a_member_whose_open_connections_fill_up_is_held_to_a_quarter() {
     assert!(sender.take_error().unwrap().is_none());
     let log = server.node.daemon.stderr();
     assert!(log.contains("a group member holds") && !log.contains("is short"));
+}
+
+#[test]
+fn a_members_unread_datagrams_count_until_they_are_read() {
+    let lan = Lan::default();
+    let node = lan.node_with(1, "", &["--group", "nogroup", "--tcp-memory", "8MiB"]);
+    let peer = Server::on(lan.node(2));
+    let script = include_str!("programs/unread_datagrams.py");
+    let mut member = python_as(&lan, &node, 2001, script);
+    let mut member = member.start_with(Stdio::piped()).wait_for("bound");
+    let client = peer.node.client();
+    let host = client.resolve(&node.name()).unwrap();
+    let socket = client.bind(Scope::Unspec.port(0)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+
+    // Each socket's own buffer has room for its 200 KB, but the member may hold only 2 MiB.
+    for (sockets, port) in (1..=20).zip(2000..) {
+        for _ in 0..10 {
+            socket.send_to(&[1; 20_000], host.port(port)).unwrap();
+        }
+        eventually("they have arrived", || {
+            node.counter("ipxfReasmOKs") == sockets * 10
+        });
+    }
+    let dropped = node.counter("udpRcvbufErrors");
+    assert!((70..130).contains(&dropped), "{dropped}");
+
+    // A socket with nothing unread still receives.
+    socket.send_to(b"hello", host.port(3000)).unwrap();
+    assert_eq!(socket.recv_from(&mut [0; 100]).unwrap().0, 5);
+    drop(member.stdin());
+    member.succeeds();
 }
