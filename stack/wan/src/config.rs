@@ -61,15 +61,16 @@ pub enum Protocol {
     Xot(Box<XotConfig>),
 }
 
-/// The settings of a line: the one byte stream that carries PPP or Frame Relay.
+/// The settings of a line: a serial line, or a TCP connection in its place, that carries PPP or
+/// Frame Relay.
 #[derive(Debug, Clone)]
 pub struct LineConfig {
     /// How the line gets its byte stream.
     pub source: StreamSource,
     /// The protocol inside the frames.
     pub discipline: Discipline,
-    /// The async control character map (ACCM): the characters that the line cannot carry, and that
-    /// must be escaped.
+    /// The async control character map (ACCM): the control characters, such as XON and XOFF, that
+    /// the line cannot carry, and that must be escaped.
     pub accm: CharacterMap,
 }
 
@@ -129,8 +130,8 @@ pub struct IpxcpConfig {
 /// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// One circuit per protocol. The call's user data is the protocol identifier ([`Nlpid`]) 0xCC
-    /// for IP, and a SNAP header, which holds an EtherType, for IPX.
+    /// One circuit per protocol. The call names it in its user data field: IP by the protocol
+    /// identifier ([`Nlpid`]) 0xCC, and IPX by a SNAP header, which holds an EtherType.
     #[default]
     Cc,
     /// One circuit per protocol. The call's user data is a SNAP header, for IP and IPX alike.
@@ -167,7 +168,8 @@ pub struct Peer {
     pub address: X121,
     /// The IP addresses that are reached through the peer.
     pub hosts: Vec<Ipv4Net>,
-    /// The XOT gateway for calls to the peer. `None` means [`XotConfig::gateway`].
+    /// The XOT gateway (a TCP peer, as `HOST:PORT`) for calls to the peer. `None` means
+    /// [`XotConfig::gateway`].
     pub gateway: Option<String>,
     /// The encapsulation to send to the peer. `None` means [`XotConfig::encapsulation`].
     pub encapsulation: Option<Encapsulation>,
@@ -208,7 +210,8 @@ pub struct XotConfig {
     /// The X.121 address that the port calls through `gateway` for IPX. The port also calls it for
     /// IP destinations that belong to none of the `peers`.
     pub remote: X121,
-    /// The calling addresses that are accepted. An empty list accepts all.
+    /// The X.121 addresses from which the port accepts calls. If the list is empty, anyone may
+    /// call.
     pub allowed: Vec<X121>,
     /// Whether the port carries IPX.
     pub ipx: bool,
@@ -230,8 +233,8 @@ pub struct XotConfig {
     /// The X.25 packet sizes and windows that outgoing calls request, and that a permanent circuit
     /// uses.
     pub flow: FlowControl,
-    /// The largest packet sizes and windows that incoming calls are granted. A call's requested
-    /// values are never lowered below [`FlowControl::STANDARD`].
+    /// The largest packet sizes and windows that incoming calls are granted. Even if these are
+    /// smaller, the port never lowers a requested value below [`FlowControl::STANDARD`].
     pub max_flow: FlowControl,
     /// Whether outgoing calls ask the called side to pay.
     pub requests_reverse_charging: bool,

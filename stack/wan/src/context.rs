@@ -30,8 +30,8 @@ pub struct PortState {
     pub drops: DropCounts,
     /// The dropped packets, while a capture is running.
     pub capture: Capture,
-    /// The latest error, for the status. It is cleared when a link comes up or, on a port without
-    /// IPX, when a circuit opens.
+    /// The latest error, for `ipx status`. It returns to `None` when a link comes up or, on a port
+    /// without IPX, when a circuit opens.
     pub error: Option<PortError>,
     /// Whether a packet has left a queue since the last [`Port::transmit`](crate::Port::transmit),
     /// or a link has been removed. The node's sockets that were blocked by a full link should then
@@ -74,7 +74,7 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Records `error` for the status, and passes it to the driver to log.
+    /// Records `error` for `ipx status`, and passes it to the driver to log.
     pub fn report(&mut self, error: PortError) {
         self.port.error = Some(error.clone());
         self.port.events.push_back(Event::Error(error));

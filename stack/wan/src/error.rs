@@ -82,6 +82,7 @@ pub enum PortError {
     NoCallReceived,
     #[error("the call to {} was not answered", name(.0))]
     CallUnanswered(X121),
+    /// The peer or the network refused or closed an X.25 circuit, which X.25 calls clearing.
     #[error(
         "{} cleared the call with cause {} and diagnostic {}",
         name(.0), .1.cause, diagnostic::describe(.1.diagnostic)
@@ -96,6 +97,8 @@ pub enum PortError {
     /// This end cleared (closed) a circuit because the peer violated X.25 or did not answer in
     /// time. The `u8` is the diagnostic code.
     Violation(X121, u8),
+    /// The peer set X.25's Q (qualifier) bit, which marks a terminal server's commands. IPX and IP
+    /// never use it.
     #[error(
         "{} sent data with the Q bit, as a terminal server does: check the X.121 address",
         name(.0)
@@ -103,8 +106,10 @@ pub enum PortError {
     Qualified(X121),
     #[error("the circuit with {} was idle: to keep it open, raise idle=", name(.0))]
     Idle(X121),
+    /// The peer refused our setup of a permanent virtual circuit (PVC), with this status code.
     #[error("the peer refused the permanent circuit: {}", pvc_status::describe(*.0))]
     PvcRefused(u8),
+    /// This end refused the peer's setup of a PVC, with this status code.
     #[error("refused a permanent circuit: {}", pvc_status::describe(*.0))]
     PvcMismatch(u8),
 }

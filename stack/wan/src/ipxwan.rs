@@ -59,8 +59,8 @@ pub struct Exchange {
     /// Whether the circuit can be open while no router runs at its other end, as on Frame Relay.
     /// Our requests may then be lost, or wait in a buffer until the peer starts.
     peer_may_be_absent: bool,
-    /// Our own primary number, if the peer has sent the same number as its own. Neither end can
-    /// then become the master.
+    /// Set if the peer claims the same primary number as this router. Neither end can then become
+    /// the master.
     same_primary: Option<NetworkNumber>,
     /// Packets that wait to be sent. Only the latest of each kind is kept.
     outbox: VecDeque<(Kind, Vec<u8>)>,
@@ -88,7 +88,8 @@ impl Exchange {
     /// has already agreed on the link's network number. Fails if that number is invalid or in use.
     pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
         let is_reserved = match &cx.port.router {
-            // IPXCP does not tell us the peer's primary number, so pass our own in its place.
+            // `reserve` refuses both routers' primary numbers. IPXCP does not tell us the peer's,
+            // so pass our own in its place.
             Some(router) => router.reserve(cx.io.stack(), network, router.primary),
             None => is_free(cx.io.stack(), network),
         };
@@ -318,7 +319,7 @@ impl Exchange {
             accept: true,
             data: &info.emit(),
         };
-        // Only timer packets are matched by sequence number, so this one has 0.
+        // Only timer packets are matched by sequence number, so an information packet has number 0.
         self.send(own.primary, kind, 0, vec![option]);
         Ok(())
     }
@@ -372,9 +373,9 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
     }
 }
 
-/// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times the RFC's
-/// factor of 6, at 55 ms per tick. The round trip counts as at least 1 tick, and at most 198,
-/// because 199 × 6 × 55 would overflow the 16-bit field.
+/// The link delay in milliseconds (§4.3): `ticks × 6 × 55`. Here `ticks` is the round trip in whole
+/// ticks of 1/18 s, 6 is the RFC's factor, and 55 is the milliseconds in a tick. `ticks` is at
+/// least 1 and at most 198, because 199 × 6 × 55 would overflow the 16-bit field.
 pub fn link_delay(round_trip: Duration) -> u16 {
     (round_trip.as_micros() * 18 / 1_000_000).clamp(1, 198) as u16 * 6 * 55
 }

@@ -8,9 +8,9 @@
 //!
 //! On each circuit that carries IPX, the two routers first run IPXWAN (RFC 1362), which assigns the
 //! link a network number and measures its delay. The port then adds a point-to-point link to the
-//! stack, and removes it when the circuit ends. Routing and the transports therefore see only
-//! ordinary links. A PPP link can instead get its network number and node addresses from PPP's own
-//! IPX Control Protocol (IPXCP, RFC 1552), as the links of dial-up clients do.
+//! stack, and removes it when the circuit ends. The stack's routing, TCP and UDP therefore need no
+//! WAN code. A PPP link can instead get its network number and node addresses from PPP's own IPX
+//! Control Protocol (IPXCP, RFC 1552), as the links of dial-up clients do.
 //!
 //! | Module | Subject |
 //! |---|---|

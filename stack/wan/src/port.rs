@@ -17,9 +17,9 @@ use crate::{
     StreamId, earliest,
 };
 
-/// One WAN attachment, like a port of a router: a line that runs PPP or Frame Relay, or an endpoint
-/// of X.25 over TCP (XOT). The port does no I/O itself. Its *driver* opens, reads and writes its
-/// *streams*, which are serial devices or TCP connections.
+/// One WAN attachment, like a port of a router: a serial line that runs PPP or Frame Relay, or an
+/// endpoint of X.25 over TCP (XOT). The port does no I/O itself. Its *driver* opens, reads and
+/// writes its *streams*, which are serial devices or TCP connections.
 ///
 /// In each iteration of its event loop, the driver passes received bytes to
 /// [`receive`](Self::receive), calls [`poll`](Self::poll), polls the stack, calls

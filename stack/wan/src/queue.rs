@@ -23,13 +23,13 @@ const MAX_FLOWS: usize = 64;
 /// A queue is standing only if its first packet has waited longer than this.
 const STANDING_DELAY: Duration = Duration::from_millis(200);
 
-/// A standing queue must also hold at least this many packets, and at least as many bytes as this
-/// many packets of IPX's minimum MTU (576). If a shorter queue dropped packets, TCP would reduce
-/// its window so far that the line would be idle.
+/// A standing queue must also hold at least this many packets, and at least `STANDING_PACKETS` ×
+/// 576 bytes (576 is IPX's minimum MTU). If a shorter queue dropped packets, TCP would reduce its
+/// window so far that the line would be idle.
 const STANDING_PACKETS: usize = 8;
 
-/// Who sent a packet. The queue counts the bytes of each origin, so that the session can block this
-/// node's sockets and routing protocols before their packets would be dropped.
+/// Who sent a packet. The queue counts the bytes of each origin, so that its owner, the `Session`,
+/// can block this node's sockets and routing protocols before their packets would be dropped.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
     /// A sender that is not blocked: another node, or the code that answers IPX pings on this node.
@@ -102,9 +102,9 @@ struct QueuedPacket {
     packet: Vec<u8>,
     queued_at: Instant,
     origin: Origin,
-    /// The virtual time, counted in bytes, by which this packet should have been sent. It is the
-    /// packet's length, added to the finish time of the flow's previous packet or, if the flow was
-    /// empty, to the queue's `virtual_time`. The packet with the lowest finish time is sent first.
+    /// The virtual time, counted in bytes, by which this packet should have been sent. It is `start
+    /// + length`, where `start` is the finish time of the flow's previous packet or, if the flow
+    /// was empty, the queue's `virtual_time`. The packet with the lowest finish time is sent first.
     finish_time: u64,
 }
 
@@ -268,6 +268,7 @@ mod tests {
     #[test]
     fn flows_take_turns_and_a_small_packet_goes_first() {
         let mut queue = FairQueue::default();
+        // `mark` fills the packet, and identifies it in the order of sending below.
         for (flow, mark, len) in [
             (1, 1, 576),
             (1, 2, 576),
@@ -300,6 +301,7 @@ mod tests {
         let dropped: u64 = (0..200)
             .map(|_| push(&mut queue, NOW, class(1), &[1; 1024]))
             .sum();
+        // The queue holds 128 of the 200 packets. Flow 2's packet then displaces one more of them.
         assert_eq!(
             (dropped, push(&mut queue, NOW, class(2), &[2; 60])),
             (72, 1)

@@ -14,7 +14,7 @@ use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
 /// Whether `network` is a valid number for a link (neither 0 nor one of the two highest numbers),
-/// and belongs to no network that the node knows.
+/// and the stack has no route to a network with that number.
 pub(super) fn is_free(stack: &Stack, network: NetworkNumber) -> bool {
     (1..DEFAULT_ROUTE.0).contains(&network.0) && !stack.has_route(network)
 }
@@ -28,7 +28,7 @@ pub struct NetworkAllocator(Arc<Mutex<Allocations>>);
 struct Allocations {
     /// The numbers of links that are up or being negotiated, whichever end chose them.
     in_use: BTreeSet<NetworkNumber>,
-    /// Where the next search of the pool starts.
+    /// Where the next search of `Router::pool` starts.
     next: u32,
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
 //! network number. It has two phases: Timer Requests measure the delay and make one router the
-//! master, which then sends the number in an information exchange. IPXWAN is skipped if PPP's IPX
+//! master, which then sends the number in an Information Request. IPXWAN is skipped if PPP's IPX
 //! Control Protocol (IPXCP) has already agreed on that number.
 //!
 //! `cx.port` is the WAN attachment, such as a serial line, that carries this circuit.
@@ -165,7 +165,8 @@ impl Session {
         // Queue our own Timer Request before any response to the peer's.
         self.exchange.poll(cx)?;
         if let Some(negotiated) = self.exchange.receive(cx, packet)? {
-            // Our node address comes from the router's primary, or internal, network number.
+            // Our node address on the link is derived from this router's primary network number,
+            // which is the number of its internal network.
             let node = node_address(router(cx.port)?.primary);
             self.add_link(cx, negotiated, node);
         }
@@ -249,8 +250,8 @@ impl Session {
             }
             None => self.queue.pop()?.clone_into(&mut self.sending),
         }
-        // If the backlog of RIP and SAP was full, packets may be waiting in the stack, so collect
-        // them. `collect` also calls `limit_senders`.
+        // If the queue held its limit of RIP and SAP, more packets may be waiting in the stack, so
+        // collect them. `collect` also calls `limit_senders`.
         match was_full {
             true => self.collect(cx),
             false => self.limit_senders(cx),

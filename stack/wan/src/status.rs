@@ -16,7 +16,8 @@ pub enum State {
     Down,
     /// Waiting for an incoming connection.
     Listening,
-    /// Idle: the port carries no IPX, and places a call when it has IP to send.
+    /// Idle: the port carries no IPX, and opens an X.25 circuit (places a call) when it has IP to
+    /// send.
     Ready,
     /// Being established. The value is the current step.
     Connecting(Step),
@@ -114,8 +115,8 @@ pub struct Status {
     pub dlci: Option<u16>,
     /// The link in the stack and its negotiated values, while the circuit is up.
     pub link: Option<(LinkId, NegotiatedLink)>,
-    /// The link in the stack that carries the port's IP packets. Only the port's first entry has
-    /// it.
+    /// The link in the stack that carries the port's IP packets. Only the first of a port's
+    /// `Status` entries has it.
     pub ip_link: Option<LinkId>,
     /// How many packets are queued for the circuit.
     pub queued: usize,
@@ -148,13 +149,16 @@ counters! {
         refused_connections => "wanRefusedConnections",
         /// How often a link has come up.
         link_ups => "wanLinkUps",
+        /// X.25 calls (requests for a circuit) that have arrived.
         in_calls => "x25InCalls",
         in_call_refusals => "x25InCallRefusals",
         out_calls => "x25OutCallAttempts",
         out_call_failures => "x25OutCallFailures",
         /// Incoming calls that were forwarded to another XOT (X.25 over TCP) gateway.
         switched_calls => "x25SwitchedCalls",
+        /// Completed X.25 resets, which restart a circuit's sequence numbers.
         resets => "x25Resets",
+        /// X.25 Interrupt packets (urgent data) that have arrived.
         in_interrupts => "x25InInterrupts",
         /// Circuits that are open now.
         open_circuits => "x25OpenCircuits",

@@ -16,8 +16,8 @@ use ipxstack::Instant;
 /// frames, and X.25 stops reading the input that would add to the buffer.
 const CONGESTION_THRESHOLD: usize = 64 << 10;
 
-/// How long before the line is free the next packet may be written, so that a late timer does not
-/// leave the line idle.
+/// The next packet may be written this long before the line has finished the previous one, so that
+/// a late timer does not leave the line idle.
 const PACING_LEAD: Duration = Duration::from_millis(20);
 
 /// How long a closing stream may take to write its remaining output.
@@ -34,7 +34,8 @@ struct Stream {
     speed: Option<u32>,
     /// When the line, at its speed, will have finished transmitting the bytes written so far.
     free_at: Instant,
-    /// When to poll the port again, after [`Streams::can_send`] returned false.
+    /// When the event loop must poll the WAN port again, after [`Streams::can_send`] returned
+    /// false.
     wake_at: Option<Instant>,
     /// Set once the protocol has closed the stream: when to give up on the remaining output.
     close_by: Option<Instant>,

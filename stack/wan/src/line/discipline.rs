@@ -1,5 +1,5 @@
-//! The interface between a line (one byte stream of HDLC frames) and its *discipline*, the protocol
-//! in those frames: PPP or Frame Relay.
+//! The interface between a line (a serial device or TCP connection that carries HDLC frames) and
+//! its *discipline*, the protocol in those frames: PPP or Frame Relay.
 
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;

@@ -1,7 +1,7 @@
 //! Frame Relay: an IPX link on each permanent circuit of a line.
 //!
-//! No link management protocol (LMI) reports the state of the circuits, so a circuit counts as
-//! established whenever its line is open.
+//! No link management protocol (LMI) reports the state of the circuits, so this code assumes that
+//! every configured circuit exists whenever the line is open.
 //!
 //! The *line* is a serial device or a TCP connection. On each circuit, a [`Session`] first runs
 //! IPXWAN, the handshake in which the two routers measure the link's delay with a Timer Request and
@@ -18,8 +18,8 @@ use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 
 /// After one circuit sends an IPXWAN Timer Request, the line sends no other Timer Request for a
-/// while. The pause is the request's transmission time multiplied by this factor, and applies only
-/// if the line has several circuits and its speed is known. Without this pause, the delay that each
+/// while. The pause is `REQUEST_SPACING` × the request's transmission time, and applies only if the
+/// line has several circuits and its speed is known. Without this pause, the delay that each
 /// circuit measures would include the other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 

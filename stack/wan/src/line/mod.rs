@@ -58,7 +58,8 @@ impl Line {
     }
 
     /// Closes a TCP stream whose discipline has failed, since the connection may be dead or come
-    /// from the wrong peer. A serial device stays open. If a link is up, resets the back-off.
+    /// from the wrong peer. A serial device stays open. If an IPX link is up, this resets the delay
+    /// before a reopening to its minimum.
     fn check_discipline(&mut self, cx: &mut Context) {
         let is_device = matches!(self.config.source, StreamSource::Device(_));
         if self.is_up() {
@@ -70,7 +71,8 @@ impl Line {
 }
 
 impl PortProtocol for Line {
-    /// A new connection replaces the current one, unless a link is up on the current one.
+    /// A new TCP connection replaces the current one. But while an IPX link is up on the current
+    /// one, the new one is refused.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool {
         if self.is_up() || self.config.source != StreamSource::Accept {
             return false;

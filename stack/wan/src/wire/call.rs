@@ -10,7 +10,8 @@ use arrayvec::ArrayString;
 use super::{field, take};
 use ipxstack::wire::Malformed;
 
-/// The facility marker. Facilities after it are specific to some network, and are ignored.
+/// The code that ends the standard facilities. Those after it are specific to some network, and the
+/// parser ignores them.
 const MARKER: u8 = 0x00;
 // The codes of the facilities that this crate uses.
 const CHARGING: u8 = 0x01;
@@ -75,8 +76,8 @@ pub struct Facilities {
     pub window: Option<[u8; 2]>,
     /// The caller asks the called side to pay.
     pub reverse_charging: bool,
-    /// The caller forbids accepting the call, and wants only a Clear Request in answer (X.25's
-    /// "fast select with restriction on response").
+    /// The caller forbids accepting the call, and wants only a Clear Request (a refusal) in answer
+    /// (X.25's "fast select with restriction on response").
     pub clear_only: bool,
 }
 

@@ -12,8 +12,8 @@ const PAD: u8 = 0x00;
 /// Returns the frame's DLCI (circuit number), and its payload if that is an IPX packet.
 pub fn parse(mut frame: &[u8]) -> Result<(u16, Option<&[u8]>), Malformed> {
     let [high, low, control] = field(&mut frame)?;
-    // The low bit is set only in the last octet of the address. The DLCI's upper six bits are in
-    // the first octet, and its lower four in the second.
+    // The low bit marks the last octet of the address, so it must be 0 in `high` and 1 in `low`.
+    // The DLCI's upper six bits are in the first octet, and its lower four in the second.
     if high & 1 != 0 || low & 1 == 0 {
         return Err(Malformed::Field);
     }

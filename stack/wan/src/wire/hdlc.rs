@@ -14,8 +14,8 @@ const FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 /// The largest packet, plus room for any header and the FCS.
 const MAX_FRAME: usize = MAX_PDU + 16;
 
-/// An async control character map (ACCM): the characters that a line cannot carry. Bit N stands for
-/// the control character with code N.
+/// An async control character map (ACCM): the characters that a serial line cannot carry. Bit N
+/// stands for the control character with code N.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct CharacterMap(pub u32);
 

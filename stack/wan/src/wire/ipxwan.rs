@@ -23,8 +23,8 @@ pub const INFORMATION: u8 = 0x01;
 
 /// Every IPXWAN packet starts with these octets.
 const IDENTIFIER: [u8; 4] = *b"WASM";
-/// The identifier (4), the type (1), the sender's primary network number (4), the sequence number
-/// (1) and the option count (1).
+/// In octets: the identifier (4), the type (1), the sender's primary network number (4), the
+/// sequence number (1) and the option count (1).
 const HEADER_LEN: usize = 11;
 const OPTION_HEADER_LEN: usize = 4;
 const NAME_LEN: usize = 48;
@@ -95,8 +95,8 @@ impl<'a> Packet<'a> {
         })
     }
 
-    /// Emits the packet with its IPX header. A timer packet is padded to 576 octets, by resizing
-    /// its last [`PAD`] option or by adding one.
+    /// Returns the packet's bytes, with its IPX header. A timer packet is padded to 576 octets, by
+    /// resizing its last [`PAD`] option or by adding one.
     pub fn emit(&self) -> Vec<u8> {
         let mut options = self.options.clone();
         let filling: [u8; ipx::MIN_MTU] = std::array::from_fn(|index| index as u8);

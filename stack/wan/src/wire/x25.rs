@@ -23,8 +23,8 @@ const REJECT: u8 = 0x09;
 /// [`is_local`].
 const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
 
-/// The Q bit of a data packet. In a call packet the same bit selects a longer address format, which
-/// is not supported.
+/// The Q (qualifier) bit of a data packet, which marks a terminal server's commands. In a call
+/// packet the same bit selects a longer address format, which is not supported.
 const QUALIFIER: u8 = 0x80;
 
 /// The modulus of a circuit's sequence numbers.
@@ -84,7 +84,7 @@ impl Header {
 pub struct Data<'a> {
     /// The Q (qualifier) bit, which marks commands to or from a terminal server.
     pub qualified: bool,
-    /// The M bit: the next packet continues this one.
+    /// The M (more) bit: the next packet continues this one.
     pub more: bool,
     /// P(S): this packet's sequence number.
     pub send_seq: u8,
@@ -154,7 +154,8 @@ pub fn is_call(packet: &[u8]) -> bool {
     packet.get(2) == Some(&CALL)
 }
 
-/// Whether `packet` has the type of a PVC setup, even if the rest is malformed.
+/// Whether `packet` has the type of a permanent virtual circuit's (PVC's) setup packet, even if the
+/// rest is malformed.
 pub fn is_pvc_setup(packet: &[u8]) -> bool {
     packet.get(2) == Some(&PVC_SETUP)
 }
@@ -172,7 +173,7 @@ impl<'a> Packet<'a> {
             diagnostic: rest.get(1).copied().unwrap_or(0),
         };
         // In a data packet the low bit of the type octet is 0, and the other bits hold sequence
-        // numbers. Modulo 128 needs a second octet for P(R).
+        // numbers. Modulo 128 needs a second octet for the acknowledgement, P(R).
         let body = match (kind, header.modulo) {
             (CALL | ACCEPTED, _) if qualified => return Err(Malformed::Field),
             (CALL, _) => Body::Call(call::Setup::parse(rest)?),

@@ -34,13 +34,14 @@ pub enum CircuitEvent<'a> {
     Pdu(&'a [u8]),
     /// Data with the [Q bit](Data::qualified), which marks a terminal server's commands.
     Qualified,
-    /// An Interrupt packet (urgent data) has been confirmed, and its data discarded.
+    /// The peer sent an Interrupt packet (urgent data). We have confirmed it, and discarded its
+    /// data.
     Interrupt,
     /// The packet violated the protocol, and we have sent a Reset.
     ProtocolError,
     /// The packet was discarded, because the peer sent it before it saw our Reset.
     Ignored,
-    /// A reset is complete.
+    /// A reset is complete: we have confirmed the peer's, or the peer has confirmed ours.
     Reset,
 }
 

@@ -18,8 +18,9 @@ pub fn send(out: &mut Vec<u8>, header: Header, body: Body) {
     xot::emit(&Packet { header, body }, out);
 }
 
-/// The codes for a Clear or Reset from an endpoint, which X.25 calls a DTE (data terminal
-/// equipment). Cause zero means that the DTE, not the network, cleared or reset the circuit.
+/// The codes for a Clear (which closes a circuit) or a Reset (which restarts its numbering) from an
+/// endpoint, which X.25 calls a DTE (data terminal equipment). Cause zero means that the DTE, not
+/// the network, cleared or reset the circuit.
 pub fn dte_codes(diagnostic: u8) -> CauseCodes {
     CauseCodes {
         cause: 0,

@@ -1,4 +1,5 @@
-//! The status codes of a setup packet for a permanent virtual circuit, or PVC (RFC 1613 §6.5).
+//! The status codes of a setup packet for an X.25 permanent virtual circuit, or PVC (RFC 1613
+//! §6.5).
 
 pub const OK: u8 = 0x00;
 /// The RFC's table lists this code for a connected circuit, so a peer may send it instead of

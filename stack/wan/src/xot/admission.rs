@@ -42,7 +42,8 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
         config.ipx && config.permanent.is_none(),
         config.ipv4.is_some(),
     );
-    // `Null` asks for a multiplexed circuit, which can carry both protocols.
+    // The call's user data starts with a network layer protocol identifier (NLPID). `Null` asks for
+    // a multiplexed circuit, which can carry both IP and IPX.
     let (nlpid, for_ipx) = match Nlpid::split(call.user_data) {
         Some((nlpid @ (Nlpid::SnapIpx | Nlpid::Null), _)) if has_ipx => (nlpid, true),
         Some((nlpid @ (Nlpid::Ip | Nlpid::SnapIp | Nlpid::Null), _)) if has_ip => (nlpid, false),
@@ -61,7 +62,7 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
 }
 
 /// The gateway to forward a call to, by longest prefix match. Returns `None` if no prefix matches,
-/// or if the longest match is the port's own address.
+/// or if the longest match is the port's own address, which competes as one more prefix.
 fn switch_target(config: &XotConfig, called: X121) -> Option<String> {
     let local = config.local;
     let own = (!local.is_empty()).then_some((local, None));

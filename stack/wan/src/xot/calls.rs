@@ -2,7 +2,8 @@
 //!
 //! A *call* is X.25's request for a circuit, and *clearing* refuses or closes it. Each call has its
 //! own TCP connection (XOT, RFC 1613). An `nlpid` is the identifier by which a call names the
-//! network protocol that it will carry.
+//! network protocol that it will carry. With `Nlpid::Null` the circuit is *multiplexed*: it can
+//! carry both IP and IPX. A *gateway* is the TCP peer to which calls are sent.
 
 use ipxstack::wire::Malformed;
 
@@ -152,7 +153,7 @@ impl Xot {
             };
 
         let accepted = Setup {
-            // Facilities are written from the caller's point of view.
+            // Facilities (the call's options) are written from the caller's point of view.
             facilities: flow.reversed().facilities(),
             ..Setup::default()
         };
@@ -217,7 +218,7 @@ impl Xot {
         for_ipx: bool,
     ) {
         cx.port.counters.open_circuits += 1;
-        // With IPX, the last error is cleared only when the IPX link comes up.
+        // With IPX, the status keeps the last error until the IPX link comes up.
         if !self.config.ipx {
             cx.port.error = None;
         }

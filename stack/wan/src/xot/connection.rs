@@ -1,4 +1,5 @@
-//! One TCP connection that carries an X.25 circuit (XOT), and the phase that the circuit is in.
+//! One TCP connection that carries an X.25 circuit (XOT), and the phase that the circuit is in. A
+//! *call* is X.25's request for a circuit.
 
 use std::time::Duration;
 
@@ -46,8 +47,9 @@ pub enum Phase {
 
 pub struct Connection {
     pub stream: StreamId,
-    /// The header for packets that we send. The channel number has no meaning in XOT (RFC 1613 §5),
-    /// so we keep the number from the Call Request, and never check it in received packets.
+    /// The header for packets that we send. Its logical channel number (X.25's circuit number) has
+    /// no meaning in XOT (RFC 1613 §5), so we keep the number from the Call Request, and never
+    /// check it in received packets.
     pub header: Header,
     /// The peer's X.121 address (its number in the X.25 network). In both halves of a switched
     /// call, this is the caller's address.

@@ -29,7 +29,8 @@ use ipxstack::{Instant, Stack};
 /// route replies to it.
 const MAX_LEARNED: usize = 64;
 
-/// If a circuit that we opened for IP ends sooner than this, the call counts as failed.
+/// If a circuit that we opened for IP ends sooner than this, we wait before calling again, as after
+/// a failed call.
 const MIN_SUCCESSFUL_LIFETIME: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
@@ -65,8 +66,9 @@ impl PeerState {
         self.encapsulation.call_for(self.encapsulation.ip())
     }
 
-    /// Whether to learn another address from the peer. That is allowed only if `hosts` is empty or
-    /// includes the default route (`Ipv4Net::default()`, which is `0.0.0.0/0`).
+    /// Whether another source address of the peer's datagrams may be added to `learned`. That is
+    /// allowed only if `hosts` is empty or includes the default route (`Ipv4Net::default()`, which
+    /// is `0.0.0.0/0`).
     fn may_learn(&self) -> bool {
         let lacks_fixed_addresses =
             self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
@@ -93,8 +95,8 @@ pub struct IpOverX25 {
     hold_down: Duration,
     peers: SlotMap<PeerId, PeerState>,
     /// For each circuit, its peer and when it opened (`None` while our call is unanswered). A
-    /// circuit that the peer opened has [`Instant::ZERO`]. It therefore seems older than
-    /// [`MIN_SUCCESSFUL_LIFETIME`], and does not count as a failed call for ending early.
+    /// circuit that the peer opened has [`Instant::ZERO`], so it always seems older than
+    /// [`MIN_SUCCESSFUL_LIFETIME`]. If it ends early, that is then not taken for a failed call.
     circuits: BTreeMap<StreamId, (PeerId, Option<Instant>)>,
 }
 
@@ -125,9 +127,9 @@ impl IpOverX25 {
         }
         let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
         // A multiplexed circuit carries several protocols, so a protocol identifier precedes each
-        // datagram and reduces the MTU. Allow for the longest identifier among the multiplexed
-        // encapsulations or, if the port listens, among all, since any incoming call may ask for
-        // such a circuit.
+        // datagram and reduces the MTU. Allow for the longest identifier that a peer can need. That
+        // is any peer if the port listens, since any incoming call may ask for a multiplexed
+        // circuit. Otherwise it is only a peer that is configured for one.
         let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());

@@ -76,8 +76,8 @@ impl Xot {
         self.ip.as_ref().map(|ip| ip.link)
     }
 
-    /// Makes room for `more` new connections, by closing the oldest connections on which the peer
-    /// has sent no call yet. Returns whether there is room.
+    /// Makes room for `more` new connections, if necessary by closing the oldest connections on
+    /// which the peer has sent no call yet. Returns whether there is room.
     fn make_room(&mut self, cx: &mut Context, more: usize) -> bool {
         // Closed connections that are still writing their output count against the limit too.
         let outside_table = cx.port.streams.lingering() + more;
@@ -210,9 +210,9 @@ impl PortProtocol for Xot {
         self.connections.insert(stream, connection);
     }
 
-    /// A closed TCP connection counts as a Clear. It is not reported as an error if the peer never
-    /// sent a call, or if it is one of a switched call's two connections and a packet has arrived
-    /// on it.
+    /// The end of a TCP connection ends its circuit, as a Clear does. This is reported as an error,
+    /// except in two cases: the peer never sent a call, or the connection belongs to a switched
+    /// call and has received a packet.
     fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
         let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
             Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),

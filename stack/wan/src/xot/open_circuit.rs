@@ -39,7 +39,8 @@ pub struct OpenCircuit {
     session: Option<Session>,
     /// Whether any IP packet has been sent or received on the circuit.
     has_carried_ip: bool,
-    /// Whether IP goes first when both protocols have a packet waiting. This makes them alternate.
+    /// Whether IP goes first when both IP and IPX have a packet waiting. It is true after an IPX
+    /// packet and false after an IP packet, so the two alternate.
     ip_goes_next: bool,
     opened: Instant,
     last_used: Instant,
@@ -103,8 +104,8 @@ impl OpenCircuit {
             }
             CircuitEvent::Reset => {
                 cx.port.counters.resets += 1;
-                // RFC 1362 §1.3: a Reset on a permanent circuit may mean that the peer has
-                // restarted.
+                // RFC 1362 §1.3: a Reset (a restart of the sequence numbers) on a permanent circuit
+                // may mean that the peer has restarted, so run IPXWAN again.
                 if self.is_permanent()
                     && let Some(session) = &mut self.session
                 {

@@ -16,7 +16,8 @@ use crate::x25::{Circuit, diagnostic, pvc_status, send};
 use crate::{FlowControl, PortError, StreamId};
 
 impl Xot {
-    /// Opens a TCP connection to `gateway`, and sends the setup packet on it.
+    /// Opens a TCP connection to `gateway`, the peer that speaks X.25 over TCP, and sends the setup
+    /// packet on it.
     pub(super) fn request_pvc(&mut self, cx: &mut Context, gateway: &str) -> Option<StreamId> {
         if !self.make_room(cx, 1) {
             return None;
@@ -93,8 +94,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Opens the circuit. Each end starts with an X.25 Reset, and the routers' IPXWAN handshake
-    /// begins when the reset is complete.
+    /// Opens the circuit. Each end starts with an X.25 Reset, which sets the sequence numbers to 0,
+    /// and the routers' IPXWAN handshake begins when the reset is complete.
     fn open_pvc(&mut self, cx: &mut Context, connection: &mut Connection) {
         let mut circuit = Circuit::new(connection.header, self.config.flow);
         circuit.reset(cx.now, cx.output(connection.stream), diagnostic::NONE);
@@ -108,7 +109,8 @@ impl Xot {
         );
     }
 
-    /// A PVC setup packet with the interfaces and channels of `ends`, and our flow control values.
+    /// A PVC setup packet with the interfaces and channels of `ends`, and our windows and packet
+    /// sizes.
     fn setup_packet<'a>(&self, status: u8, ends: Setup<'a>) -> Body<'a> {
         let FlowControl { inbound, outbound } = self.config.flow;
         Body::PvcSetup(Setup {

@@ -29,8 +29,8 @@ impl Xot {
             &mut connection.phase,
             packet.as_ref().map(|packet| &packet.body),
         ) {
-            // RFC 1613 §6.2: the packets of a switched call are forwarded unchanged to its other
-            // TCP connection.
+            // RFC 1613 §6.2: a switched call is one that we only forward, so copy its packets
+            // unchanged to its other TCP connection.
             (
                 Phase::Switched {
                     partner,

@@ -1,6 +1,9 @@
 //! Tests of placing, answering and clearing calls over XOT (X.25 over TCP).
 //!
-//! "The port" is the WAN `Port` under test.
+//! "The port" is the WAN `Port` under test. A *call* asks for a circuit, its *facilities* are its
+//! options, and *clearing* refuses or closes it. Strings such as "111" are X.25 addresses. `MOD_8`
+//! and `MOD_128` build packets in hex, with that modulus for their sequence numbers. In an expected
+//! packet, ".." matches any remainder.
 
 use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::{FlowControl, State, StreamId};
@@ -22,7 +25,8 @@ pub fn standard_call(channel: Channel) -> String {
     )
 }
 
-/// Asserts that the port accepts with the standard values, and fills its window with its Timer Request.
+/// Asserts that the port accepts with the standard values, and then sends a full window of data.
+/// That data is the start of its Timer Request, the first packet of the IPXWAN handshake.
 #[track_caller]
 fn assert_accepted(fixture: &mut Fixture, stream: StreamId) {
     fixture.sends(
@@ -80,7 +84,8 @@ fn a_call_may_arrive_byte_by_byte() {
 fn a_wrong_version_or_length_closes_only_that_connection() {
     let mut fixture = Fixture::listener(|_| {});
     let good = Circuit::call(&mut fixture, "111", SNAP_IPX);
-    // XOT headers: two with a version other than 0, one too short and one too long a length.
+    // An XOT header is a version and a length. The first two here have a version other than 0. The
+    // lengths of the others, 2 and 4,101, are just outside the legal range.
     for header in ["0001 0003", "0100 0003", "0000 0002", "0000 1005"] {
         let stream = fixture.connect();
         fixture.feed(stream, &unhex(header));
@@ -112,7 +117,8 @@ fn channel_numbers_are_ignored() {
 fn local_packets_are_discarded_before_and_after_the_call() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    // Restart and its confirmation, Diagnostic, Registration and its confirmation, and Reject.
+    // These types are local: they concern only an endpoint and its own network. They are Restart
+    // and its confirmation, Diagnostic, Registration and its confirmation, and Reject.
     let local = [
         &MOD_8.channel(0).packet(0xfb, "0000"),
         &MOD_8.channel(0).packet(0xff, ""),
@@ -134,12 +140,14 @@ fn local_packets_are_discarded_before_and_after_the_call() {
         .iter()
         .for_each(|packet| fixture.receives(stream, packet));
     fixture.sends(stream, &[]);
+    // The six local packets twice, and the three other packets that came before the call.
     assert_eq!(fixture.port.drops().counter("wanInDiscards"), 15);
 }
 
 #[test]
 fn missing_facilities_are_stated_in_the_answer_and_unknown_ones_skipped() {
-    // Unknown facilities of fixed and of variable length, and a marker that hides a window.
+    // 02 and c6 are unknown facilities, of fixed and of variable length. 00 is the marker that ends
+    // the standard facilities, so the port must ignore the window after it.
     let unknown = ["02 aa", "c6 02 beef", "00 21", &windows(7, 7), "0a 00"];
     for facilities in [&[][..], &unknown] {
         let mut fixture = Fixture::listener(|_| {});
@@ -152,6 +160,8 @@ fn missing_facilities_are_stated_in_the_answer_and_unknown_ones_skipped() {
     }
 }
 
+/// The port lowers a requested packet size or window to its own limit for that direction, but never
+/// below X.25's standard values, 128 and 2.
 #[test]
 fn each_direction_is_moved_only_towards_the_standard() {
     let mut fixture = Fixture::listener(|it| {
@@ -206,7 +216,7 @@ fn a_wrong_answer_clears_the_call() {
             &MOD_8.accepted(&[&windows(1, 7)]),
             diagnostic::FACILITY_NOT_ALLOWED,
         ),
-        // The facility is cut short.
+        // No addresses (00), then three octets of facilities are announced, and one follows.
         (
             &MOD_8.packet(CALL_ACCEPTED, "00 03 42"),
             diagnostic::TOO_SHORT,
@@ -227,7 +237,8 @@ fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
     let mut fixture = Fixture::listener(|it| it.allowed = vec!["111".parse().unwrap()]);
     for (call, code) in [
         (
-            // The user data names X.29, IP, AppleTalk, a truncated SNAP header, and nothing.
+            // In the first five calls, the user data names a protocol that this port does not
+            // carry: X.29 (terminals), IP, AppleTalk, a truncated SNAP header, and none.
             &MOD_8.call("222", "111", &[], "01000000"),
             diagnostic::UNKNOWN_PROTOCOL,
         ),
@@ -264,6 +275,7 @@ fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
             diagnostic::FACILITY_NOT_ALLOWED,
         ),
         (
+            // Modulo 8 allows a window of at most 7.
             &MOD_8.call("222", "111", &[&windows(8, 8)], SNAP_IPX),
             diagnostic::FACILITY_NOT_ALLOWED,
         ),
@@ -271,7 +283,8 @@ fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
             &MOD_8.call("222", "111", &[&packet_sizes(8192, 128)], SNAP_IPX),
             diagnostic::FACILITY_NOT_ALLOWED,
         ),
-        // The facilities are cut short.
+        // Two addresses of three digits, then nine octets of facilities are announced, and two
+        // follow.
         (
             &MOD_8.packet(CALL_REQUEST, "33 222111 09 4207"),
             diagnostic::TOO_SHORT,
@@ -297,6 +310,7 @@ fn reverse_charging_and_a_subaddress_can_be_accepted() {
     let stream = fixture.connect();
     fixture.receives(
         stream,
+        // The port's own address is 222, and 09 is the subaddress.
         &MOD_8.call("22209", "111", &[REVERSE_CHARGING], SNAP_IPX),
     );
     assert_accepted(&mut fixture, stream);

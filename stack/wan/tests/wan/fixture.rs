@@ -1,7 +1,10 @@
 //! The test fixture: a router with one WAN [`Port`], whose streams and clock the test controls.
 //!
 //! A stream is a TCP connection or a serial line. The methods are named from the port's point of
-//! view. `receives` gives it a packet, and `sends` asserts on its output.
+//! view. `receives` gives it a packet, and `sends` asserts on its output. Packets are hex strings.
+//!
+//! XOT is X.25 over TCP, and strings such as "222" are X.25 addresses. IPXWAN is the handshake that
+//! starts an IPX link. In it, the router with the higher primary network number is the *master*.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -95,7 +98,7 @@ impl Fixture {
         Self::new(listener_config(change), Some(router()))
     }
 
-    /// An XOT port at the address 111, that calls 222 through "hub".
+    /// An XOT port at the address 111, that calls 222 through the TCP peer "hub".
     pub fn caller(change: impl FnOnce(&mut XotConfig)) -> Self {
         let mut xot = XotConfig::new(Some("hub".into()));
         (xot.local, xot.remote) = ("111".parse().unwrap(), "222".parse().unwrap());
@@ -239,8 +242,8 @@ pub fn assert_match(packets: &[Vec<u8>], expected: &[&str]) {
     assert_eq!(shown.collect::<Vec<_>>(), expected);
 }
 
-/// The test's end of an open circuit of modulo 8. It keeps the sequence numbers, and each packet
-/// holds a whole PDU.
+/// The test's end of an open circuit of modulo 8. It tracks the sequence numbers. Each X.25 data
+/// packet holds a whole PDU (one IPX or IP packet).
 pub struct Circuit {
     pub stream: StreamId,
     sent: u8,
@@ -278,7 +281,9 @@ impl Circuit {
     #[track_caller]
     pub fn port_sends(&mut self, fixture: &mut Fixture, expected: &[&str]) {
         let mut pdus = Vec::new();
-        // Skip Receive Ready packets. All others must be data with the next P(S) and no M bit.
+        // Octet 2 is the type. Its low five bits are 1 in an acknowledgement (Receive Ready), which
+        // is skipped. In data they must be twice the next sequence number, without the M (more)
+        // bit.
         for packet in fixture
             .sent(self.stream)
             .iter()

@@ -1,6 +1,12 @@
-//! Tests of data transfer on an open circuit: windows, M-bit sequences, resets and interrupts.
+//! Tests of data transfer on an open X.25 circuit: windows, segmentation, resets and interrupts.
 //!
-//! "The port" is the WAN `Port` under test. Its data is its IPXWAN Timer Request, of 576 octets.
+//! "The port" is the WAN `Port` under test. The data that it sends is its Timer Request, the first
+//! packet of the IPXWAN handshake, of 576 octets.
+//!
+//! A PDU (one IPX packet) travels as a sequence of data packets, all but the last with the M (more)
+//! bit. The first two arguments of `data` and `more_data` are the sequence number, P(S), and the
+//! acknowledgement, P(R). Receive Ready (RR) only acknowledges, and Receive Not Ready (RNR) also
+//! stops the sender. A Reset restarts the numbering, and a Clear closes the circuit.
 
 use ipxstack_wan::StreamId;
 
@@ -18,6 +24,7 @@ fn open() -> (Fixture, StreamId) {
     let mut fixture = Fixture::new(config, Some(router()));
     let stream = fixture.connect();
     fixture.receives(stream, &standard_call(MOD_8));
+    // The Call Accepted, and two data packets.
     assert_eq!(fixture.sent(stream).len(), 3);
     (fixture, stream)
 }
@@ -27,6 +34,7 @@ fn a_pdu_goes_in_full_packets_within_the_window() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &standard_call(MOD_8));
+    // Leave out the Call Accepted. Each pair below is a P(R), and the data packets sent by then.
     let mut packets = fixture.sent(stream).split_off(1);
     for (ready, count) in [(1, 3), (3, 5), (5, 5)] {
         fixture.receives(stream, &MOD_8.receive_ready(ready));
@@ -85,8 +93,8 @@ fn modulo_128_has_its_own_layout_and_wraps() {
             SNAP_IPX,
         ),
     );
-    // A Call Accepted and a window of ten data packets. The last has P(S) = 9 (shifted: 18) and the
-    // M bit.
+    // A Call Accepted and a window of ten data packets. The last one's header has modulo 128
+    // (0x20), channel 1, twice its P(S) of 9, and the M bit.
     let packets = fixture.sent(stream);
     assert_eq!(
         (packets.len(), &packets[10][..4]),
@@ -134,7 +142,7 @@ fn a_protocol_error_resets_the_circuit() {
         (&MOD_8.interrupt(""), diagnostic::TOO_SHORT),
         (&long, diagnostic::TOO_LONG),
         (&MOD_128.receive_ready(0), diagnostic::INVALID_FORMAT),
-        // The format bits name neither modulo.
+        // The first hex digit must be 1 (modulo 8) or 2 (modulo 128).
         (&"0001 01".into(), diagnostic::INVALID_FORMAT),
         (
             &MOD_8.interrupt_confirm(),
@@ -183,8 +191,8 @@ fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
     fixture.receives(stream, &MOD_8.receive_not_ready(2));
     fixture.receives(stream, &MOD_8.reset(0, 0));
     fixture.sends(stream, &[&MOD_8.receive_ready(1), &MOD_8.reset_confirm()]);
-    // A Timer Request without its pad. It would not parse if the partial PDU from before the Reset
-    // had been kept.
+    // A Timer Request without its padding option, which leaves 46 octets. The port would not answer
+    // it if the partial PDU from before the Reset had been kept.
     let mut request = unhex(&timer_request(HIGHER, 0))[..46].to_vec();
     // Correct the IPX length and the number of options.
     (request[2], request[3], request[40]) = (0, 46, 1);
@@ -201,6 +209,7 @@ fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
 #[test]
 fn crossing_resets_confirm_each_other() {
     let (mut fixture, stream) = open();
+    // This acknowledges a packet that was never sent, so the port sends a Reset of its own.
     fixture.receives(stream, &MOD_8.receive_ready(3));
     fixture.receives(stream, &MOD_8.reset(0, 0));
     fixture.receives(stream, &MOD_8.data(0, 0, "aa"));
@@ -232,6 +241,7 @@ fn a_second_call_clears_the_circuit() {
     fixture.sends(stream, &[&MOD_8.clear(diagnostic::INVALID_WHILE_OPEN)]);
 }
 
+/// Qualified data has the Q bit, which marks a terminal server's commands.
 #[test]
 fn qualified_data_clears_the_call_and_is_logged() {
     let (mut fixture, stream) = open();

@@ -1,4 +1,9 @@
 //! Tests of Frame Relay.
+//!
+//! A DLCI is the number of a circuit on the serial line. On each circuit, the router under test
+//! (`OWN`) starts the IPXWAN handshake with a Timer Request. It becomes the master of a `LOWER`
+//! peer, and the slave of a `HIGHER` one. The master then sends the delay and the network number in
+//! an Information Request.
 
 use ipxstack::address::NetworkNumber;
 use ipxstack_wan::{Discipline, PortConfig, Router, State, Step, StreamSource};
@@ -22,7 +27,8 @@ fn each_dlci_is_a_link_of_its_own() {
     let mut line = Line::open(config(&[100, 1007]));
     let request = timer_request(OWN, 0);
     line.sends(&[&on_dlci(100, &request), &on_dlci(1007, &request)]);
-    // The congestion and discard bits may be set, and the pad may be missing.
+    // 1a4f is DLCI 100 with the congestion and discard bits set, and 03 is the control octet. The
+    // optional pad octet after it is left out.
     line.receives(&format!("1a4f 03 {SNAP_IPX} {}", timer_request(HIGHER, 0)));
     line.receives(&on_dlci(
         100,
@@ -52,11 +58,13 @@ fn other_circuits_and_protocols_are_counted_and_ignored() {
     let mut line = Line::open(config(&[100]));
     line.written();
     line.receives(&on_dlci(101, &timer_request(HIGHER, 0)));
-    // Link management on DLCI 0, an IP packet, an address that does not end, and a truncated frame.
+    // Each frame starts with two address octets, and 1841 is DLCI 100. In order: link management on
+    // DLCI 0, an IP packet (cc), an address without its end bit, and a truncated frame.
     for frame in ["0001 03 08 00 75", "1841 03 cc 45", "1840 03 00", "1841"] {
         line.receives(frame);
     }
     line.sends(&[]);
+    // The frame on DLCI 101 and the next two are discards. The last two are errors.
     let counters = line.fixture.port.drops();
     assert_eq!(
         (
@@ -112,7 +120,7 @@ fn circuits_on_a_slow_line_do_not_inflate_each_others_delay() {
         Line { fixture, stream }
     });
     for step in 0..6000 {
-        // 9.6 octets cross in each step.
+        // At 9,600 bit/s and ten bits per octet, 9.6 octets cross the line in each step of 10 ms.
         let room = (step + 1) * 96 / 10 - step * 96 / 10;
         let crossing = ends.each_mut().map(|end| {
             end.fixture.wait(STEP);
@@ -145,5 +153,6 @@ fn packets_are_written_no_faster_than_the_line() {
     line.fixture.wait(first as f64 / 960.0 - 0.03);
     line.sends(&[]);
     line.fixture.wait(0.02);
+    // Every IPX packet starts with ffff. This one is the Timer Response.
     line.sends(&[&on_dlci(100, "ffff ..")]);
 }

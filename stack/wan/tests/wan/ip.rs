@@ -1,7 +1,12 @@
 //! Tests of IP over X.25, and of its encapsulations.
 //!
 //! The user data of a call selects the encapsulation (RFC 1356): "cc" or a SNAP header for IP alone,
-//! or "00" for the null encapsulation, in which each PDU starts with its own protocol identifier.
+//! or "00" for the null encapsulation, in which each PDU (IP or IPX packet) starts with its own
+//! protocol identifier.
+//!
+//! "The port" is the WAN `Port` under test. A *call* asks for a circuit, and *clearing* refuses or
+//! closes it. Strings such as "333" are X.25 (X.121) addresses. A lone number, as in `ping(2)`, is
+//! the last octet of an address in 192.0.2.0/24.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -24,7 +29,7 @@ const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
 
 /// Gives the node the address 192.0.2.1, and a peer 192.0.2.2 with the X.121 address 333, which is
-/// reached through the XOT host `far`.
+/// reached by X.25 over TCP (XOT) at the host `far`.
 fn with_ip(xot: &mut XotConfig) {
     xot.ipv4 = Some("192.0.2.1/24".parse().unwrap());
     xot.peers = vec![Peer {
@@ -80,6 +85,7 @@ fn a_datagram_opens_a_circuit_in_its_peers_encapsulation() {
         (Some(Encapsulation::NullSnap), "00", SNAP_IP),
     ] {
         let mut fixture = new_fixture(|it| it.peers[0].encapsulation = encapsulation);
+        // No peer has the address 192.0.2.3, so this datagram is dropped without a call.
         send_to(&mut fixture, 3);
         assert_eq!(
             (
@@ -98,6 +104,7 @@ fn a_datagram_opens_a_circuit_in_its_peers_encapsulation() {
 
 #[test]
 fn every_encapsulation_of_ip_is_accepted() {
+    // Each row has the call's user data, and the identifiers before the ping and before its reply.
     for (user_data, prefix, answer) in [
         ("cc 0102", "", ""),
         (SNAP_IP, "", ""),
@@ -186,6 +193,7 @@ fn a_pdu_of_1600_octets_reaches_tcp_whatever_the_mtu() {
     let mut circuit = Circuit::call(&mut fixture, "333", "cc");
     circuit.port_receives(&mut fixture, &segment(2, 0, 0, SYN, &[]));
     let syn_ack = fixture.sent(circuit.stream).remove(0);
+    // TCP's sequence number follows X.25's header (3 octets), IP's (20) and the two ports (4).
     let initial_seq = u32::from_be_bytes(syn_ack[27..31].try_into().unwrap());
     circuit.port_receives(
         &mut fixture,
@@ -227,6 +235,7 @@ fn several_circuits_to_a_peer_share_its_load() {
     ];
     assert_eq!(fixture.requested, []);
     // The peer may open more, and a call that crosses ours is no collision.
+    // Of the 20 datagrams, the first two circuits have each taken a window of 7, so 6 are left.
     let mut third = Circuit::call(&mut fixture, "333", "cc");
     third.port_sends(&mut fixture, &[DATAGRAM; 6]);
     for mut circuit in circuits {
@@ -252,6 +261,8 @@ fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
     }
 }
 
+/// The Q bit marks a terminal server's data. While the hold-down timer runs, the port does not call
+/// that peer again.
 #[test]
 fn a_failed_call_or_q_bit_data_starts_the_hold_down_timer() {
     for failure in [
@@ -311,6 +322,7 @@ fn a_listed_peer_without_an_ip_address_is_answered_where_it_sends_from() {
     unlisted.port_sends(&mut fixture, &[PONG]);
 }
 
+/// "The remote" is the peer that `XotConfig::remote` names, which has the default route.
 #[test]
 fn a_caller_cannot_take_an_address_that_the_remote_is_using() {
     let mut fixture = new_fixture(|it| {

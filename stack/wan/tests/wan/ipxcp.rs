@@ -1,4 +1,6 @@
-//! Tests of PPP links that IPXCP numbers (RFC 1552). The test plays the dial-up peer.
+//! Tests of PPP links that get their network number and node addresses from PPP's IPX Control
+//! Protocol, IPXCP (RFC 1552), and not from the IPXWAN handshake. "The port" is the WAN `Port`
+//! under test, and the test plays its dial-up peer.
 
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::{Config, LinkConfig, Role, Stack};
@@ -20,6 +22,7 @@ const NODE: u64 = 0x0200_0000_0001;
 /// A network that the node has on another link.
 const LAN: u32 = 0x9000;
 
+/// The option IPX-Configuration-Complete: type 6, length 2.
 const COMPLETE: &str = "06 02";
 
 fn network(number: u32) -> String {
@@ -30,6 +33,7 @@ fn node(number: u64) -> String {
     config_option(2, &format!("{number:012x}"))
 }
 
+/// The routing protocol option: 0 is none, 2 is RIP and SAP, and 4 is Novell's link-state NLSP.
 fn routing(protocol: u16) -> String {
     config_option(4, &format!("{protocol:04x}"))
 }
@@ -41,7 +45,8 @@ fn name(text: &str) -> String {
 /// A line on which LCP is open, and the port has sent its first IPXCP request.
 struct DialUp {
     line: Line,
-    /// The port's latest IPXCP Configure-Request, as a whole frame.
+    /// The port's latest IPXCP Configure-Request, as a whole frame. Octet 4 is its code, octet 5
+    /// its identifier, and its options start at octet 8.
     request: Vec<u8>,
 }
 
@@ -152,6 +157,7 @@ fn a_client_that_asks_gets_its_numbers_and_the_link_is_up_without_ipxwan() {
 #[test]
 fn compression_nlsp_and_malformed_options_are_rejected() {
     let mut port = DialUp::on_router();
+    // Compression (3) and NLSP, then five options with a wrong length, and an unknown type (7).
     let refused = [
         &*config_option(3, "0002"),
         &routing(4),
@@ -216,7 +222,7 @@ fn a_peer_that_insists_on_a_lower_or_used_network_gets_no_link() {
         port.is_acknowledged();
         port.has_failed(error);
 
-        // This peer never stops sending Naks.
+        // This peer never stops sending Naks. The port gives up after 40 requests.
         let mut port = DialUp::on_router();
         (0..40).for_each(|_| port.is_corrected(CONFIGURE_NAK, &[&network(number)]));
         port.has_failed(error);
@@ -238,6 +244,7 @@ fn the_peers_node_number_is_its_own_unless_it_collides_or_one_is_configured() {
     let mut port = DialUp::on_router();
     port.acknowledges(&[&node(0x0100_0000_0005)]);
     port.answers(&[&node(0xffff_ffff_ffff)], CONFIGURE_NAK, &[&node(2)]);
+    // The peer asks for the port's own address. The Nak suggests a random one, from octet 8 on.
     port.line
         .receives(&control(IPXCP, CONFIGURE_REQUEST, 9, &[&node(NODE)]));
     let nak = unframe(&port.line.written()).remove(0);
@@ -296,6 +303,7 @@ fn ipxwan_from_the_peer_replaces_ipxcps_numbers() {
     let request = information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA");
     port.line.receives(&ipx_frame(&request));
     port.line.sends(&[&ipx_frame(ANY_INFORMATION)]);
+    // IPXWAN derives the node address from the router's own number, `OWN` (0x50).
     assert_eq!(port.address(), "00000777.000000500000");
     assert!(!port.line.fixture.has_route(NETWORK) && port.line.fixture.log.is_empty());
 }
@@ -307,9 +315,11 @@ fn a_silent_ipxcp_is_told_apart_from_a_silent_line() {
     port.has_failed("does not answer IPXCP");
 }
 
+/// Such a peer gets none of RIP's broadcasts, but the port still answers its requests.
 #[test]
 fn a_peer_that_wants_no_routing_gets_no_broadcasts_but_answers() {
-    /// A general RIP request from node 2 and socket 0x4003, which does not know its network.
+    /// A RIP request for all routes, from IPX socket 0x4003 of node 2, which does not know its
+    /// network. The first line is the IPX header.
     const RIP_REQUEST: &str = "ffff 0028 00 01 00000000 ffffffffffff 0453 00000000 000000000002 4003 \
                                0001 ffffffff ffff ffff";
     for (protocols, has_broadcasts) in [

@@ -1,4 +1,9 @@
-//! Tests of the IPXWAN negotiation, on X.25 calls.
+//! Tests of IPXWAN, the handshake by which two routers start a link, on X.25 circuits.
+//!
+//! Both routers send Timer Requests. The one with the lower primary network number answers, and is
+//! the *slave*. The *master* then sends the delay and the link's network number in an Information
+//! Request. The router under test has the number `OWN` (0x50), and its peer `LOWER` (0x10) or
+//! `HIGHER`. An X.25 Clear closes the circuit.
 //!
 //! "The port" is the WAN `Port` under test. A negotiation times out after 60 s. The link delay is
 //! 330 ms for each tick (1/18 s) of the round trip, so an immediate answer gives a delay of 330.
@@ -44,8 +49,8 @@ fn open_as_master(fixture: &mut Fixture, network: u32) -> Circuit {
     circuit
 }
 
-/// Offers the port `network` as its master, with a delay of 990 ms and a terminal escape sequence
-/// in the router name.
+/// Plays the port's master, and offers it `network`, with a delay of 990 ms and a terminal escape
+/// sequence in the router name.
 fn open_as_slave(fixture: &mut Fixture, network: u32) -> Circuit {
     let mut circuit = call(fixture);
     circuit.port_receives(fixture, &timer_request(HIGHER, 0));
@@ -61,6 +66,7 @@ fn open_as_slave(fixture: &mut Fixture, network: u32) -> Circuit {
 fn the_higher_number_is_master_and_numbers_the_link() {
     let mut fixture = Fixture::listener(|_| {});
     open_as_master(&mut fixture, 0x100);
+    // Each router's node address is its primary number followed by two zero octets.
     let negotiated = NegotiatedLink {
         role: Some(Role::Master),
         peer_name: "BETA".into(),
@@ -88,6 +94,7 @@ fn the_slave_repeats_the_masters_values_and_escapes_its_name() {
         (negotiated.role, &*negotiated.peer_name),
         (Some(Role::Slave), "B2\\x1b[m")
     );
+    // The delay of 990 ms, in ticks of 55 ms.
     assert_eq!(fixture.io.stack.link(fixture.port.links()[0]).ticks, 18);
     assert!(fixture.has_route(0x777));
 }
@@ -165,6 +172,8 @@ fn information_is_never_sent_twice() {
 
 #[test]
 fn unknown_options_are_answered_with_no() {
+    // Option 0 is the routing type: 00 for RIP, and 01 here for a protocol that the port lacks.
+    // Option 0x80 is Telebit's header compression. `no_` marks an option that is refused.
     let [nlsp, no_nlsp] = &[true, false].map(|accept| wan_option(0, accept, "01"));
     let [telebit, no_telebit] = &[true, false].map(|accept| wan_option(0x80, accept, "000010"));
     let no_rip = &wan_option(0, false, "00");
@@ -202,6 +211,7 @@ fn a_slave_without_rip_is_disconnected() {
     fixture.assert_logged("refuses to route by RIP");
 }
 
+/// Every IPXWAN packet must start with the identifier "WASM".
 #[test]
 fn a_packet_without_the_identifier_is_discarded() {
     let mut fixture = Fixture::listener(|_| {});
@@ -284,7 +294,8 @@ fn a_program_cannot_send_ipxwan_packets() {
         node: Node::BROADCAST,
     };
     let from = fixture.io.stack.raw_bind(0).unwrap().into();
-    // 0x9004 is IPXWAN's socket.
+    // 0x9004 is IPXWAN's socket number. The data is an IPXWAN Timer Request without options. To any
+    // other socket it passes, in an IPX packet of 0x29 octets.
     for (socket, passed) in [(0x9004, &[][..]), (0x9005, &["ffff 0029 .."])] {
         let packet = Outgoing {
             from,
@@ -306,6 +317,7 @@ fn a_number_that_is_in_use_is_neither_given_nor_taken() {
     let lan = LinkConfig::ethernet(NetworkNumber(0x100), Node([2; 6]));
     fixture.io.stack.add_link(lan);
     open_as_master(&mut fixture, 0x101);
+    // Reserved, either router's primary number, the LAN's, the first link's, and reserved.
     for network in [0, OWN, HIGHER, 0x100, 0x101, u32::MAX] {
         let stream = open_as_slave(&mut fixture, network).stream;
         fixture.sends(stream, &[&MOD_8.clear(0)]);
@@ -318,7 +330,8 @@ fn a_timer_request_on_a_link_that_is_up_starts_over() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = open_as_slave(&mut fixture, 0x777);
     circuit.port_sends(&mut fixture, &[ANY_INFORMATION]);
-    // A forwarded Timer Request (hop count 1) is not from the neighbour, and is ignored.
+    // A forwarded Timer Request is not from the neighbour, and is ignored. The replacement sets the
+    // hop count, which precedes the packet type 04, to 1.
     circuit.port_receives(
         &mut fixture,
         &timer_request(HIGHER, 0).replacen(" 00 04 ", " 01 04 ", 1),

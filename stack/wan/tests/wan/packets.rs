@@ -1,5 +1,8 @@
 //! Builders for IPXWAN, IPv4, XOT, Frame Relay and HDLC, written from the RFCs. They share no code
-//! with the crate.
+//! with the crate. Most return the packet in hex.
+//!
+//! IPXWAN is the handshake by which two routers start a link, and `router` is its sender's primary
+//! network number. XOT is X.25 over TCP.
 
 pub const TIMER_REQUEST: u8 = 0;
 pub const TIMER_RESPONSE: u8 = 1;
@@ -9,7 +12,7 @@ pub const INFORMATION_RESPONSE: u8 = 3;
 /// The SNAP header that identifies IPX.
 pub const SNAP_IPX: &str = "80 000000 8137";
 
-/// The option that offers RIP and SAP.
+/// The IPXWAN option that offers routing by RIP and SAP: option 0, accepted, length 1, value 0.
 pub const RIP: &str = "00 01 0001 00";
 
 pub fn unhex(text: &str) -> Vec<u8> {
@@ -25,7 +28,8 @@ pub fn xot(packet: &[u8]) -> Vec<u8> {
     [&(packet.len() as u32).to_be_bytes(), packet].concat()
 }
 
-/// An IPXWAN packet. Its IPX and IPXWAN headers have 41 octets, and 5741534d is "WASM".
+/// An IPXWAN packet. The string's first line is the IPX header: a broadcast to socket 0x9004. The
+/// second is IPXWAN's header, which starts with "WASM". Together they have 41 octets.
 fn ipxwan(kind: u8, router: u32, sequence: u8, options: &[&str]) -> String {
     let (count, options) = (options.len(), options.concat());
     let len = 41 + unhex(&options).len();
@@ -54,6 +58,7 @@ pub fn timer_response(router: u32, sequence: u8) -> String {
 /// An Information Request or Response. `delay` is in milliseconds.
 pub fn information(kind: u8, router: u32, delay: u16, network: u32, name: &str) -> String {
     let name = hex(name.as_bytes());
+    // Option 1, accepted, of 54 octets. The name is padded to 48.
     let option = format!("01 01 0036 {delay:04x} {network:08x} {name:0<96}");
     ipxwan(kind, router, 0, &[&option])
 }
@@ -139,7 +144,7 @@ pub fn wan_option(number: u8, accept: bool, value: &str) -> String {
     )
 }
 
-/// The Frame Relay address of `dlci`.
+/// The two Frame Relay address octets for the circuit number `dlci`.
 pub fn dlci_address(dlci: u16) -> String {
     format!("{:02x}{:02x}", dlci >> 4 << 2, (dlci & 15) << 4 | 1)
 }

@@ -1,4 +1,8 @@
 //! Tests of PPP, and of the behaviour that PPP and Frame Relay lines share.
+//!
+//! A link comes up in three steps: PPP's Link Control Protocol (LCP), its IPX Control Protocol
+//! (IPXCP), and the routers' IPXWAN handshake. Frames are hex strings. The number in a call of
+//! `control` is the packet's identifier, and "12345678" is the peer's magic number.
 
 use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{
@@ -42,6 +46,8 @@ impl Line {
         self.fixture.feed(self.stream, &frame(contents));
     }
 
+    /// Removes and returns the bytes that the port has written. Tests also call it to discard
+    /// output that they do not check.
     pub fn written(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.fixture.stream(self.stream).written)
     }
@@ -54,6 +60,7 @@ impl Line {
     /// Acknowledges the one request that has been sent, and returns its magic number.
     pub fn acknowledge(&mut self) -> String {
         let mut request = unframe(&self.written()).remove(0);
+        // The code follows PPP's header of four octets, and the magic number comes last.
         request[4] = CONFIGURE_ACK;
         self.receives(&hex(&request));
         hex(&request[request.len() - 4..])
@@ -77,7 +84,8 @@ impl Line {
         let request = ipx_frame(&timer_request(OWN, 0));
         self.sends(&[&control(IPXCP, CONFIGURE_ACK, 1, &[]), &request]);
         self.receives(&ipx_frame(&timer_request(HIGHER, 0)));
-        // The peer may compress both fields.
+        // The peer may leave out the address and control fields, and shorten IPX's protocol number
+        // to the one octet 2b.
         self.receives(&format!(
             "2b {}",
             information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA")
@@ -124,6 +132,7 @@ fn ipx_waits_for_ipxcp_whose_options_are_all_rejected() {
     line.open_lcp(&[]);
     line.receives(&ipx_frame(&timer_request(HIGHER, 0)));
     line.receives(&control(IPXCP, CONFIGURE_ACK, 2, &[]));
+    // The options are a network number (1) and a routing protocol (4).
     line.receives(&control(
         IPXCP,
         CONFIGURE_REQUEST,
@@ -176,6 +185,7 @@ fn status_shows_the_current_step_and_not_the_last_failure() {
     );
 }
 
+/// The map (ACCM) lists the control characters to escape. The MRU is the most data in a frame.
 #[test]
 fn the_peers_map_and_mru_are_obeyed() {
     let mut line = serial();
@@ -231,6 +241,7 @@ fn authentication_is_rejected_and_a_small_mru_corrected_five_times() {
 fn our_request_follows_naks_and_rejects() {
     let mut line = serial();
     line.written();
+    // The first Nak has an identifier that matches no request, and is ignored.
     line.receives(&control(LCP, CONFIGURE_NAK, 9, &[&accm(0xffffffff)]));
     line.receives(&control(LCP, CONFIGURE_NAK, 1, &[&accm(0xa0000)]));
     line.receives(&control(LCP, CONFIGURE_REJECT, 2, &[&magic_number(0)]));
@@ -305,6 +316,7 @@ fn routes_are_removed_when_lcp_or_ipxcp_closes() {
             ],
         ),
         (
+            // 002b is IPX's protocol number.
             &control(LCP, PROTOCOL_REJECT, 9, &["002b"]),
             &[&any_control(LCP, TERMINATE_REQUEST)],
         ),
@@ -355,7 +367,9 @@ fn a_damaged_frame_is_counted_and_the_next_is_read() {
     let good = frame(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     let mut flipped = good.clone();
     flipped[4] ^= 1;
+    // An escape (0x7d) just before the closing flag (0x7e) aborts a frame.
     let aborted = [&good[..good.len() - 1], &[0x7d, 0x7e]].concat();
+    // Four errors: a modem's message, a wrong checksum, an aborted frame and an overlong one.
     let bytes = [
         b"CONNECT\r\n".into(),
         flipped,
@@ -402,5 +416,6 @@ fn a_blocked_line_has_a_bounded_backlog() {
     (0..200).for_each(|_| line.receives(&echo));
     line.fixture.stream(line.stream).is_blocked = false;
     line.fixture.iterate();
+    // Of 200 replies of 1 kB, the port has kept only 64 KiB and the frame that crossed that limit.
     assert!((64 << 10..66 << 10).contains(&line.written().len()));
 }

@@ -1,6 +1,7 @@
 //! Builders for PPP frames, written from RFC 1661. They share no code with the crate.
 //!
-//! Each returns the frame's contents in hex, without flags, escapes or FCS.
+//! Each returns the frame's contents in hex, without the flags, escapes and checksum that HDLC
+//! framing adds. "ff03" is PPP's constant address and control fields.
 
 use crate::packets::unhex;
 
@@ -58,10 +59,12 @@ pub fn config_option(kind: u8, value: &str) -> String {
     format!("{kind:02x} {:02x} {value}", 2 + unhex(value).len())
 }
 
+/// The Maximum-Receive-Unit: the most data that the sender accepts in a frame.
 pub fn mru(size: u16) -> String {
     config_option(1, &format!("{size:04x}"))
 }
 
+/// The async control character map: bit N asks the receiver to escape character N.
 pub fn accm(map: u32) -> String {
     config_option(2, &format!("{map:08x}"))
 }

@@ -1,4 +1,5 @@
-//! Property tests of each parser, and of whole ports, with arbitrary input. The seed is fixed.
+//! Property tests of each parser, and of a whole WAN `Port`, with arbitrary input. The seed is
+//! fixed.
 
 use ipxstack_wan::wire::hdlc::{self, CharacterMap, Decoder};
 use ipxstack_wan::wire::nlpid::Nlpid;
@@ -33,22 +34,22 @@ fn bytes(max: usize) -> impl Strategy<Value = Vec<u8>> {
     )
 }
 
+/// One of the hex strings in `starts`, followed by up to `max` random bytes. A valid start lets the
+/// random bytes reach the parser's later fields.
 fn with_prefix(starts: &'static [&str], max: usize) -> impl Strategy<Value = Vec<u8>> {
     (select(starts), bytes(max)).prop_map(|(start, rest)| [unhex(start), rest].concat())
 }
 
 fn x25_packet() -> impl Strategy<Value = Vec<u8>> {
-    // Headers of both modulos and with the Q bit, then a Call Request, a Call Accepted, a PVC setup
-    // and a Reset Confirmation.
     let starts = &[
         "",
-        "1001",
-        "2fff",
-        "9001",
-        "10010b",
-        "20010f33222111",
-        "1001f5",
-        "10011f",
+        "1001",           // Modulo 8, channel 1.
+        "2fff",           // Modulo 128, the highest channel.
+        "9001",           // With the Q bit, which marks a terminal server's commands.
+        "10010b",         // A Call Request.
+        "20010f33222111", // A Call Accepted, with the addresses 222 and 111.
+        "1001f5",         // The setup of a permanent circuit (PVC).
+        "10011f",         // A Reset Confirmation.
     ];
     with_prefix(starts, 24)
 }
@@ -63,10 +64,13 @@ proptest! {
             xot::emit(&packet, &mut record);
             prop_assert_eq!(xot::record_len(&record), Ok(Some(record.len())));
             prop_assert_eq!(xot::record_len(&record[..record.len() - 1]), Ok(None));
+            // The packet follows the four-octet header of X.25 over TCP (XOT).
             prop_assert_eq!(x25::Packet::parse(&record[4..]), Ok(packet));
         }
     }
 
+    /// `map` selects the control characters to escape. The prefix "ff" keeps the frame from being
+    /// empty.
     #[test]
     fn a_frame_is_found_after_any_noise_and_in_any_pieces(
         noise in bytes(40), contents in with_prefix(&["ff"], 60), map: u32, piece in 1..20usize,
@@ -88,6 +92,7 @@ proptest! {
     #[test]
     fn a_frame_with_a_flipped_bit_is_refused(contents in bytes(60), which: Index) {
         let mut stream = packets::frame(&format!("ff03{}", hex(&contents)));
+        // Any bit except those of the flag octets at the two ends.
         let bit = 8 + which.index((stream.len() - 2) * 8);
         stream[bit / 8] ^= 1 << (bit % 8);
         let (mut decoder, mut rest) = (Decoder::default(), &stream[..]);
@@ -99,6 +104,7 @@ proptest! {
         prop_assert!(errors > 0, "the damaged frame was not reported");
     }
 
+    /// The prefix is PPP's header for LCP (ff03 c021), and the start of a Configure-Request.
     #[test]
     fn a_ppp_packet_that_parses_is_emitted_as_it_came(bytes in with_prefix(&["", "ff03c021010100"], 16)) {
         let packet = ppp::parse(&bytes).and_then(|(_, data)| Ok((ppp::Control::parse(data)?, data)));
@@ -117,26 +123,32 @@ proptest! {
     }
 
     #[test]
-    fn a_frame_relay_header_is_read_back(dlci in 0..1024u16, packet in bytes(12)) {
+    fn a_frame_relay_header_survives_a_round_trip(dlci in 0..1024u16, packet in bytes(12)) {
         let frame = [&frame_relay::ipx_header(dlci)[..], &packet].concat();
         prop_assert_eq!(frame_relay::parse(&frame), Ok((dlci, Some(&packet[..]))));
+        // Random bytes, read as a frame, never give a circuit number (DLCI) of more than ten bits.
         prop_assert!(frame_relay::parse(&packet).ok().is_none_or(|(dlci, _)| dlci < 1024));
     }
 
+    /// The prefixes are a SNAP header without its EtherType, and with IPX's.
     #[test]
-    fn an_identifier_and_its_rest_make_the_whole(data in with_prefix(&["", "80000000", "800000008137"], 4)) {
+    fn splitting_off_a_protocol_identifier_loses_no_bytes(data in with_prefix(&["", "80000000", "800000008137"], 4)) {
         if let Some((nlpid, rest)) = Nlpid::split(&data) {
             prop_assert_eq!(&[nlpid.octets(), rest].concat(), &data);
         }
     }
 
+    /// Every IPXWAN packet starts with "WASM" (5741534d). The longer prefixes continue as a Timer
+    /// Request up to its option count, and as an Information Request with one empty option.
     #[test]
     fn an_ipxwan_packet_keeps_its_options_and_a_timer_packet_has_576_octets(
         bytes in with_prefix(&["5741534d", "5741534d000000000100", "5741534d02000000010001010000"], 30),
     ) {
         if let Ok(mut packet) = ipxwan::Packet::parse(&bytes) {
             let emitted = packet.emit();
+            // `emit` adds the 30-octet IPX header, which `parse` does not expect.
             let mut again = ipxwan::Packet::parse(&emitted[30..]).unwrap();
+            // Kinds 0 and 1 are the Timer Request and the Timer Response.
             prop_assert_eq!(emitted.len() == 576, (packet.kind as u8) < 2);
             for it in [&mut packet, &mut again] {
                 it.options.retain(|option| option.number != ipxwan::PAD);
@@ -148,6 +160,7 @@ proptest! {
     #[test]
     fn the_information_option_survives_a_round_trip(bytes in vec(any::<u8>(), 50..60)) {
         if let Ok(terms) = ipxwan::Information::parse(&bytes) {
+            // At most 47 octets of the name are sent.
             let name = &terms.name[..terms.name.len().min(47)];
             let emitted = terms.emit();
             prop_assert_eq!(ipxwan::Information::parse(&emitted), Ok(ipxwan::Information { name, ..terms }));
@@ -158,6 +171,8 @@ proptest! {
 proptest! {
     #![proptest_config(seeded(300))]
 
+    /// With `calls`, the bad peer first opens a circuit properly. The good peer must still get its
+    /// answer. Then both fall silent, so that in the end every circuit has timed out.
     #[test]
     fn a_bad_peer_ends_at_most_its_own_circuit(calls: bool, packets in vec(x25_packet(), 0..20)) {
         let mut fixture = Fixture::listener(|it| it.idle = None);
@@ -166,18 +181,22 @@ proptest! {
         packets.iter().for_each(|packet| fixture.receives(bad, &hex(packet)));
         good.port_receives(&mut fixture, &timer_request(HIGHER, 0));
         good.port_sends(&mut fixture, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
-        // Longer than X.25's timers T25 and T22 together (380 s).
+        // Longer than X.25's timers for unacknowledged data and for an unconfirmed reset together
+        // (T25 and T22, 380 s).
         fixture.wait(400.0);
         prop_assert!(fixture.stream(bad).is_closed);
         prop_assert_eq!((fixture.port.deadline(), fixture.port.counters().open_circuits), (None, 0));
     }
 
+    /// The prefixes are PPP's header for LCP (ff03 c021), alone and with the start of a
+    /// Configure-Request or a Configure-Nak, and then IPXCP's protocol number (802b).
     #[test]
     fn ppp_keeps_retrying_after_any_input(
         frames in vec(with_prefix(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
     ) {
         let mut line = Line::open(line_config(StreamSource::Device("tty".into()), Discipline::Ppp(PppConfig { echo_interval: None, ipxcp: None })));
         frames.iter().for_each(|frame| line.receives(&hex(frame)));
+        // Discard the output so far, so that only a later retry can satisfy the assertion.
         line.written();
         line.fixture.wait(60.0);
         let sent = packets::unframe(&line.written());

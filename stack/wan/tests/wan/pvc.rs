@@ -1,4 +1,8 @@
-//! Tests of permanent virtual circuits (PVCs) over XOT. "The port" is the WAN `Port` under test.
+//! Tests of permanent virtual circuits (PVCs) on X.25 over TCP (XOT).
+//!
+//! "The port" is the WAN `Port` under test. The *initiator* opens the TCP connection, and sends a
+//! setup packet that names an interface and a channel (circuit number) at each end. After the
+//! answer, an X.25 Reset starts the sequence numbers, and the routers run their IPXWAN handshake.
 
 use ipxstack_wan::{FlowControl, PvcConfig, State, XotConfig};
 
@@ -104,7 +108,7 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
             ANY_INFORMATION,
         ],
     );
-    // Far longer than the 90 s after which an idle switched circuit is cleared.
+    // Far longer than the 90 s after which an idle circuit that a call opened is cleared (closed).
     fixture.wait(1000.0);
     assert_eq!(fixture.states(), [State::Up]);
 
@@ -171,7 +175,8 @@ fn each_mismatch_has_its_status() {
         let stream = fixture.connect();
         fixture.receives(stream, &wrong);
         let answer = fixture.sent(stream).concat();
-        // Every refusal states the port's own windows (3 and 4) and packet sizes (2^10 each).
+        // Octet 4 is the status. From octet 11, every refusal states the port's own windows (3 and
+        // 4) and packet sizes (2^10 each).
         assert_eq!(
             (answer[4], &answer[11..15]),
             (status, &[3, 4, 10, 10][..]),
@@ -179,6 +184,7 @@ fn each_mismatch_has_its_status() {
         );
         assert!(fixture.stream(stream).is_closed);
     }
+    // A correct request is refused too, if the circuit is already in use.
     let [first, second] = [(); 2].map(|()| fixture.connect());
     fixture.receives(first, &peer_request());
     fixture.receives(second, &peer_request());
@@ -216,6 +222,7 @@ fn calling_and_listening() -> Fixture {
     })
 }
 
+/// In a collision, each end has connected to the other and sent a setup packet.
 #[test]
 fn in_a_collision_the_incoming_attempt_is_closed() {
     let mut fixture = calling_and_listening();

@@ -1,9 +1,11 @@
-//! Tests of switching calls between XOT connections.
+//! Tests of switching: forwarding an X.25 call (a request for a circuit), and then its packets,
+//! from one TCP connection to another. To *clear* a call is to refuse or close it.
 
 use crate::fixture::Fixture;
 use crate::packets::{unhex, xot};
 use crate::x25::{MOD_128, diagnostic, qualified};
 
+/// A listener with the X.25 address 222. Each route is an address prefix, and the TCP peer for it.
 fn switch() -> Fixture {
     Fixture::listener(|it| {
         let routes = [("", "rest"), ("2", "two"), ("22", "twenty-two")];
@@ -12,7 +14,8 @@ fn switch() -> Fixture {
     })
 }
 
-/// A call with a facility that the port does not know, and for a protocol that it does not carry.
+/// A call with an option (02) that the switch does not know, and for a protocol (01, for terminals)
+/// that it does not carry.
 fn call_to(called: &str) -> String {
     MOD_128
         .channel(0x123)
@@ -30,6 +33,8 @@ fn the_longest_prefix_wins_and_our_own_address_is_one() {
     }
     let mut fixture = switch();
     let caller = fixture.connect();
+    // The switch's own address is the longest match, so it handles this call itself, and refuses
+    // the protocol.
     fixture.receives(caller, &call_to("222"));
     fixture.sends(
         caller,
@@ -57,6 +62,7 @@ fn a_switched_call_passes_unchanged() {
             fixture.sends(to, &[packet]);
         }
     }
+    // A forwarded call has no idle time-out.
     fixture.wait(1000.0);
     fixture.receives(caller, &MOD_128.clear(0));
     fixture.hang_up(caller);
@@ -69,11 +75,13 @@ fn a_call_that_cannot_be_forwarded_is_cleared() {
     let mut fixture = switch();
     let [first, second] = [(); 2].map(|()| fixture.connect());
     fixture.receives(first, &call_to("999"));
+    // The first call's onward connection has reached the limit of three connections.
     fixture.receives(second, &call_to("999"));
     fixture.sends(
         second,
         &[&MOD_128.channel(0x123).clear(diagnostic::NO_CHANNEL)],
     );
+    // That onward connection then fails.
     fixture.hang_up(fixture.requested[0]);
     fixture.sends(
         first,

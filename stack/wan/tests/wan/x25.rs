@@ -2,6 +2,9 @@
 //!
 //! Each returns the packet in hex. Data is given in hex too, and `..` stands for any remainder in a
 //! packet that a test expects.
+//!
+//! A *call* asks for a circuit, and its *facilities* are its options. A Clear closes a circuit, and
+//! a Reset restarts its sequence numbers. A PVC is a permanent circuit, which needs no call.
 
 use crate::packets::unhex;
 
@@ -12,7 +15,7 @@ pub struct Channel {
     number: u16,
 }
 
-/// Channel 1, which is the one that the port uses for its own calls.
+/// Channel 1, which is the one that the WAN port under test uses for its own calls.
 pub const MOD_8: Channel = Channel {
     is_modulo_128: false,
     number: 1,
@@ -28,7 +31,8 @@ pub const CALL_ACCEPTED: u8 = 0x0f;
 pub const PVC_SETUP: u8 = 0xf5;
 pub const UNDEFINED_TYPE: u8 = 0x33;
 
-/// A cause of a Reset. The usual cause is 0, "DTE originated".
+/// A cause of a Reset. The usual cause is 0, which means that an endpoint, not the network, sent
+/// it.
 pub const NETWORK_OPERATIONAL: u8 = 15;
 
 /// The diagnostic codes of Clear and Reset packets. Code 0 means "no additional information".
@@ -81,7 +85,7 @@ pub fn windows(called: u8, calling: u8) -> String {
     format!("43 {called:02x} {calling:02x}")
 }
 
-/// Sets the Q bit of a data packet.
+/// Sets the Q (qualifier) bit of a data packet, which marks a terminal server's commands.
 pub fn qualified(packet: &str) -> String {
     format!("{:02x}{}", unhex(&packet[..2])[0] | 0x80, &packet[2..])
 }
@@ -154,7 +158,8 @@ impl Channel {
         self.packet(0x27, "")
     }
 
-    /// A data packet that ends its PDU, with these values of P(S) and P(R).
+    /// A data packet that ends its PDU (one IPX or IP packet). `send_seq` is its sequence number,
+    /// P(S), and `receive_seq` its acknowledgement, P(R).
     pub fn data(self, send_seq: u8, receive_seq: u8, data: &str) -> String {
         self.data_packet(send_seq, receive_seq, false, data)
     }

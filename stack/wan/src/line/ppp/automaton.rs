@@ -81,8 +81,8 @@ pub struct Automaton<O> {
     unanswered_requests: u8,
     requests_sent: u8,
     naks_sent: u8,
-    /// Whether the peer has taken part in the negotiation. This decides which error a failure
-    /// reports.
+    /// Whether the peer has taken part in the negotiation. A failure is then reported as a
+    /// disagreement, and otherwise as a silent peer.
     pub has_peer_responded: bool,
 }
 

@@ -32,8 +32,8 @@ struct Negotiation {
     own: IpxcpConfig,
     /// The types of the options that we no longer request, because the peer refused them.
     refused: BTreeSet<u8>,
-    /// A network number that the peer wants and that we cannot accept. It is cleared when the peer
-    /// proposes an acceptable number.
+    /// A network number that the peer wants and that we cannot accept. It returns to `None` when
+    /// the peer proposes an acceptable number.
     disputed_network: Option<NetworkNumber>,
     peer: PeerOptions,
 }
@@ -88,9 +88,9 @@ impl Ipxcp {
 }
 
 impl Negotiation {
-    /// The error for an unresolved disagreement about the network number. The higher of the two
-    /// numbers normally wins. So if we refused a number that is higher than ours, that number is
-    /// reserved or in use.
+    /// The error for an unresolved disagreement about the network number. We accept a number that
+    /// is higher than ours unless it is reserved or in use, so that is the error for a higher
+    /// number. A lower number is a plain mismatch.
     fn dispute(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
@@ -218,8 +218,8 @@ impl ControlProtocol for Ipxcp {
                     negotiation.own.node = node;
                 }
             }
-            // The other options have only one value that we can request, so a Nak counts as a
-            // Reject.
+            // The other options have only one value that we can request. So after a Nak, stop
+            // requesting the option, as after a Reject.
             _ => self.on_reject(option),
         }
     }

@@ -74,8 +74,8 @@ impl ControlProtocol for Lcp {
             (MRU, &[high, low]) if usize::from(u16::from_be_bytes([high, low])) < MIN_MTU => {
                 Verdict::Nak((MIN_MTU as u16).to_be_bytes().into())
             }
-            // Our own number means a looped-back line or a coincidence, which a new number
-            // resolves.
+            // The peer's magic number equals ours. If that is a coincidence, suggesting a new
+            // number ends it. On a looped-back line it keeps happening.
             (MAGIC_NUMBER, magic) if self.magic.is_some_and(|own| own == magic) => {
                 self.own_magic_received += 1;
                 if self.own_magic_received >= LOOPBACK_THRESHOLD {

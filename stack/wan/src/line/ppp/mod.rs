@@ -34,7 +34,8 @@ const MAX_UNANSWERED_ECHOES: u8 = 3;
 pub struct Ppp {
     sender: Sender,
     link_options: LinkOptions,
-    /// The control characters that, according to our configuration, the line cannot carry.
+    /// The async control character map (ACCM): the control characters that, according to our
+    /// configuration, the serial line cannot carry.
     accm: CharacterMap,
     config: PppConfig,
     /// `None` while PPP waits to retry.
@@ -132,7 +133,8 @@ impl Ppp {
                     .transmission_time(self.sender.stream, 2 * MIN_MTU);
                 session.skip_ipxwan(cx, outcome, round_trip.unwrap_or_default())?;
             }
-            // The number must then come from IPXWAN, which only a router can run.
+            // IPXCP gave no network number, so it must come from IPXWAN, which only a router can
+            // run.
             None if cx.port.router.is_none() => return Err(PortError::NoNetwork),
             None => {}
         }
@@ -166,7 +168,7 @@ impl Ppp {
 
     fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), PortError> {
         // Any frame shows that the peer is alive. `on_lcp` decides for LCP's frames, because one
-        // may be our own echo request on a looped-back line.
+        // may be our own echo request on a looped-back line, which returns our frames to us.
         if protocol != LCP {
             self.unanswered_echoes = 0;
         }
@@ -186,7 +188,8 @@ impl Ppp {
             (IPX, ..) => cx
                 .port
                 .discard(Direction::In, DropReason::WanNotUp, Discarded::ipx(data)),
-            // `self.ipxcp` is `None`, so LCP is not open, and may not send a Protocol-Reject.
+            // `self.ipxcp` is `None`, so LCP is not open, and we must not send a Protocol-Reject
+            // yet.
             (_, _, None, _) => cx.port.discard_received(DropReason::WanNotUp),
             _ => {
                 let rejected = [&protocol.to_be_bytes(), data].concat();
