@@ -4,6 +4,7 @@
 use ipxstack::wire::checksum::{PseudoHeader, checksum};
 use ipxstack::wire::{Protocol, ethernet, ipv4, ipx};
 
+// The EtherTypes.
 const IPX: [u8; 2] = [0x81, 0x37];
 pub const IPV4: [u8; 2] = [8, 0];
 
@@ -11,6 +12,7 @@ pub const IPV4: [u8; 2] = [8, 0];
 /// offset.
 pub fn fix_length(frame: &mut [u8]) {
     let len = frame.len().saturating_sub(ethernet::HEADER_LEN) as u16;
+    // The EtherType, the packet's first two bytes, and then its length field.
     if let Some([high, low, _, _, length @ ..]) = frame.get_mut(12..18)
         && [IPX, IPV4].contains(&[*high, *low])
     {
@@ -18,6 +20,7 @@ pub fn fix_length(frame: &mut [u8]) {
     }
 }
 
+/// Returns the Ethernet frame, with correct checksums if `fix_checksums` is set.
 pub fn with_checksums(mut frame: Vec<u8>, fix_checksums: bool) -> Vec<u8> {
     if fix_checksums
         && let Some((header, packet)) = frame.split_at_mut_checked(ethernet::HEADER_LEN)
@@ -51,6 +54,7 @@ fn fix_ipv4(packet: &mut [u8]) -> Option<()> {
     let data = &mut packet[header_len..][..len];
     let mut protocols = [Protocol::Tcp, Protocol::Udp].into_iter();
     let Some(protocol) = protocols.find(|it| it.ip_number() == header.protocol) else {
+        // Treat any other protocol as ICMP, whose checksum is at offset 2.
         return store(data, 2, checksum);
     };
     let pseudo = PseudoHeader {

@@ -1,9 +1,10 @@
-//! Fuzzes the stack's receive path. Two nodes talk over IPX and IPv4, and the fuzzer controls the
-//! network, the clock and both programs.
+//! Fuzzes the stack's receive path. Two nodes (stacks) talk over IPX and IPv4, and the fuzzer
+//! controls the network, the clock and both programs.
 //!
 //! An input is a list of [`Step`]s that edit, duplicate, drop and inject frames. Edited real
 //! traffic has valid sequence numbers, so it reaches states that random bytes never would. A
-//! separate [`Router`] receives RIP, SAP, SPX and packets to forward.
+//! separate [`Router`] receives packets to forward, and those of RIP (routing), SAP (service names)
+//! and SPX (Novell's transport).
 #![no_main]
 
 mod checksums;
@@ -23,6 +24,7 @@ use self::router::{Event, Router};
 /// The most frames in flight in each direction.
 const IN_FLIGHT: usize = 256;
 
+/// One action of the fuzzer. `which` selects one of the frames that a node has in flight.
 #[derive(Debug, Arbitrary)]
 enum Step {
     /// Delivers everything in flight, both ways.
@@ -62,14 +64,14 @@ enum Step {
     },
     Call(Call),
     Router(Event),
-    /// Advances the clock by `millis`, shifted left by up to 11 bits.
+    /// Advances the clock by `millis << (shift % 12)` milliseconds.
     Wait {
         millis: u8,
         shift: u8,
     },
 }
 
-/// Takes one of the frames that `node` has in flight.
+/// Returns one of the frames that `node` has in flight, and removes it unless `keep_copy` is set.
 fn take(node: &mut Node, which: u8, keep_copy: bool) -> Option<Vec<u8>> {
     let at = usize::from(which).checked_rem(node.sent.len())?;
     match keep_copy {
@@ -89,6 +91,7 @@ fn icmp_error(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
         offset: 0,
         ..quoted
     };
+    // An ICMP error has 8 bytes of header, and quotes 28: the IP header and 8 bytes of its data.
     let (to, from, ip) = (link.source.0, link.destination.0, header.octets(8 + 28));
     let frame = [
         &to[..],
@@ -102,6 +105,8 @@ fn icmp_error(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
     Some(checksums::with_checksums(frame, true))
 }
 
+/// Applies `step` to the node `near`, or to a frame that `near` has sent to `far`. Returns `None`
+/// if the step is impossible, for example because no frame is in flight.
 fn run(
     step: Step,
     now: &mut Instant,
@@ -186,6 +191,7 @@ fuzz_target!(|steps: Vec<(bool, Step)>| {
             },
         );
     }
+    // Five exchanges let both connections open before the fuzzer's own steps.
     let handshake = [(); 5].map(|()| (true, Step::Exchange));
     for (forward, step) in handshake.into_iter().chain(steps) {
         match forward {

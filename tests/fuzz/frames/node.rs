@@ -1,5 +1,5 @@
-//! A node, the socket calls that its program can make, and the invariants that must hold for any
-//! input.
+//! A node (one stack), the socket calls that its program can make, and the invariants that must
+//! hold for any input.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -16,6 +16,8 @@ const PORT: u16 = 7;
 const MTU: usize = 600;
 static DATA: [u8; 1 << 16] = [0x55; 1 << 16];
 
+/// A socket call. `over_ip` selects IPv4 instead of IPX, `looped` the node's own address instead of
+/// the peer's, and `closed_port` a port without a socket. `stream` selects a TCP connection.
 #[derive(Debug, Arbitrary)]
 pub enum Call {
     Connect {
@@ -190,6 +192,7 @@ impl Node {
                 true
             });
             self.stack.transmit(self.ethernet, |frame| {
+                // From Ethernet's minimum frame up to its header plus the MTU.
                 assert!((60..=14 + MTU).contains(&frame.len()));
                 self.sent.push_back(frame.to_vec());
                 true

@@ -1,5 +1,6 @@
-//! A router with an Ethernet link, two DOSBox server links of which one has joined the Ethernet, a
-//! DOSBox client link, and an SPX listener.
+//! The router that the fuzzer sends packets to. It has a listener for SPX (Novell's transport), and
+//! four links: an Ethernet, a client of DOSBox's IPX-over-UDP tunnel, and two servers of that
+//! tunnel. One server is *joined* (bridged) to the Ethernet.
 
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ const OWN: Node = Node([2; 6]);
 /// match.
 const NETWORKS: [u32; 7] = [0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX];
 const NODES: [[u8; 6]; 6] = [[0; 6], [0, 0, 0, 0, 0, 1], OWN.0, [4; 6], [6; 6], [0xff; 6]];
+/// The IPX socket numbers of DOSBox's echo, SAP, RIP, diagnostics, Novell's echo, TCP, UDP, IPXF
+/// (fragments) and the SPX listener.
 const SOCKETS: [u16; 9] = [
     2, 0x452, 0x453, 0x456, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET,
 ];
@@ -30,24 +33,28 @@ pub enum Event {
     Packet {
         link: u8,
         framing: u8,
+        /// The source and the destination. Each selects a network, a node and a socket number.
         ends: [[u8; 3]; 2],
         hops: u8,
         packet_type: u8,
         data: Data,
-        /// The UDP address of a server's client, if it is not that of the packet's source.
+        /// On a DOSBox server's link, selects a false UDP address for the packet to come from. With
+        /// `None`, it comes from the client that has its IPX source address.
         sender: Option<u8>,
-        /// Writes a length of 0, as ipxbox does.
+        /// Sets the IPX header's length to 0, as ipxbox (another server of DOSBox's tunnel) does.
         has_no_length: bool,
         /// Addresses the Ethernet frame to the packet's destination, and not to the router.
         is_direct: bool,
     },
-    /// A client registers with a server, as DOSBox-X does if `mac` is set.
+    /// A client registers with a DOSBox server. With `mac` it asks for that node address, as the
+    /// DOSBox-X emulator does.
     Register {
         is_joined: bool,
         sender: u8,
         mac: Option<u8>,
     },
-    /// Impairs a link. Corruption then also edits the packets that pass.
+    /// Adds faults to a link. `chances` are for loss, duplication, reordering and corruption.
+    /// Corruption is one more way to edit the packets that pass.
     Impair {
         link: u8,
         chances: [u8; 4],
@@ -99,7 +106,8 @@ fn pick<T: Copy>(from: &[T], which: u8) -> T {
     from[usize::from(which) % from.len()]
 }
 
-/// The start of a frame on a server's link, from the client whose UDP address is `client`.
+/// The start of a frame on a server's link, from the client whose UDP address is `client` (an IPv4
+/// address and a port). The server's own IPv4 address follows it.
 fn udp_addresses(client: [u8; 6]) -> Vec<u8> {
     [&client[..], &[127, 0, 0, 1]].concat()
 }
@@ -236,6 +244,8 @@ impl Router {
                 mac,
             } => {
                 let mut request = [0; ipx::HEADER_LEN];
+                // The length, the hop count with which DOSBox-X marks its request, and destination
+                // socket 2, on which clients register.
                 (request[3], request[4], request[17]) = (30, b'M', 2);
                 let mac = mac.map_or(Vec::new(), |it| pick(&NODES, it).to_vec());
                 let frame = [udp_addresses(pick(&NODES, sender)), request.to_vec(), mac].concat();
@@ -302,6 +312,7 @@ impl Router {
             self.stack.impair(link, Impairment::default(), 0);
         }
         self.poll(now);
+        // Routes and services expire 180 s after their last update.
         self.poll(now + Duration::from_secs(182));
         let routes = self.stack.routes(None).map(|(_, route)| route);
         let services = self.stack.services(None).map(|(_, route)| route);

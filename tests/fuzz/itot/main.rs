@@ -1,5 +1,8 @@
 //! Fuzzes ISO transport: the parser with arbitrary bytes, and a connection with arbitrary packets,
 //! user requests and time steps.
+//!
+//! A TSDU is one message of the user (the application), a TPDU is one packet, and a TPKT is the
+//! header that gives a TPDU's length. *Expedited* (urgent) data may use a second TCP connection.
 #![no_main]
 
 use std::io::Read;
@@ -11,13 +14,14 @@ use ipxstack_itot::wire::{Tpdu, tpkt};
 use ipxstack_itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
 use libfuzzer_sys::fuzz_target;
 
+/// The number by which packets identify the connection under test.
 const REFERENCE: u16 = 0;
 const MAX_TSDU: usize = 40;
 
 #[derive(Debug, Arbitrary)]
 struct Run<'a> {
-    /// For a client: its expedited data procedure, and whether that is acknowledged and
-    /// non-blocking. `None` makes a listener.
+    /// For a client: its options `expedited`, `acknowledged` and `non_blocking`. `None` makes a
+    /// listener.
     client: Option<(u8, bool, bool)>,
     steps: Vec<Step<'a>>,
 }
@@ -29,11 +33,14 @@ enum Step<'a> {
     Packet(bool, &'a [u8]),
     /// A connect request or confirm in class 2, with these options.
     Connect(u8),
+    /// The input ends: with a FIN if the second `bool` is true, and otherwise with an error.
     InputEnds(bool, bool),
+    /// TCP takes up to this many bytes of the output.
     Written(bool, u8),
     WriteFails(bool),
     SecondOpens,
     SecondFails,
+    /// A new TCP connection starts with this packet, and may become the second connection.
     Join(&'a [u8]),
     Event,
     Refuse,
@@ -97,6 +104,8 @@ impl Fixture {
             Step::Packet(second, body) => feed(connection, channel(second), &packet(body)),
             Step::Connect(options) => {
                 let code = if self.is_client { 0xd0 } else { 0xe0 };
+                // The header length, the type (0xd0 confirms, 0xe0 requests), our connection number
+                // (0) and the peer's (1), class 2, and the options parameter (0xc6) with one octet.
                 let body = [9, code, 0, 0, 0, 1, 0x21, 0xc6, 1, options];
                 feed(connection, Channel::Normal, &packet(&body));
             }

@@ -17,25 +17,29 @@ struct Input {
     steps: Vec<(bool, Step)>,
 }
 
-/// What happens to one of the routers. A leading `u8` selects one of its streams, unless noted.
+/// What happens to one of the routers. In `Inject`, `Noise` and `HangUp`, the `u8` selects one of
+/// its streams (TCP connections, or the serial line).
 #[derive(Debug, Arbitrary)]
 enum Step {
     /// Delivers all packets in transit, in both directions, for a few rounds.
     Exchange,
-    /// Delivers the next packet or frame for this router with these octets changed, and possibly
-    /// truncated.
+    /// Delivers the next packet or frame for this router, after changes. Each pair is an offset and
+    /// its new value. The option is a length to truncate to.
     Edit(Vec<(u8, u8)>, Option<u8>),
     Lose,
     Repeat,
-    /// Delivers arbitrary bytes inside a valid XOT record or HDLC frame.
+    /// Delivers arbitrary bytes inside valid framing: the header of X.25 over TCP (XOT), or HDLC's.
     Inject(u8, Vec<u8>),
+    /// Delivers arbitrary bytes without framing.
     Noise(u8, Vec<u8>),
     /// A third party opens a TCP connection.
     Connect,
     HangUp(u8),
     /// Limits each write to the square of this many bytes.
     LimitWrites(u8),
+    /// Sends a UDP datagram over IPv4, whose length this selects.
     SendIp(u16),
+    /// Advances both routers' clocks by this many seconds.
     Wait(u8),
 }
 

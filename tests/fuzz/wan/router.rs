@@ -1,4 +1,5 @@
-//! One router with one port, and the invariants that must hold whatever it receives.
+//! One router with one WAN `Port` (a serial line, or an endpoint of X.25 over TCP, XOT), and the
+//! invariants that must hold whatever it receives. The two routers have the numbers 1 and 2.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -21,8 +22,9 @@ const MAX_CONNECTIONS: usize = 6;
 #[derive(Debug, Arbitrary)]
 pub enum Medium {
     Ppp,
-    /// PPP on which IPXCP numbers the link. Each array has one item for each router, and a router
-    /// without a network number uses IPXWAN.
+    /// PPP on which the IPX Control Protocol (IPXCP) gives the link its network number. Each array
+    /// has one item for each router. A router without a network number uses the IPXWAN handshake
+    /// instead.
     Ipxcp {
         networks: [Option<u8>; 2],
         nodes: [u8; 2],
@@ -172,8 +174,9 @@ impl Router {
     }
 
     pub fn iterate(&mut self, other: &mut Self) {
-        // A deadline may stay in the past while a stream takes its output in parts. And IPXWAN's
-        // retry timer, which waits for its last packet to leave, may need a second round.
+        // A deadline may stay in the past while a stream takes its output in parts. And the retry
+        // timer of the IPXWAN handshake restarts only when its packet has been sent, which may take
+        // a second round. So only two idle rounds with a past deadline show a busy loop.
         let is_spinning = (0..2).all(|_| {
             self.io.has_written = false;
             self.port.poll(&mut self.io);
@@ -243,6 +246,7 @@ impl Router {
             let packet = if self.is_xot {
                 let len = xot::record_len(&entry.written).expect("it writes XOT")?;
                 let packet: Vec<_> = entry.written.drain(..len).skip(xot::HEADER_LEN).collect();
+                // A switched (forwarded) call passes the fuzzer's malformed packets on unchanged.
                 assert!(may_switch || Packet::parse(&packet).is_ok());
                 packet
             } else {
@@ -275,6 +279,8 @@ impl Router {
     pub fn stop(mut self) {
         self.port.stop(&mut self.io);
         assert_eq!(self.port.counters().open_circuits, 0);
+        // Only XOT's link for IP is left, for the caller to remove, and only the route to the
+        // router's own internal network.
         assert_eq!(self.port.links().len(), usize::from(self.is_xot));
         assert_eq!(self.io.stack.routes(None).count(), 1);
     }

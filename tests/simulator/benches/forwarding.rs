@@ -50,6 +50,7 @@ fn measure(routes: u32) -> f64 {
             station(0, 1).node,
         ))
     });
+    // A neighbour on network 2 announces each route in RIP, IPX's routing protocol.
     for network in (FIRST_NETWORK..FIRST_NETWORK + routes).map(NetworkNumber) {
         let data = rip::emit(
             rip::Operation::Response,

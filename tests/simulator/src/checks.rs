@@ -8,7 +8,8 @@ use ipxstack::{Error, Instant, Stack};
 use crate::random::Rng;
 
 /// An invariant that the stack broke. The first number is the index of a transfer, datagram or
-/// node. In the SPX simulation it is always a node, and an offset counts messages.
+/// node. In the SPX simulation (`spx.rs`) it is always a node's index, and an offset counts
+/// messages instead of bytes.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's error message documents it")]
@@ -108,8 +109,8 @@ impl StreamChecker {
     }
 }
 
-/// Checks TCP's memory and tables against their limits. Each connection may have two buffers of the
-/// minimum size even when the memory limit has been reached.
+/// Checks TCP's memory and tables against their limits. The memory may exceed `limits.memory`,
+/// because each connection may always have two buffers of the minimum size.
 pub fn within_limits(node: usize, stack: &mut Stack, limits: &Limits) -> Result<(), Violation> {
     let usage = stack.tcp().usage();
     let buffers = 2 * usage.connections;
@@ -144,6 +145,7 @@ mod tests {
         let sent = checker.next_to_write(11);
         checker.written = 10;
         let wrong_bytes = Err(Violation::WrongBytes(3, 0));
+        // Ten bytes were written. Ten shifted bytes are wrong, and so are eleven correct ones.
         assert_eq!(checker.on_read(&sent[1..]), wrong_bytes);
         assert_eq!(checker.on_read(sent), wrong_bytes);
 
@@ -156,6 +158,7 @@ mod tests {
         assert_eq!(checker.on_read(&sent[9..10]), Ok(()));
         assert_eq!(checker.on_eof(Instant::ZERO), Ok(()));
 
+        // Even after every byte, an end-of-file is early if the writer has not closed.
         checker.closed = false;
         assert_eq!(
             checker.on_eof(Instant::ZERO),

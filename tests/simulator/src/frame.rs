@@ -9,8 +9,9 @@ use ipxstack::wire::{Protocol, ethernet, ipx};
 use crate::random::Rng;
 
 const PAYLOAD_START: usize = ethernet::HEADER_LEN + ipx::HEADER_LEN;
-/// The length of the IPXF and UDP headers, where corruption could go undetected. IPXF has no
-/// checksum, and a UDP checksum that is corrupted to zero means "no checksum".
+/// The length of the IPXF and UDP headers, where corruption could go undetected. IPXF, the
+/// fragmentation layer, has no checksum, and a UDP checksum that is corrupted to zero means "no
+/// checksum".
 const UNPROTECTED_LEN: usize = 10 + 8;
 
 /// The TCP options to remove from each SYN, so that its sender looks like an older stack.
@@ -47,8 +48,8 @@ pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     if tcp_pseudo_header(&header).is_some() {
         frame[rng.within(data.start..=data.end - 1)] ^= 1 << rng.within(0..=7);
     } else if data.len() > UNPROTECTED_LEN {
-        // Only set a low bit. Then changes to several fragments of a datagram cannot cancel out in
-        // the checksum.
+        // Set the low bit, instead of flipping a bit. Every change then raises the sum, so changes
+        // to several fragments of a datagram cannot cancel out in the checksum.
         frame[rng.within(data.start + UNPROTECTED_LEN..=data.end - 1)] |= 1;
     }
 }

@@ -7,7 +7,7 @@
 //!
 //! Start reading at `scenario.rs`. Then `simulation.rs` has the event loop, `medium.rs` the
 //! network, `programs/` the TCP and UDP programs, and `checks.rs` the invariants. [`spx`] is a
-//! smaller simulation of SPX on the same medium.
+//! smaller simulation of SPX, Novell's reliable transport, on the same network.
 #![forbid(unsafe_code)]
 
 mod checks;

@@ -8,7 +8,7 @@ use ipxsim::{Report, Scenario};
 /// Runs whole stacks on a faulty network, and prints each seed that fails.
 #[derive(Parser)]
 struct Arguments {
-    /// The first seed.
+    /// The first seed. Each seed generates one scenario: its nodes, faults and programs.
     first: u64,
     /// How many seeds to run.
     #[arg(default_value_t = 1)]

@@ -1,7 +1,8 @@
 //! A switched Ethernet that delays, drops, reorders, duplicates and corrupts frames.
 //!
-//! Each station's line is a [`DelayQueue`], the same code that impairs a daemon's links. This file
-//! adds the switch, and the faults that only the simulator has: bursts of loss and outages.
+//! Each station's *line*, its cable to the switch, is a [`DelayQueue`]. The daemon uses the same
+//! code to add faults to its links. This file adds the switch, and the faults that only the
+//! simulator has: bursts of loss and outages.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -22,8 +23,8 @@ pub struct Line {
     pub bits_per_second: u64,
     /// The propagation delay.
     pub delay: Duration,
-    /// The size of the transmit queue, as the time needed to send its contents. When it is full,
-    /// the station must wait, or the frame is dropped if [`Faults::tail_drop`] is set.
+    /// The size of the transmit queue, as the time needed to send its contents. A full queue makes
+    /// the station wait. With [`Faults::tail_drop`], it drops the frame instead.
     pub queue: Duration,
     /// Arrival times are rounded up to a multiple of this, to model a node that reads in batches.
     pub batch: Duration,
@@ -111,7 +112,8 @@ impl<'a> Medium<'a> {
         let faulty = now - Instant::ZERO < self.faults.until;
         let backlog = self.stations[from].sent.backlog(now);
         if backlog > self.line.queue && !(faulty && self.faults.tail_drop) {
-            // Round up to the clock's resolution, or the retry would come too early.
+            // Round up to the clock's resolution of one microsecond, or the retry would come too
+            // early.
             return Err(now + (backlog - self.line.queue + Duration::from_nanos(999)));
         }
         let mut impairment = self.impairment(faulty);

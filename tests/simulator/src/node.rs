@@ -43,7 +43,8 @@ impl Node {
     pub fn new(seed: u64, index: usize, settings: &NodeConfig) -> Self {
         let mut config = Config::default();
         config.tcp.limits = settings.limits;
-        // Purposes 0 and 1 are the scenario and the medium. See `Rng::new`.
+        // Each node has its own stream of random numbers. Streams 0 and 1 are taken by the scenario
+        // and the medium (see `Rng::new`).
         let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
         let mut link = LinkConfig::ethernet(NETWORK, mac_address(index));
         link.mtu = settings.mtu;

@@ -20,7 +20,8 @@ impl Rng {
         Self(Random::new(key(seed, purpose)))
     }
 
-    /// An independent generator, for the choices that an impairment makes for one frame.
+    /// An independent generator, for choosing the faults, such as loss and delay, that hit one
+    /// frame.
     pub fn fork(&mut self) -> Random {
         self.0.fork()
     }

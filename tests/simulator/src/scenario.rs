@@ -11,7 +11,8 @@ use crate::node::NodeConfig;
 use crate::programs::{CloseMode, Datagram, Peer, Transfer};
 use crate::random::Rng;
 
-/// The faults end by this time. It is shorter than TCP's timeouts, so no connection may time out.
+/// The faults end by this time. It is shorter than TCP's timeouts, so a connection that times out
+/// is a bug.
 const LONGEST_FAULTS: Duration = Duration::from_secs(20);
 
 /// All the inputs of a run.
@@ -34,7 +35,7 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// One node sends `len` bytes to another over a faultless line with an MTU of 1,500.
+    /// One node sends `len` bytes to another over a faultless network with an MTU of 1,500.
     pub fn bulk_transfer(len: usize, bits_per_second: u64, delay: Duration) -> Self {
         let node = NodeConfig {
             mtu: 1500,
@@ -100,6 +101,7 @@ fn size(rng: &mut Rng, scales: &[usize]) -> usize {
     rng.within(0..=scale)
 }
 
+/// Here and below, a value is repeated in a list to make it more likely.
 fn node(rng: &mut Rng) -> NodeConfig {
     let defaults = Limits::default();
     NodeConfig {

@@ -123,7 +123,7 @@ impl<'a> Simulation<'a> {
             }
             self.run_programs(index)?;
             self.nodes[index].stack.poll(self.now);
-            // Timers and the loopback raise events too.
+            // `poll` runs the timers and delivers loopback packets, which can raise more events.
             self.run_programs(index)?;
             let retry_at = self.transmit(index)?;
 
@@ -145,7 +145,8 @@ impl<'a> Simulation<'a> {
             .run_programs(self.now, &mut self.nodes[index])
     }
 
-    /// Moves the node's queued frames to the medium. If the line fills up, returns when to retry.
+    /// Moves the node's queued frames to the medium. If its transmit queue fills up, returns when
+    /// to retry.
     fn transmit(&mut self, index: usize) -> Result<Option<Instant>, Violation> {
         let (now, node) = (self.now, &mut self.nodes[index]);
         let (mut retry, mut longest) = (None, 0);

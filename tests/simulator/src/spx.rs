@@ -1,4 +1,5 @@
-//! Simulates two nodes that exchange SPX messages, with the line and the faults of a scenario.
+//! Simulates two nodes that exchange messages over SPX, Novell's reliable transport. The network's
+//! speed, delay and faults come from a scenario.
 
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ const MAX_ITERATIONS: usize = 5_000_000;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Outcome {
     /// When the server had read every message and seen the disconnect. `None` if SPX's watchdog
-    /// timed the connection out.
+    /// (its keepalive) timed the connection out.
     pub finished: Option<Duration>,
     /// The total length of the messages in both directions.
     pub bytes: usize,
@@ -55,9 +56,11 @@ fn address(index: usize) -> IpxAddress {
 
 fn message(sender: usize, number: usize, len: usize) -> Message<'static> {
     Message {
-        // Datastream types 254 and 255 are reserved for disconnecting.
+        // The datastream type is a label on each message. 254 and 255 are reserved for
+        // disconnecting.
         datastream: (number % 254) as u8,
         is_end: true,
+        // The arbitrary factor gives each message different bytes.
         data: pattern(sender, number * 101, len),
     }
 }
@@ -216,8 +219,8 @@ fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stac
     )
 }
 
-/// Drains the stack's events, and returns whether the program should run. It runs only on an event,
-/// so an event that the stack fails to raise stalls the run.
+/// Drains the stack's events, and returns whether the program should run. Apart from the start of
+/// its reading, it runs only on an event, so an event that the stack fails to raise stalls the run.
 fn take_events(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
     let mut should_run = now == program.reads_from;
     while let Some(event) = stack.spx().next_event() {

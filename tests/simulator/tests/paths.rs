@@ -68,7 +68,8 @@ fn lossy_path_keeps_renos_rate_and_seldom_needs_a_timeout() {
         mean_rate += rate / SEEDS as f64;
         total.add(&report);
     }
-    // Under random loss with probability p, Reno's average window is sqrt(3 / 2p) segments.
+    // Under random loss with probability p, Reno's average window is sqrt(3 / (2 × p)) segments.
+    // Each has 1,438 bytes, and one window is sent per round trip of 20 ms.
     let reno = (1.5f64 / 0.03).sqrt() * 1438.0 * 8.0 / 0.020;
     assert!(mean_rate > 0.95 * reno, "{mean_rate} against {reno}");
     let [timeouts, retransmissions] =
@@ -112,6 +113,7 @@ fn time_beside_stalled(count: usize, [from, to]: [usize; 2], memory: usize) -> D
     let mut stalled = scenario.transfers[0].clone();
     let [writer, reader] = &mut stalled.peers;
     (writer.node, writer.len) = (from, 1_000_000);
+    // The reader takes one byte, and then pauses until after the end.
     (reader.node, reader.reads) = (to, (1, 2 * end));
     (writer.close_mode, reader.close_mode) = (CloseMode::Abort(end), CloseMode::Abort(end));
     scenario.transfers[0].start = start;
@@ -124,6 +126,7 @@ fn time_beside_stalled(count: usize, [from, to]: [usize; 2], memory: usize) -> D
 fn stalled_readers_do_not_slow_their_servers_other_transfer() {
     // The stalled connections would fill this memory if each kept 90 KB.
     let [alone, beside] = [0, 100].map(|count| time_beside_stalled(count, [0, 2], 9 << 20));
+    // The transfer keeps at least 80% of its rate.
     assert!(beside.mul_f64(0.8) < alone, "{beside:?} against {alone:?}");
 }
 

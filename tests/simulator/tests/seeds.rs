@@ -1,4 +1,5 @@
-//! Random scenarios. `cargo run -p ipxsim -- 0 100000` runs many more.
+//! Runs the simulator on random scenarios, each generated from a seed. `cargo run -p ipxsim -- 0
+//! 100000` runs many more.
 
 use ipxsim::{Report, Scenario};
 
@@ -9,6 +10,7 @@ fn five_hundred_seeds_break_no_rule_and_reach_every_mechanism() {
         let report = Scenario::random(seed).run();
         total.add(&report.unwrap_or_else(|failure| panic!("{failure}")));
     }
+    // Each of these counters shows that some seed has exercised one of the stack's rarer paths.
     for counter in [
         "tcpFastRecoveries",
         "tcpTimeouts",

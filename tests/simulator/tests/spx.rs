@@ -1,4 +1,4 @@
-//! SPX under the simulator's faults.
+//! Tests of SPX, Novell's reliable transport, under the simulator's faults.
 
 use std::time::Duration;
 
@@ -15,13 +15,16 @@ fn messages_arrive_intact_and_in_order_through_every_fault() {
         splits += outcome.splits;
     }
     assert!(retransmitted > 0);
-    // A message is delivered in parts only if the path fails before any probe has been answered.
+    // `splits` counts messages that were delivered in parts. When data pauses, the receiver probes
+    // the sender to learn whether more is coming. It delivers a part only if the path fails before
+    // the sender has answered any such probe.
     assert!(splits < 40, "{splits}");
 }
 
 #[test]
 fn only_an_outage_that_outlasts_the_watchdog_ends_a_connection() {
-    // SPX's watchdog ends a connection after 30 seconds without a packet from the peer.
+    // SPX's watchdog (its keepalive) ends a connection after 30 seconds without a packet from the
+    // peer.
     for (seconds, survives) in [(25, true), (31, false)] {
         let mut scenario = Scenario::bulk_transfer(0, 1_000_000, Duration::from_millis(1));
         let during = Duration::from_secs(1)..Duration::from_secs(1 + seconds);

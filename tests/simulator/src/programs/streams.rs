@@ -59,7 +59,7 @@ impl Peer {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CloseMode {
-    /// Shut down after the last write, and close at end-of-file.
+    /// Shut down writing after the last write, and close at end-of-file.
     HalfClose,
     /// Close after both the last write and end-of-file. The other peer must close first.
     AfterPeer,
@@ -303,7 +303,8 @@ impl<'a> Streams<'a> {
                     connection.accepted = true;
                     connection.start_peer(now, tcp, SERVER, stream);
                 }
-                // A delayed duplicate of an ACK can redeem the same SYN cookie a second time.
+                // A delayed duplicate of an ACK can carry a valid SYN cookie, and so open the same
+                // connection a second time. No transfer expects that connection.
                 None => tcp.abort(stream),
             }
         }

@@ -1,5 +1,9 @@
-//! A gateway on the server: its table of flows, and its part of the link. A further stack plays the
-//! gateway's kernel.
+//! Tests that one peer cannot fill a gateway's table of flows, and that one program cannot take the
+//! gateway's share of the link.
+//!
+//! A *gateway* is a TUN device through which the kernel's TCP and UDP reach IPX. Here it is on the
+//! server, and a further stack plays the kernel. A *stand-in* is the IPv4 address by which that
+//! kernel knows an IPX peer.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -94,6 +98,7 @@ fn a_peer_cannot_take_all_flows_of_a_gateway() {
         let (local, now) = (Scope::Unspec.port(2000 + port), network.now);
         let hostile = &mut network.stacks[HOSTILE];
         (hostile.tcp_connect(now, local, endpoint(SERVER), Default::default())).unwrap();
+        // Run one step after every hundred connections.
         network.run(usize::from(port % 100 == 0), &mut serve);
     }
     network.run(10, &mut serve);
@@ -101,6 +106,7 @@ fn a_peer_cannot_take_all_flows_of_a_gateway() {
     network.run(10, &mut serve);
     assert_eq!(network.stacks[POLITE].tcp().status(id), Ok(true));
     let flows = network.counter(SERVER, "gatewayCurrFlows");
+    // One peer may have three quarters of the table. The last flow is the polite peer's.
     assert_eq!(flows, MAX_FLOWS as u64 / 4 * 3 + 1);
 }
 

@@ -1,4 +1,5 @@
-//! The transmit queues of a device that is slower than its senders, and the queue for ARP.
+//! Tests that one sender cannot starve the others in the transmit queue of a slow device, or in the
+//! queue of packets that wait for ARP. `SERVER` is a router, and `network.rs` has the topology.
 
 use std::net::Ipv4Addr;
 
@@ -13,10 +14,10 @@ use crate::network::{
     tcp_fill,
 };
 
-/// The length of each measurement.
+/// The length of each measurement, in steps of one millisecond.
 pub const STEPS: usize = 2000;
 
-/// About how many bytes a slow device carries in that time.
+/// About how many bytes a slow device carries in that time, at four frames per step.
 pub const CAPACITY: usize = STEPS * 4 * 1400;
 
 pub fn slow_network() -> Network {
@@ -85,7 +86,8 @@ fn tcp_transfers_do_not_starve_spx() {
             received += 1;
         }
     });
-    // SPX's window of 32 packets waits behind TCP's 90, which take about 30 steps to send.
+    // SPX's window of 32 packets waits behind TCP's 90. Sending all of them takes about 30 steps,
+    // so SPX should deliver about one message per step. Require half of that.
     assert!(received > STEPS / 2, "{received}");
 }
 
@@ -114,6 +116,7 @@ fn ping(network: &mut Network, from: usize) {
         to: (address(SERVER), echo::SOCKET),
         packet_type: 4,
         may_fragment: false,
+        // The header of an echo request in Novell's format, and 500 bytes of data.
         data: &[&b"Ping\x01\0\0\x07\0\0"[..], &[0; 500]].concat(),
     };
     (network.stacks[from].raw_send(network.now, &request)).unwrap();
@@ -127,6 +130,7 @@ fn a_flood_of_pings_stops_neither_rip_nor_the_replies_to_another_peer() {
     }
     let flood = |network: &mut Network| (0..8).for_each(|_| ping(network, HOSTILE));
     network.run(100, flood);
+    // The server gains a network during the flood, and must still announce it in RIP.
     let new_network = NetworkNumber(3);
     let link = ipxstack::LinkConfig::ethernet(new_network, address(SERVER).node);
     network.stacks[SERVER].add_link(link);
@@ -135,6 +139,7 @@ fn a_flood_of_pings_stops_neither_rip_nor_the_replies_to_another_peer() {
         network.run(100, flood);
     }
     assert!(network.stacks[POLITE].has_route(new_network));
+    // Each of the polite peer's pings was answered.
     assert_eq!(network.counter(POLITE, "ipxInDelivers"), 20);
 }
 

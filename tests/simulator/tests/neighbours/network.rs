@@ -15,13 +15,13 @@ pub const HOSTILE: usize = 1;
 pub const POLITE: usize = 2;
 pub const FAR: usize = 3;
 
-/// The TCP and UDP port, and the IPX socket, of every service.
+/// The TCP and UDP port, and the IPX socket number, of every service.
 pub const PORT: u16 = 0x4100;
 
 /// The time of one step, which is also how long a frame takes to arrive.
 pub const STEP: Duration = Duration::from_millis(1);
 
-/// One station's connection to one Ethernet.
+/// One station's interface on one Ethernet, like a port of a switch.
 struct Port {
     station: usize,
     network: NetworkNumber,
@@ -45,7 +45,7 @@ pub fn address(station: usize) -> IpxAddress {
     }
 }
 
-/// The address of a station on the first Ethernet in IPv4.
+/// The IPv4 address of a station on the first Ethernet.
 pub fn ipv4_address(station: usize) -> Ipv4Addr {
     Ipv4Addr::new(10, 0, 0, 1 + station as u8)
 }
@@ -112,8 +112,8 @@ impl Network {
         }
     }
 
-    /// The frames that a port sends. The port of a station on the first Ethernet has that station's
-    /// index.
+    /// Returns the frames that the interface `self.ports[port]` sends. For an interface on the
+    /// first Ethernet, `port` is its station's index, such as `HOSTILE`.
     pub fn transmit(&mut self, port: usize) -> Vec<Vec<u8>> {
         let (Port { station, link, .. }, mut frames) = (&self.ports[port], Vec::new());
         self.stacks[*station].transmit(*link, |frame| {

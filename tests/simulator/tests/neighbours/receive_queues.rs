@@ -1,4 +1,5 @@
-//! The queues of received datagrams, and reassembly.
+//! Tests that one peer cannot fill the server's queues of received datagrams, or its memory for
+//! reassembling fragments.
 
 use ipxstack::raw::Outgoing;
 
@@ -12,6 +13,7 @@ fn a_peer_cannot_fill_the_queue_of_received_udp() {
         network.udp_send(hostile, endpoint(SERVER), 60_000);
         network.udp_send(polite, endpoint(SERVER), 1000);
     });
+    // The server has not read yet, so its queue has dropped some of the 200 datagrams.
     assert!(network.counter(SERVER, "udpInDatagrams") < 200);
     assert_eq!(network.udp_count(SERVER, endpoint(POLITE)), 100);
 }

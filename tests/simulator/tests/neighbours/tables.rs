@@ -1,4 +1,5 @@
-//! The tables of TCP and SPX connections, and the listeners' queues.
+//! Tests that one peer cannot fill the tables of TCP and SPX (Novell's transport) connections, or a
+//! listener's backlog.
 
 use ipxstack::spx;
 use ipxstack::tcp::ListenerId;
@@ -35,6 +36,7 @@ fn a_peer_cannot_take_all_spx_connections() {
     assert_spx_connects(&mut network, POLITE, SERVER);
     network.stacks[POLITE].spx().listen(PORT, 1).unwrap();
     assert_spx_connects(&mut network, SERVER, POLITE);
+    // The hostile peer has three quarters of the 1,024 connections, and the polite peer has two.
     assert_eq!(network.stacks[SERVER].spx().connections(), 768 + 2);
 }
 
@@ -43,6 +45,7 @@ fn a_peer_cannot_take_the_whole_backlog_of_an_spx_listener() {
     let mut network = Network::new();
     flood_spx(&mut network, 8, false);
     assert_spx_connects(&mut network, POLITE, SERVER);
+    // The hostile peer's backlog of 8, and the polite peer's connection.
     assert_eq!(network.stacks[SERVER].spx().connections(), 8 + 1);
 }
 
@@ -111,6 +114,8 @@ fn a_peer_that_never_closes_does_not_get_the_replies_to_others_cut_off() {
             tcp.close(id);
         }
     });
+    // An orphan is a connection that its program has closed, and its peer has not. The hostile peer
+    // has at least three quarters of the limit.
     assert!(network.stacks[SERVER].tcp().usage().orphans >= 48);
     assert_eq!(polite_download(&mut network, listener), 50_000);
 }

@@ -1,4 +1,5 @@
-//! A simulated internetwork: hosts and routers on many Ethernets.
+//! A simulated internetwork: hosts and routers on many Ethernets. A *station* is one of those
+//! machines.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -42,7 +43,7 @@ pub fn network_number(network: usize) -> NetworkNumber {
     NetworkNumber(network as u32 + 1)
 }
 
-/// The internal network number of a router.
+/// The number of a router's internal network, which identifies it as a loopback address does in IP.
 pub fn internal_network(station: usize) -> NetworkNumber {
     NetworkNumber(0xa000_0000 + station as u32)
 }
@@ -87,6 +88,7 @@ impl Internetwork {
         let attach = |&index: &usize| {
             let station = &mut self.stations[index];
             let mut link = LinkConfig::ethernet(network_number(network), node(index));
+            // Only a router has a route to its own internal network, so this station is a host.
             if !station.stack.has_route(internal_network(index)) {
                 (link.network, link.learns_network) = (NetworkNumber::LOCAL, true);
             }

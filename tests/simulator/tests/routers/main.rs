@@ -1,4 +1,5 @@
-//! RIP, SAP and forwarding among many nodes.
+//! Tests of RIP (IPX's routing protocol), SAP (which advertises names) and forwarding among many
+//! nodes.
 
 mod internetwork;
 
@@ -118,6 +119,7 @@ fn two_hundred_routers_with_loops_converge_and_again_after_each_cut() {
     let mut net = mesh();
     converge(&mut net, "start", STEP, 10);
 
+    // Whether a network joins the first quarter of the routers to the rest.
     let across = |network: usize, net: &Internetwork| {
         let sides = net.networks[network]
             .iter()
@@ -170,6 +172,7 @@ fn transfer_across(path_mtu: usize, disrupt: impl Fn(&mut Internetwork, usize)) 
         .tcp_listen(any.port(7), 1, options)
         .unwrap();
     let (now, stack) = (net.now, &mut net.stations[client].stack);
+    // The server is station 1, and so is named "s1". Names match in any letter case.
     let to = Host::Ipx(stack.resolve("S1").unwrap()).port(7);
     let sender = stack.tcp_connect(now, any.port(0), to, options).unwrap();
     let via = stack
@@ -206,6 +209,7 @@ fn transfer_across(path_mtu: usize, disrupt: impl Fn(&mut Internetwork, usize)) 
         }
     }
     assert!(received == data);
+    // The Ethernet header has 14 bytes.
     assert_eq!(net.longest_frame, 14 + path_mtu);
     net.now - now
 }
@@ -227,5 +231,6 @@ fn routed_tcp_keeps_to_the_path_mtu_and_fails_over_quickly_after_a_route_withdra
 #[test]
 fn routed_tcp_survives_a_router_that_crashes() {
     let time = transfer_across(576, |net, router| net.stations[router].has_crashed = true);
+    // Nothing announces the crash, so the transfer stalls until the route expires, after 180 s.
     assert!((90..300).contains(&time.as_secs()), "{time:?}");
 }

@@ -1,4 +1,8 @@
-//! Simulations of TCP, RIP and ping on slow lines. Run with `--nocapture` to see the measurements.
+//! Simulations of TCP, RIP (IPX's routing protocol) and ping on slow serial lines. Run with
+//! `--nocapture` to see the measurements.
+//!
+//! The line joins sites 0 and 1, each with a host and a router. Their LANs are networks 0x11 and
+//! 0x21.
 
 mod programs;
 mod simulation;
@@ -73,6 +77,7 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
     let packet_time = (PACKET_LEN + medium.framing()) as f64 * 10.0 / f64::from(speed);
     let is_outbound =
         |(from, _): &&(NodeId, NodeId)| matches!(from, NodeId::Host(0) | NodeId::Router(0));
+    // The full packets that the outbound transfers need. `sender_stats[0].0` is the MSS.
     let packets =
         (len * routes.iter().filter(is_outbound).count()) as f64 / sender_stats[0].0 as f64;
     let outcome = Outcome {
@@ -186,6 +191,7 @@ fn a_sender_that_never_slows_down_delays_only_itself() {
         "{:?}",
         pinger.slowest
     );
+    // The route to the sender's LAN has not expired, so RIP's updates have crossed the flood.
     assert!(simulation.sites[1].host.has_route(NetworkNumber(0x11)));
 }
 
@@ -208,6 +214,8 @@ fn a_transfer_outlasts_a_line_that_falls_silent_for_five_minutes() {
             .for_each(|it| it.router_io.is_cut = true);
         let restored = simulation.now + Duration::from_secs(300);
         simulation.run_until(|simulation| simulation.now >= restored);
+        // The outage was long enough to remove the route. Once the line is back, the transfer must
+        // still finish, or `run_until` panics.
         assert!(!simulation.sites[0].host.has_route(NetworkNumber(0x21)));
         simulation
             .sites
@@ -237,6 +245,8 @@ fn a_service_table_larger_than_the_queue_crosses_a_busy_line_whole() {
         source,
         source_socket: sap::SOCKET,
     };
+    // A neighbour advertises each service to the first router by SAP, the Service Advertising
+    // Protocol. Type 4 on socket 0x451 is a NetWare file server.
     for number in 0..SERVICES {
         let entry = sap::Entry {
             service_type: 4,

@@ -10,7 +10,8 @@ use ipxstack::wire::echo::{self, Echo};
 
 use crate::simulation::{NodeId, Simulation};
 
-/// The test data. All byte values are equally likely, so HDLC has a typical number to escape.
+/// The test data. All byte values are equally likely, so the line's HDLC framing must escape a
+/// typical share of them.
 fn octet(offset: usize) -> u8 {
     ((offset as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
 }
@@ -54,7 +55,8 @@ impl Transfer {
         }
     }
 
-    /// Returns whether every byte has arrived, each as it was sent.
+    /// Writes and reads what it can, and checks each byte that it reads. Returns whether all have
+    /// arrived.
     pub fn iterate(&mut self, simulation: &mut Simulation) -> bool {
         let tcp = simulation.stack(self.from).tcp();
         let end = self.len.min(self.sent + tcp.send_room(self.sender));

@@ -1,4 +1,5 @@
-//! Two sites in simulated time: each a host and a router on a LAN, with a slow line between them.
+//! Two sites in simulated time: each a host and a router on a LAN, with a slow serial line between
+//! the two routers.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use ipxstack_wan::{
 /// The bytes that a serial driver buffers before writes block.
 const DEVICE_BUFFER: u32 = 4096;
 
-/// A serial port interrupts after this many octets.
+/// A serial port's hardware delivers its input in pieces of this many octets.
 const FIFO: usize = 16;
 
 /// The longest step of the clock. The simulated programs have timers too, but report no deadlines.
@@ -26,7 +27,8 @@ const PROPAGATION: Duration = Duration::from_millis(10);
 pub enum Medium {
     Ppp,
     FrameRelay,
-    /// X.25 on the line itself, without the TCP and IP that XOT would add.
+    /// X.25 over TCP (XOT), but with its byte stream written straight to the line, without TCP and
+    /// IP.
     X25,
 }
 
@@ -101,7 +103,8 @@ pub struct Site {
 }
 
 impl Site {
-    /// Site `number` 1 has the internal network 0x10 and the LAN 0x11. Number 2 has 0x20 and 0x21.
+    /// `number` is the site's index plus one. Number 1 has the LAN 0x11, and its router the
+    /// internal network 0x10. Number 2 has 0x21 and 0x20.
     fn new(number: u8, medium: Medium, speed: u32) -> Self {
         let [primary, lan] = [0, 1].map(|n| NetworkNumber(u32::from(number) * 0x10 + n));
         let node = |role, station: u8| {
@@ -131,6 +134,7 @@ impl Site {
             router_io: RouterIo {
                 now: Instant::ZERO,
                 stack: router.0,
+                // An octet takes ten bits, with its start and stop bits.
                 octet_time: Duration::from_secs(10) / speed,
                 free_at: Instant::ZERO,
                 in_flight: VecDeque::new(),
