@@ -64,6 +64,7 @@ static void raw_ipx(void) {
     TRY("connect", connect(client, AS(self)));
     TRY("write", write(client, "x", 1));
     print_received(server);
+    /* 1791 is IPX_FRAGMENT in ipxsock.h, which sends a long datagram as IPXF fragments. */
     setsockopt(client, SOL_IPX, 1791, &value, sizeof value);
     TRY("through IPXF", write(client, buffer, 65505));
     TRY("one more", write(client, buffer, 65506));
@@ -80,6 +81,7 @@ static void raw_ipx(void) {
     printf("automatic: %d %d\n", config.ipxcfg_auto_select_primary, config.ipxcfg_auto_create_interfaces);
 }
 
+/* UDP and TCP with IPX addresses, on sockets of this family. */
 static void transports(int family, int port) {
     struct sockaddr_ipx self = at(0x2a, "\2\0\0\0\0\1", port, 0), peer;
     int udp = bound(family, SOCK_DGRAM, IPPROTO_UDP, port), listener = bound(family, SOCK_STREAM, 0, port);

@@ -17,6 +17,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+/* SHOW prints a call's text, and its result or error. MUST exits if the call fails. */
 #define SHOW(call) show(#call, (long)(call))
 #define MUST(call) must(#call, (long)(call))
 
@@ -40,6 +41,7 @@ static inline int must(const char *call, long result) {
     return result;
 }
 
+/* The address of `port` on the local host. Each call overwrites the previous result. */
 static struct sockaddr *at(int port) {
     host.sin6_port = htons(port);
     return (struct sockaddr *)&host;
@@ -92,6 +94,7 @@ static inline int is_name(int (*name)(int, __SOCKADDR_ARG, socklen_t *), int fd,
     return name(fd, (struct sockaddr *)&found, &len) < 0 ? -1 : len == host_len && !memcmp(&found, address, len);
 }
 
+/* Runs `waiter` on a thread, and returns whether pthread_cancel ends it. */
 static inline int is_cancelled(void *(*waiter)(void *), long fd) {
     pthread_t thread;
     void *result;
@@ -102,6 +105,7 @@ static inline int is_cancelled(void *(*waiter)(void *), long fd) {
     return result == PTHREAD_CANCELED;
 }
 
+/* Sets `family` and `host` from the program's arguments. */
 static inline void start(char **arguments) {
     family = arguments[1][0] == '4' ? AF_INET : AF_INET6;
     struct addrinfo hints = {.ai_family = family}, *found;

@@ -1,4 +1,5 @@
-// A minimal web client and server, built in each way that keeps the library out of a program.
+// A minimal web client and server, which the tests build in each way that the preload library
+// cannot serve.
 //
 //     get HOST PORT   prints the server's response to a request for /page
 //     get PORT        answers every request with "served"

@@ -17,6 +17,7 @@ static void print_sender(int fd) {
 
 /* As in Wine, one process binds the socket while another already holds it. */
 static void shared_socket(void) {
+    /* 1004 is a Winsock protocol number: NSPROTO_IPX plus the packet type 4. */
     int fd = socket(AF_IPX, SOCK_DGRAM, 1004), server = bound(0, 0x8001), status;
     struct sockaddr_ipx own = at(0, 0, 0x8002), all = at(0, EVERYONE, 0x8001);
     TRY("an option before bind", setsockopt(fd, SOL_IPX, IPX_TYPE, &(int){4}, sizeof(int)));

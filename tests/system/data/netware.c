@@ -23,6 +23,7 @@ static char buffer[2000];
 static void serve(void) {
     int ncp = bound(0, NCP), sap = bound(0, SAP);
     struct sockaddr_ipx own = name_of(ncp), lan = at(0x2a, EVERYONE, SAP), client;
+    /* SAP's operation 2 is a response, which advertises the server. */
     struct service service = {htons(2), htons(FILE_SERVER), "MARS", own.sipx_network, {0}, htons(NCP), htons(1)};
     ipx_config_data config;
     if (setsockopt(ncp, SOL_SOCKET, SO_DEBUG, &(int){0}, sizeof(int)) || ioctl(ncp, SIOCIPXCFGDATA, &config) ||
@@ -38,6 +39,7 @@ static void serve(void) {
 static void attach(void) {
     int finder = bound(0, 0), fd = bound(0, 0);
     struct sockaddr_ipx to_sap = at(0, EVERYONE, SAP), to_rip = at(0, EVERYONE, RIP), from, server = at(0, 0, NCP);
+    /* SAP's operation 3 asks for the nearest server of a type. */
     struct service service = {htons(3), htons(FILE_SERVER)};
     sendto(finder, &service, 4, 0, AS(to_sap));
     receive(finder, &service, sizeof service, &from);
@@ -45,6 +47,7 @@ static void attach(void) {
     memcpy(server.sipx_node, service.node, IPX_NODE_LEN);
     print(service.name, &server);
 
+    /* RIP's operation 1 is a request. */
     struct route route = {htons(1), service.network, 0xffff, 0xffff};
     finder = bound(0, 0);
     sendto(finder, &route, sizeof route, 0, AS(to_rip));

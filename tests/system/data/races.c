@@ -13,6 +13,7 @@ static void closing_a_listener_resets_its_queue(void) {
 
 static void a_refused_socket_can_try_again(int listener) {
     int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK, 0);
+    /* Nothing listens on port 5009. */
     SHOW(connect(fd, at(5009), host_len));
     wait_for(fd, POLLOUT);
     SHOW(get(fd, SOL_SOCKET, SO_ERROR));
@@ -82,6 +83,7 @@ static void a_port_in_time_wait_cannot_be_bound(int listener) {
     close(near);
 }
 
+/* Counts up to `expected` datagrams, each of which must hold the receiving descriptor's number. */
 static int count_datagrams(int fd, int expected) {
     int count = 0;
     while (count < expected && wait_for(fd, POLLIN) && read(fd, buffer, 1) >= 0 && buffer[0] == fd)
@@ -112,6 +114,7 @@ static void *send_first(void *fd) {
 
 static void threads_make_a_first_send_together(void) {
     long sent = 0;
+    /* Sets the port in `host`, to which the threads send. */
     at(5009);
     pthread_barrier_init(&together, NULL, 4);
     for (int round = 0; round < 200; round++) {

@@ -16,12 +16,14 @@ static void names_and_options(int listener) {
     SHOW(is_name(getpeername, listener, &peer));
     len = 3;
     SHOW((getsockname(far, (struct sockaddr *)&peer, &len), len));
+    /* One digit for each descriptor's close-on-exec flag. */
     SHOW(fcntl(near, F_GETFD) * 10 + fcntl(far, F_GETFD));
     SHOW(read(far, buffer, 1));
     SHOW(get(near, IPPROTO_TCP, TCP_KEEPIDLE));
     SHOW(set(far, IPPROTO_TCP, TCP_NODELAY, 5));
     SHOW(get(far, IPPROTO_TCP, TCP_NODELAY));
     SHOW(set(far, IPPROTO_TCP, TCP_KEEPCNT, -1));
+    /* The first byte of tcp_info is the state. */
     SHOW(get(far, IPPROTO_TCP, TCP_INFO) & 0xff);
     SHOW(get(far, SOL_SOCKET, SO_DOMAIN));
     SHOW(get(far, SOL_SOCKET, SO_PROTOCOL));
@@ -36,6 +38,7 @@ static void names_and_options(int listener) {
 }
 
 static void connecting_without_blocking(int listener) {
+    /* Port 5000 has the listener, and port 5001 refuses. */
     for (int port = 5000; port <= 5001; port++) {
         int epoll = epoll_create1(0), fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK, 0);
         struct epoll_event event = {EPOLLOUT | EPOLLET, {.u32 = 7}};
@@ -146,6 +149,7 @@ static void batches_and_pktinfo(void) {
     SHOW(batch[0].msg_len * 100 + batch[1].msg_len);
     SHOW(first->msg_flags);
     SHOW(first->msg_controllen);
+    /* The destination must be `host`. A sockaddr_in has its address where sin6_flowinfo is. */
     SHOW(is_ipv4 ? !memcmp(&((struct in_pktinfo *)CMSG_DATA(control))->ipi_addr, &host.sin6_flowinfo, 4)
                  : !memcmp(CMSG_DATA(control), &host.sin6_addr, 16));
     SHOW(sendmsg(far, first, 0));
@@ -176,6 +180,7 @@ static void waiting_threads(int listener) {
 
 int main(int count, char **arguments) {
     start(arguments);
+    /* A port must be free again as soon as its socket is closed. */
     for (int round = 0; round < 50; round++) {
         close(server(SOCK_STREAM, 5000));
         close(server(SOCK_DGRAM, 5000));

@@ -12,6 +12,7 @@
 
 #include "ipxsock.h"
 
+/* The server's IPX socket, the longest message, and the datastream type that ends a session. */
 enum { ECHO = 0x8060, LONGEST = 65536, GOODBYE = 9 };
 
 static char buffer[LONGEST + 1], pattern[LONGEST + 1];
@@ -70,7 +71,8 @@ static void echo(int fd, int type, long len, int flags) {
     printf("%ld %s bytes of type %d%s\n", len, memcmp(buffer, pattern, len) ? "wrong" : "right", type, flags & MSG_EOR ? ", ended" : "");
 }
 
-/* Reads a message of five packets with buffers that hold one or two, through two descriptors. */
+/* Reads a message of five packets with buffers that hold one or two, through two descriptors.
+ * A packet carries 534 bytes. */
 static void read_in_parts(int fd) {
     int sizes[] = {534, 1100, 540, 534}, other = dup(fd), done = 0, left;
     send(fd, pattern, 4 * 534 + 9, 0);

@@ -78,13 +78,15 @@ impl Lan {
         command
     }
 
-    /// Starts a node on the device `tapN`, with the address `0000002a.0200000000NN`. N is `number`,
-    /// which the address has in hex.
+    /// Starts a node on IPX network 2a. Node 1 has the device `tap1` and the address
+    /// `0000002a.020000000001`, and so on. The device's name has `number` in decimal, and the
+    /// address has it in hex.
     pub fn node(&self, number: u8) -> Node {
         self.node_with(number, "", &[])
     }
 
-    /// Like [`Lan::node`], with extra link keys, such as `mtu=576`, and extra flags for the daemon.
+    /// Like [`Lan::node`], with extra `keys` for its `--link`, such as `mtu=576`, and extra flags
+    /// for the daemon.
     pub fn node_with(&self, number: u8, keys: &str, flags: &[&str]) -> Node {
         let link =
             format!("tap:tap{number},network=2a,node=0200000000{number:02x},bridge=br0,{keys}");
@@ -94,7 +96,8 @@ impl Lan {
         )
     }
 
-    /// Starts a command from [`Lan::daemon`], and waits until it is ready.
+    /// Starts a command that [`Lan::daemon`] made for the same `number`, and waits until the daemon
+    /// is ready.
     pub fn start(&self, number: u8, daemon: &mut Command) -> Node {
         let mut node = Node {
             daemon: daemon.start().wait_for("ready"),
@@ -114,7 +117,13 @@ impl Node {
     }
 
     /// The node's stand-ins, as its own programs see them: the IPv4 and IPv6 addresses that
-    /// represent its IPX address.
+    /// represent its IPX address. Both are computed from that address, so tests also write them as
+    /// literals:
+    ///
+    /// | Node | IPv4 | IPv6 |
+    /// |---|---|---|
+    /// | 1 | `198.19.219.96` | `fd49:5058:1791:0:2a:200:0:1` |
+    /// | 2 | `198.19.145.140` | `fd49:5058:1791:0:2a:200:0:2` |
     pub fn stand_ins(&self) -> [String; 2] {
         ["ahostsv4", "ahostsv6"].map(|database| {
             let found = self.run(&["getent", database, &self.name()]).succeeds();
@@ -134,7 +143,7 @@ impl Node {
         self.ipx(&[&["run", "--"], command].concat())
     }
 
-    /// A Rust client of this node.
+    /// Opens a control connection, through which the test itself can have sockets on this node.
     pub fn client(&self) -> ipxsock::Client {
         ipxsock::Client::open(&self.control).unwrap()
     }
@@ -150,7 +159,7 @@ impl Node {
         serde_json::from_str(&self.ipx(&["status", "--json"]).succeeds()).unwrap()
     }
 
-    /// The value of one of the node's counters, by its MIB name.
+    /// The value of one of the node's counters, by its name in `ipx status`, such as `tcpInErrs`.
     pub fn counter(&self, name: &str) -> u64 {
         self.status()["counters"][name].as_u64().expect(name)
     }

@@ -69,7 +69,8 @@ pub fn set_timeouts(socket: &impl AsFd) {
     socket.set_write_timeout(Some(TIMEOUT)).unwrap();
 }
 
-/// The path of one of our programs, from the same build as the running test or benchmark.
+/// The path of one of our programs or libraries, such as `ipx`, from the same build as the running
+/// test or benchmark.
 ///
 /// `IPXTESTS_PROGRAMS` overrides the directory, for comparing two builds. If it is relative, it
 /// starts at the root of the repository.
@@ -79,6 +80,7 @@ pub fn built(name: &str) -> PathBuf {
         let path = checkout.join(directory).join(name);
         return (path.canonicalize()).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
     }
+    // A test runs from `target/PROFILE/deps`, and the programs are one directory above that.
     let own = std::env::current_exe().unwrap();
     let mut candidates = own
         .ancestors()

@@ -81,7 +81,8 @@ impl Namespace {
         command
     }
 
-    /// The fields of `/proc/PID/stat` for each process in the namespace.
+    /// The fields of `/proc/PID/stat` for each process in the namespace. Field 0 is the process id,
+    /// and field 1 is the name in parentheses.
     pub fn processes(&self) -> Vec<Vec<String>> {
         let network = fs::read_link(self.path()).unwrap();
         let all = fs::read_dir("/proc")

@@ -37,7 +37,8 @@ impl Lan {
 }
 
 impl Namespace {
-    /// Makes the kernel segment and checksum in software on `device`, as our stack must.
+    /// Turns off the offloads of `device`, so that the kernel does its segmentation and checksums
+    /// in software, as our stack must.
     pub fn switch_offloads_off(&self, device: &str) {
         let script = format!(
             "ethtool -K {device} rx off tx off sg off tso off gso off gro off >/dev/null

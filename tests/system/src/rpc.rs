@@ -1,4 +1,4 @@
-//! Just enough of ONC RPC (RFC 5531) to call version 3 programs over UDP.
+//! Just enough of ONC RPC (RFC 5531) to call version 3 of NFS and of its MOUNT protocol over UDP.
 
 use crate::{Node, TIMEOUT};
 use ipxsock::{Host, Scope, UdpSocket};
@@ -28,8 +28,8 @@ impl Client {
         }
     }
 
-    /// Calls a procedure as root. Requires success from both RPC and the procedure, and returns the
-    /// rest of the reply.
+    /// Calls a procedure as root, in the RPC program that has this number and UDP port. Requires
+    /// success from both RPC and the procedure, and returns the rest of the reply.
     pub fn call(
         &mut self,
         (program, port): (u32, u16),

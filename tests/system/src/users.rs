@@ -18,6 +18,7 @@ pub fn ipx_as(lan: &Lan, node: &Node, user: u32, is_member: bool, arguments: &[&
     }
     let mut command = node.host.command("setpriv");
     command.args([format!("--reuid={user}"), format!("--regid={user}")]);
+    // 65534 is nogroup.
     command.arg(if is_member {
         "--groups=65534"
     } else {

@@ -163,6 +163,7 @@ pub fn tcp_checksum(from: Address, to: Address, segment: &[u8]) -> [u8; 2] {
 
 /// Fills in the checksum of a TCP segment, and returns the frame that carries it over IPX.
 pub fn tcp_frame(from: Address, to: Address, segment: &mut [u8]) -> Vec<u8> {
+    // Bytes 16 and 17 of a TCP header are the checksum.
     segment[16..18].fill(0);
     let sum = tcp_checksum(from, to, segment);
     segment[16..18].copy_from_slice(&sum);
@@ -191,6 +192,7 @@ pub fn ipv4_packet(
 
 /// The IPv4 packet for a TCP segment, with the TCP checksum recomputed for IPv4.
 pub fn tcp_over_ipv4(from: Ipv4Addr, to: Ipv4Addr, segment: &[u8]) -> Vec<u8> {
+    // The parts before and after the checksum field.
     let (before, after) = (&segment[..16], &segment[18..]);
     let len = (segment.len() as u16).to_be_bytes();
     let sum = checksum(&[&from.octets(), &to.octets(), &[0, TCP], &len, before, after]);

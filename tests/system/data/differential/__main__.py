@@ -1,4 +1,4 @@
-"""Compares random sequences of socket calls on the kernel with the same calls elsewhere.
+"""Compares random sequences of socket calls on the kernel with a replay of the same calls.
 
     differential                        against the kernel again
     differential ip IPX_PROGRAM NAME    under `ipx run`, to loopback
@@ -18,7 +18,8 @@ from generate import Given, Seeded
 
 SEEDS = "0..100"
 TIMEOUT = 20
-# Each mismatch costs this wait, so shorten it when many are expected. A timeout never passes a test.
+# Each mismatch costs one timeout, so use this one when many are expected. A short timeout can only
+# add mismatches, and never hide one.
 SHORT_TIMEOUT = 0.15
 
 
@@ -64,6 +65,7 @@ def summarise(comparison, kinds):
 
 
 def main(way="kernel", ipx=None, node=None):
+    """`patience`, here and in the other modules, is the seconds to wait for a call's effect."""
     replayer = [sys.executable, "-B", str(Path(__file__).with_name("replayer.py"))]
     if way != "kernel":
         replayer = [ipx, "run", "--", *replayer, node, way]

@@ -2,6 +2,7 @@
 
 Sockets are in the slots `s0` and up, and epoll instances are `ep0` and up. An address is
 HOST:PORT, where the port `@s1` is that of the socket in that slot. `0` stands for no flags.
+For example, `connect s2 own4:@s1` connects the socket in slot 2 to the one in slot 1.
 """
 
 import ctypes

@@ -72,7 +72,7 @@ def difference_in_events(expected, seen):
 
 
 def fixed_ports():
-    """New ports for each run, below the ephemeral ones and out of TIME-WAIT."""
+    """Yields the first of each run's fixed ports. They are not ephemeral, and not in TIME-WAIT."""
     while True:
         started = time.monotonic()
         yield from range(2000, 32_000, len(FIXED_PORTS))
@@ -122,6 +122,7 @@ class Comparison:
 
 
 def with_distinct_ports(attempt):
+    """Repeats `attempt` if the kernel happened to assign the same ephemeral port twice in it."""
     for _ in range(5):
         records = attempt()
         if not records or "came up twice" not in records[-1].get("ending", ""):

@@ -2,6 +2,9 @@
 
 docs/reference/programs.md lists the differences that programs are likely to meet. These calls are
 left out of the runs over IPX, and only of those.
+
+Each predicate returns true for a call that must be left out. A socket's `identity` is the same in
+all its descriptors. The "stand-ins" are the IPv4 and IPv6 addresses that represent the node.
 """
 
 import libc
@@ -133,7 +136,8 @@ class Differences:
             # The kernel raises an edge-triggered event for SO_SNDBUF, though nothing has changed.
             return arguments[1] == "SO_SNDBUF"
         if name in RECEIVES and "WAITALL" in arguments[-1]:
-            # A short read consumes the pair's pending error, so POLLERR goes. The next read still fails.
+            # A short read consumes the pending error of the Unix socket that carries the
+            # connection, so POLLERR goes. The next read still fails.
             return "ERR" in calls.poll(arguments[0], "IN")
         if name == "epoll_ctl":
             return is_free and "ONESHOT" in arguments[3]

@@ -1,6 +1,6 @@
 """Chooses each call by a seed and by the state that the kernel's sockets are in.
 
-There is no urgent data, which a node leaves in line. There is no SO_REUSEPORT either, since
+It sends no urgent data, because a node delivers that inline. It never sets SO_REUSEPORT, because
 the kernel chooses among those sockets by a hash with a random key.
 """
 
@@ -12,10 +12,11 @@ from calls import EPOLLS, RECEIVES, SENDS, SLOTS
 from names import FIXED_PORTS, OPTIONS
 from states import family_of_clients, role
 
+# The number of calls in a sequence.
 LENGTH = 120
 
-# How often each kind of call is made on a socket in each state. The rest have a weight of 1,
-# so that calls which must fail are made too.
+# How often each kind of call is made on a socket in each state. The other kinds have their weight
+# in USUAL, which is never 0, so that calls which must fail are made too.
 WEIGHTS = {
     ("tcp", "unbound"): {"bind": 14, "listen": 6, "connect": 30},
     ("tcp", "closed"): {"listen": 20, "connect": 10, "receive": 8, "close": 8},

@@ -56,12 +56,12 @@ class Addresses:
         self.ports = {name: first_port + n for n, name in enumerate(FIXED_PORTS)}
         self.ports["0"] = 0
         self.symbols = {port: name for name, port in self.ports.items()}
-        # By socket: the ports that it has had, and whether its port may yet be replaced.
+        # The ports that each socket has had, and the TCP sockets that have called `connect`.
         self.history = {}
         self.has_called = set()
 
     def note_port(self, identity, port, is_inherited):
-        """Names an ephemeral port after the socket that was given it."""
+        """Names an ephemeral port after its socket: `e7` for socket 7's first, then `e7'`."""
         history = self.history.setdefault(identity, [0])
         if port == history[-1]:
             return

@@ -19,6 +19,7 @@ from states import (
     tcp_state,
 )
 
+# The ioctl that returns the number of bytes that TCP has not sent yet.
 SIOCOUTQNSD = 0x894B
 # A run sends less than any buffer holds, because the capacity of a full one is not specified.
 BYTES_IN_A_RUN = 40_000
@@ -111,7 +112,10 @@ class Reference:
         )
 
     def may_register(self, calls, slot, epoll):
-        """A registration can outlive its descriptor, whose number may or may not come up again."""
+        """Refuses the epoll call if an earlier registration of the socket outlived its descriptor.
+
+        The result would depend on whether that descriptor's number has been reused.
+        """
         descriptor = calls.slots[slot]
         known = self.registered.setdefault((epoll, descriptor.identity), set())
         if not known <= {other.made_in for other in calls.slots.values()}:

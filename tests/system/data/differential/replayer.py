@@ -1,6 +1,7 @@
 """The program under test. It replays each recording on stdin, and answers on stdout.
 
-With arguments, it is under `ipx run`: the node's name, and `ipx` if the calls are to go there.
+With arguments, it is under `ipx run`: the node's name, and then `ipx` if the sockets are to use
+the node's addresses, or `ip` for loopback.
 """
 
 import json

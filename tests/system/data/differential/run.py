@@ -23,7 +23,8 @@ QUERIES = ("get", "poll", "select", "epoll", "fion", "setf", "fork")
 class Barrier:
     """Waits for effects of earlier calls that polling cannot detect.
 
-    A second datagram in a queue is such a case. The daemon serves every ready socket before it
+    The arrival of a second datagram in a queue is such an effect. The barrier sends datagrams to
+    itself, through the node if there is one. The daemon serves every ready socket before it
     waits again, so each datagram that comes back through it proves one more turn of its loop.
     """
 
@@ -78,7 +79,7 @@ class Recording:
 
 
 class Replay:
-    """Repeats a recording, and waits after each call until the sockets are as they were there."""
+    """Repeats a recording, and waits after each call until the sockets' state matches it."""
 
     def __init__(self, records, patience):
         self.records, self.patience = list(records), patience
@@ -137,6 +138,7 @@ class Run:
                 self.finish(line, self.calls.make(*line.split()))
 
     def fork(self):
+        """Has a child make the calls up to `exit`, and then takes over the child's bookkeeping."""
         handover = os.memfd_create("handover")
 
         def child():

@@ -13,6 +13,7 @@ def tcp_state(fd):
 
 
 def role(descriptor):
+    """Listening, connected or unbound. Any other socket has a port: UDP is bound, TCP closed."""
     fd = descriptor.fd
     if descriptor.protocol == "tcp" and tcp_state(fd) != CLOSE:
         return "listening" if tcp_state(fd) == LISTEN else "connected"
@@ -28,7 +29,7 @@ def family_of_host(host):
 
 
 def family_of_clients(descriptor):
-    """The family in which a node shows this socket's clients to it."""
+    """The IP version, "4" or "6", of the addresses that this socket would see for IPX clients."""
     host, _ = libc.name_of(descriptor.fd)
     if host == "::":
         is_v6_only = libc.get_option(descriptor.fd, *OPTIONS["IPV6_V6ONLY"])[0]

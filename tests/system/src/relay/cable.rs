@@ -10,6 +10,7 @@ use crate::Lan;
 pub struct Cable {
     /// The name of the TAP device on each bridge.
     pub devices: [String; 2],
+    /// Closing this pipe stops the thread.
     running: PipeWriter,
     thread: JoinHandle<[LinkStats; 2]>,
 }

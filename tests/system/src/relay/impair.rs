@@ -41,7 +41,8 @@ impl Impairment {
 pub struct LinkStats {
     /// The number of packets sent, including those that were then lost.
     pub packets: u64,
-    /// The length of the longest packet. A relay measures it in IPv4 form.
+    /// The length of the longest packet. A `Relay` measures each packet as IPv4, without the
+    /// translation to IPX.
     pub longest: usize,
     /// The number of packets that were lost.
     pub lost: u64,
@@ -57,6 +58,7 @@ pub(super) struct DelayQueue {
     random: fastrand::Rng,
     /// Keyed by arrival time, then by packet number, then by whether this is the duplicate.
     in_flight: BTreeMap<(Instant, u64, bool), Vec<u8>>,
+    /// The highest packet number that has been delivered.
     latest_delivered: u64,
     pub stats: LinkStats,
 }
@@ -95,6 +97,7 @@ impl DelayQueue {
         self.in_flight.keys().next().map(|&(arrival, ..)| arrival)
     }
 
+    /// Removes and returns the next packet whose arrival time has come.
     pub fn arrived(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.next_arrival().filter(|&arrival| arrival <= now)?;
         let ((_, number, is_copy), packet) = self.in_flight.pop_first()?;

@@ -10,7 +10,7 @@ use crate::{Namespace, Run, set_timeouts};
 /// Linux's sockets always use this congestion control, whatever the machine's default is.
 const CONGESTION: &[u8] = b"cubic";
 
-/// A Linux host whose only link is a relay.
+/// A Linux host whose only link is a TUN device. The test forwards that device's packets.
 pub struct Kernel {
     /// The host's namespace.
     pub namespace: Namespace,
@@ -57,7 +57,7 @@ impl Kernel {
         socket.into()
     }
 
-    /// Connects to `port` at the other end of the relay.
+    /// Connects to `port` on the peer, at the other end of the link.
     pub fn connect(&self, port: u16) -> TcpStream {
         let socket = self.socket();
         (socket.connect(&SocketAddr::from((self.peer, port)).into())).unwrap();

@@ -1,8 +1,9 @@
 //! Links with seeded loss, reordering, duplication and delay.
 //!
 //! A [`Relay`] connects Linux's TCP to a node, by translating between IPv4 and IPX, or to a second
-//! Linux host for comparison. A [`Cable`] connects two bridges. An [`Impairment`] describes the
-//! faults of either, and `forward` is the loop that moves the packets.
+//! Linux host for comparison. A [`Cable`] connects two bridges. (It is unrelated to the process
+//! `ipx-relay`.) An [`Impairment`] describes the faults of either, and `forward` is the loop that
+//! moves the packets.
 //!
 //! ```text
 //! Linux ─ TUN ─ impair ─ translate ─ TAP ─ bridge ─ ipxtap      Relay::to_node
@@ -33,7 +34,9 @@ use self::translate::{Addresses, Translator, is_tcp};
 use crate::{Lan, Node, wire};
 
 const LINUX_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 1);
+/// The address of Linux's peer, which is the node or the second Linux host.
 const FAR_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 2);
+/// The IPX address that the translator gives the Linux host.
 const LINUX_IPX: &str = "0000002a.0200000000aa";
 
 /// An IPX header is this much longer than an IPv4 header. Linux gets an MTU that is smaller by the
@@ -80,7 +83,7 @@ impl Relay {
         }
     }
 
-    /// A port of the Linux host, as a node sees it.
+    /// The IPX endpoint at which a node reaches this TCP port of the Linux host.
     pub fn endpoint(&self, port: u16) -> Endpoint {
         Host::Ipx(LINUX_IPX.parse().unwrap()).port(port)
     }

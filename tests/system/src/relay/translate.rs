@@ -1,4 +1,6 @@
 //! Translates TCP segments between IPv4 and IPX, and validates each frame that the stack sends.
+//!
+//! "The stack" is the node under test, and "appendix" means an appendix of RFC 1791.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -38,7 +40,7 @@ impl Translator {
         let segment = &mut packet[header_len..];
         // Byte 13 of a TCP header holds the flags.
         if segment[13] & SYN != 0 {
-            // Linux puts the MSS option first.
+            // Linux puts the MSS option first. Its kind is 2, and its length is 4.
             assert_eq!(
                 segment[TCP_HEADER_LEN..][..2],
                 [2, 4],
@@ -52,14 +54,17 @@ impl Translator {
     }
 
     /// Translates a frame from the stack into an IPv4 packet. Returns `None` if it is not addressed
-    /// to Linux, or is one of the 802.3 copies that `frame=auto` sends until Linux has answered.
+    /// to Linux, or is not Ethernet II. A link with `frame=auto` also sends each packet in the
+    /// 802.3 framings, until its peer has answered.
     ///
     /// # Panics
     ///
     /// If the frame breaks a rule of RFC 1791, or exceeds the MTU or the peer's MSS.
     pub fn packet_for(&self, frame: &[u8]) -> Option<Vec<u8>> {
         let (from, to) = (self.stack.ipx, self.linux.ipx);
+        // In 802.3, a length of at most 1,500 takes the place of the EtherType.
         let has_length_field = u16_at(frame, ETHERNET_LEN - 2) <= 1500;
+        // The last six bytes of an IPX address are the MAC address.
         if frame[..6] != to[4..] || has_length_field {
             return None;
         }
@@ -69,6 +74,7 @@ impl Translator {
             frame.len()
         );
         let (headers, rest) = frame.split_at(ETHERNET_LEN + IPX_LEN);
+        // The IPX length field, at offset 2 of its header, excludes Ethernet's padding.
         let segment = &rest[..u16_at(frame, ETHERNET_LEN + 2) - IPX_LEN];
         let expected = wire::ipx_frame(from, to, [TCP_SOCKET; 2], segment);
         assert_eq!(headers, &expected[..headers.len()], "appendix A.1");
@@ -118,9 +124,12 @@ mod tests {
     fn validation_rejects_one_byte_too_many_or_one_wrong_byte() {
         let passes =
             |mss, len, tamper| std::panic::catch_unwind(|| validate(mss, len, tamper)).is_ok();
+        // 526 bytes fill the MTU, after 30 bytes of IPX header and 20 of TCP header.
         assert!(passes(526, 526, |_| ()));
+        // One byte over the MSS, and then one byte over the MTU.
         assert!(!passes(525, 526, |_| ()));
         assert!(!passes(1450, 527, |_| ()));
+        // A wrong IPX packet type, and then a changed data byte, which the checksum reveals.
         assert!(!passes(526, 526, |frame| frame[19] = 5));
         assert!(!passes(526, 526, |frame| frame[100] = 1));
     }

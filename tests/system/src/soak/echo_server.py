@@ -1,4 +1,7 @@
-"""On port 7, returns each datagram, and answers each connection with the SHA-256 of its data and that data."""
+"""Serves port 7. It echoes each UDP datagram.
+
+It reads each TCP connection to its end, and then sends the data's SHA-256, followed by the data.
+"""
 
 import hashlib
 import socket

@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 /// One counter for each target of a fault.
 #[derive(Default)]
 pub struct FaultCounters {
+    /// Faults of every kind.
     pub any: FaultCounter,
     /// Each flow kills its own client when this counter changes.
     pub clients: FaultCounter,
-    /// Kills of the victim, which is the nginx that the soak kills and restarts.
+    /// Restarts of the *victim*: the one nginx that the soak kills.
     pub victim: FaultCounter,
     /// Restarts of gamma's daemon.
     pub gamma: FaultCounter,
@@ -19,6 +20,7 @@ pub struct FaultCounters {
 pub struct FaultCounter(AtomicU64);
 
 impl FaultCounter {
+    /// Runs `fault`, and marks a fault as in progress meanwhile.
     pub fn during(&self, fault: impl FnOnce()) {
         self.0.fetch_add(1, Ordering::SeqCst);
         fault();

@@ -23,6 +23,7 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// The faults of round `number`, in random order. The restart's signal alternates by round.
     pub fn round(number: u64, random: &mut fastrand::Rng) -> [Self; 6] {
         let signal = [Signal::SIGKILL, Signal::SIGTERM][number as usize % 2];
         let mut round = [
@@ -44,8 +45,10 @@ impl Fault {
         random: &mut fastrand::Rng,
         pause: &mut impl FnMut(u32),
     ) {
+        // The hosts have the indexes below the router's.
         let (host, ticks) = (random.usize(..ROUTER), random.u32(0..5));
         let (bridge, cable_device) = (NAMES[host], &network.cables[host].devices[0]);
+        // The host's TAP device, such as `beta0`, or the router's device for it, `to-beta0`.
         let device = format!("{}{bridge}0", ["", "to-"][random.usize(..2)]);
         let ip = |rest: String| {
             drop(
@@ -58,6 +61,7 @@ impl Fault {
         };
         let counters = &network.fault_counters;
         counters.any.during(|| match self {
+            // Each flow sees the counter change, and kills its own client.
             Self::KillClients => counters.clients.during(|| ()),
             Self::KillServer => counters.victim.during(|| network.replace_victim()),
             Self::PullCable => {

@@ -20,6 +20,8 @@ pub struct Flow<'a> {
 /// The outcomes of a flow's transfers.
 #[derive(Clone, Default)]
 pub struct FlowStats {
+    /// `Outcome` defines complete, broken and unanswered. Here a killed client counts as broken,
+    /// and a lost datagram as unanswered.
     pub complete: u64,
     pub bytes: u64,
     pub broken: u64,
@@ -56,6 +58,7 @@ impl<'a> Flow<'a> {
         (self.stats.lock().last_complete).is_some_and(|[began, _]| began >= since)
     }
 
+    /// Makes transfers until `stop` is set. Panics at a failure that no injected fault explains.
     pub fn run(&self, mut random: fastrand::Rng, stop: &AtomicBool) {
         let faults = &self.network.fault_counters;
         // `streak` counts complete transfers since the last fault. One can succeed by luck while

@@ -17,10 +17,11 @@ use crate::{Run, TIMEOUT, eventually};
 /// The interval between two readings of the gauges.
 pub const TICK: Duration = Duration::from_millis(500);
 
-/// How long TCP may take to remove every connection. It exceeds an orphaned connection's four
-/// minutes plus a TIME-WAIT.
+/// How long TCP may take to remove every connection. It exceeds the four minutes that a connection
+/// may last after its program has closed it, plus a TIME-WAIT.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(330);
 
+/// A quantity that is sampled in a process, and that would keep rising if there were a leak.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Gauge {
     /// Anonymous resident memory, in KiB.
@@ -29,7 +30,7 @@ pub enum Gauge {
     /// TCP connections, excluding those in TIME-WAIT.
     Connections,
     TimeWait,
-    /// Routes, services, and lines in the file of stand-ins.
+    /// The sum of a daemon's routes, SAP services and leases of IPv4 stand-ins.
     Entries,
 }
 
@@ -149,6 +150,7 @@ impl<'a> Gauges<'a> {
 impl MonitoredProcess {
     fn leaks(&self) -> Vec<String> {
         let [early, late] = self.minimums();
+        // Memory may rise by as much as the additional connections in TIME-WAIT explain.
         let waiting = self
             .samples
             .iter()
@@ -180,8 +182,8 @@ impl MonitoredProcess {
     }
 }
 
-/// The name of the keeper's program, or `None` for the nginx that gets killed. A keeper has the
-/// same command line as the `ipx run` that started it.
+/// The name of the program that `keeper` runs beside, or `None` for the nginx that gets killed. A
+/// keeper has the same command line as the `ipx run` that started it.
 fn long_lived_program(keeper: Pid) -> Option<String> {
     let line = fs::read_to_string(format!("/proc/{keeper}/cmdline")).unwrap();
     let program = line.split('\0').skip_while(|word| *word != "--").nth(1);
@@ -190,7 +192,7 @@ fn long_lived_program(keeper: Pid) -> Option<String> {
 }
 
 /// Waits until the number of descriptors stops changing, and returns it. A keeper receives its
-/// copies of the server's sockets shortly after its server is ready, and a daemon closes
+/// copies of the server's sockets shortly after the server is ready, and a daemon closes
 /// descriptors with a short delay.
 fn steady_descriptors(network: &Network, source: &Source) -> u64 {
     let (mut counts, len) = (Vec::new(), 10);
@@ -275,6 +277,8 @@ mod tests {
             ["beta: Memory rose from 1300 to 1900"]
         );
         for gauge in [Gauge::Descriptors, Gauge::Connections, Gauge::Entries] {
+            // A steady rise, bursts that keep growing, and a rise that ends after the first
+            // quarter.
             assert_eq!(leaks(gauge, |tick| tick / 2).len(), 1);
             assert!(leaks(gauge, |tick| tick % 10 * tick).is_empty());
             assert!(leaks(gauge, |tick| tick.min(30) * 100).is_empty());

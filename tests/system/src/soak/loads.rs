@@ -19,6 +19,7 @@ const POLL: Duration = Duration::from_millis(50);
 /// reads sends nothing, so it never receives a reset and would wait forever.
 const TIMEOUT_AFTER_KILL: Duration = Duration::from_secs(5);
 
+/// How long a UDP client waits for its echo.
 const DATAGRAM_WAIT: Duration = Duration::from_millis(300);
 
 /// curl's exit codes for "could not resolve host" and "failed to connect".
@@ -46,6 +47,7 @@ impl Load {
         }
     }
 
+    /// The mean time that a flow waits between two transfers.
     pub fn mean_pause(self) -> Duration {
         Duration::from_millis(match self {
             Self::Http | Self::HttpOfVictim => 400,
@@ -99,6 +101,7 @@ pub struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
+    /// Performs the transfer.
     pub fn make(&self, load: Load, random: &mut fastrand::Rng) -> Outcome {
         let file = random.choice(&self.network.files).unwrap();
         let outcome = match load {
@@ -118,7 +121,8 @@ impl Attempt<'_> {
         outcome.unwrap_or_else(|failure| failure)
     }
 
-    /// Like the other transfers, returns `Err` only to end early. Both variants hold the outcome.
+    /// This and the other transfers return their outcome in both `Ok` and `Err`. The `Err` only
+    /// lets `?` end a transfer early.
     fn http(&self, port: u16, file: &File) -> Result<Outcome, Outcome> {
         let url = format!("http://{}.ipx:{port}/{}", NAMES[self.to], file.name);
         let curl = self.run(self.command(&["curl", "-sSf", &url]))?;
@@ -222,6 +226,7 @@ impl Attempt<'_> {
         self.network.nodes[self.from].read().run(words)
     }
 
+    /// Runs a client program until it exits, times out, or is killed by `Fault::KillClients`.
     fn run(&self, mut client: Command) -> Result<Finished, Outcome> {
         let must_kill = self.network.fault_counters.clients.watch();
         let client = client.start();

@@ -3,7 +3,7 @@
 //! ```text
 //! alpha (clients) ~~ router ~~ beta (servers)
 //!                      ~
-//!                    gamma (both; its daemon is restarted)
+//!                    gamma (clients and servers; its daemon is restarted)
 //! ```
 
 use std::fs;
@@ -45,6 +45,7 @@ pub struct File {
 /// The servers of one host that run for the whole soak.
 pub struct Servers {
     pub nfs: NfsServer,
+    /// The echo server, and the nginx that is never killed.
     _others: [Process; 2],
 }
 
@@ -174,6 +175,7 @@ fn serve(lan: &Lan, node: &Node) -> Servers {
 
 /// Starts nginx with a rate limit, so that faults hit downloads in progress.
 fn nginx(lan: &Lan, node: &Node, port: u16) -> Process {
+    // With server-side includes (`ssi`) on, nginx sends no Content-Length.
     let style = match port {
         STABLE_PORT => "ssi on; ssi_types *; chunked_transfer_encoding off; limit_rate 24k;",
         _ => "sendfile on; limit_rate 24k;",

@@ -1,4 +1,4 @@
-//! Both address families on one node (RFC 1791 §6), with an ordinary Linux host as the IP peer.
+//! IPX and IPv4 on one node (RFC 1791 §6), with an ordinary Linux host as the IP peer.
 
 use std::io::{ErrorKind, Write};
 use std::net::{TcpStream, UdpSocket};
@@ -6,6 +6,7 @@ use std::net::{TcpStream, UdpSocket};
 use ipxsock::Host;
 use ipxtests::{Lan, Namespace, Node, Process, Run, TIMEOUT, eventually, test_data};
 
+/// The IPv4 addresses of the node and of the Linux host.
 const OURS: &str = "10.91.0.2";
 const LINUX: &str = "10.91.0.1";
 
@@ -53,6 +54,7 @@ fn linux_pings_the_node() {
         // The default size, the smallest that needs fragments, and the largest.
         for size in [56, 1473, 65_507] {
             let ping = format!("ping -c 1 -W 60 -s {size} {OURS}");
+            // ping reports the size with ICMP's header of 8 bytes.
             let report = linux.shell(&ping).succeeds();
             assert!(
                 report.contains(&format!("{} bytes from", size + 8)),
@@ -66,8 +68,9 @@ fn linux_pings_the_node() {
     });
 }
 
-/// Listeners for IPX, for IPv4 and for both share a port. The first two each get their own family's
-/// peer. After they close, the third gets both peers.
+/// Three listeners share a port: one for IPX, one for IPv4, and one for both. The first two each
+/// get the client of their own family. After they close, the third gets both clients.
+///
 /// `transport` holds the flags for `ipx cat`, which select TCP or UDP.
 fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespace, &[u8])) {
     let (lan, node, linux) = on_a_bridge();

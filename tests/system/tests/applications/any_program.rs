@@ -1,5 +1,9 @@
-//! Plain `ipx run` gives every kind of program IPX, its ordinary IP, its usual DNS and the host's
-//! loopback.
+//! Plain `ipx run` lets every kind of program reach IPX, the host's IP network, its name server and
+//! its loopback.
+//!
+//! A program that the preload library cannot serve, such as a static one, gets a network namespace
+//! with a gateway: a TUN device that leads to IPX. The processes `ipx-relay` and pasta connect that
+//! namespace to the host's IP network.
 
 mod children;
 mod fuse;
@@ -12,6 +16,7 @@ use std::process::{Command, Stdio};
 use ipxtests::{Lan, Namespace, Node, Process, Run, built, eventually, ipx_as, test_data};
 use nix::sys::signal::Signal;
 
+/// The user `nobody`.
 const USER: u32 = 65_534;
 
 /// A web server on the node `beta`, one on the IP router, and one on the host's loopback. Each
@@ -22,8 +27,9 @@ const SERVERS: [(&str, &str); 3] = [
     ("localhost", "8002"),
 ];
 
-/// A host with the node `alpha` and an IP network. The daemon is in another network namespace, unless
-/// it has a gateway.
+/// A host with the node `alpha` and an IP network. The host is 192.0.2.1, and its IP router is
+/// 192.0.2.2. Alpha's daemon runs in a different network namespace from the host's programs, unless
+/// it has `--gateway`.
 struct Host {
     lan: Lan,
     alpha: Node,
@@ -109,6 +115,7 @@ impl Host {
         }
     }
 
+    /// The number of `ipx-relay` and pasta processes on the host. pasta may be named `passt`.
     fn relays(&self) -> usize {
         let processes = self.alpha.host.processes().into_iter();
         processes
@@ -117,7 +124,8 @@ impl Host {
     }
 }
 
-/// Runs `get`, and requires the page of `server` and no message.
+/// Runs the client `get` against one of `SERVERS`. It must print that server's page, and nothing
+/// on stderr.
 #[track_caller]
 fn assert_gets(get: &mut Command, (name, port): (&str, &str)) {
     let got = get.args([name, port]).start().finish();
@@ -155,7 +163,7 @@ fn programs_that_the_library_cannot_serve_get_ipx_ip_dns_and_loopback() {
 }
 
 #[test]
-fn their_servers_have_ipx_ip_and_loopback_clients() {
+fn servers_that_the_library_cannot_serve_have_ipx_ip_and_loopback_clients() {
     let host = Host::new(&[]);
     let _servers = [
         host.run(true, &[])
@@ -192,6 +200,7 @@ fn servers_on_either_loopback_stay_closed_to_other_hosts() {
     eventually("the host reaches the server", || {
         connects(&mut host.alpha.host.command("curl"), "127.0.0.1")
     });
+    // Port 80 is on the loopback of the program's namespace, and 8002 is on the host's.
     for port in [80, 8002] {
         assert!(!connects(
             &mut host.router.command("curl"),
@@ -263,7 +272,7 @@ fn what_a_program_wrote_before_it_exited_reaches_its_ip_peer() {
 }
 
 #[test]
-fn netns_only_ipx_and_a_missing_pasta_leave_ipx_alone() {
+fn a_program_has_nothing_but_ipx_with_netns_with_only_ipx_or_without_pasta() {
     let host = Host::new(&[]);
     let program = host.build("gcc -static");
     let assert_ipx_alone = |flags: &[&str], notice: &str| {
@@ -313,7 +322,7 @@ fn the_nodes_own_gateway_is_used_and_another_nodes_is_not() {
             assert_gets(host.run(is_root, &[]).arg(&program), server);
         }
     }
-    // musl would race the gateway's name server against the host's.
+    // musl sends each query to all its name servers at once, so an IPX name could reach the host's.
     for compiler in ["musl-gcc", "musl-gcc -static"] {
         assert_gets(host.run(false, &[]).arg(host.build(compiler)), SERVERS[0]);
     }
@@ -321,6 +330,7 @@ fn the_nodes_own_gateway_is_used_and_another_nodes_is_not() {
     for flags in [&["--netns"][..], &["--only-ipx"], &["--publish", "80"]] {
         assert_ne!(namespace_of(host.run(true, flags).arg("busybox")), hosts);
     }
+    // A program of beta on alpha's host must not use alpha's gateway.
     host.beta.host = host.alpha.host.clone();
     assert_ne!(namespace_of(&mut host.beta.run(&["busybox"])), hosts);
 }
@@ -328,6 +338,7 @@ fn the_nodes_own_gateway_is_used_and_another_nodes_is_not() {
 #[test]
 fn forbidden_user_namespaces_are_reported_with_their_cause_and_remedy() {
     let host = Host::new(&[]);
+    // Starts `ipx run` where it cannot create a user namespace, and the sysctl has this value.
     let forbidden = |setting: [&str; 2], arguments: &[&str]| {
         let ipx = host.run(false, arguments);
         let mut command = host.alpha.host.command("unshare");

@@ -8,6 +8,7 @@ use crate::servers::{CLIENT_STAND_IN, Fixture};
 
 const VSFTPD: &str = include_str!("programs/vsftpd.sh");
 
+/// curl's flags for each mode of FTP: first with EPSV or EPRT, and then with PASV or PORT.
 const PASSIVE: [&str; 2] = ["--epsv", "--disable-epsv --no-ftp-skip-pasv-ip"];
 const ACTIVE: [&str; 2] = ["--ftp-port -", "--ftp-port - --disable-eprt"];
 
@@ -50,8 +51,8 @@ fn vsftpd_serves_active_ftp() {
     }
 }
 
-/// vsftpd redirects descriptor 2 to its client's connection, so the trace must not be written
-/// there.
+/// vsftpd redirects descriptor 2 to its client's connection, so the output of `ipx run --trace`
+/// must not be written there.
 #[test]
 fn vsftpds_trace_goes_to_the_launchers_stderr_and_not_to_its_client() {
     let fixture = Fixture::new();
@@ -76,6 +77,7 @@ fn apache_admits_a_node_by_the_range_of_stand_ins() {
     fixture.lan.file("rule.conf", rule);
     let _apache = fixture.serve(80, include_str!("programs/apache.sh"));
     let curl = "curl -sS -o /dev/null -w '%{http_code}'";
+    // The rule admits only the pool of IPv4 stand-ins, so a client on loopback is refused.
     let mut by_ip = fixture.script(&fixture.server, &format!("{curl} 127.0.0.1"));
     assert_eq!(by_ip.succeeds(), "403");
     assert_eq!(fixture.on_client(&format!("{curl} $SERVER")), "200");
@@ -110,6 +112,7 @@ fn rpcinfo_reaches_rpcbind_over_every_transport() {
         let asked = fixture.server.host.shell("rpcinfo -p").start().finish();
         asked.status.success()
     });
+    // 100000 is rpcbind's own RPC program number.
     for transport in ["tcp", "udp", "tcp6", "udp6"] {
         assert_eq!(
             fixture.on_client(&format!("rpcinfo -T {transport} $SERVER 100000 4")),

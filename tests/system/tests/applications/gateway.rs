@@ -1,5 +1,8 @@
 //! The gateway (`ipxtap --gateway` and `ipx run --netns`), which serves programs that bypass the C
 //! library, such as static and Go programs.
+//!
+//! A gateway is a TUN device through which the kernel's TCP and UDP reach IPX. Those programs
+//! address a node by its stand-ins. Beta's are `198.19.145.140` and `fd49:5058:1791:0:2a:200:0:2`.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -98,6 +101,7 @@ fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
         assert!(download(&alpha, &beta, port) == contents);
     }
     assert!(!can_connect(&alpha, &beta, 81));
+    // This server uses the preload library, so its socket is on the node itself.
     let _own = web_server(&beta, other.to_str().unwrap());
     assert_eq!(download(&alpha, &beta, 8000), b"the node's own");
     drop(servers);
@@ -133,11 +137,13 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
                 == data
         );
     }
+    // Alpha fragmented both datagrams.
     assert_eq!(alpha.counter("ipxfFragOKs"), 2);
 
     for (host, error) in [
         ("192.0.2.1", "network is unreachable"),
         ("[2001:db8::1]", "network is unreachable"),
+        // This address is in the pool of stand-ins, but is leased to no node.
         ("198.18.0.9", "no route to host"),
         ("nobody.ipx", "no such host"),
         (&beta.name(), "connection refused"),
@@ -151,7 +157,7 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
 }
 
 #[test]
-fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
+fn publish_exposes_only_the_listed_ports_and_reserves_them_on_the_node() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let publishing = || beta.ipx(&["run", "--netns", "--publish", "7007"]);
@@ -178,6 +184,7 @@ fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
         server.finish().status.signal(),
         Some(Signal::SIGTERM as i32)
     );
+    // The port is free again, and `ipx run` passes on the program's exit code.
     publishing().args(["sh", "-c", "exit 42"]).start().fails(42);
 }
 
@@ -252,6 +259,7 @@ fn the_daemons_own_user_gets_low_ports_and_may_use_a_prepared_device() {
         .host
         .shell(include_str!("programs/unprivileged_gateway.sh"));
     let alpha = lan.start(1, daemon.arg("sh").arg(lan.path(".")));
+    // The prepared route for the stand-ins leads to the gateway, so it gets no warning.
     assert!(!alpha.daemon.stderr().contains("this host routes"));
 
     open_tun_to_all(&alpha.host);
@@ -360,8 +368,10 @@ fn garbage_for_the_name_server_and_a_file_that_is_no_device_are_refused() {
         published: Vec::new(),
     };
     let file = fs::File::open("/dev/null").unwrap();
+    // The daemon keeps a gateway until the other end of its liveness socket closes.
     let (liveness, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
-    // This device has no header for offloads, so the daemon would misread each of its packets.
+    // This TUN device lacks the virtio header (IFF_VNET_HDR), so the daemon would misread each of
+    // its packets.
     let open_plain = || tun_tap::Iface::without_packet_info("plain", tun_tap::Mode::Tun).unwrap();
     let plain = node.host.enter(open_plain);
     // SAFETY: `plain` keeps its descriptor open until the test ends.

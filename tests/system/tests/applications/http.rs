@@ -36,8 +36,8 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
         .succeeds();
     assert!(fetched == data);
 
-    // A segment carries at most 1,450 bytes. Each frame takes 80 bytes in the capture: 64 of its
-    // own, and a record header of 16.
+    // A segment carries at most 1,450 bytes. Each frame takes 80 bytes in the capture: its first 64
+    // bytes, and a record header of 16.
     let min_frames = data.len() / 1450;
     eventually("tcpdump has written them", || {
         fs::metadata(&capture).unwrap().len() as usize > min_frames * 80
@@ -56,6 +56,7 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
         ])
         .arg(capture)
         .succeeds();
+    // Apart from RIP and SAP, every frame has IPX's EtherType, TCP's IPX socket and packet type 4.
     assert!(fields.lines().count() >= min_frames);
     assert_eq!(
         fields.lines().find(|&line| line != "0x8137\t0x9091\t0x04"),
@@ -69,6 +70,8 @@ fn both_stand_in_families_reach_both_kinds_of_listener() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     lan.file("www/page", "hello");
     let url = format!("http://{}:8000/page", beta.name());
+    // The server's log starts with alpha's IPv4 stand-in. wget prints the stand-in of beta that it
+    // used.
     for (wildcard, client_address) in [
         ("0.0.0.0", "198.19.219.96 "),
         ("::", "::ffff:198.19.219.96 "),
@@ -133,6 +136,7 @@ fn a_server_bound_to_its_ipx_name_has_no_ip_clients() {
             .succeeds(),
         "hello"
     );
+    // curl exits with 7 if it cannot connect.
     beta.host
         .shell("ip link set lo up; curl -s http://127.0.0.1:8000/page")
         .start()

@@ -1,5 +1,5 @@
-//! Our TCP with Linux's TCP as its peer. The relay between them also validates every frame that the
-//! node sends.
+//! Our TCP with Linux's TCP as its peer. The `Relay` between them translates between IPv4 and IPX,
+//! and also validates every frame that the node sends.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;

@@ -66,6 +66,7 @@ fn rpcinfo_reaches_the_server_over_udp() {
 
 #[test]
 fn a_read_of_8_kb_over_udp_comes_back_through_ipxf() {
+    // The RPC program number and the port of each service.
     const MOUNT: (u32, u16) = (100_005, 20_048);
     const NFS: (u32, u16) = (100_003, 2049);
     let lan = Lan::default();
@@ -73,14 +74,15 @@ fn a_read_of_8_kb_over_udp_comes_back_through_ipxf() {
     let (alpha, server) = (lan.node(1), serve(&lan, &data));
     let mut client = Client::new(&alpha, &server.node);
 
-    // RFC 1813: MNT, LOOKUP and READ.
+    // RFC 1813: procedure 1 is MNT, 3 is LOOKUP and 6 is READ. The first two return file handles,
+    // and READ takes an offset and a count.
     let root = Reader(&client.call(MOUNT, 1, &opaque(b"/export"))).opaque();
     let file = Reader(&client.call(NFS, 3, &[opaque(&root), opaque(b"file")].concat())).opaque();
     let range = [&1000u64.to_be_bytes()[..], &8192u32.to_be_bytes()].concat();
     let reply = client.call(NFS, 6, &[opaque(&file), range].concat());
 
     let mut reply = Reader(&reply);
-    // The reply may start with 84 bytes of file attributes.
+    // The reply's first word is 1 if 84 bytes of file attributes follow, and else 0.
     let attributes = 84 * reply.word() as usize;
     reply.bytes(attributes);
     assert_eq!(
@@ -89,6 +91,7 @@ fn a_read_of_8_kb_over_udp_comes_back_through_ipxf() {
         "the byte count and the end-of-file flag"
     );
     assert!(reply.opaque() == data[1000..][..8192]);
+    // One datagram was reassembled from six fragments.
     assert_eq!(
         (
             alpha.counter("ipxfReasmOKs"),

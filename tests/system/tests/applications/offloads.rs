@@ -1,4 +1,5 @@
-//! The gateway's segmentation and checksum offload, against the kernel's own TCP.
+//! Segmentation and checksum offload on a gateway, the TUN device through which the kernel's own
+//! TCP reaches IPX.
 
 use std::io::{Read, Write};
 use std::thread;
@@ -7,8 +8,8 @@ use ipxtests::{Lan, Node, Run, accept, test_data};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-/// Sends `len` bytes from a namespace on `from` to `to` and back, in each IP version. Returns the
-/// mean lengths of the kernel's packets in each.
+/// Sends `len` bytes from a namespace on `from` to `to` and back, in each IP version. For each
+/// version, returns the mean lengths of the packets that the kernel `sent` and `received`.
 fn echo_in_both_ip_versions(from: &Node, to: &Node, len: usize) -> [Value; 2] {
     let (listener, data) = (to.listen(7), test_data(len));
     let script = include_str!("programs/send_then_receive.py");
@@ -41,6 +42,7 @@ fn the_kernels_packets_are_split_and_a_peers_segments_are_merged() {
         assert!(means["sent"].as_u64() > Some(600), "{means}");
         assert!(means["received"].as_u64() > Some(600), "{means}");
     }
+    // The gateway cut the packets into TCP segments, and not into IPXF fragments.
     assert_eq!(alpha.counter("ipxfFragOKs"), 0);
 }
 
@@ -90,6 +92,7 @@ fn a_persistent_device_works_whatever_offloads_its_last_user_had() {
     };
 
     let gateway = lan.node_with(1, "", &["--gateway", "ipx0"]);
+    // 198.19.255.255 is the gateway's name server. It answers only if the device works.
     let look_up = format!("busybox nslookup {} 198.19.255.255", gateway.name());
     lan.host.shell(&look_up).succeeds();
     assert!(has_offloads());

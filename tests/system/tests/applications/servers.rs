@@ -74,6 +74,7 @@ fn ssh_logs_in_and_rsync_copies_both_ways_over_it() {
     let said = fixture.on_client(include_str!("programs/ssh_and_rsync.sh"));
     assert_eq!(said, format!("{CLIENT_STAND_IN}\n{CLIENT_STAND_IN}\n"));
     assert_copy("down");
+    // sshd logs "signal" if one kills a child, as its seccomp filter would for a forbidden call.
     assert!(!sshd.stderr().contains("signal"), "{}", sshd.stderr());
 }
 
@@ -130,6 +131,7 @@ fn a_nodejs_cluster_shares_connections_among_its_workers() {
         .script(&fixture.server, "exec node cluster.js")
         .start()
         .wait_for("all listening");
+    // Each answer has a worker's number, and the client's stand-in as an IPv4-mapped address.
     let answers = fixture.on_client("node cluster.js $SERVER | sort -u");
     assert_eq!(
         answers,
@@ -236,7 +238,7 @@ fn mosquitto_passes_a_message_from_a_publisher_to_a_subscriber() {
 }
 
 #[test]
-fn curl_reaches_a_name_in_the_family_that_it_is_told() {
+fn curl_uses_the_stand_in_of_the_ip_version_that_its_flag_selects() {
     let fixture = Fixture::new();
     let _server = fixture.serve(8000, "exec python3 -m http.server --bind ::");
     let [ipv4, ipv6] = fixture.server.stand_ins();

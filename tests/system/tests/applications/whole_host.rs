@@ -1,4 +1,8 @@
 //! A host with `ipxtap --gateway`, whose programs use IPX by name without `ipx run`.
+//!
+//! The gateway is the TUN device `ipx0`, and its name server is `198.19.255.255`. The C library
+//! asks that server through our NSS module, `libnss_ipx.so`. `198.18.0.9` is an address in the pool
+//! of stand-ins that is leased to no node.
 
 use std::process::Command;
 
@@ -9,7 +13,7 @@ use nix::sys::signal::Signal;
 const BETA_IPV4: &str = "198.19.145.140";
 const BETA_IPV6: &str = "fd49:5058:1791:0:2a:200:0:2";
 
-/// A LAN whose host has the NSS module and default routes, and beta on that LAN.
+/// Returns a LAN whose namespace has the NSS module and default routes, and the node beta on it.
 fn lan_with_beta() -> (Lan, Node) {
     let lan = Lan::default();
     let mut script = lan.host.shell(include_str!("programs/whole_host.sh"));
@@ -93,7 +97,8 @@ fn other_names_never_wait_for_the_daemon_and_ours_never_reach_dns() {
     }
     lan.host.shell("getent hosts 198.18.0.9").start().fails(2);
 
-    // The daemon reads nothing while it is suspended, so a query for it would stay in its device.
+    // The daemon reads nothing while it is suspended, so a look-up that asked it would hang. An
+    // nftables counter shows that no packet enters its device.
     alpha.daemon.signal(Signal::SIGSTOP);
     let others = "nft add table ip count
         nft 'add chain ip count out { type filter hook output priority 0; }'
@@ -134,6 +139,7 @@ fn stand_ins_are_unreachable_while_the_daemon_is_away_and_a_new_pool_frees_the_o
         }
     }
 
+    // The metric 31791 marks the routes that a daemon has added. Only the new pool's must remain.
     let _alpha = alpha(&lan, &["--stand-in-pool", "10.91.0.0/24"]);
     let routes = lan.host.shell("ip route show type unreachable").succeeds();
     assert_eq!(
@@ -179,6 +185,7 @@ fn systemd_resolved_asks_the_gateway_for_our_names_and_for_no_others() {
         assert_eq!(Vec::from_iter(found.lines()), expected);
     };
     check();
+    // Make systemd-resolved forget the gateway, and register it again by hand.
     shell("resolvectl revert ipx0; resolvectl flush-caches").succeeds();
     let said = shell("$0 register-dns").arg(built("ipx")).succeeds();
     assert!(said.contains("now asks ipx0"), "{said}");
@@ -188,7 +195,8 @@ fn systemd_resolved_asks_the_gateway_for_our_names_and_for_no_others() {
     let other = shell("resolvectl flush-caches; dig missing.org").succeeds();
     assert!(other.contains("NXDOMAIN"), "{other}");
 
-    // A gateway in another network namespace sees the same bus, and must leave resolved alone.
+    // A gateway in another network namespace sees the same D-Bus, and must not register with
+    // systemd-resolved.
     let mut elsewhere = shell("exec unshare -n \"$0\" \"$@\" --link tap:tap3 --gateway ipx0");
     elsewhere
         .arg(built("ipxtap"))
@@ -209,7 +217,7 @@ fn the_name_server_answers_over_tcp() {
     let script = include_str!("programs/dns_over_tcp.py");
     as_nobody(&lan, &["python3", "-c", script]).succeeds();
 
-    // An unknown name is answered once SAP has had its time.
+    // The server answers for an unknown name once its SAP query has timed out.
     let unknown = lan
         .host
         .shell("dig +tcp @198.19.255.255 nobody.ipx")
@@ -234,11 +242,14 @@ fn ping_works_in_both_ip_versions_as_novells_echo() {
         assert!(said.contains("1 received, 0% packet loss"), "{said}");
         assert!(!said.contains("wrong") && !said.contains("BAD"), "{said}");
     }
+    // Four of the five pings were for beta.
     assert_eq!(beta.counter("ipxInEchos"), 4);
     lan.host.shell("ping -c1 -W100 198.19.255.255").succeeds();
     let absent = "ping -c1 -W0.2 2a.020000000009.ipx";
     lan.host.shell(absent).start().fails(1);
 
+    // 0x9086 is the echo's IPX socket. It has the two small requests for beta and the one for the
+    // absent node. The two large ones are IPXF fragments, which go to another socket.
     alpha.daemon.signal(Signal::SIGTERM);
     alpha.daemon.succeeds();
     let mut tshark = lan
@@ -265,7 +276,8 @@ fn an_ipv6_only_server_gets_connections_and_every_datagram_once() {
     let received = String::from_utf8(server.stdout()).unwrap();
     assert_eq!(received, format!("bound\n{numbers}first?\nsecond?\n"));
 
-    // A kernel without IPv6 ignores the second SYN, and the caller is still refused.
+    // If the kernel refuses a SYN as IPv4, the gateway delivers it again as IPv6. A kernel without
+    // IPv6 ignores that copy, and the client must still be refused.
     let disable = "echo 1 >/proc/sys/net/ipv6/conf/ipx0/disable_ipv6";
     lan.host.shell(disable).succeeds();
     assert!(connect().fails(1).contains("refused"));
@@ -327,6 +339,7 @@ fn the_boot_script_waits_for_the_servers_in_fstab() {
         env!("CARGO_MANIFEST_DIR"),
         "/../../tools/packaging/wait-for-names"
     );
+    // The script's argument is the number of seconds that it may wait.
     let missing = lan.host.command(script).arg("0").start().fails(1);
     let names = missing.lines().filter_map(|line| line.split(',').next());
     assert_eq!(Vec::from_iter(names), ["beta.ipx", "gamma.ipx"]);

@@ -78,6 +78,7 @@ impl<'a> Exchange<'a> {
         }
     }
 
+    /// Writes and reads as much as the event allows.
     fn serve(&mut self, event: &mio::event::Event) {
         assert!(self.stream.take_error().unwrap().is_none());
         while event.is_writable() && !self.unsent.is_empty() {
@@ -142,6 +143,7 @@ fn a_connection_is_not_writable_before_the_peer_answers() {
     far.daemon.signal(Signal::SIGSTOP);
     ipxtests::eventually("the peer has stopped", || {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", far.daemon.id()));
+        // T is the state of a process that a signal has stopped.
         stat.unwrap().contains(") T ")
     });
 
@@ -198,7 +200,7 @@ fn datagrams_go_back_and_forth_in_the_loop() {
         events.watch(&socket, Token(n));
         socket
     });
-    // Each answer is longer than the last, and soon needs fragments.
+    // Each datagram is 1,000 bytes longer than the one before, so most need fragments.
     let (data, mut buffer, mut expected) = (test_data(20_000), vec![0; 20_000], 0);
     let far = endpoint(&nodes[0].client(), &nodes[1]);
     sockets[0].send_to(&[], far).unwrap();

@@ -26,7 +26,7 @@ fn files_cross_in_both_directions_at_once() {
 }
 
 #[test]
-fn a_listener_outlives_its_stdin_and_with_k_its_connections() {
+fn a_listener_with_k_outlives_its_stdin_and_each_connection() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     for stdin in [Stdio::null(), Stdio::piped()] {
@@ -141,6 +141,7 @@ fn a_terminal_shows_the_progress_of_a_file_and_a_pipe_does_not() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let data = test_data(3 << 20);
     lan.file("file", &data);
+    // `script` runs the command on a pseudo-terminal.
     let on_terminal = |node: &ipxtests::Node, arguments: &str| {
         let line = format!(
             "cd {}; stty cols 100; {} cat {arguments}",

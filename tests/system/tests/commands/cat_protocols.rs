@@ -49,6 +49,7 @@ fn a_broadcast_prints_every_reply_and_later_input_still_goes_to_everyone() {
 fn a_raw_packet_has_the_socket_and_type_that_were_asked_for() {
     let lan = Lan::default();
     let (alpha, tap) = (lan.node_with(1, "frame=ethernet-ii", &[]), lan.add_tap());
+    // The packet is for socket 0x869c of a station that the test plays through the TAP device.
     let arguments = "--ipx --packet-type 17 -w600 2a.020000000099 0x869C";
     let client = cat_with_input(&alpha, arguments, b"hello!");
     tap.set_non_blocking().unwrap();
@@ -57,6 +58,7 @@ fn a_raw_packet_has_the_socket_and_type_that_were_asked_for() {
     eventually("the packet arrives", || {
         tap.recv(&mut frame).is_ok() && frame[..6] == station[4..]
     });
+    // The source socket is the last field of the IPX header.
     let own_socket = u16::from_be_bytes([frame[42], frame[43]]);
     let mut expected = wire::ipx_frame(node, station, [own_socket, 0x869c], b"hello!");
     // The packet type is the sixth byte of the IPX header.
@@ -102,8 +104,8 @@ fn an_spx_transfer_that_breaks_does_not_look_complete() {
     let mut input = sender.stdin();
     input.write_all(b"the first half").unwrap();
     let receiver = receiver.wait_for("the first half");
-    // A killed sender must not disconnect. The receiver would then wait 30 s for its watchdog, so
-    // end its wait by stopping its daemon.
+    // A killed sender must not disconnect. The receiver would then wait 30 s for SPX's watchdog,
+    // its keep-alive, to fail. Kill the receiver's daemon to end that wait.
     drop(sender);
     eventually("the sender's socket is gone", || {
         !alpha.ipx(&["sockets"]).succeeds().contains("spx")

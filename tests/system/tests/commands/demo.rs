@@ -28,7 +28,7 @@ fn the_demo_needs_no_privilege_and_no_network_and_leaves_no_files() {
 }
 
 #[test]
-fn the_commands_that_keep_suggests_work_and_the_capture_is_all_ipx() {
+fn the_commands_that_the_keep_flag_suggests_work_and_the_capture_is_all_ipx() {
     let lan = Lan::default();
     fs::create_dir(lan.path("tmp")).unwrap();
     let mut demo = lan.host.command(built("ipx"));
@@ -55,6 +55,7 @@ fn the_commands_that_keep_suggests_work_and_the_capture_is_all_ipx() {
         .args(["-Tfields", "-eipx.dst.socket", "-r"])
         .arg(lan.path("demo.pcap"))
         .succeeds();
+    // The destination sockets must be those of SAP, RIP, TCP, UDP and IPXF.
     let kinds: std::collections::BTreeSet<_> = sockets.lines().collect();
     assert_eq!(
         Vec::from_iter(kinds),

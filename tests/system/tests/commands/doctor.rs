@@ -47,7 +47,8 @@ fn start(lan: &Lan, number: u8, keys: &str, flags: &[&str]) -> Node {
     lan.start(number, lan.daemon(number).args([link, name]).args(flags))
 }
 
-/// Starts node 1 with `keys`, and then a neighbour that it hears.
+/// Starts nodes 1 and 2, each with its own link `keys`, and waits until node 1 has heard node 2.
+/// Only node 1 gets `flags`.
 fn two_nodes(lan: &Lan, keys: [&str; 2], flags: &[&str]) -> [Node; 2] {
     let nodes = [start(lan, 1, keys[0], flags), start(lan, 2, keys[1], &[])];
     eventually("the neighbour is heard", || {
@@ -73,6 +74,7 @@ fn a_missing_daemon_another_daemon_and_a_missing_permission_are_told_apart() {
     );
 
     let [alpha, beta] = two_nodes(&lan, [""; 2], &["--group=nogroup"]);
+    // User 1 is named `daemon` on Debian.
     let as_user = |node, user, is_member| ipx_as(&lan, node, user, is_member, &["doctor"]);
     assert_fault(
         &mut as_user(&alpha, 1, false),
@@ -103,7 +105,8 @@ fn a_link_that_is_silent_or_down_is_reported_and_a_quiet_station_is_found() {
         &["error link: tap:tap1 is up, but no station"],
     );
 
-    // This neighbour has no name to advertise, and its search for a router ends at once.
+    // Make a neighbour that sends nothing unless it is asked. It has no name to advertise, and a
+    // router answers its RIP request while alpha is off the bridge. Then that router is suspended.
     lan.host.shell("ip link set tap1 nomaster").succeeds();
     let router = start(&lan, 3, "network=2a", &["--internal-network=a1"]);
     let quiet = lan.node(2);
@@ -112,7 +115,8 @@ fn a_link_that_is_silent_or_down_is_reported_and_a_quiet_station_is_found() {
     });
     router.daemon.signal(Signal::SIGSTOP);
     lan.host.shell("ip link set tap1 master br0").succeeds();
-    // The probe waits only 0.7 s for an answer, and the machine may be busy.
+    // `ipx doctor` broadcasts a diagnostic request. It waits only 0.7 s for an answer, and the
+    // machine may be busy.
     eventually("the probe finds it", || {
         !faults(&mut doctor(&lan, &alpha))
             .concat()
@@ -160,7 +164,7 @@ fn a_framing_or_a_network_number_that_differs_from_the_neighbours_is_named() {
 }
 
 #[test]
-fn a_routed_pool_and_a_resolver_without_the_module_are_errors_until_they_are_repaired() {
+fn a_missing_nss_module_and_a_route_into_the_stand_in_pool_are_errors() {
     let lan = Lan::default();
     let [alpha, _beta] = two_nodes(&lan, [""; 2], &["--gateway=ipx0"]);
     let nsswitch = lan.file("nsswitch.conf", "hosts: files\n");

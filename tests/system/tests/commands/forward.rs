@@ -68,6 +68,7 @@ fn a_refusal_a_reset_and_a_killed_forward_all_reach_the_client_as_a_reset() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let [_near, far] = tunnel(&alpha, &beta, &[]);
+    // Nothing listens on port 3000 yet.
     assert!(is_reset(connect(&alpha)));
 
     let listener = beta
@@ -82,6 +83,7 @@ fn a_refusal_a_reset_and_a_killed_forward_all_reach_the_client_as_a_reset() {
         (client, server)
     };
     let (client, server) = open();
+    // A close with unread data sends a reset.
     drop(server);
     assert!(is_reset(client));
 
@@ -116,7 +118,7 @@ fn udp_replies_reach_the_right_client() {
 }
 
 #[test]
-fn another_nodes_port_cannot_be_the_near_end() {
+fn a_forward_cannot_listen_on_another_node_or_without_a_host() {
     let lan = Lan::default();
     let node = lan.node(1);
     let said = node

@@ -57,13 +57,16 @@ fn under_journal(lan: &Lan, daemon: &Command) -> Command {
 #[test]
 fn the_journal_gets_priorities_and_no_timestamp() {
     let lan = Lan::default();
+    // A route into the pool of stand-ins makes the daemon log a warning.
     let route = "ip route add 198.18.0.0/16 dev br0";
     lan.host.shell(route).succeeds();
     let mut daemon = lan.daemon(1);
     daemon.args(["--link", "tap:tap1"]);
     let node = lan.start(1, &mut under_journal(&lan, &daemon));
+    // A reload without a configuration file makes it log an error.
     node.ipx(&["reload"]).start().fails(1);
     let log = node.daemon.stderr();
+    // The prefixes are syslog's priorities: 6 is information, 4 a warning and 3 an error.
     for start in ["<6>ready, ", "<4>this host routes", "<3>there is nothing"] {
         assert!(log.lines().any(|line| line.starts_with(start)), "{log}");
     }
@@ -71,6 +74,7 @@ fn the_journal_gets_priorities_and_no_timestamp() {
     assert!(fatal.starts_with("<3>another daemon"), "{fatal}");
 }
 
+/// `JOURNAL_STREAM` holds the device and inode of the journal's stream. Here they are not stderr's.
 #[test]
 fn a_daemon_that_only_inherits_the_journals_variable_logs_as_usual() {
     let lan = Lan::default();

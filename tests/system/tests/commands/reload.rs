@@ -73,7 +73,7 @@ fn the_node_keeps_running_while_a_listening_links_name_is_looked_up() {
             (query[..len].to_vec(), client)
         });
         assert_eq!(kind(), old);
-        // This one needs no look-up, because it finds the link unchanged.
+        // A second reload needs no look-up, because it finds the link unchanged.
         let second_reload = node.ipx(&["reload"]).start();
         for (query, client) in queries {
             name_server.send_to(&localhost(query), client).unwrap();

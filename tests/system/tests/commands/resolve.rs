@@ -39,6 +39,7 @@ fn a_station_does_not_get_a_name_that_resolves_to_another() {
     let lan = Lan::default();
     let (alpha, tap) = (lan.node_with(1, "", &["--name", "alpha"]), lan.add_tap());
     let [station, everyone] = ["0000002a.020000000099", "0000002a.ffffffffffff"].map(wire::address);
+    // The station claims alpha's own name, and a name that would clear a terminal.
     let names = ["alpha".into(), "\x1b[2J".into()];
     let claims = wire::sap_response(&names, station);
     let frame = wire::ipx_frame(station, everyone, [wire::SAP_SOCKET; 2], &claims);

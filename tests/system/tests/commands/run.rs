@@ -22,7 +22,7 @@ fn ip_neighbour(node: &Node) -> ipxtests::Namespace {
 }
 
 #[test]
-fn only_ipx_leaves_ipx_and_loopback() {
+fn only_ipx_blocks_ip_but_keeps_ipx_and_loopback() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let neighbour = ip_neighbour(&beta);
@@ -92,6 +92,7 @@ fn publish_limits_the_ports_that_peers_reach_but_lets_answers_in() {
             .fails(1)
             .contains("refused")
     );
+    // Port 2 is not published. It gets alpha's datagram only because it sent to alpha first.
     for (node, port, data) in [
         (&gamma, "2", "stranger"),
         (&gamma, "1", "public"),
@@ -114,6 +115,7 @@ fn trace_tells_where_each_call_went() {
         .start()
         .finish()
         .stderr;
+    // 198.19.219.96 is the node's own stand-in, and 198.18.0.9 is leased to no node.
     for line in [
         "listen(3) -> node and kernel",
         "look up \"2a.020000000001.ipx\" -> 198.19.219.96",

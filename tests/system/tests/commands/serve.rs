@@ -1,4 +1,4 @@
-//! `ipx serve`.
+//! `ipx serve`, which runs echo (port 7), discard (9), daytime (13) and chargen (19).
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -78,6 +78,7 @@ fn the_four_services_work_on_tcp() {
     stream.shutdown(Shutdown::Write).unwrap();
     stream.read_exact(&mut text).unwrap();
     assert!(
+        // A line has 74 bytes, and the pattern repeats after 95 lines.
         text.starts_with(CHARGEN.as_bytes()) && text[95 * 74..].starts_with(CHARGEN.as_bytes())
     );
 
@@ -97,6 +98,8 @@ fn udp_answers_neither_a_broadcast_nor_another_service() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let server = serve(&beta);
     let (client, service) = (bind(&alpha, 0), bind(&alpha, 19));
+    // Before each real request, send three datagrams that must get no answer: one from the port of
+    // another service, one broadcast, and one for discard.
     let ask = |port, data: &[u8]| {
         service
             .send_to(b"loop", endpoint(&beta.address, port))

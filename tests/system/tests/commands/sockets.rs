@@ -51,6 +51,7 @@ fn sockets_are_listed_with_statistics_and_an_unprivileged_user_sees_only_their_o
     );
     assert_eq!(
         (&rows[1]["tcp"]["bytes_received"], &rows[1]["tcp"]["mss"]),
+        // The MSS is 1,450 bytes, less 12 for the timestamp option.
         (&json!(5), &json!(1438))
     );
 
@@ -94,6 +95,8 @@ fn sockets_are_listed_with_statistics_and_an_unprivileged_user_sees_only_their_o
     });
 }
 
+/// A holder is a process with a descriptor for the socket. The keeper, which `ipx run` starts to
+/// restore sockets after a restart of the daemon, has one too.
 #[test]
 fn every_holder_is_named_even_in_another_namespace_but_not_the_keeper_or_the_daemon() {
     let lan = Lan::default();
@@ -118,6 +121,7 @@ fn every_holder_is_named_even_in_another_namespace_but_not_the_keeper_or_the_dae
     assert!(holders.contains(&json!({"pid": child, "name": "child\\x1b"})));
 }
 
+/// A flow is a connection or a UDP exchange of a kernel socket, which a gateway carries over IPX.
 #[test]
 fn flows_are_listed_whole_with_their_processes_and_hidden_from_other_users() {
     let lan = Lan::default();
@@ -137,7 +141,8 @@ fn flows_are_listed_whole_with_their_processes_and_hidden_from_other_users() {
         accepted.len() == 300
     });
     let on_host = on_host.wait_for("connected");
-    // This program has the same UDP port in its own namespace, so the gateway translates it.
+    // This program has the same UDP port in its own namespace, so the gateway gives it another port
+    // on the node.
     let mut in_namespace =
         alpha.ipx(&["run", "--netns", "python3", "-c", OPEN_FLOWS, stand_in, "0"]);
     let in_namespace = in_namespace.start().wait_for("connected");

@@ -36,7 +36,7 @@ fn main() {
     libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit();
 }
 
-/// The tests under `name` that may differ on the node, with the reasons.
+/// The tests under `name` that `differences.txt` expects to differ on the node, with the reasons.
 fn listed_differences(name: &str) -> BTreeMap<&'static str, &'static str> {
     (include_str!("differences.txt").lines())
         .filter(|line| !line.is_empty() && !line.starts_with('#'))

@@ -16,7 +16,8 @@ pub enum Mode {
     Kernel,
     /// Under `ipx run`, with the tests as they are.
     Loopback,
-    /// Under `ipx run`, with the node's own stand-ins in place of loopback.
+    /// Under `ipx run`, with the loopback addresses replaced by the node's own stand-ins: the IP
+    /// addresses that represent its IPX address.
     Node,
 }
 

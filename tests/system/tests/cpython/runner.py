@@ -31,7 +31,8 @@ SECONDS_FOR_A_TEST = 60
 # These tests only format fixed addresses, so their literals must not be replaced.
 ADDRESS_CONVERSIONS = {"testStringToIPv6", "test_parse_all_sans"}
 
-# A network namespace does not confine AF_VSOCK, so parallel runs would share its port.
+# A network namespace does not confine AF_VSOCK, so parallel runs would share this test's port. The
+# runner leaves it out.
 UNCONFINED = {"test_socket.ThreadedVSOCKSocketStreamTest.testStream"}
 
 
@@ -77,7 +78,8 @@ def give_test_selectors_tcp(address: str) -> None:
             return client, listener.accept()[0]
 
     mock.patch("test.test_selectors.socketpair", tcp_pair).start()
-    # One test opens descriptors up to the limit, to get past FD_SETSIZE. Keep that short.
+    # One test opens descriptors up to the limit, to get past FD_SETSIZE. A low limit keeps it
+    # quick.
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1536))
 
 
@@ -123,6 +125,7 @@ def run_here(test: unittest.TestCase) -> str:
 def run_in_child(test: unittest.TestCase) -> tuple[str, str]:
     """Runs a test in a child, so that a hang, crash or stray thread cannot affect the next."""
     outcomes = ["passed", "skipped", "failed"]
+    # The child reports its outcome by an exit code from here up, which no crash or timeout uses.
     first_code = 10
     with tempfile.TemporaryFile("w+", errors="replace") as output:
         child = os.fork()

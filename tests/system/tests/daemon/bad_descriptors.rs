@@ -1,4 +1,5 @@
-//! Requests from a member of `--group` that carry descriptors which the library would never send.
+//! Requests from a member of `--group` that carry descriptors which the preload library would never
+//! send. The tests speak the daemon's control protocol directly.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -92,7 +93,8 @@ fn an_accepted_connection_is_no_proof_of_a_low_port() {
         open(&member, SocketKey::random(), spec, Some(socket)).1
     };
 
-    // Once it is disconnected, the socket shows the wildcard address and the listener's port.
+    // Once it is disconnected, the accepted socket shows the wildcard address and the listener's
+    // port, as if its holder had been allowed to bind that port.
     rustix::net::connect_unspec(&accepted).unwrap();
     assert_eq!(listen_as(accepted.as_fd()), Err(libc::EACCES));
     assert_eq!(listen_as(listener.as_fd()), Ok(()));
@@ -112,12 +114,17 @@ fn an_oversized_weak_reference_blocks_only_its_sender() {
         ask(member, &Request::Attach, attachments)
     };
     let both = [reader.as_fd(), writer.as_fd()];
+    // ENOENT is the normal answer here, since a pipe is not a socket that the daemon knows. After
+    // an oversized reference, the daemon answers that user with EPERM for a minute.
     assert_eq!(attach(&first, &both[..1]), Err(libc::ENOENT));
     assert_eq!(attach(&first, &both), Err(libc::E2BIG));
     assert_eq!(attach(&first, &both[..1]), Err(libc::EPERM));
     assert_eq!(attach(&second, &both[..1]), Err(libc::ENOENT));
 }
 
+/// The daemon tells a program why a connection ended by binding its end of their Unix socket pair
+/// to an abstract address that encodes the reason. Here the address that could be predicted from
+/// the socket's key is already bound.
 #[test]
 fn the_reason_for_a_close_arrives_though_its_obvious_address_is_taken() {
     let lan = Lan::default();

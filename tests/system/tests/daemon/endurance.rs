@@ -4,6 +4,7 @@ use std::time::Duration;
 
 #[test]
 fn a_minute_of_soak() {
+    // 1791 is the seed, and the run is never interrupted.
     let report = ipxtests::soak::run(Duration::from_secs(60), 1791, &false.into());
     println!("{report}");
 }

@@ -61,7 +61,7 @@ fn wait_for_log(node: &Node, text: &str) {
 }
 
 /// Starts an IPv4-only server that sends each client its stand-in, which is the IPv4 address that
-/// represents the client's node.
+/// represents the client's node. Every such address starts with `198.1`.
 fn address_server(node: &Node) -> Process {
     let script = include_str!("programs/address_server.py");
     node.run(&["python3", "-c", script])
@@ -69,6 +69,7 @@ fn address_server(node: &Node) -> Process {
         .wait_for("serving")
 }
 
+/// The stand-in of `from`, as the `address_server` on `to` reports it.
 fn reported_address(from: &Node, to: &Node) -> io::Result<String> {
     io::read_to_string(connect(from, to, 7)?)
 }
@@ -181,6 +182,7 @@ fn a_full_disk_ends_the_capture_and_nothing_else() {
 fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used() {
     let lan = Lan::default();
     let filler = small_disk(&lan, "state2").join("filler");
+    // A first run creates the state files, and reserves space for 1,000 leases of stand-ins.
     stop(lan.node(2));
     let fill = lan
         .host
@@ -196,6 +198,7 @@ fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used
     let leases = beta.run(&["python3", "-c", look_ups]).succeeds();
     assert!((1000..4999).contains(&leases.parse().unwrap()), "{leases}");
     wait_for_log(&beta, "stand-ins (free some space there");
+    // Gamma would need a new lease, and alpha already has one.
     assert!(reported_address(&gamma, &beta).is_err());
     assert_eq!(reported_address(&alpha, &beta).unwrap(), known);
     connection.assert_carries_data();
@@ -276,6 +279,7 @@ fn the_sigcont_that_systemd_sends_after_sigterm_logs_no_warning() {
 #[test]
 fn a_jump_of_the_wall_clock_moves_no_timer() {
     let lan = Lan::default();
+    // libfaketime adds the offset in this file to the daemon's wall clock.
     let offset = lan.file("offset", "+0");
     // libfaketime leaves files in /dev/shm, so give the namespace its own.
     lan.host.shell("mount -t tmpfs none /dev/shm").succeeds();

@@ -18,6 +18,7 @@ const MAX_RSS_KIB: u64 = 128_000_000 / 1024;
 /// 1,000, so none is dropped.
 const BURST: usize = 400;
 
+/// `0000002a.020000000001`, which is node 1.
 const SERVER: Address = [0, 0, 0, 0x2a, 2, 0, 0, 0, 0, 1];
 const SERVER_IP: Ipv4Addr = Ipv4Addr::new(10, 92, 0, 1);
 
@@ -171,6 +172,7 @@ fn ipv4_fragment(n: u32) -> Vec<u8> {
     ))
 }
 
+/// The handshakes never finish, so the server must answer nearly all of these with SYN cookies.
 #[test]
 fn half_open_syns_from_many_addresses() {
     let fixture = Fixture::new();
@@ -186,6 +188,7 @@ fn fragments_that_never_complete() {
     let count = 300_000_000usize.div_ceil(FRAGMENT.len());
     fixture.flood(count, "ipxfReasmReqds", ipx_fragment);
     fixture.flood(count, "ipReasmReqds", ipv4_fragment);
+    // After each of the two floods, the real client sent one fragmented datagram in each family.
     let whole = ["ipxfReasmOKs", "ipReasmOKs"].map(|name| fixture.server.counter(name));
     assert_eq!(whole, [2, 2], "only the client's");
 }

@@ -1,11 +1,12 @@
-//! Kills the daemon during a blocked call. A `connect` must fail. After a write, a read through a
-//! copy of the socket must fail, and not report end-of-file.
+//! Kills the daemon during a blocked call. A `connect` must fail. If the call is a write, a later
+//! read through a copy of the socket must fail, and not report end-of-file.
 
 use std::io::Read;
 
 use ipxtests::{Lan, Run, accept, eventually};
 use nix::sys::signal::Signal;
 
+/// Returns what the read gives. `through` says how the program copies its socket.
 fn read_after_the_write(through: &str) -> String {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
@@ -17,6 +18,7 @@ fn read_after_the_write(through: &str) -> String {
     stream.read_exact(&mut [0]).unwrap();
     eventually("the write waits", || {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", writer.id())).unwrap();
+        // S is the state of a sleeping process.
         stat.contains(") S ")
     });
     alpha.daemon.signal(Signal::SIGKILL);
@@ -43,6 +45,7 @@ fn the_rust_clients_connect_fails_if_the_daemon_is_killed_during_the_handshake()
     let lan = Lan::default();
     let node = lan.node(1);
     let client = node.client();
+    // No node has this address.
     let silent = client.resolve("2a.020000000009").unwrap().port(9);
     let attempt = std::thread::spawn(move || client.connect(silent).map(drop));
     eventually("the SYN is repeated", || node.counter("tcpRetransSegs") > 0);

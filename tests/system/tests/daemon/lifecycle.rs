@@ -63,6 +63,8 @@ fn a_restart_after_sigkill_keeps_identity_and_stand_ins_and_replaces_the_stale_s
         .shell("ip -br link show tap1")
         .succeeds()
         .replace(':', "");
+    // The node number, which follows the network and the dot, must differ from the TAP device's own
+    // MAC address.
     assert!(!device_mac.contains(&first.address[9..]));
 
     first.daemon.signal(Signal::SIGKILL);
@@ -135,6 +137,7 @@ fn the_capture_is_private_and_readable_while_the_node_runs() {
             .succeeds()
     };
     eventually("both frames are in the file", || {
+        // Alpha's SYN, and beta's reset.
         read().lines().count() == 2
     });
     assert_eq!(
@@ -312,6 +315,8 @@ fn a_user_runs_a_node_on_a_device_that_root_made_for_them() {
 fn a_client_that_sends_garbage_loses_only_its_own_control_connection() {
     let lan = Lan::default();
     let node = lan.node(1);
+    // A request of the right version that cannot be decoded, and an oversized one. Each carries
+    // five descriptors, and the daemon must answer by closing the connection.
     for garbage in [&[ipxcontrol::VERSION, 0xff, 0xff][..], &[99; 70_000]] {
         let control = ControlConnection::open(&node.control).unwrap().socket;
         passing::send(control.as_fd(), garbage, &[std::io::stderr().as_fd(); 5]).unwrap();
@@ -331,6 +336,7 @@ fn an_address_of_another_protocol_is_refused() {
     let lan = Lan::default();
     let node = lan.node(1);
     let spec = Spec::Listener {
+        // A raw IPX socket number, which a listener cannot have.
         local: Local::Raw(20_000),
         backlog: 1,
     };

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::users::shared_node;
 
+/// The flags with which `setpriv` grants `CAP_NET_BIND_SERVICE`.
 const CAPABILITY: [&str; 2] = [
     "--inh-caps=+net_bind_service",
     "--ambient-caps=+net_bind_service",
@@ -60,7 +61,7 @@ fn a_member_is_refused_at_bind() {
 }
 
 #[test]
-fn a_member_with_cap_net_bind_service_gets_them() {
+fn a_member_with_cap_net_bind_service_gets_low_ports() {
     let lan = Lan::default();
     let node = shared_node(&lan);
     let mut command = before_ipx(&lan, &node, &try_ports(&lan, &node, &[]), &CAPABILITY);
@@ -74,7 +75,7 @@ fn a_member_with_cap_net_bind_service_gets_them() {
 const UNSHARE: [&str; 4] = ["unshare", "--user", "--map-root-user", "--net"];
 
 #[test]
-fn a_member_gets_none_by_making_a_user_namespace_under_ipx_run() {
+fn a_member_gets_no_low_port_by_making_a_user_namespace_under_ipx_run() {
     let lan = Lan::default();
     let node = shared_node(&lan);
     let (_program, ports) = ports_taken(&node, &mut try_ports(&lan, &node, &UNSHARE));
@@ -82,7 +83,7 @@ fn a_member_gets_none_by_making_a_user_namespace_under_ipx_run() {
 }
 
 #[test]
-fn a_member_gets_none_by_starting_ipx_run_in_a_user_namespace() {
+fn a_member_gets_no_low_port_by_starting_ipx_run_in_a_user_namespace() {
     let lan = Lan::default();
     let node = shared_node(&lan);
     let mut command = before_ipx(&lan, &node, &try_ports(&lan, &node, &[]), &UNSHARE);

@@ -1,4 +1,8 @@
-//! The memory of TCP connections and of members' datagrams, when readers stall.
+//! The memory that TCP connections and group members' datagrams use when readers stall.
+//!
+//! Data waits either in the stack's buffers (`tcpCurrBufferBytes`), or in a *pair*: the Unix socket
+//! pair between a program and the daemon (`tcpCurrPairBytes`). Memory is *short* when the sum
+//! exceeds three quarters of `--tcp-memory`, and the daemon then resets stalled connections.
 
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
@@ -18,7 +22,7 @@ struct Server {
 }
 
 impl Server {
-    /// Starts a server with 8 MiB for TCP.
+    /// Starts a server with 8 MiB for TCP, so its memory is short above 6 MiB.
     fn start(lan: &Lan) -> Self {
         Self::on(lan.node_with(1, "", &["--tcp-memory", "8MiB"]))
     }
@@ -68,7 +72,7 @@ fn a_stalled_client_holds_little_in_the_stack_and_its_pairs_are_counted() {
 }
 
 #[test]
-fn short_memory_costs_the_peer_with_many_stalled_connections_and_no_other() {
+fn short_memory_resets_only_the_peer_with_many_stalled_connections() {
     let lan = Lan::default();
     let (server, greedy, other) = (Server::start(&lan), lan.node(2), lan.node(3));
     let paused = server.stall(&other);
@@ -145,6 +149,7 @@ fn a_pair_counts_as_its_real_size_whatever_its_program_asks_for() {
         while writer.write(&[0; 1 << 20]).is_ok() {}
         node.counter("tcpCurrPairBytes") > 0 && node.counter("tcpCurrBufferBytes") > 0
     });
+    // Linux limits a Unix socket's buffer to twice this setting.
     let largest = std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap();
     assert!(node.counter("tcpCurrPairBytes") <= 2 * largest.trim().parse::<u64>().unwrap());
 }
@@ -156,8 +161,8 @@ fn a_member_whose_open_connections_fill_up_is_held_to_a_quarter() {
     let (server, peer) = (Server::on(node), lan.node(2));
     let (_never_accepts, [_paused, sender]) = (peer.listen(PORT), server.stall(&peer));
 
-    // Full, the member's connections hold more than a quarter of the memory, but less than the
-    // three quarters at which the whole node is short.
+    // Once they are full, the group member's connections hold more than a quarter of the memory,
+    // but less than the three quarters at which the whole node is short.
     let script = include_str!("programs/fill_open_connections.py");
     let mut member = python_as(&lan, &server.node, 2001, script);
     let _member = member.start_with(Stdio::piped()).wait_for("Error");

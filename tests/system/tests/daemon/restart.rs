@@ -180,6 +180,7 @@ fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_dae
         server.evaluate("listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)"),
         "77"
     );
+    // While the daemon is down, the server opens two more ports.
     let opened = server.evaluate("serve(tcp(7900), greet), serve(udp(7000), echo)");
     assert_eq!(opened, "(None, None)");
     assert_echoes_over_ip(&host, 7000);
@@ -218,9 +219,11 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let server = Python::start(&alpha, "serve(tcp(79), greet)");
+    // A shell script that sends the keeper the signal named in its argument.
     let keeper = format!("kill -$0 {}", only_keeper(&alpha.host));
     let host = stop(alpha, Signal::SIGKILL);
 
+    // Suspend the keeper, so that another listener takes the port first on the new daemon.
     host.shell(&keeper).arg("STOP").succeeds();
     let alpha = lan.node(1);
     let port_holder = alpha.listen(79);
@@ -242,7 +245,7 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
 }
 
 #[test]
-fn a_server_that_was_started_in_the_background_with_no_descriptors_is_kept_too() {
+fn a_background_server_that_inherited_no_descriptors_also_survives_a_restart() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let supervisor = include_str!("programs/supervisor.py");
@@ -310,6 +313,7 @@ fn a_namespace_sees_resets_when_the_daemon_is_killed_and_gets_its_gateway_back()
     assert_eq!(fetch(&beta, &url), "hello");
 
     let listener = beta.listen(80);
+    // Beta by name, and by its IPv6 stand-in.
     let downloads = [&*beta.name(), "[fd49:5058:1791:0:2a:200:0:2]"].map(|host| {
         let curl = alpha
             .ipx(&["run", "--netns", "--", "curl", "-sSN", host])
@@ -334,6 +338,8 @@ fn a_namespace_sees_resets_when_the_daemon_is_killed_and_gets_its_gateway_back()
     assert_eq!(fetch(&beta, &url), "hello");
 }
 
+/// `ipx forward` from IP to IPX reconnects to the daemon by itself. In the other direction it
+/// listens on the node, so it needs `ipx run`, whose keeper restores that listener.
 #[test]
 fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_run() {
     let lan = Lan::default();

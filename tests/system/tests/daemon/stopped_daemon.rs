@@ -12,7 +12,7 @@ use nix::sys::wait::{Id, WaitPidFlag, waitid};
 
 const PORT: u16 = 5000;
 
-/// Starts the program, stops the daemon, and then has the program make `call`.
+/// Starts `stopped_daemon.py`, suspends the daemon, and then has the program make `call`.
 fn call_while_stopped(node: &Node, peer: &Node, call: &str) -> Process {
     let script = include_str!("programs/stopped_daemon.py");
     let mut python = node.run(&["python3", "-c", script, call, &peer.name()]);

@@ -55,6 +55,7 @@ fn a_member_gets_no_low_port_and_no_port_of_another() {
                 .fails(1)
                 .contains("another user has the port")
         );
+        // The user who has the port for all families may also bind it for IPX alone.
         cat(2001, &["--family", "ipx", "1024"]).wait_for("listening");
     }
 }
@@ -125,5 +126,6 @@ fn a_member_may_ask_rip_and_sap_but_not_advertise() {
     let node = shared_node(&lan);
     let script = include_str!("programs/send_rip_and_sap.py");
     let said = python_as(&lan, &node, 2001, script).succeeds();
+    // The three advertisements are refused. The query is sent, and nobody answers it.
     assert_eq!(said, "PermissionError\n".repeat(3) + "TimeoutError\n");
 }

@@ -15,7 +15,8 @@ const SOURCE_NODE: usize = 27;
 const SOURCE_SOCKET: usize = 28;
 const DATA: usize = 30;
 
-/// A SYN, a segment with data, two datagrams, and the three fragments of a third.
+/// Seven IPX packets: a SYN, a TCP segment with `GET /`, a UDP datagram with `hello`, another with
+/// two bytes, and the three IPXF fragments of a third datagram.
 fn vectors() -> [Vec<u8>; 7] {
     let vectors: serde_json::Value = serde_json::from_str(VECTORS).unwrap();
     let cases = vectors["cases"].as_array().unwrap().iter();
@@ -87,10 +88,12 @@ fn udp_is_decoded_whole_or_from_fragments() {
 #[test]
 fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
     let [.., first, second, last] = vectors();
+    // The first fragment with the same identification, but from another node and with other data.
     let other = patched(&patched(&first, SOURCE_NODE, &[9]), DATA + 20, &[0xee]);
     let packets = [last, other, second.clone(), second, first];
     let lan = Lan::default();
     let mut two_pass = tshark_on(&lan, &packets);
+    // In a second pass, tshark can show that frame 5 completes each earlier fragment's datagram.
     two_pass.arg("-2");
     let fields = [
         "ipxf.id",
@@ -117,6 +120,7 @@ fn fragments_that_disagree_or_are_far_apart_make_no_datagram() {
     let changed = patched(&first, DATA + 20, &[0xee]);
     let packets = [&first, &changed, &second, &last, &first];
     let lan = Lan::default();
+    // Frame 2 conflicts with frame 1. Frame 5 would complete a new datagram, but is 31 s late.
     let tshark = tshark_on_timed(&lan, [0, 0, 0, 0, 31].into_iter().zip(packets));
     let found = rows(tshark, "udp || ipxf.conflict", &["frame.number"]);
     assert_eq!(found, ["2"]);
@@ -165,6 +169,7 @@ fn what_a_receiver_would_drop_is_marked() {
         "ipxf.malformed",
     ];
     let found = rows(tshark_on(&Lan::default(), &packets), "ipx", &fields);
+    // Each row becomes its checksum status, and whether it has each of the two marks.
     let marks = |row: &String| {
         let cells: Vec<_> = row.split('|').collect();
         format!(

@@ -53,6 +53,7 @@ fn a_filter_finds_an_http_request_and_the_page_can_be_exported() {
 
 #[test]
 fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
+    // The RPC program number and the port of each service.
     const MOUNT: (u32, u16) = (100_005, 20_048);
     const NFS: (u32, u16) = (100_003, 2049);
     let (lan, data) = (Lan::default(), test_data(8192));
@@ -70,6 +71,7 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
         // RFC 1813: procedure 1 is MNT, 3 is LOOKUP and 6 is READ.
         let root = handle(MOUNT, 1, &opaque(b"/export"));
         let file = handle(NFS, 3, &[root, opaque(b"file")].concat());
+        // A 64-bit offset of 0, and the count.
         let all = [0, 0, 8192u32].map(u32::to_be_bytes).concat();
         client.call(NFS, 6, &[file, all].concat());
     });
@@ -81,6 +83,7 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
         command.args(["tcp", "udp"].map(|it| format!("-o{it}.try_heuristic_first:TRUE")));
         command
     };
+    // RPC's message type is 0 for a call, and 1 for a reply.
     for transport in ["tcp", "udp"] {
         let lookups = format!("ipx && {transport} && nfs.procedure_v3 == 3 && rpc.msgtyp == 0");
         assert_eq!(rows(tshark(), &lookups, &["nfs.name"]), ["file"]);

@@ -14,7 +14,7 @@ use crate::fixture::{ROOT, check_exports, run_as_build_user};
 const VERSION_0_1_0: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/0.1.0/.");
 
 #[test]
-fn the_library_exports_its_list_and_nothing_else() {
+fn the_library_exports_exactly_the_symbols_in_exports_txt() {
     check_exports(&built("libipxsock.so"));
 }
 
@@ -79,6 +79,7 @@ fn the_configuration_of_0_1_0_means_what_it_did() {
             "frame-relay listen:127.0.0.1:2004 null null 1500 []",
         ]
     );
+    // The file sets `group` to nogroup.
     assert_eq!(fs::metadata(&node.control).unwrap().gid(), 65534);
     assert!(lan.path("alpha.pcap").exists());
     let listeners = lan
@@ -92,7 +93,8 @@ fn the_configuration_of_0_1_0_means_what_it_did() {
     let files = node.run(&["getent", "ahostsv4", "files.ipx"]).succeeds();
     assert!(files.starts_with("198.19.7.9 "), "{files}");
 
-    // A client connects over the bridge, and through the gateway to a published port.
+    // A client connects over the bridge, and through the gateway to a published port. 198.19.7.8 is
+    // the gateway's own address, the first of the configured pool.
     let mut server = lan
         .host
         .shell("exec socat -dd TCP-LISTEN:80,bind=198.19.7.8 'EXEC:echo hello'");
@@ -113,6 +115,7 @@ fn the_state_of_0_1_0_keeps_the_node_and_its_stand_ins() {
 
     // Use reverse look-ups. A look-up by name would lease a new stand-in if the stored one were
     // lost.
+    // Each line has the last byte of a stand-in, and the node that it represents.
     let script = include_str!("programs/list_stand_ins.py");
     assert_eq!(
         node.run(&["python3", "-c", script]).succeeds(),

@@ -1,4 +1,6 @@
 //! Which copy of the C library `ipx run` loads after an upgrade, and which old copies it deletes.
+//!
+//! `ipx` has the preload library embedded in it, and unpacks a copy into a cache directory.
 
 use std::fs::{self, File};
 use std::time::{Duration, UNIX_EPOCH};

@@ -25,6 +25,7 @@ fn install(host: &Namespace) {
 }
 
 /// Starts the unit's command with its user, groups, capabilities, environment and directories.
+/// socat takes systemd's place, and receives the daemon's notification that it is ready.
 fn start_service(host: &Namespace) -> Process {
     let script = include_str!("programs/run_unit.sh");
     let mut manager = host.command("socat");
@@ -52,7 +53,7 @@ fn fetch_from(node: &Node, url: &str) -> String {
 }
 
 #[test]
-fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
+fn the_service_starts_disabled_and_works_with_the_units_rights_from_install_to_purge() {
     let lan = Lan::default();
     let host = &lan.host;
     install(host);
@@ -85,7 +86,8 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     let mut ping = ipx_as_nobody(host, "ipx");
     ping.args(["ping", "-c1", "files"]).succeeds();
 
-    // A member's server survives an upgrade and the daemon's restart, at the same address.
+    // A server of a user in the group `ipx` survives an upgrade and the daemon's restart, at the
+    // same address.
     let mut server = ipx_as_nobody(host, "ipx");
     server.args(["run", "--", "python3", "-u", "-m", "http.server", "-d"]);
     let _server = server.arg(lan.path("www")).start().wait_for("Serving HTTP");

@@ -13,8 +13,8 @@ use ipxtests::{Lan, Process, Run, built, eventually};
 /// KVM, and it is many times slower than the machine's.
 const TIMEOUT: Duration = Duration::from_secs(600);
 
-/// The program in the guest that runs the test's commands. As the first process, it gives a guest
-/// without systemd, which boots in a few seconds.
+/// The program in the guest that runs the test's commands. A test that needs no systemd can use it
+/// as `init`, and the guest then boots in a few seconds.
 pub const AGENT: &str = "/usr/local/bin/agent";
 
 /// A file in `target/guest`.
@@ -58,6 +58,7 @@ impl Guest {
         lan.host.shell(plug_in).succeeds();
 
         let listener = UnixListener::bind(lan.path("agent")).unwrap();
+        // QEMU prints this label with the path of the third serial port's pseudo-terminal.
         let qemu = start_qemu(lan, init).wait_for("(label serial2)");
         listener.set_nonblocking(true).unwrap();
         let mut agent = None;

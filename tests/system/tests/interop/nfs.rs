@@ -72,7 +72,8 @@ fn a_host_with_systemd_mounts_nfs_by_name_from_boot_to_power_off() {
     );
 }
 
-/// Every unit has started, the daemon at its first attempt, and /etc/fstab's line is mounted.
+/// Every unit has started, the daemon at its first attempt, and the export in /etc/fstab is
+/// mounted.
 fn check_boot(guest: &mut Guest) {
     let state = guest.run("systemctl is-system-running --wait || systemctl --failed");
     assert_eq!(state, "running");
@@ -89,7 +90,7 @@ fn check_names(guest: &mut Guest) {
     let domains = guest.run("resolvectl domain ipx0");
     assert!(domains.split(' ').any(|it| it == "~ipx"), "{domains}");
     let as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
-    // /etc/resolv.conf leads the service `dns` to systemd-resolved.
+    // /etc/resolv.conf points the NSS service `dns` at systemd-resolved.
     let [by_module, by_resolved] = ["ipx", "dns"].map(|service| {
         let found = guest.run(&format!(
             "{as_nobody} getent -s {service} ahostsv4 files.ipx"
@@ -133,7 +134,8 @@ fn check_restart(guest: &mut Guest, server: &NfsServer, stop: &str) {
         MOUNTS.map(|name| digest(&server.path(name))),
         [&*written; 3]
     );
-    // The device is new, so its domain must have been registered again.
+    // The gateway's device is new, so the daemon must have registered the domain `ipx` with
+    // systemd-resolved again.
     assert!(guest.run("resolvectl domain ipx0").contains("~ipx"));
 }
 
@@ -146,7 +148,7 @@ fn check_reload(guest: &mut Guest) {
     guest.run("sed -i /nmae/d /etc/ipxtap.toml; systemctl reload ipxtap");
 }
 
-/// The LAN carried only IPX, and nothing for a node left by the default route.
+/// The LAN carried only IPX, and no packet or DNS query for a node went out by the default route.
 fn check_wires(lan: &Lan) {
     let packets = |file, filter| {
         let mut tcpdump = lan.host.command("tcpdump");

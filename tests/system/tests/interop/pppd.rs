@@ -1,4 +1,5 @@
-//! LCP and IPXCP against pppd, over an emulated serial port.
+//! PPP's link control (LCP) and IPX control (IPXCP) protocols against pppd, over an emulated serial
+//! port.
 
 use std::fs;
 
@@ -31,6 +32,7 @@ fn pppd_dials_in_answers_a_call_and_is_refused_a_wrong_network() {
 
     let _host = lan.node_with(2, "", &["--name", "files"]);
     let lan_link = "--link tap:tap1,network=2a,bridge=br0";
+    // The PPP link is network 77. The router takes `node`, and assigns `peer-node` to pppd.
     let keys = "network=77,node=020000000001,peer-node=020000000077";
     let router = start_daemon(
         &lan,
@@ -46,7 +48,8 @@ fn pppd_dials_in_answers_a_call_and_is_refused_a_wrong_network() {
     check_server(&lan, &mut guest);
 }
 
-/// pppd has no numbers of its own. It gets them from the router, and reaches the LAN through it.
+/// pppd has no network number or node numbers of its own. It gets them from the router, and reaches
+/// the LAN through it.
 fn check_client(guest: &mut Guest, router: &Node) {
     guest.run("dial ipx-router-name LAPTOP");
     assert_eq!(pppd_view(guest), "77 020000000077 020000000001 RIP HU");
@@ -68,7 +71,8 @@ fn check_wrong_network(guest: &mut Guest, router: &Node) {
     hang_up(guest);
 }
 
-/// pppd has all the numbers, and a host takes its own from it.
+/// pppd has the network number and both node numbers, and an ipxtap host gets its address from
+/// pppd.
 fn check_server(lan: &Lan, guest: &mut Guest) {
     let host = start_daemon(lan, guest, 3, "network=0", "--name laptop");
     guest.run("dial ipx-network 99 ipx-node 1:2");
@@ -90,8 +94,9 @@ fn start_daemon(lan: &Lan, guest: &Guest, number: u8, keys: &str, flags: &str) -
     )
 }
 
-/// Waits until pppd has opened IPXCP, and returns what `ipx_up.sh` has recorded. pppd
-/// receives the peer's whole name, but drops its last character.
+/// Waits until pppd has opened IPXCP, and returns what `ipx_up.sh` has recorded: the network,
+/// pppd's node, and the peer's node, routing protocol and name. pppd receives the peer's whole
+/// name, but drops its last character, so `HUB` appears as `HU`.
 fn pppd_view(guest: &mut Guest) -> String {
     guest.run("timeout 120 sh -c 'until [ -e /run/ipx-up ]; do sleep 0.1; done'; cat /run/ipx-up")
 }

@@ -2,7 +2,8 @@
 
 use ipxtests::{Lan, Run};
 
-/// Each number is Winsock's error code for a call.
+/// The output of `winsock_ipx.c`. A number after a colon is Winsock's error code for that call. The
+/// other lines end in an abbreviated IPX address and a socket number.
 const EXPECTED: &str = "\
 SO_BROADCAST: 0
 SO_RCVBUF: 0

@@ -1,4 +1,7 @@
 //! Tests with clients that violate the protocol, stay silent, or exceed the connection limit.
+//!
+//! Bytes are written in hex. A TPKT is the frame round each TPDU, or protocol packet: version 3, a
+//! zero byte, and a 16-bit length. A TSDU is one message, which may span several TPDUs.
 
 use std::net::Shutdown;
 
@@ -14,9 +17,12 @@ fn bad_input_ends_that_connection_and_no_other() {
         let mut bystander = site.raw_client();
         bystander.connects(CLASS_0, 0);
         bystander.sends(&class_0_partial_data("01"));
+        // `is_open`: the client connects properly first. `is_answered`: the server sends an error
+        // TPDU before it closes. `words` must appear in the server's log.
         for (is_open, stream, is_answered, words) in [
             (false, &*hex::encode("GET /"), false, "a TPKT of version 71"),
             (false, "03000003", false, "the impossible length 3"),
+            // The TPDU's first byte claims a header of 32 bytes.
             (false, "03000007 20e000", true, "overruns its packet"),
             (
                 false,
@@ -54,6 +60,7 @@ fn part_of_a_tsdu_is_an_error_and_is_not_written() {
         let server = site.start_listener("");
         let mut client = site.raw_client();
         client.connects(CLASS_0, 0);
+        // A whole TSDU with "hi", and then the start of another.
         client.sends(&class_0_data("6869"));
         client.sends(&class_0_partial_data("2121"));
         client.0.shutdown(Shutdown::Write).unwrap();

@@ -1,4 +1,8 @@
-//! Tests of the `ipx itot` command.
+//! Tests of the `ipx itot` command, for ISO transport on TCP.
+//!
+//! With `--hex`, which `exchange` uses, each line is one message (TSDU) in hex. `!` marks expedited
+//! data, `-` is an empty message, and `6869` is "hi". `--expedited=forward` and `=reverse` carry
+//! expedited data on a second TCP connection, which the client or the server opens respectively.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -115,7 +119,7 @@ fn a_refusal_is_explained_and_the_listener_keeps_waiting() {
 }
 
 #[test]
-fn the_terms_and_the_connect_data_are_shown() {
+fn the_negotiated_options_and_the_connect_data_are_shown() {
     Layer::Ipv4.run(|site| {
         let server =
             site.start_listener("-v --expedited=reverse --connect-data bb --tpdu-size 512");
@@ -183,8 +187,11 @@ fn with_wait_the_connection_outlasts_stdin() {
             .connect_command("--class 2 --wait 100")
             .start_with_input(b"?");
         let (mut server, _) = accept();
+        // A reference is the number by which one end identifies the connection. `PEER` is the
+        // test's.
         let reference = server.expects_connect(CONNECT_REQUEST);
         server.sends(&connect_confirm(reference, PEER, CLASS_2, &[]));
+        // 3f is "?", and 21 is "!".
         server.expects(&normal_data(PEER, "3f"));
         server.sends(&normal_data(reference, "21"));
         server.sends(&non_disruptive_disconnect(reference, PEER));
@@ -196,6 +203,7 @@ fn with_wait_the_connection_outlasts_stdin() {
 
 #[test]
 fn an_endpoint_may_be_in_the_notation_of_rfc_1278() {
+    // These are OSI network addresses for ::1 and 127.0.0.1.
     let ipv6 = "NS+3500000000000000000000000000000000000180";
     for (layer, address) in [
         (Layer::Ipv4, "TELEX+00728722+RFC-1006+03+127.0.0.1"),
@@ -207,6 +215,7 @@ fn an_endpoint_may_be_in_the_notation_of_rfc_1278() {
     ] {
         layer.run(|site| {
             let server = site.start_listener("--tsap 0102");
+            // `#258` is the TSAP 0102, in decimal.
             let words = format!("connect #258/{address}");
             site.itot(Host::Client, &words)
                 .start_with_input(b"hi")

@@ -1,5 +1,8 @@
 //! Tests of expedited data on a second TCP connection (RFC 2126). The client opens it in the
 //! forward procedure, and the server in the reverse procedure.
+//!
+//! Expedited data is a short urgent message. A *reference* is the number by which one end
+//! identifies a connection: `PEER` is the test's, and `reference` is that of `ipx itot`.
 
 use std::io::ErrorKind;
 use std::thread;
@@ -18,6 +21,9 @@ use crate::tpdus::{
 /// Far more than the buffers between the two ends hold.
 const FLOOD: usize = 64 << 20;
 
+/// Options for class 2. The two flags select how later data is kept from overtaking expedited data:
+/// the sender waits for an acknowledgement, or sends it on both connections. RFC 2126 calls the
+/// second "non-blocking", which is unrelated to `O_NONBLOCK`.
 fn class_2(expedited: Expedited, (acknowledged, non_blocking): (bool, bool)) -> Options {
     let mut options = Options::caller();
     (options.classes, options.expedited) = (Classes::Only(Class::Two), expedited);
@@ -37,6 +43,7 @@ fn fill_buffers(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usiz
             Ok(()) => (sent, refusals) = (sent + 1, 0),
             Err(error) => {
                 assert_eq!(error.kind(), ErrorKind::WouldBlock);
+                // This call times out, but lets the receiver read normal data into its own buffer.
                 receiver.receive_expedited().unwrap_err();
                 refusals += 1;
             }
@@ -123,6 +130,7 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
             let mut normal = site.raw_client();
             let reference = normal.connects(CLASS_2, EXPEDITED | ACKNOWLEDGED);
 
+            // Another host quotes the right reference, and is refused.
             let mut other = site.raw(Host::Other, Host::Server, PORT);
             other.sends(&expedited_data(reference, 0, "66"));
             other.expects(&error_tpdu(0, 0));
@@ -183,6 +191,7 @@ fn a_client_that_does_not_listen_gets_the_forward_procedure() {
             &[&option_bits(EXPEDITED | REVERSE)],
         ));
         assert_eq!(
+            // The confirm's class and options start at byte 6. It must not have `REVERSE`.
             client.next_tpdu()[6..],
             [&[CLASS_2], &bytes(&option_bits(EXPEDITED))[..]].concat()
         );

@@ -1,4 +1,7 @@
 //! The test fixture: hosts on each network layer, and a peer that sends raw packets.
+//!
+//! A TPDU is one packet of ISO transport, and a TPKT is the 4-byte header that frames it on TCP. A
+//! *reference* is the number by which one end identifies a connection.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -14,6 +17,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::tpdus::{CONNECT_CONFIRM, PEER, bytes, connect_request, option_bits, tpkt};
 
+/// The network protocol under TCP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Layer {
     Ipv4,
@@ -29,6 +33,7 @@ pub enum Host {
     Other,
 }
 
+/// A server, a client and a third host on one [`Layer`]. On IP they are loopback addresses.
 pub struct Site {
     pub layer: Layer,
     pub lan: Lan,
@@ -200,6 +205,7 @@ impl RawPeer {
     pub fn next_tpdu(&mut self) -> Vec<u8> {
         let mut header = [0; 4];
         self.0.read_exact(&mut header).unwrap();
+        // A TPKT has version 3, a reserved byte, and a length that includes these four bytes.
         assert_eq!(header[..2], [3, 0]);
         let mut tpdu = vec![0; usize::from(u16::from_be_bytes([header[2], header[3]])) - 4];
         self.0.read_exact(&mut tpdu).unwrap();

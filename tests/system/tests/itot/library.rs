@@ -1,4 +1,5 @@
-//! Tests of the `ipxitot` crate's interface.
+//! Tests of the interface of `ipxitot`, the crate for ISO transport on TCP. A TSDU is one message
+//! of the application, and a TPDU is one packet of the protocol.
 
 use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;
@@ -58,6 +59,8 @@ fn a_connect_request_can_be_inspected_and_then_accepted_or_refused() {
                 let tsaps = (call.calling_tsap(), call.called_tsap());
                 assert_eq!(tsaps, (Some(&[1][..]), Some(&[2][..])));
                 assert_eq!(call.connect_data(), b"who");
+                // Refuse the first request with reason 3, "address unknown", and the second by
+                // dropping it. Accept the third.
                 call.refuse(Reason(3));
                 drop(listener.next_call());
                 let connection = listener.next_call().unwrap().accept(b"me").unwrap();
@@ -76,7 +79,7 @@ fn a_connect_request_can_be_inspected_and_then_accepted_or_refused() {
 }
 
 #[test]
-fn a_connection_that_is_dropped_does_not_look_released() {
+fn a_connection_that_is_dropped_looks_reset_and_not_closed() {
     on_every_layer(|site| {
         let listener = site.listen();
         for class in [Class::Zero, Class::Two] {
@@ -90,6 +93,7 @@ fn a_connection_that_is_dropped_does_not_look_released() {
     });
 }
 
+/// An abort is a disruptive disconnect, which discards the data that has not been delivered.
 #[test]
 fn an_abort_ends_a_send_that_is_blocked() {
     on_every_layer(|site| {
@@ -107,9 +111,12 @@ fn an_abort_ends_a_send_that_is_blocked() {
     });
 }
 
+/// A forward connection is a second TCP connection, for expedited data, which the client opens to
+/// the listener's port. `site.listen()` returns a listener that is dropped at once here.
 #[test]
 fn a_dropped_listener_keeps_its_port_only_for_a_forward_connection() {
     on_every_layer(|site| {
+        // This connection needs no second one, so the port is free for the next listener.
         let _plain = site.pair(&site.listen(), of_class(Class::Two));
         let mut options = of_class(Class::Two);
         options.expedited = Expedited::Forward;
@@ -159,6 +166,7 @@ fn tcp_has_keep_alive_and_no_delay() {
             .split_whitespace()
             .filter_map(|it| it.strip_prefix("ino:"));
         let options: Vec<_> = inodes.map(keep_alive_and_no_delay).collect();
+        // Both ends of the main TCP connection, and of the one for expedited data.
         assert_eq!(options, [(true, true); 4]);
     });
 }

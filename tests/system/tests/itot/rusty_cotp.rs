@@ -1,4 +1,5 @@
-//! Interoperation with the rusty-cotp crate, as initiator and as responder.
+//! Interoperation with the rusty-cotp crate, another implementation of ISO transport, as client and
+//! as server.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -15,7 +16,8 @@ use crate::fixture::{Layer, Site};
 type Initiator = RustyCotpConnection<TcpTpktReader, TcpTpktWriter>;
 type Responder = RustyCotpResponder<TcpTpktReader, TcpTpktWriter>;
 
-/// TSDUs whose lengths are at the boundaries of TPDUs of 128 and 2,048 bytes.
+/// Messages (TSDUs) that just fit, and just exceed, a packet (TPDU) of 128 and of 2,048 bytes. The
+/// packet's header takes 3 bytes.
 fn tsdus() -> [Vec<u8>; 6] {
     [1, 125, 126, 2045, 2046, 100_000].map(test_data)
 }
@@ -35,6 +37,7 @@ fn on_ip(test: impl AsyncFn(&Site, SocketAddr) + Sync) {
 fn rusty_cotp_connects_to_our_listener() {
     on_ip(async |site, address| {
         let server = site.start_listener("--echo --verbose --tsap 0102");
+        // Connects from the TSAP 09 to the TSAP whose two bytes are 1 and `tsap`.
         let call = async |tsap| {
             let tsaps = CotpProtocolInformation::initiator(Some(vec![9]), Some(vec![1, tsap]));
             let tcp = TcpTpktConnection::connect(address).await.unwrap();

@@ -1,4 +1,6 @@
 //! Interoperation with python-snap7's client and server: over IP, and over IPX under `ipx run`.
+//!
+//! snap7 implements S7, the protocol of Siemens controllers, which runs on ISO transport.
 
 use std::process::Command;
 
@@ -33,6 +35,7 @@ fn serve(site: &Site, block: &str) -> Process {
 fn snap7_connects_to_our_listener() {
     for layer in [Layer::Ipv4, Layer::Ipx] {
         layer.run(|site| {
+            // The most data that fits snap7's packet (TPDU) of 1,024 bytes.
             let long = hex::encode(test_data(1021));
             let mut server = site.listen_command("--hex --verbose --tsap 0102");
             let server = server.start_with_input(format!("0a\n{long}\n").as_bytes());
@@ -54,6 +57,8 @@ fn we_read_a_data_block_from_snap7() {
             let _server = serve(site, "cafef00d99");
             for flags in ["", "--class 2 --or-class-0 --tpdu-size 128"] {
                 let answers = site.exchange(flags, &format!("{SET_UP}\n{READ}\n"));
+                // S7's answer: success (ff), data in bytes (04), 32 bits of it (0020), and that
+                // data.
                 assert!(answers.ends_with("ff040020cafef00d\n"), "{answers}");
             }
             // RFC 2126 §7: snap7 answers with class 0, although that was not offered.

@@ -1,4 +1,14 @@
 //! Checks with tshark's decoders what `ipx itot` puts on the wire.
+//!
+//! tshark calls ISO transport COTP. Each expected value lists one field of all the packets (TPDUs)
+//! that one side sent. The values of `cotp.type` are:
+//!
+//! | Type | TPDU |
+//! |---|---|
+//! | 0x0e, 0x0d | Connect request, and its confirm |
+//! | 0x0f | Data. `cotp.eot` is 1 in the last TPDU of a message. |
+//! | 0x01, 0x02 | Expedited data, and its acknowledgement |
+//! | 0x08, 0x0c | Disconnect request, and its confirm |
 
 use std::collections::BTreeMap;
 
@@ -75,6 +85,7 @@ fn capture(site: &Site, count: usize, exchange: impl FnOnce()) -> [Values; 2] {
         sides = Default::default();
         for row in String::from_utf8(table).unwrap().lines() {
             let mut cells = row.split('\t');
+            // The listener's port is 102.
             let side = &mut sides[usize::from(cells.next() == Some("102"))].0;
             fins += usize::from(matches!(cells.next(), Some("1" | "True")));
             for (field, cell) in FIELDS.into_iter().zip(cells) {
@@ -145,6 +156,7 @@ fn tshark_reads_class_2() {
                 &format!("0x0000 {}", [&*theirs; 4].join(" ")),
             ),
             ("cotp.reassembled.length", "400"),
+            // A normal disconnect.
             ("cotp.cause", "128"),
             ("data.data", &format!("{tsdu} 5b5c")),
         ]);
@@ -164,6 +176,7 @@ fn tshark_reads_a_refusal() {
         let [client, listener] = capture(site, 1, call);
         listener.assert_fields(&[
             ("cotp.type", "0x08"),
+            // Nothing is attached to that TSAP.
             ("cotp.cause", "2"),
             ("cotp.destref", &client.of("cotp.srcref")),
         ]);

@@ -18,6 +18,7 @@ const TESTED_ELSEWHERE: [&str; 5] = [
 /// A link with this title points to a section whose commands must run first.
 const PREREQUISITE_TITLE: &str = "Run this first";
 
+/// A section runs as `nobody` if one of its blocks has this text in an HTML comment above it.
 const WITHOUT_ROOT: &str = "without root";
 
 pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
@@ -62,12 +63,14 @@ fn steps_up_to(pages: &[Page], page: &Page, section: &Section) -> Vec<Step> {
     all
 }
 
+/// The steps of a section. Fails for a code block that is neither runnable nor marked otherwise.
 fn steps(section: &Section) -> Result<Vec<Step>, String> {
     let mut steps = Vec::new();
     let mut blocks = section.blocks.iter().peekable();
     while let Some(block) = blocks.next() {
         match (block.language.as_str(), block.directive.as_deref()) {
             (_, Some(directive)) if directive.starts_with("not run: ") => {}
+            // An excerpt of a source file, which `references` checks.
             _ if block.source().is_some() => {}
             ("sh", None | Some(WITHOUT_ROOT)) => steps.push(Step {
                 commands: block.text.clone(),

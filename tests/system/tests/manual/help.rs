@@ -24,6 +24,7 @@ const LONG_RUNNING: [&str; 10] = [
     "capture",
 ];
 
+/// Sets up what the examples in `ipx --help` assume.
 const NODES: &str = include_str!("nodes.bash");
 
 /// Sets up what the examples in `ipxtap --help` assume.
@@ -56,6 +57,7 @@ pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
     trials
 }
 
+/// Shell commands that run `example`. `kill -0` checks that a long-running one has not exited.
 fn script(example: &str) -> String {
     match LONG_RUNNING.iter().any(|words| example.contains(words)) {
         true if example.starts_with("ipxtap") => {
@@ -96,6 +98,7 @@ fn help(command: &str) -> String {
     program.args(words).arg("--help").succeeds()
 }
 
+/// The indented lines under `heading` in a help text.
 fn section<'a>(help: &'a str, heading: &str) -> Vec<&'a str> {
     let lines = help.lines().skip_while(|line| *line != heading).skip(1);
     lines.map_while(|line| line.strip_prefix("  ")).collect()

@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Makes these namespaces look like a reader's machine, and runs a script there as a user.
 set -euo pipefail
+# $built is the directory of the built programs. $OUTPUTS has a numbered file for each step's
+# output.
 checkout=$1 built=$2 user=$3 script=$4
 
 # The user may not be able to reach the checkout, and nothing may be written into it.

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Sets up what the examples in `ipx --help` assume: this node is alpha, and beta runs servers.
+# Sets up what the examples in `ipx --help` assume: the reader's node is alpha, and beta runs
+# servers.
 echo 'name = "alpha"' >alpha.toml
 ipxtap --link ether:eth0,network=2a,node=020000000001 --config alpha.toml &
 export IPX_CONTROL=/run/beta
@@ -12,5 +13,6 @@ ipx itot listen --echo ipx:102 &
 unset IPX_CONTROL
 ip address add 192.0.2.53/32 dev lo
 echo contents >file
+# One example pipes a capture into Wireshark.
 wireshark() { cat >/dev/null; }
 wait_until_idle

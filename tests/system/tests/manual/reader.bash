@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
 # The start of every example's script. The test appends the example's commands.
+
+# Descriptor 3 keeps the real stderr, because some steps redirect stderr into their output.
 exec 3>&2
 set -o pipefail
 trap '[[ $- != *e* ]] || echo "failed: $BASH_COMMAND" >&3' ERR
@@ -12,6 +14,7 @@ wait_until_idle() {
         for file in /proc/[0-9]*/task/*/stat; do
             [[ $file != /proc/$BASHPID/* ]] || continue
             read -r status 2>/dev/null <"$file" || continue
+            # The state follows the name. R is running, and D is waiting for a disk.
             [[ ${status##*) } != [RD]* ]] || calm=0
         done
     done
@@ -24,7 +27,8 @@ sleep() {
     wait_until_idle
 }
 
-# The build under test replaces a release build, which takes minutes.
+# Replaces the manual's cargo commands, which would take minutes. The programs under test are
+# already mounted at target/release.
 cargo() {
     case $* in
         "build --release --workspace") ;;

@@ -59,6 +59,7 @@ fn broken_links(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
         .collect()
 }
 
+/// The pages under `docs/` that no link leads to.
 fn orphans(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
     let outward = links(pages).filter(|(_, link)| !link.target.starts_with('#'));
     let linked: HashSet<_> = outward
@@ -117,6 +118,7 @@ fn stale_excerpts(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
     problems
 }
 
+/// Checks each table with a column "Tests". Every row must name tests that exist, or say "Not met".
 fn missing_tests(pages: &[Page], files: &[PathBuf]) -> Vec<String> {
     let (tests, mut problems, mut rows) = (test_names(files), Vec::new(), 0);
     for (page, section) in sections(pages) {

@@ -1,8 +1,9 @@
-//! How other equipment finds a node, as tshark sees it: `[[service]]`, and the answers to echo and
-//! diagnostic requests.
+//! How other equipment finds a node, as tshark sees it: the SAP advertisements that `[[service]]`
+//! configures, and the answers to echo and diagnostic requests.
 
 use super::*;
 
+/// A configuration with this many NetWare file servers, which have SAP type 4 and socket 0x451.
 fn config(services: usize) -> String {
     let service = |n| format!("[[service]]\nname = 'FILES {n:02}'\ntype = '4'\nsocket = '451'\n");
     let link = "link = 'tap:tap1,bridge=br0,network=2a,node=020000000001,frame=802.2'\n";
@@ -31,12 +32,15 @@ fn configured_services_are_advertised_reloaded_and_withdrawn_at_novells_pace() {
     wait_for_services(0);
 
     let fields = "ipxsap.server.name ipxsap.server.type ipxsap.server.node ipxsap.server.socket";
+    // SAP's packet type 2 is a response.
     let first = &tshark(&lan, &capture, "ipxsap.packet_type == 2", fields)[0];
     assert_eq!(first, "FILES 00 0x0004 02:00:00:00:00:01 0x0451");
+    // A service is withdrawn by advertising it at 16 hops. Twenty of them take three packets.
     let withdrawals = "ipxsap.server.intermediate_networks == 16";
     let times = tshark(&lan, &capture, withdrawals, "frame.time_relative");
     let times = Vec::from_iter(times.iter().map(|time| time.parse::<f64>().unwrap()));
-    // A busy machine can delay any packet, so allow one of the two gaps to be lost.
+    // A busy machine can delay any packet, which shortens a gap. So require only one of the two
+    // gaps of 55 ms.
     assert!(times.len() == 3 && times[2] - times[0] > 0.05, "{times:?}");
 }
 
@@ -53,7 +57,10 @@ fn a_node_answers_on_sockets_2_and_456_unless_a_program_has_bound_them() {
             .start_with_input(request);
         eventually("the answer arrives", || cat.stdout().ends_with(answer));
     };
+    // A diagnostic request that excludes no station. The answer has version 1.0, no SPX socket, and
+    // two components: IPX (0) and a LAN driver (2).
     ask("456", "4", &[0], &[1, 0, 0, 0, 2, 0, 2]);
+    // The older echo, from XNS. Operation 1 is a request, and 2 is its reply.
     ask("2", "2", b"\0\x01hi", b"\0\x02hi");
     let mut program = beta.ipx(&["cat", "-lv", "--ipx", "456"]);
     let _program = program

@@ -11,7 +11,8 @@ use super::*;
 const NODE: &str = "0000002a.020000000001";
 const PEER: &str = "0000002a.020000000099";
 
-/// The reasons of [`frames`], in order. Only a node knows those in [`NEEDS_STATE`].
+/// Why a node drops each of [`frames`], in order. A capture file cannot show the reasons in
+/// [`NEEDS_STATE`], because they depend on the node's sockets.
 const REASONS: [&str; 6] = [
     "tcp_bad_source_socket",
     "tcp_bad_checksum",
@@ -22,7 +23,7 @@ const REASONS: [&str; 6] = [
 ];
 const NEEDS_STATE: [&str; 2] = ["tcp_closed_port", "udp_closed_port"];
 
-/// Frames that a peer's author might get wrong, and then a RIP response that is not dropped.
+/// Six frames with the faults in `REASONS`, and then a RIP response that is not dropped.
 fn frames() -> Vec<Vec<u8>> {
     let [peer, node] = [PEER, NODE].map(wire::address);
     let syn = |port, pseudo_header: &[&[u8]]| {
@@ -33,6 +34,7 @@ fn frames() -> Vec<Vec<u8>> {
     };
     let (tcp, other) = (wire::TCP_SOCKET.to_be_bytes(), 0x4003u16.to_be_bytes());
     let frame = |sockets, data: &[u8]| wire::ipx_frame(peer, node, sockets, data);
+    // A UDP header from port 1025 to port 53, with a length of 8 and no checksum.
     let unchecked_datagram = [4, 1, 0, 53, 0, 8, 0, 0];
     let fragment = wire::Fragment {
         offset: 536,
@@ -40,6 +42,7 @@ fn frames() -> Vec<Vec<u8>> {
         destination_socket: wire::UDP_SOCKET,
         datagram_len: 600,
     };
+    // This frame ends before the length that its IPX header states.
     let mut cut = frame([0x4000; 2], &[0; 100]);
     cut.truncate(100);
     vec![
@@ -125,6 +128,7 @@ fn a_node_shows_why_it_drops_each_packet() {
         (&json!("rip"), None)
     );
 
+    // The checksum that the second frame has, and the one that it should have.
     let [received, expected] = {
         let (frame, [peer, node]) = (&frames()[1], [PEER, NODE].map(wire::address));
         let right = wire::tcp_checksum(peer, node, &wire::tcp_syn([1025, 8], 1000, 1450));
@@ -189,7 +193,7 @@ fn drops_that_belong_to_no_link_are_shown_too() {
 }
 
 #[test]
-fn tunnels_lines_and_gateways_name_their_reasons() {
+fn dosbox_tunnels_ppp_links_and_gateways_name_their_reasons() {
     let lan = Lan::default();
     let node = start(
         &lan,
@@ -204,8 +208,10 @@ fn tunnels_lines_and_gateways_name_their_reasons() {
     let _line = lan.host.enter(|| {
         let udp = std::net::UdpSocket::bind("0.0.0.0:0").unwrap();
         udp.send_to(b"junk", "127.0.0.1:2130").unwrap();
+        // This address is in the pool of stand-ins, but is leased to no node.
         udp.send_to(b"", "198.18.9.9:7").unwrap();
         let mut line = std::net::TcpStream::connect("127.0.0.1:3000").unwrap();
+        // `~` is 0x7e, the flag that delimits an HDLC frame.
         line.write_all(b"~noise~").unwrap();
         line
     });
@@ -231,6 +237,7 @@ fn a_frame_that_the_kernel_refuses_is_shown_with_the_error() {
         .succeeds();
     lan.host.enter(|| {
         let client = std::net::UdpSocket::bind("192.0.2.1:0").unwrap();
+        // A DOSBox client registers with an empty packet for socket 2.
         let registration = wire::ipx_frame([0; 10], [0; 10], [2; 2], &[]);
         client
             .send_to(&registration[wire::ETHERNET_LEN..], "127.0.0.1:2130")
@@ -241,6 +248,7 @@ fn a_frame_that_the_kernel_refuses_is_shown_with_the_error() {
     lan.host
         .shell("ip address delete 192.0.2.1/32 dev lo")
         .succeeds();
+    // The client's address is gone, so the kernel refuses the server's datagram for it.
     let _ping = node.ipx(&["ping", "5.ffffffffffff"]).start();
     capture.wait_for("(link_write_failed): the link's device or socket has refused the frame: ");
     assert_ne!(
@@ -287,7 +295,7 @@ fn files_of_every_format_give_the_same_packets_and_stateless_reasons() {
         assert!((time - tsharks).abs() < 1e-6, "{flags}: {time} {tsharks}");
     }
 
-    // The header of `tcpdump -i any`.
+    // Replace the Ethernet header by the "cooked" one that `tcpdump -i any` writes: link type 113.
     let cooked =
         |frame: Vec<u8>| [&[0, 0, 0, 1, 0, 6], &frame[6..12], &[0, 0], &frame[12..]].concat();
     let cooked = dump(frames().into_iter().map(cooked));
@@ -311,7 +319,8 @@ fn files_of_every_format_give_the_same_packets_and_stateless_reasons() {
         .succeeds();
     assert_eq!(packets(&lan.path("tcp")), packets(&original)[..3]);
 
-    // A snapshot length hides a checksum and a length, which is no reason to call them wrong.
+    // Frames that a snapshot length has cut short must not be reported for their checksum or
+    // length.
     let cut = objects(read(&lan, &editcap("-s66"), "--json").succeeds());
     assert_eq!(
         (cut.len(), reasons(&cut)),
@@ -331,8 +340,10 @@ fn files_of_every_format_give_the_same_packets_and_stateless_reasons() {
 fn dosboxs_tunnel_is_decoded_in_a_capture_of_a_windows_loopback_interface() {
     let lan = Lan::default();
     let ipx = &frames()[6][wire::ETHERNET_LEN..];
+    // A UDP header with both ports 2130 (0x0852), and no checksum.
     let udp = [&[8, 82, 8, 82, 0, 8 + ipx.len() as u8, 0, 0], ipx].concat();
     let host = std::net::Ipv4Addr::LOCALHOST;
+    // Link type 0 puts the address family before each packet, and 2 is AF_INET.
     let packet = [
         &[2, 0, 0, 0],
         &wire::ipv4_packet(host, host, wire::UDP, 0, &udp)[..],
@@ -350,6 +361,7 @@ fn dosboxs_tunnel_is_decoded_in_a_capture_of_a_windows_loopback_interface() {
 fn filters_select_by_host_protocol_port_and_socket() {
     let lan = Lan::default();
     let file = text2pcap(&lan, "file", &dump(frames()), &[]);
+    // Each digit is the number of a frame that the filter must select.
     for (filter, expected) in [
         ("host 2a.020000000099", "1234567"),
         ("src 0.020000000001 or host 2b.020000000099", ""),
@@ -382,8 +394,11 @@ fn filters_select_by_host_protocol_port_and_socket() {
 #[test]
 fn tcp_options_are_shown_in_their_order() {
     let lan = Lan::default();
+    // After the SYN's own two options: NOP, window scale, timestamps, SACK, and the unknown kind
+    // 253.
     let options = hex::decode("01030307080a0000000b0000000c050a0000000100000002fd04abcd").unwrap();
     let mut segment = [wire::tcp_syn([1, 2], 0, 526), options].concat();
+    // The header's length, in words.
     segment[12] = (segment.len() as u8 / 4) << 4;
     let frame = wire::tcp_frame(wire::address(PEER), wire::address(NODE), &mut segment);
     let said = read(&lan, &text2pcap(&lan, "file", &dump([frame]), &[]), "").succeeds();

@@ -1,4 +1,7 @@
 //! Links of the kinds `ether:` and `tap:`: their framings, and devices that disappear and return.
+//!
+//! A framing is one of the four ways to put IPX in an Ethernet frame. By default a link has
+//! `frame=auto`, and answers each station in that station's framing.
 
 use super::*;
 
@@ -7,7 +10,7 @@ pub const ADD_ETH0: &str = "ip link add port0 up master br0 type veth peer name 
                     ip link set eth0 address 02:00:00:00:00:e0 up";
 
 #[test]
-fn two_nodes_find_each_other_by_name_with_no_number_typed() {
+fn two_nodes_find_each_other_by_name_with_no_address_configured() {
     let lan = Lan::default();
     lan.host.shell(ADD_ETH0).succeeds();
     let beta = start(&lan, 2, "--link tap:tap2,bridge=br0 --name beta");
@@ -22,6 +25,7 @@ fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
     let lan = Lan::default();
     let file = lan.path("auto.pcap");
     let auto = lan.node_with(1, "", &["--pcap", file.to_str().unwrap()]);
+    // Other names for Ethernet II, raw 802.3, 802.2 and SNAP.
     for (number, frame) in (2..).zip(["arpa", "Ethernet_802.3", "sap", "SNAP"]) {
         let name = format!("n{number}");
         let fixed = lan.node_with(number, &format!("frame={frame}"), &["--name", &name]);
@@ -37,6 +41,8 @@ fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
     );
     full.sort();
     full.dedup();
+    // Each row has the last byte of the node, the IPX length, and then the EtherType or the 802.3
+    // length and LLC fields. LLC takes 3 bytes of the MTU, and LLC with SNAP takes 8.
     let expected = [
         "02 1500 0x8137",
         "03 1500 1500",
@@ -53,6 +59,7 @@ fn a_connection_outlasts_an_interface_that_goes_down_and_away() {
     let alpha = start(&lan, 1, "--link ether:eth0,network=2a,node=020000000001");
     let beta = lan.node_with(2, "", &["--name", "beta"]);
     let details = lan.host.shell("ip -d link show eth0").succeeds();
+    // The node number differs from the interface's MAC address, so the link must be promiscuous.
     assert!(details.contains("promiscuity 1"), "{details}");
     let mut ends = connection(&alpha, &beta, "beta");
     for (fault, warning, repair) in [
@@ -144,8 +151,9 @@ fn ether_follows_its_interfaces_mtu_and_address() {
     assert_carries_data(&mut ends);
 }
 
-/// Sends `count` numbered datagrams through an `ether:` link whose interface is slow, and queues
-/// up to `limit`. Returns the numbers that arrived, and how many frames the sender failed to write.
+/// Sends `count` numbered datagrams through an `ether:` link whose interface is slow, and has a
+/// queue of `limit` bytes, in the notation of `tc`. Returns the numbers that arrived, and how many
+/// frames the sender failed to write.
 fn send_through_slow_interface(count: u16, limit: &str) -> (Vec<u16>, u64) {
     let lan = Lan::default();
     lan.host.shell(ADD_ETH0).succeeds();

@@ -7,6 +7,7 @@ pub fn server_counter(node: &Node, name: &str) -> Value {
     node.status()["links"][0]["counters"][name].clone()
 }
 
+/// Starts DOSBox without a screen. It runs these DOS commands, with the test's directory as `C:`.
 pub fn dosbox(lan: &Lan, commands: &[&str]) -> Process {
     let settings =
         "[ipx]\nipx=true\n[mixer]\nnosound=true\n[cpu]\ncycles=1000\n[midi]\nmpu401=none\n";
@@ -55,6 +56,7 @@ fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() 
     });
     assert_carries_data(&mut ends);
     stop(alpha);
+    // TCP, on socket 0x9091, must fill the tunnel's MTU of 1,424 bytes and never exceed it.
     let lengths = tshark(&lan, &file, "ipx.dst.socket == 0x9091", "ipx.len");
     assert_eq!(
         lengths.iter().map(|len| len.parse::<u16>().unwrap()).max(),
@@ -81,6 +83,8 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
             "ipxnet ping > c:\\ping.txt",
         ],
     );
+    // DOSBox shows a node number as an IPv4 address and a port, so the server's 0a0b0c0d0050 is
+    // 10.11.12.13, port 80. A client's node number is its real address and port.
     eventually("both nodes have answered", || {
         let said = std::fs::read_to_string(lan.path("PING.TXT")).unwrap_or_default();
         [
@@ -93,6 +97,7 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     // DOSBox reports any packet that arrives during its ping as a response, so also check the
     // capture for the real reply.
     pings.wait_for("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
+    // The counters call the server's clients "guests".
     let clients = || server_counter(&server_node, "dosboxCurrGuests");
     // The server keeps an idle DOSBox client only because it answers the server's pings.
     let capture = server_node.ipx(&["capture"]).start();

@@ -1,4 +1,5 @@
-//! The keys that impair a link, on each kind of link and across a reload.
+//! The `--link` keys that add loss, delay and other faults on purpose, on each kind of link and
+//! across a reload.
 
 use super::reload::{reload, tap_config};
 use super::*;
@@ -43,6 +44,7 @@ fn a_reload_changes_the_impairments_and_leaves_the_device_open() {
     let alpha = start(&lan, 1, &format!("--config {}", file.display()));
     let beta = lan.node_with(2, "", &["--name", "beta"]);
     let mut ends = connection(&alpha, &beta, "beta");
+    // The interface's index, which would change if the daemon created the device again.
     let device = || {
         lan.host
             .shell("ip -o link show one | cut -d: -f1")
@@ -52,6 +54,7 @@ fn a_reload_changes_the_impairments_and_leaves_the_device_open() {
     let index = device();
 
     reload(&lan, &alpha, &config("delay = '50ms'\nseed = 7"));
+    // The delay applies in each direction.
     assert!(round_trip(&alpha, "beta") >= 100.0);
     let said = reload(&lan, &alpha, &config("loss = 3"));
     assert!(
@@ -103,6 +106,7 @@ fn a_wan_link_is_impaired_once_its_circuit_is_up() {
         let far = router(2, caller);
         assert!(round_trip(&near, &far.address) >= 50.0);
         assert_carries_data(&mut connection(&near, &far, "r2"));
+        // A router's node number on a WAN link is its internal network number, padded with zeros.
         assert_eq!(list(&near, "stations")[0]["node"], "000000a20000");
     }
 }

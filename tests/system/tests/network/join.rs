@@ -1,4 +1,5 @@
-//! `join=`: a real DOSBox and a PC on the Ethernet in one game.
+//! The key `join=` of a `dosbox-server` link, which makes the server's clients stations of an
+//! Ethernet. A real DOSBox can then play a game with a PC on that Ethernet.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -9,7 +10,9 @@ use super::dosbox::{dosbox, server_counter};
 use super::*;
 
 const GAME_SOCKET: u16 = 0x869c;
+/// The 802.2 header of an IPX frame.
 const LLC: [u8; 3] = [0xe0, 0xe0, 3];
+/// `0000002a.0020af000007`.
 const PC: Address = [0, 0, 0, 0x2a, 0, 0x20, 0xaf, 0, 0, 7];
 const EVERYONE: Address = [0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff];
 
@@ -42,6 +45,8 @@ impl Pc {
                 && frame[ETHERNET_LEN..start] == LLC
                 && frame[start + 16..][..2] == socket.to_be_bytes()
         });
+        // An IPX header has its length at offset 2, the destination socket at 16, and the source at
+        // 18.
         let packet = &frame[start..];
         let source: Address = packet[18..28].try_into().unwrap();
         assert_eq!(frame[6..12], source[4..], "the MAC address is the node");
@@ -69,6 +74,8 @@ fn dosbox_and_a_silent_pc_play_together_and_go_on_after_a_restart_of_the_daemon(
     assert!(details.contains("promiscuity 1"), "{details}");
 
     let game = start_game(&lan);
+    // The player's address must be on the Ethernet's network, with a locally administered MAC
+    // address.
     let (player, greeting) = pc.receive(GAME_SOCKET);
     assert_eq!(
         (&player[..5], &greeting[..]),
@@ -90,7 +97,8 @@ fn dosbox_and_a_silent_pc_play_together_and_go_on_after_a_restart_of_the_daemon(
     assert_eq!(stations[0]["node"], hex::encode(&player[4..]));
     assert_eq!(stations[1]["framing"], "802.2");
 
-    // DOSBox is paused with a packet to answer, and answers it to the next daemon.
+    // Pause DOSBox with a packet waiting for it, and restart the daemon. The new daemon must accept
+    // DOSBox's answer, although DOSBox has not registered with it.
     game.signal(Signal::SIGSTOP);
     let capture = hub.ipx(&["capture"]).start().wait_for("capturing");
     pc.send(player, b"again");
@@ -130,7 +138,7 @@ fn a_client_reaches_the_hub_and_the_lan_by_name_and_stays_when_the_lans_link_is_
 }
 
 #[test]
-fn auto_reaches_a_pc_that_has_not_spoken() {
+fn frame_auto_reaches_a_pc_that_has_not_spoken() {
     let lan = Lan::default();
     let (alpha, pc) = (lan.node(1), Pc(lan.add_tap()));
     let mut cat = alpha.ipx(&["cat", "-u", "-w.1", "2a.0020af000007", "7"]);

@@ -43,8 +43,7 @@ fn wait_for_log(node: &Node, text: &str) {
     });
 }
 
-/// Waits until the node can resolve `name`. On a busy machine that can take longer than one look-up
-/// waits.
+/// Waits until the node can resolve `name`. On a busy machine, a single look-up may time out first.
 #[track_caller]
 fn wait_for_name(node: &Node, name: &str) {
     eventually(&format!("{name} is found"), || {

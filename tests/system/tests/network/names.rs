@@ -14,6 +14,8 @@ fn a_look_up_waits_for_a_name_that_is_not_advertised_yet() {
             .ipx(mode)
             .args(["--", "getent", "ahostsv4", "Beta.ipx"])
             .start();
+        // Alpha asks by SAP for the service type of ipxtap's host names, and beta cannot answer
+        // yet.
         capture.wait_for("query: type 1791");
         beta.daemon.signal(Signal::SIGCONT);
         assert!(look_up.succeeds().starts_with(b"198.1"));
@@ -41,7 +43,7 @@ fn a_look_up_of_an_unknown_name_fails() {
 }
 
 #[test]
-fn the_hosts_table_wins_and_a_reverse_look_up_gives_no_name() {
+fn the_hosts_table_overrides_sap_and_a_reverse_look_up_gives_the_address() {
     let lan = Lan::default();
     let text = "[hosts]\nBETA = '2a.0200.0000.0009'\n[stand-ins]\n198.18.0.9 = 'beta'\n198.18.0.2 = '2a.020000000002'";
     let config = lan.file("alpha.toml", text);

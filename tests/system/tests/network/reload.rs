@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// The TOML for a link on the TAP device `name`, with extra lines in `keys`.
 pub fn tap_config(name: &str, keys: &str) -> String {
     format!("[[link]]\nkind = 'tap'\ntarget = '{name}'\n{keys}\n")
 }
@@ -75,6 +76,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     let beta = lan.node_with(2, "", &["--name", "beta"]);
     let gamma = start(&lan, 3, "--name gamma --link tap:tap3,bridge=br1");
     let mut ends = connection(&alpha, &beta, "beta");
+    // The interface's index, which would change if the daemon created the device again.
     let device = || {
         lan.host
             .shell("ip -o link show one | cut -d: -f1")
@@ -83,6 +85,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     let index = device();
 
     assert!(
+        // Another spelling of the same network number is no change to the first link.
         reload(&lan, &alpha, &(first.replace("'2a'", "'0x2A'") + &second)).contains("reloaded")
     );
     assert_carries_data(&mut connection(&gamma, &alpha, "alpha"));

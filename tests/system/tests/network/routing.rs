@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// Starts alpha on `br0` and beta on `br1`. A router will number those networks 2a and 2b.
 fn two_lans() -> (Lan, Node, Node) {
     let lan = Lan::default();
     lan.host.shell("ip link add br1 up type bridge").succeeds();
@@ -78,6 +79,8 @@ fn a_router_joins_two_lans_and_tshark_reads_its_rip_and_sap() {
         "eth.src == 02:00:00:00:00:03",
         fields,
     );
+    // The router advertises two routes at 1 hop. When it stops, it withdraws them and two names, at
+    // 16 hops. The last line is a packet that it forwarded from beta, at the path MTU of 576.
     for line in [
         "0000002a.020000000003 0 48 0x0000002b,0x000000a3 1,1",
         "0000002a.020000000003 0 48 0x0000002b,0x000000a3 16,16",

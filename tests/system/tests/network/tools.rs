@@ -65,6 +65,7 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
     }
 
     eventually("all are listed", || list(&alpha, "services").len() == 2000);
+    // Alpha's own network is listed too, and the file in /proc has a heading.
     assert_eq!(list(&alpha, "routes").len(), 10_001);
     let in_proc = alpha.run(&["cat", "/proc/net/ipx/route"]).succeeds();
     assert_eq!(in_proc.lines().count(), 1 + 10_001);
@@ -127,6 +128,7 @@ fn capture_prints_lines_and_writes_files_for_the_nodes_owner_alone() {
         .iter()
         .for_each(|capture| capture.signal(Signal::SIGINT));
     to_file.succeeds();
+    // Each file has the lengths of alpha's SYN and beta's reset, on TCP's IPX socket.
     for file in [&file, &lan.file("piped.pcap", piped.succeeds())] {
         assert_eq!(
             tshark(&lan, file, "ipx.dst.socket == 0x9091", "ipx.len"),

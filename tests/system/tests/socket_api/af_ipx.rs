@@ -3,8 +3,10 @@
 use ipxtests::{Lan, Run, built, eventually};
 use nix::libc;
 
-/// In these transcripts, "dynamic" is an IPX socket from 0x4000 to 0x7fff, "ephemeral" is a port
-/// from 0x8000, and "automatic" shows the two flags of `SIOCIPXCFGDATA`.
+/// What `data/af_ipx.c` must print, first for raw IPX. An address is abbreviated, and "type" is the
+/// IPX packet type, except in "its address", where it is the framing. "dynamic" is an IPX socket
+/// from 0x4000 to 0x7fff, "ephemeral" is a port from 0x8000, and "automatic" shows the two flags of
+/// `SIOCIPXCFGDATA`.
 const EXPECTED_RAW: &str = "\
 unbound: 0.00..00 type 0 port 0
 bound: 2a.02..01 type 0 port 460
@@ -27,6 +29,7 @@ in another framing: Cannot assign requested address
 automatic: 1 0
 ";
 
+/// What the program must then print for UDP and TCP, on sockets of the family `domain`.
 fn expected_transports(domain: i32, port: u8) -> String {
     format!(
         "UDP: done

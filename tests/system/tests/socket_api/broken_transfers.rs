@@ -64,6 +64,7 @@ fn daemon_dies_during(write: &str) {
     broken.read_exact(&mut [0]).unwrap();
     alpha.daemon.signal(Signal::SIGKILL);
     let finished = program.finish();
+    // The finished connection gave end-of-file, the write was cut short, and the next read failed.
     assert_eq!(String::from_utf8(finished.stdout).unwrap(), "b''\nTrue\n");
     assert!(finished.stderr.contains("ConnectionResetError"));
 }
@@ -76,6 +77,7 @@ fn ipx_cat_reports_a_reset() {
     let cat = alpha
         .ipx(&["cat", &beta.address, "9"])
         .start_with_input(b"left unread");
+    // Closing the connection with data unread resets it.
     listener.accept().unwrap().read_exact(&mut [0]).unwrap();
     assert!(cat.fails(1).contains("the transfer is incomplete"));
 }
@@ -99,6 +101,7 @@ fn ipx_cat_does_not_succeed_before_its_data_has_arrived_though_the_peer_has_fini
     eventually("the data is queued", || {
         sockets().contains(r#""send_queue": 4"#)
     });
+    // The new daemon does not know the connection, so it answers the retransmission with a reset.
     let _successor = lan.node(2);
     assert!(cat.fails(1).contains("the transfer is incomplete"));
 }
@@ -223,6 +226,7 @@ fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     });
     let mut client = beta.ipx(&["cat", &alpha.address, "9"]);
     client.start().finish();
+    // The client's address is beta's stand-in.
     assert_eq!(server.succeeds(), b"listening\n198.19.145.140\n");
 }
 

@@ -7,9 +7,10 @@
 //! |---|---|
 //! | `DIFFERENTIAL_SEEDS=0..1000` | Runs those seeds. A single seed prints its transcript. |
 //! | `DIFFERENTIAL_CALLS="...; ..."` | Replays those calls, in the form that a failure prints. |
-//! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. `minimised` adds an example of each. |
-//! | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls that match, to see what a known mismatch hides. |
-//! | `DIFFERENTIAL_TIMEOUT=SECONDS` | Sets how long to wait for the effect of a call. |
+//! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. The value
+//! `minimised` adds an example of each. | | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls
+//! that match, to see what a known mismatch hides. | | `DIFFERENTIAL_TIMEOUT=SECONDS` | Sets how
+//! long to wait for the effect of a call. |
 
 use std::process::Command;
 
@@ -41,6 +42,7 @@ fn sockets_on_the_nodes_stand_in_behave_as_on_the_kernel() {
         ("tcpActiveOpens", "accepted"),
         ("udpInDatagrams", "datagrams"),
     ] {
+        // The node's counters show that this traffic really went over IPX.
         let (counted, least) = (node.counter(counter), totals[total].as_u64().unwrap());
         assert!(counted >= least, "{counter} is {counted}, not {least}");
     }

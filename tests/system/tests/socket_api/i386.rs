@@ -1,5 +1,5 @@
-//! The choice of a library for 32-bit programs. The real one needs another Rust target, so a
-//! library that only announces itself takes its place.
+//! How `ipx run` chooses the preload library for a 32-bit program. Building the real one needs
+//! another Rust target, so a library that only announces itself takes its place.
 
 use std::path::PathBuf;
 

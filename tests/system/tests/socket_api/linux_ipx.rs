@@ -2,6 +2,8 @@
 
 use ipxtests::{Lan, Node, Run, eventually};
 
+/// What `data/linux_ipx.c` must print. Each line names a call and its result, and the tables are
+/// the files in `/proc/net/ipx`.
 const CALLS: &str = "\
 an option before bind: done
 bind after the child's: Invalid argument
@@ -49,6 +51,7 @@ write: Permission denied
 another name: No such file or directory
 ";
 
+/// Starts node 1 as a router, with the networks 2a and 2b and the internal network beef.
 fn router(lan: &Lan) -> Node {
     let second = "tap:tap2,network=2b,node=020000000002,frame=802.2";
     lan.node_with(1, "", &["--internal-network", "beef", "--link", second])
@@ -83,10 +86,12 @@ fn net_tools_and_the_shell_read_the_files_in_proc() {
         let mut rows = routes
             .lines()
             .map(|it| Vec::from_iter(it.split_whitespace()));
+        // The destination network, and the router's network and node.
         rows.any(|row| row == ["0000BEEF", "0000002A", "020000000001"])
     });
     let script = "test -d /proc/net/ipx -a -f /proc/net/ipx/socket -a -r /proc/net/ipx/interface &&
         cmp /proc/net/ipx/route /proc/self/net/ipx_route && wc -l </proc/net/ipx_interface";
+    // The file has a heading and the host's one interface.
     assert_eq!(host.run(&["sh", "-c", script]).succeeds(), "2\n");
 }
 

@@ -1,4 +1,7 @@
 //! The preloaded C library: socket calls, name resolution, and programs that restrict themselves.
+//!
+//! `198.19.145.140` and `fd49:5058:1791:0:2a:200:0:2` are node 2's stand-ins: the IP addresses that
+//! represent its IPX address.
 
 use std::collections::BTreeSet;
 use std::os::unix::process::ExitStatusExt;
@@ -15,6 +18,7 @@ fn races_end_as_they_do_on_the_kernel() {
     compare_with_the_kernel("races");
 }
 
+/// Runs `data/PROGRAM.c` with and without `ipx run`, and requires the same output.
 fn compare_with_the_kernel(program: &str) {
     let lan = Lan::default();
     let node = lan.node(1);
@@ -68,6 +72,7 @@ fn names_resolve_in_both_directions_by_every_call() {
     let lan = Lan::default();
     let node = lan.node(1);
     let script = include_str!("programs/resolve_names.py");
+    // One line for each call in the script. Error -2 is EAI_NONAME, and 113 is EHOSTUNREACH.
     let expected = "\
 ('0000002a.020000000002.ipx', [], ['198.19.145.140'])
 ('0000002a.020000000002.ipx', [], ['198.19.145.140'])
@@ -124,6 +129,7 @@ fn the_exit_status_and_signals_are_the_programs() {
             .finish()
             .status
             .signal(),
+        // SIGPIPE.
         Some(13)
     );
     assert!(

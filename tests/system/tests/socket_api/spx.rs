@@ -1,4 +1,5 @@
-//! SPX, which programs reach as `SOCK_SEQPACKET` on `AF_IPX`.
+//! SPX, Novell's reliable transport for messages, which programs reach as `SOCK_SEQPACKET` on
+//! `AF_IPX`.
 
 use std::process::Command;
 
@@ -7,6 +8,8 @@ use nix::sys::signal::Signal;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
+/// What the client in `data/spx.c` must print. "right" means that the echo has the bytes that were
+/// sent, "type" is SPX's datastream type, and "ended" means `MSG_EOR`.
 const EXPECTED: &str = "\
 connect: done
 is SOCK_SEQPACKET: 1
@@ -94,7 +97,11 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
             .arg(capture)
             .succeeds()
     };
-    // tshark shifts the control field down by four bits. A busy machine may cause retransmissions.
+    // Each line has the control bits, the datastream type and the sequence number. tshark shifts
+    // the control bits down by four, so 8 is a system packet, 4 asks for an acknowledgement, and 1
+    // ends a message. Type 0xfe is a disconnect, and 0xff is its acknowledgement. The server's
+    // socket is 0x8060. A busy machine may add retransmissions, so other lines may lie between
+    // these.
     let from_client = fields("ipx.dst.socket == 0x8060 && spx.ctl != 8");
     let expected = [
         "0x0c 0x00 0",
@@ -114,6 +121,7 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
         "{from_client}"
     );
     assert!(fields("spx.type == 0xfe && ipx.src.socket == 0x8060").starts_with("0x04 0xfe 136\n"));
+    // `spx.alloc` is the last sequence number that the receive window admits.
     let acknowledged =
         fields("ipx.src.socket == 0x8060 && spx.ctl == 8 && spx.ack == 1 && spx.alloc == 32");
     assert!(acknowledged.starts_with("0x08 0x00 "));
@@ -129,6 +137,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
     let spx = compile_spx(&lan);
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let server = spx(&beta, &[]).start().wait_for("taken for raw IPX");
+    // The second argument is the number of messages to echo. With 0, the client only waits.
     let _client = spx(&alpha, &[&beta.address, "0"]).start();
     let server = server.wait_for("accepted");
     let listed = beta.ipx(&["sockets"]).succeeds();

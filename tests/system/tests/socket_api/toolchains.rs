@@ -25,6 +25,7 @@ fn libuv_exchanges_udp_over_loopback() {
 #[test]
 fn libuv_exchanges_udp_with_a_node() {
     let said = ask_libuv_echo("2a.020000000002.ipx");
+    // This address is node 2's stand-in.
     assert_eq!(said, answers_from("198.19.145.140"));
 }
 
@@ -62,6 +63,7 @@ fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
                 let mut command = node.run(wrapper);
                 command.arg(&program).args(["4", host, size]).start()
             };
+            // The program reads 9 bytes into a heap block of this size.
             assert_eq!(run("9").succeeds(), b"finished\n");
             let report = run("4").fails(1);
             assert!(report.contains("heap-buffer-overflow"), "{report}");

@@ -1,4 +1,4 @@
-//! The host of a case, its peer, and an address that never answers.
+//! The hosts of one test case: its own, its peer, and an address that never answers.
 
 use std::ffi::OsStr;
 use std::process::Command;
@@ -9,7 +9,7 @@ use ipxtests::{Lan, Namespace, Node, Run};
 pub enum Mode {
     /// Without `ipx run`.
     Kernel,
-    /// Under `ipx run`, with the same IP hosts.
+    /// Under `ipx run`, with the same IP hosts as in `Kernel`.
     Ip,
     /// Under `ipx run`, with IPX nodes and no IP but loopback.
     Ipx,

@@ -1,5 +1,5 @@
-//! Corners of the socket interface. Each case states what it expects, and runs on the kernel, under
-//! `ipx run` with IP peers, and under `ipx run` with IPX peers.
+//! Corner cases of the socket interface. Each case states what it expects, and runs on the kernel,
+//! under `ipx run` with IP peers, and under `ipx run` with IPX peers.
 //!
 //! The cases are the functions of `cases/*.py` that are marked `@case`, and some C programs.
 

@@ -1,4 +1,7 @@
 //! Tests of the daemon's status, messages and errors for wide-area links.
+//!
+//! Most use XOT, which is X.25 over TCP. `local=` and `remote=` are X.25 addresses. West has the
+//! internal network 10 and east has 20, and east assigns their link the network 200.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -50,6 +53,7 @@ fn a_calling_router_retries_until_its_peer_starts_and_status_shows_the_link() {
     await_name(&west, "east", "20");
     west.ipx(&["ping", "-c", "1", "east"]).succeeds();
     east.daemon.signal(Signal::SIGTERM);
+    // To clear a call is X.25's term for ending it.
     eventually("the call is cleared", || {
         west.daemon.stderr().contains("\"222\" cleared the call")
     });
@@ -65,6 +69,9 @@ fn equal_numbers_an_empty_pool_and_an_odd_name_each_get_a_remedy() {
         &format!("--link {LISTEN} --internal-network 90 --wan-pool 100-100"),
     );
     let spoke = |number, flags: &str| daemon(&lan, number, &format!("--link {CALL} {flags}"));
+    // The hub's pool has one network number. The first spoke takes it, and has a name that IPXWAN
+    // does not allow. The second has the hub's own internal network, and the third finds the pool
+    // empty.
     let first = spoke(2, "--internal-network 20 --name site2");
     await_up(&first);
     let _first = first.daemon.wait_for("SITE2: change --name");
@@ -84,8 +91,9 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
     let (west, east) = (router(&lan, 1, CALL, ""), router(&lan, 2, CALL, ""));
     assert_ne!(await_up(&west)["network"], await_up(&east)["network"]);
 
-    // An HTTP request gets no answer. An X.25 call for a terminal session (user data 01000000) is
-    // cleared with diagnostic 249.
+    // An HTTP request gets no answer. An X.25 call request (type 0b) for a terminal session (user
+    // data 01000000) gets a clear request (type 13) with diagnostic 249 (f9). Each packet follows
+    // XOT's 4-byte header.
     for (text, answer) in [
         ("474554202f20", ""),
         ("0000000910010b000001000000", "0000000510011300f9"),
@@ -112,6 +120,7 @@ fn ip_opens_its_circuits_on_demand_in_each_encapsulation() {
         &format!("--link {LISTEN},local=111,ipv4=192.0.2.1/24,mtu=1600"),
     );
     let data = test_data(500_000);
+    // RFC 1356's ways to mark a circuit as IP. With `null`, each packet names its own protocol.
     for (number, encapsulation) in (2..).zip(["cc", "snap", "null", "null-snap"]) {
         let peer = format!("peer=111/ip=192.0.2.1/encapsulation={encapsulation}/circuits=2");
         let keys = format!("local={number},ipv4=192.0.2.{number}/24,mtu=1600,{peer}");

@@ -1,4 +1,5 @@
-//! Daemons on a PPP link that IPXCP numbers. The `interop` tests put pppd at the other end.
+//! Daemons on a PPP link whose network and node numbers come from IPXCP, PPP's IPX Control
+//! Protocol. The `interop` tests put pppd at the other end.
 
 use ipxtests::{Lan, Run, eventually, test_data};
 
@@ -22,6 +23,7 @@ fn a_host_dials_in_gets_its_numbers_and_reaches_the_lan() {
         ["00000077.020000000077", "WEST"]
     );
     assert_eq!(await_up(&site.router)["peer"], "LAPTOP");
+    // Alpha is the host on the router's LAN, network 11. The PPP link is network 77.
     await_name(&client, "alpha", "11");
     await_name(&site.host, "laptop", "77");
 

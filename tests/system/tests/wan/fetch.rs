@@ -1,5 +1,12 @@
 //! curl at one site fetches a file from a named host at the other. The link is cut halfway through,
 //! and restored.
+//!
+//! ```text
+//! alpha ── 11 ── WEST ── 200 ── EAST ── 21 ── beta        (the numbers are IPX networks)
+//! ```
+//!
+//! The link between the routers runs over TCP. WEST connects to port 1997, where a `Relay` passes
+//! the bytes on to EAST at port 1998. That relay is the line which the test cuts.
 
 use ipxtests::{Lan, Process, Run, eventually, test_data};
 
@@ -27,6 +34,7 @@ fn fetch_across(
     let mut server = (east.host).run(&["python3", "-u", "-m", "http.server", "--directory"]);
     let _server = server.arg(lan.path("www")).start().wait_for("Serving HTTP");
 
+    // In IPXWAN, the handshake on a WAN link, the master assigns the link's network number.
     for (site, peer, role) in [(&west, "EAST", "slave"), (&east, "WEST", "master")] {
         let link = await_up(&site.router);
         assert_eq!(
@@ -63,6 +71,7 @@ fn fetch(caller: &str, called: &str) {
     fetch_across(&Lan::default(), caller, called, || None);
 }
 
+/// XOT is X.25 over TCP. 111 and 222 are the routers' X.25 addresses.
 #[test]
 fn two_sites_over_xot() {
     fetch(
@@ -90,6 +99,7 @@ fn two_sites_over_a_permanent_circuit() {
 #[test]
 fn two_sites_through_an_xot_switch() {
     let lan = Lan::default();
+    // The switch forwards each call for an X.25 address that starts with 22 to the relay.
     let switch = daemon(
         &lan,
         3,

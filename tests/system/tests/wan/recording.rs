@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use crate::relay::{Chunk, Relay};
 use crate::sites::{LISTENER_PORT, RELAY_PORT, await_name, await_up, router};
 
-/// The traffic on a link from its start, through a ping, until the calling router stops.
+/// The traffic on a link from its start, through a ping, until the calling router, west, stops.
 pub struct Recording {
     pub lan: Lan,
     pub chunks: Vec<Chunk>,
@@ -17,6 +17,7 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// Records two routers that have these `--link` values.
     pub fn of(caller: &str, called: &str) -> Self {
         let lan = Lan::default();
         let relay = Relay::start(&lan.host, RELAY_PORT, LISTENER_PORT);
@@ -55,13 +56,15 @@ impl Recording {
         units
     }
 
+    /// The packets of XOT, which is X.25 over TCP. Each has a 4-byte header with the length of the
+    /// rest.
     pub fn xot_packets(&self) -> Vec<Chunk> {
         self.units(|stream| Some(4 + u32::from_be_bytes(*stream.first_chunk()?) as usize))
     }
 
-    /// tshark decodes a circuit's data only if the call had the NLPID `CC`. So this writes a
-    /// capture of just the user data of each X.25 data packet, behind `prefix`. `options` are for
-    /// `text2pcap`.
+    /// tshark decodes a circuit's data only if the call request's protocol identifier (NLPID) was
+    /// `CC`, for IP. So this writes a capture of just the user data of each X.25 data packet,
+    /// behind `prefix`. `options` are for `text2pcap`.
     pub fn user_data(&self, prefix: &[u8], options: &str) -> PathBuf {
         // After XOT's 4-byte header, the third octet of a data packet has its lowest bit clear.
         let data = self
@@ -78,6 +81,7 @@ impl Recording {
         self.capture(&data.map(reframe).collect::<Vec<_>>(), options)
     }
 
+    /// The frames of PPP or Frame Relay, each with the flag byte 0x7e at both ends.
     pub fn hdlc_frames(&self) -> Vec<Chunk> {
         self.units(|stream| Some(2 + stream.iter().skip(1).position(|&octet| octet == 0x7e)?))
     }
@@ -117,7 +121,7 @@ impl Recording {
     }
 }
 
-/// An HDLC frame without its flags, its escapes and its frame check sequence.
+/// An HDLC frame without its flag bytes, its escapes and its frame check sequence.
 pub fn unescape(frame: &[u8]) -> Vec<u8> {
     let (mut octets, mut plain) = (frame[1..frame.len() - 1].iter(), Vec::new());
     while let Some(&octet) = octets.next() {

@@ -1,4 +1,5 @@
-//! A TCP relay that acts as a leased line. It records the traffic, and can be cut.
+//! A TCP relay that acts as a leased line. It sits between two daemons, records the traffic, and
+//! can be cut. It is unrelated to Frame Relay and to the process `ipx-relay`.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -8,7 +9,8 @@ use std::time::Duration;
 
 use ipxtests::{Namespace, eventually};
 
-/// Bytes as they were read, and whether the caller sent them.
+/// Bytes as they were read, after a flag that is true if the side that opened the connection sent
+/// them.
 pub type Chunk = (bool, Vec<u8>);
 
 #[derive(Default)]
@@ -72,8 +74,8 @@ impl Relay {
 
     /// All that has crossed, once every connection has ended.
     pub fn finish(self) -> Vec<Chunk> {
-        // Each connection's threads hold a reference. When they have ended, only ours and the
-        // acceptor's remain.
+        // Each connection's threads hold a clone of the `Arc`. When they have ended, only ours and
+        // the acceptor's remain.
         eventually("the connections end", || {
             Arc::strong_count(&self.state) == 2
         });

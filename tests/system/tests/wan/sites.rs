@@ -4,7 +4,7 @@
 use ipxtests::{Lan, Node, Run, eventually};
 use serde_json::Value;
 
-/// The port that a calling router reaches a relay at.
+/// The port of the test's `Relay`, which passes a calling router's connection on to the called one.
 pub const RELAY_PORT: u16 = 1997;
 
 /// The port that a called router listens on.
@@ -16,7 +16,8 @@ pub fn daemon(lan: &Lan, number: u8, flags: &str) -> Node {
 }
 
 /// Router 1 is WEST, with the internal network 10. Router 2 is EAST, with 20, and the higher number
-/// makes it IPXWAN's master.
+/// makes it the master in IPXWAN, the handshake on a WAN link. The master assigns the link's
+/// network number from its pool, which for EAST starts at 200.
 pub fn router(lan: &Lan, number: u8, link: &str, flags: &str) -> Node {
     let name = ["west", "east"][usize::from(number) - 1];
     let identity = format!("--name {name} --internal-network {number}0");

@@ -1,4 +1,8 @@
 //! Checks with tshark's decoders what two daemons send each other, layer by layer.
+//!
+//! Each expected line is one packet. It has the values of the requested fields, in their order, and
+//! omits the fields that the packet lacks. The routers WEST and EAST have the internal networks
+//! 0x10 and 0x20, and their link gets the network 0x200.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -18,6 +22,8 @@ impl Recording {
                       ipxwan.rip_sap_info_exchange.wan_link_delay ipxwan.rip_sap_info_exchange.common_network_number \
                       ipxwan.rip_sap_info_exchange.router_name";
         let delay = self.delay;
+        // IPXWAN's packet types: 0 and 1 are the timer request and response, and 2 and 3 are the
+        // information request and response. "WASM" is the identifier in every packet.
         let lines = self.decode(pcap, &format!("{options} -Yipxwan"), fields);
         assert_eq!(
             BTreeSet::from_iter(lines),
@@ -48,8 +54,12 @@ fn assert_has_lines(lines: &[String], expected: &[&str]) {
     }
 }
 
+/// Makes `text2pcap` add TCP headers with XOT's port, 1998.
 const XOT: &str = "-T 40000,1998";
+/// Keeps tshark from decoding a circuit's data as X.29, the protocol of terminal sessions.
 const NO_X29: &str = "--disable-protocol x29";
+/// `x25.type` is 0x0b for a call request, 0x0f for its acceptance, and 0x13 for a clear request,
+/// which ends the call. A packet size is shown as a power of two, so 11 means 2,048.
 const CALL_FIELDS: &str = "x25.mod x25.type x25.called_address x25.calling_address \
     x25.facility.packet_size.called_dte x25.facility.packet_size.calling_dte \
     x25.window_size.called_dte x25.window_size.calling_dte x25.reverse_charging \
@@ -79,6 +89,8 @@ fn tshark_reads_xot_and_the_daemons_own_capture() {
     recording.check_ipx(&recording.lan.path("west.pcap"), "");
 }
 
+/// X.25 splits a long message into packets, and sets the M ("more") bit in all but the last. Here
+/// the message is IPXWAN's timer request, of 576 bytes.
 #[test]
 fn tshark_reads_m_bit_sequences() {
     let recording = Recording::of(
@@ -138,10 +150,13 @@ fn tshark_reads_ip_called_either_way() {
         if encapsulation == "snap" {
             lines = recording.decode(&recording.user_data(&[], "-e 0x800"), "", fields);
         }
+        // A SYN, and the RST ACK that answers it.
         assert_has_lines(&lines, &["192.0.2.2 0x0002", "192.0.2.1 0x0014"]);
     }
 }
 
+/// XOT starts a permanent virtual circuit (PVC) with a set-up packet (0xf5) from each end, and then
+/// a reset request (0x1b).
 #[test]
 fn tshark_reads_a_pvc_setup() {
     let recording = Recording::of(
@@ -170,6 +185,8 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
         "ppp:listen:127.0.0.1:1998",
     );
     let pcap = recording.capture(&recording.hdlc_frames(), "-P ppp_raw_hdlc");
+    // An FCS status of 1 is good. The protocols are LCP (0xc021), IPXCP (0x802b) and IPX (0x002b).
+    // Code 1 is a Configure-Request, 2 a Configure-Ack, and 5 a Terminate-Request.
     let options = "-o ppp.fcs_type:16-Bit";
     let fields = "ppp.fcs.status ppp.protocol ppp.code lcp.opt.type lcp.opt.mru lcp.opt.asyncmap";
     let lines = recording.decode(&pcap, options, fields);
@@ -196,6 +213,7 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
     let relabel =
         |(is_caller, frame): Chunk| (is_caller, [&[0xff, 3, 0x80, 0x21], &frame[4..]].concat());
     let pcap = recording.capture(&ipxcp.map(relabel).collect::<Vec<_>>(), "-l 9");
+    // IPXCP's request and its acknowledgement have only their 4-byte header, and no options.
     let lines = recording.decode(&pcap, "", "ppp.code ppp.length");
     assert_eq!(
         BTreeSet::from_iter(lines),
@@ -209,6 +227,7 @@ fn tshark_reads_frame_relay() {
         "frame-relay:tcp:127.0.0.1:1997,dlci=1000",
         "frame-relay:listen:127.0.0.1:1998,dlci=1000",
     );
+    // Frame Relay has the same framing and checksum as PPP here, so PPP's decoder checks those.
     let frames = recording.hdlc_frames();
     let pcap = recording.capture(&frames, "-P ppp_raw_hdlc");
     let checks = recording.decode(&pcap, "-o ppp.fcs_type:16-Bit", "ppp.fcs.status");

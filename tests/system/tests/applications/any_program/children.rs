@@ -1,4 +1,5 @@
-//! Child processes, for which `ipx run` chooses the method again.
+//! Child processes, for which `ipx run` chooses again between its two methods: the preload library,
+//! or a network namespace with a gateway.
 
 use super::*;
 
@@ -22,7 +23,7 @@ fn the_method_is_chosen_again_at_every_exec() {
         assert_gets(host.run(false, &script).arg(&r#static), server);
     }
 
-    // The child keeps its process, its `argv[0]`, its exit status and other preloaded libraries.
+    // The child keeps its process id, its `argv[0]`, its exit status and other preloaded libraries.
     let script = r#"echo $$; exec -a sh busybox -c 'echo $$; exit 42'"#;
     let ran = host.run(true, &["bash", "-c", script]).start().finish();
     let ids = String::from_utf8(ran.stdout).unwrap();
@@ -32,6 +33,7 @@ fn the_method_is_chosen_again_at_every_exec() {
         .run(true, &["env", "-i", "LD_PRELOAD=libm.so.6", "env"])
         .succeeds();
     assert!(environment.contains(".so:libm.so.6\n"), "{environment}");
+    // An empty `IPX_RUN` tells the library to add nothing to a child's environment.
     assert_eq!(
         host.run(true, &["env", "-i", "IPX_RUN=", "env"]).succeeds(),
         "IPX_RUN=\n"
@@ -76,6 +78,7 @@ fn a_child_that_is_refused_a_gateway_keeps_its_ip_and_leaks_nothing() {
     let got = child(&["wget", "-qO-", "router:8001/page"]);
     assert_eq!(got.stdout, b"router", "{}", got.stderr);
     assert!(got.stderr.contains("it has no IPX"), "{}", got.stderr);
+    // Packets for a stand-in, here beta's, must not leave by the default route.
     let said = child(&["ip", "route", "get", "198.19.145.140"]).stderr;
     assert!(said.contains("No route to host"), "{said}");
 }

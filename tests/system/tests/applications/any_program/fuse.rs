@@ -1,4 +1,5 @@
-//! FUSE mounts, which the relay makes on the host.
+//! FUSE mounts by a program that `ipx run` has put in its own namespaces. The process `ipx-relay`
+//! stays outside them, and runs `fusermount` for the program, so that the host sees the mount.
 
 use super::*;
 
@@ -18,7 +19,8 @@ fn the_relay_runs_fusermount_only_for_the_programs_own_mount_namespace() {
         inside.contains("version") && inside.ends_with("status [0]\n"),
         "{inside}"
     );
-    // This process has the same user and network namespace, as a container might.
+    // This process has the same user and network namespace as the program, as one in a container
+    // might, but another mount namespace. The relay sends it no exit status.
     let mut outside = host.alpha.host.command(ask[0]);
     assert_eq!(outside.args(&ask[1..]).succeeds(), "status []\n");
 }
@@ -70,6 +72,7 @@ fn an_rclone_mount_is_visible_outside_and_ends_when_it_is_unmounted() {
         );
     }
 
+    // For root, libfuse calls `mount` itself and bypasses the relay, so `ipx run` warns of that.
     let program = host.build("gcc -Wl,--no-as-needed -l:libfuse3.so.3");
     let ran = host
         .run(true, &["--no-preload"])

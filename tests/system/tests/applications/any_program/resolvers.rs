@@ -20,6 +20,7 @@ fn names_still_resolve_after_the_host_replaces_its_resolv_conf() {
         let mut program = command.start_with(Stdio::piped()).wait_for("up");
         replace("lan.test");
         let inside = format!("/proc/{}/root/etc/resolv.conf", program.id());
+        // The program has its own resolv.conf. 169.254.53.53 is the name server of `ipx-relay`.
         eventually("the program has a new copy", || {
             let text = fs::read_to_string(&inside).unwrap();
             text.starts_with("nameserver 169.254.53.53") && text.contains("lan.test")
@@ -34,6 +35,7 @@ fn an_answer_that_needs_tcp_arrives_from_a_name_server_on_the_hosts_loopback() {
     let host = Host::new(&[]);
     let run = |script| host.run(false, &["--no-preload", "sh", "-ec", script]);
     let truncated = run("dig +ignore many.lan.test AAAA").succeeds();
+    // The flag `tc` marks a truncated answer.
     assert!(truncated.contains(" tc "), "{truncated}");
     // glibc asks again over TCP.
     let found = run("getent hosts many.lan.test").succeeds();
@@ -71,6 +73,7 @@ fn programs_with_their_own_resolvers_find_ipx_names() {
             .args(query.split(' '))
             .succeeds()
     };
+    // These two addresses are beta's stand-ins.
     assert_eq!(dig("beta.ipx AAAA"), "fd49:5058:1791:0:2a:200:0:2\n");
     assert_eq!(dig("-x 198.19.145.140"), "0000002a.020000000002.ipx.\n");
 
@@ -101,7 +104,7 @@ fn programs_with_their_own_resolvers_find_ipx_names() {
     }
     assert!(!host.name_server.stderr().contains(".ipx"));
 
-    // This host has no route to its name server.
+    // An IPX name resolves even on a host that has no route to its name server.
     let script = "echo nameserver 192.0.2.53 >/run/resolv.conf; mount --bind /run/resolv.conf /etc/resolv.conf";
     host.beta.host.shell(script).succeeds();
     aria2c(&host.beta, SERVERS[0]);

@@ -1,6 +1,7 @@
-"""Asks the only FUSE relay of this network namespace to run `fusermount3 -V`, and prints its output.
+"""Asks the only `ipx-relay` of this network namespace to run `fusermount3 -V`.
 
-The request is the one that ipx sends in the place of fusermount.
+It sends the request that `ipx` sends when it replaces a program's fusermount. The output goes to
+this program's stdout. The last line has the exit status, or `[]` if the relay refused.
 """
 
 import os

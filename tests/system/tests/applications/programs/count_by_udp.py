@@ -1,4 +1,4 @@
-"""Sends 30 numbered datagrams to port 7007 of the host in the argument, and then two that it echoes."""
+"""Sends 30 numbered datagrams to port 7007 of the host argv[1], and then two that it must echo."""
 
 import socket
 import sys

@@ -7,6 +7,7 @@ SERVER = "198.19.255.255", 53
 
 
 def query(number, name):
+    """A query with the id `number` for the A record of `name`, after its length prefix."""
     labels = b"".join(
         bytes([len(label)]) + label for label in name.encode().split(b".")
     )
@@ -36,7 +37,8 @@ def is_reset(connection):
     return False
 
 
-# More queries than the server's buffers hold, cut at odd places, and then a half-close.
+# More queries than the server's buffers hold, cut at odd places, and then a half-close. The last
+# query gets response code 5, "refused", because its name is not an IPX name.
 with socket.create_connection(SERVER) as connection:
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     queries = b"".join(query(number, "beta.ipx") for number in range(500)) + query(
@@ -49,12 +51,13 @@ with socket.create_connection(SERVER) as connection:
         (500, 5, 0)
     ]
 
+# Length prefixes of 1, 0 and 65,535, which no acceptable query has.
 for garbage in b"\x00\x01x", b"\x00\x00", b"\xff\xff":
     with socket.create_connection(SERVER) as connection:
         connection.sendall(garbage)
         assert is_reset(connection), garbage
 
-# Idle connections make room for a new one.
+# When there are too many connections, the server resets the oldest idle one to admit a new one.
 idle = [socket.create_connection(SERVER) for _ in range(40)]
 with socket.create_connection(SERVER) as connection:
     connection.sendall(query(7, "beta.ipx"))

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Runs a command where user namespaces cannot be created, as in any chroot. $1 is a kernel setting
-# that is made to read as $2, so that it seems to be the cause.
+# Runs a command where user namespaces cannot be created, as in any chroot. The command follows $1
+# and $2. It sees the value $2 in /proc/sys/kernel/$1, so that setting seems to be the cause.
 set -e
 mkdir -p /run/root
 mount --rbind / /run/root

@@ -17,6 +17,6 @@ mount --bind /run/fuse /dev/fuse
 # These addresses make an answer that is too long for UDP.
 seq -f '2001:db8::%g many.lan.test' 500 >/run/hosts
 
-# It knows two names, and denies all others.
+# The name server knows two names, and answers NXDOMAIN for all others.
 exec dnsmasq --no-daemon --conf-file=/dev/null --no-resolv --no-hosts --addn-hosts=/run/hosts --log-queries \
     --bind-interfaces --listen-address=127.0.0.53 --address=/router.lan.test/192.0.2.2 --address=/#/

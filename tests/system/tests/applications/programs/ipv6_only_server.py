@@ -1,4 +1,4 @@
-"""Tells each TCP client of port 7007 its address, and prints the datagrams for that port.
+"""Sends each TCP client of port 7007 the client's own address, and prints that port's datagrams.
 
 It echoes a datagram only if that ends in a question mark.
 """

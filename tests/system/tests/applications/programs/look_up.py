@@ -16,7 +16,8 @@ print(socket.gethostbyname_ex(name))
 for address in socket.gethostbyname(name), addresses[0]:
     print(socket.getnameinfo((address, 80), socket.NI_NAMEREQD)[0])
 
-# With a misaligned buffer of any size, the module asks for more or succeeds, and stays inside it.
+# Call the NSS module directly, with a misaligned buffer of each size. It must not write past the
+# end. It either succeeds (status 1), or asks for a larger buffer (status -2, with ERANGE).
 module = ctypes.CDLL("libnss_ipx.so.2")
 outcomes = set()
 for size in range(0, 100, 3):

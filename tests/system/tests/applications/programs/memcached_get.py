@@ -12,4 +12,5 @@ HEADER = struct.pack("!4H", 1, 0, 1, 0)
 
 udp = socket.socket(type=socket.SOCK_DGRAM)
 udp.sendto(HEADER + b"get key\r\n", (sys.argv[1], 11211))
+# The reply is "VALUE key FLAGS LENGTH", and then the value.
 print(udp.recv(99)[len(HEADER) :].split()[4].decode())

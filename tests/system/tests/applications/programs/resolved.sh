@@ -1,6 +1,6 @@
 #!/bin/sh
-# Runs the systemd-resolved that is unpacked in $1, on a bus of its own. Its other DNS server is
-# 127.0.0.1. /etc must be an overlay.
+# Runs the systemd-resolved that is unpacked in $1, on a D-Bus of its own. Its DNS server for
+# ordinary names is 127.0.0.1. /etc must be an overlay.
 set -e
 root=$1
 

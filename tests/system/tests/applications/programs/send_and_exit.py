@@ -1,4 +1,6 @@
-"""Detaches from `ipx run`, sends 4 MiB to node 2, and exits without closing the socket.
+"""Sends 4 MiB to node 2, and exits without closing the socket.
+
+First it closes the descriptors that it inherited from `ipx run`, or forks and lets the parent exit.
 
 send_and_exit.py close-descriptors|orphan
 """

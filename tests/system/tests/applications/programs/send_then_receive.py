@@ -1,6 +1,7 @@
 """Sends its input to port 7 of the host in argv[1], and then prints what comes back.
 
-On stderr it reports, as JSON, the mean length of the packets that its kernel sent while it wrote, and received while it read.
+On stderr it reports two mean lengths, as JSON: of the packets that its kernel sent while it wrote,
+and of those that its kernel received while it read.
 """
 
 import json
@@ -18,6 +19,7 @@ def totals(first_column):
     return sum(int(row[0]) for row in counts), sum(int(row[1]) for row in counts)
 
 
+# The first column of each direction in /proc/net/dev.
 RECEIVED, SENT = 0, 8
 connection = socket.create_connection((sys.argv[1], 7))
 connection.sendall(sys.stdin.buffer.read())

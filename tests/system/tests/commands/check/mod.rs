@@ -1,4 +1,8 @@
-//! `ipx check`, against ipxtap, Linux and smoltcp. Its unit tests run it against faulty peers.
+//! `ipx check`, against ipxtap, Linux and smoltcp. The command's own unit tests run it against
+//! faulty peers.
+//!
+//! smoltcp is a TCP/IP stack in Rust. It and Linux speak only IP, so `translator` puts them on IPX
+//! at the address `PEER`.
 
 mod peers;
 mod translator;
@@ -82,6 +86,7 @@ fn ipxtap_passes_while_other_traffic_between_the_nodes_goes_on() {
     results.assert_failures(&[]);
     assert_eq!(results.names("skip"), ["tcp-own-zero-window"]);
     assert!(finished.status.success() && results.0.len() >= 50);
+    // Alpha's own TCP and UDP must not have answered the packets that were meant for the checker.
     assert_eq!(alpha.counter("tcpOutRsts") + alpha.counter("udpNoPorts"), 0);
     eventually("beta has only our own connection", || {
         beta.counter("tcpCurrConnections") == 1
@@ -110,6 +115,7 @@ fn linux_passes() {
     let _linux = peers::linux(&lan, &node);
     let (results, status) = check(&node, &[PEER]);
     results.assert_failures(&[]);
+    // Linux's window never closes in the first of these, and the translator has no echo or RIP.
     let absent = [
         "tcp-own-zero-window",
         "novell-echo",
@@ -141,7 +147,7 @@ fn smoltcp_with_one_small_socket_fails_only_where_it_departs_from_the_rfc() {
         scope.spawn(|| run(&slow[1..]).0.assert_failures(&slow[1..]));
         let (results, status) = run(&others);
         results.assert_failures(&["tcp-half-open"]);
-        // That failure is of a "should".
+        // The failed check is only a "should" of the RFC, so the exit status is 0.
         assert!(results.names("pass").contains(&"tcp-own-zero-window") && status == Some(0));
     });
 }
@@ -196,6 +202,7 @@ fn a_failure_shows_its_exchange_in_text_in_junit_and_in_a_capture() {
         .arg(pcap))
     .succeeds();
     assert!(
+        // The IPX sockets of TCP and of Novell's echo.
         sockets.contains("0x9091") && sockets.contains("0x9086"),
         "{sockets}"
     );
@@ -205,6 +212,7 @@ fn a_failure_shows_its_exchange_in_text_in_junit_and_in_a_capture() {
 fn silence_is_an_error_and_the_ports_are_reserved_only_during_the_run() {
     let lan = Lan::default();
     let (node, other) = (lan.node(1), lan.node(2));
+    // 0xf000 is the first of the ports that `ipx check` reserves on its node.
     let is_free = || node.client().listen(Scope::Unspec.port(0xf000)).is_ok();
     let silent = node.ipx(&["check", PEER]).start().wait_for("Checking");
     silent.signal(Signal::SIGSTOP);
@@ -253,6 +261,7 @@ fn bad_requests_are_refused_with_a_reason() {
     assert!(refusal(&[PEER], 1).contains("already running 8 times"));
 }
 
+/// A divert socket is the one through which `ipx check` exchanges whole IPX packets with its peer.
 #[test]
 fn a_divert_socket_sends_any_packet_that_fits_the_path_and_nothing_else() {
     let lan = Lan::default();
@@ -265,6 +274,7 @@ fn a_divert_socket_sends_any_packet_that_fits_the_path_and_nothing_else() {
         ipxcontrol::call_with(control.socket.as_fd(), &request, Attachments::default()).unwrap();
     let socket =
         socket2::Socket::from(OwnedFd::from(attachments.take(FdKind::ProgramEnd).unwrap()));
+    // Two are shorter than an IPX header, and two exceed the MTU. Only the last may be sent.
     for len in [1, 29, 1501, 150_000, 1500] {
         socket.send(&vec![0xa5; len]).unwrap();
     }

@@ -1,4 +1,5 @@
-//! Linux and smoltcp as echo servers on the bridge, each behind a [`Translator`].
+//! Two IPv4 stacks, Linux and smoltcp, as echo servers on the bridge. Each is behind a
+//! [`Translator`], which puts it on IPX.
 
 use std::collections::VecDeque;
 use std::os::fd::AsRawFd;
@@ -135,7 +136,7 @@ fn echo_stream(socket: &mut tcp::Socket<'static>) {
 
 fn echo_datagrams(socket: &mut udp::Socket) {
     while let Ok((data, sender)) = socket.recv().map(|(data, sender)| (data.to_vec(), sender)) {
-        // smoltcp is built without fragmentation.
+        // smoltcp is built without fragmentation. The IPv4 and UDP headers take 28 bytes.
         if data.len() <= IP_MTU - 28 {
             socket.send_slice(&data, sender).unwrap();
         }

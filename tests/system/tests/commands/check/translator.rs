@@ -1,7 +1,8 @@
 //! Gives an IPv4 stack the IPX and IPXF layers of RFC 1791.
 //!
-//! Unlike the relay's translator, this one carries UDP and expects malformed packets. It adjusts a
-//! checksum without verifying it, so that a wrong one stays wrong and the stack itself must notice.
+//! Unlike the translator in `ipxtests::relay`, this one carries UDP and expects malformed packets.
+//! It adjusts a checksum without verifying it, so that a wrong one stays wrong and the stack itself
+//! must notice.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -10,6 +11,7 @@ use ipxtests::wire::{
     self, Address, ETHERNET_LEN, Fragment, IPX_LEN, IPXF_SOCKET, TCP, TCP_SOCKET, UDP, UDP_SOCKET,
 };
 
+/// The IPX address that the translator gives the IPv4 stack.
 pub const PEER: &str = "0000002a.0200000000aa";
 pub const PEER_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 1);
 pub const NODE_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 2);
@@ -47,6 +49,8 @@ impl Translator {
 
     /// The IPv4 packet for a frame from the node, if it has or completes one.
     pub fn packet_for(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
+        // Offsets in an IPX header: the length is at 2, the destination address at 6 and its socket
+        // at 16, and the source address at 18 and its socket at 28.
         let packet = frame.get(ETHERNET_LEN..).filter(|it| it.len() >= IPX_LEN)?;
         let mut payload = packet.get(IPX_LEN..u16_at(packet, 2).into())?.to_vec();
         let (mut socket, source_socket) = (u16_at(packet, 16), u16_at(packet, 28));
@@ -67,6 +71,9 @@ impl Translator {
         Some(wire::ipv4_packet(NODE_IP, PEER_IP, protocol, 0, &payload))
     }
 
+    /// Returns the datagram if this fragment completes it. An IPXF header has the fragment's offset
+    /// at byte 0, the identification at 2, the destination socket at 6, and the datagram's length
+    /// at 8.
     fn reassemble(&mut self, fragment: &[u8]) -> Option<Vec<u8>> {
         let (offset, id) = (
             u16_at(fragment, 0).into(),
@@ -89,6 +96,7 @@ impl Translator {
     /// The frames for an IPv4 packet from the stack.
     pub fn frames_for(&mut self, packet: &[u8]) -> Vec<Vec<u8>> {
         const MORE_FRAGMENTS: u16 = 0x2000;
+        // The IP version and the protocol number.
         let (protocol, socket) = match (packet[0] >> 4, packet[9]) {
             (4, TCP) => (TCP, TCP_SOCKET),
             (4, UDP) => (UDP, UDP_SOCKET),
@@ -143,6 +151,7 @@ impl Translator {
 
 /// Updates the checksum of a segment or datagram incrementally (RFC 1624).
 fn replace_pseudo_header(protocol: u8, payload: &mut [u8], old: &[u8], new: &[u8]) {
+    // The offset of the checksum. In UDP, a checksum of 0 means that there is none.
     let at = if protocol == TCP { 16 } else { 6 };
     let found = u16_at(payload, at);
     if protocol == TCP || found != 0 {

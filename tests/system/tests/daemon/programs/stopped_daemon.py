@@ -1,4 +1,4 @@
-"""Opens a socket once its stdin ends, and then uses it. By then the test has stopped the daemon.
+"""Opens a socket once its stdin ends, and then uses it. By then the test has suspended the daemon.
 
 stopped_daemon.py listen|bind|connect PEER
 """
@@ -15,6 +15,7 @@ MOST_CLIENTS = 10_000
 SECONDS_TO_OPEN = 5
 
 
+# Each of these opens its socket before the `yield`, and uses it afterwards.
 def listen():
     sock = socket.create_server(("", PORT))
     yield

@@ -1,4 +1,7 @@
-"""Binds 20 UDP sockets, and reads them only after a line on stdin. Then opens a socket as soon as it may."""
+"""Binds 20 UDP sockets, and reads them only after a line on stdin.
+
+It then tries to connect until the daemon stops charging those datagrams to its memory quota.
+"""
 
 import contextlib
 import socket

@@ -7,6 +7,6 @@ pkg-config --modversion ipxsock
 # shellcheck disable=SC2046 # pkg-config prints several flags.
 gcc -Wall -Werror "$1/share/doc/ipxtap/examples/fetch.c" $(pkg-config --cflags --libs ipxsock) -o /run/fetch
 
-# The program must load the library by its SONAME, without the link for developers.
+# The program must load the library by its SONAME, without the symbolic link that the linker used.
 rm "$LD_LIBRARY_PATH/libipxsock.so"
 /run/fetch 2a.020000000002 8000

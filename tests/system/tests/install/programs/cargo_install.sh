@@ -3,6 +3,7 @@
 # the working tree $ROOT. Then deletes the repository and everything that was built from it.
 set -e
 
+# Everything in `gone` is deleted at the end.
 mkdir gone gone/home
 git init -q --bare gone/ipxtap.git
 snapshot() {

@@ -6,5 +6,7 @@
 source "$0/$1"
 COMP_WORDS=("$@")
 COMP_CWORD=$(($# - 1))
+# Call the completion function as bash does: with the command, the current word and the previous
+# one.
 "_$1" "$1" "${@: -1}" "${@: -2:1}"
 echo "${COMPREPLY[@]}"

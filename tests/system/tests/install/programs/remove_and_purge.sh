@@ -6,6 +6,7 @@ set -e
 
 unreachable() { ip -4 route show type unreachable; ip -6 route show type unreachable; }
 
+# The daemon has left two unreachable routes for its stand-ins. Add another, which must remain.
 ip route add unreachable 192.0.2.0/24 metric 5
 test "$(unreachable | wc -l)" = 3
 

@@ -2,7 +2,8 @@
 
 interrupted_write.py write|sendfile|splice
 
-It prints what a read on each connection returns. The second read must raise an error.
+It prints what a read on the finished connection returns, and whether the write was cut short.
+It then reads the broken connection, which must raise an error.
 """
 
 import fcntl

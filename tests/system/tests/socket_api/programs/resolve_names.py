@@ -2,6 +2,7 @@
 
 import socket
 
+# The IPv4 address that represents node 2, and one from the same pool that represents no node.
 STAND_IN, UNLEASED = "198.19.145.140", "198.18.0.9"
 
 

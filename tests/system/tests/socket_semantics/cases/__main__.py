@@ -1,4 +1,9 @@
-"""`list` names the cases, `serve` is their peer, and the name of a case runs it."""
+"""The cases' entry point. Its argument is one of these:
+
+list    prints the name of each case, and the kind of peer that it needs
+serve   runs the servers of the other host
+CASE    runs the case with that name
+"""
 
 import faulthandler
 import importlib

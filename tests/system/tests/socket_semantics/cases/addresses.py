@@ -16,6 +16,7 @@ def bound(make, is_ipv6_only):
 
 
 def mapped(host):
+    """The IPv4-mapped IPv6 address of "OWN", the case's host, or of "PEER", the other host."""
     return "::ffff:" + address_of(host)
 
 
@@ -28,7 +29,7 @@ def accept_call(listener, version):
 
 
 def receive_datagram(sock, version):
-    """The sender, and the address that it sent to."""
+    """Has the peer send a datagram. Returns its source address and its destination address."""
     sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
     peer.ask("send", PORT, version)
     wait_readable(sock)

@@ -1,4 +1,4 @@
-"""Ancillary data and send flags of UDP. Some have no counterpart in IPX, and are for IP peers."""
+"""Ancillary data and send flags of UDP. Cases for what IPX lacks run only with IP peers."""
 
 import errno
 import select

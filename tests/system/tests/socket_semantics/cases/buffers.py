@@ -1,4 +1,4 @@
-"""SO_SNDBUF and SO_RCVBUF limit the buffered data. The bounds are far above Linux's figures."""
+"""SO_SNDBUF and SO_RCVBUF limit the buffered data. Each bound is far above what Linux holds."""
 
 import select
 import socket

@@ -1,4 +1,4 @@
-"""A socket whose peer has not answered yet."""
+"""A socket whose peer has not answered yet. "SILENT" is a host that never answers."""
 
 import select
 import socket

@@ -71,6 +71,7 @@ def scm_rights(make):
 
 
 def for_each_copy(function):
+    """Marks a case that runs for each way to copy, once with each descriptor acting first."""
     return case(copy=(dup, fork, scm_rights), first=("original", "copy"))(function)
 
 
@@ -212,6 +213,7 @@ def attempts_after_non_blocking_refusals_connect_both(copy, looks, last):
 @case()
 def shared_socket_can_bind_after_a_non_blocking_refusal():
     sock, closed = tcp(), (address_of("PEER"), peer.CLOSED)
+    # After a dup, the preload library treats the socket as shared.
     sock.dup().close()
     start_connecting(sock, closed)
     expect(outcome(sock.connect, closed), "ECONNREFUSED")
@@ -233,6 +235,7 @@ def second_attempt_after_a_refusal_connects_both(copy, first):
 def refused_socket_is_an_ordinary_ip_socket_again():
     server, sock = socket.create_server(("127.0.0.1", PORT)), tcp()
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    # After a fork, the preload library must assume that another process shares the socket.
     if (child := os.fork()) == 0:
         os._exit(0)
     os.waitpid(child, 0)

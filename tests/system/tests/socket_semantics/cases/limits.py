@@ -16,7 +16,7 @@ def low_port_is_checked_at_bind_and_not_at_listen(bound_to):
     host = "" if bound_to == "wildcard" else address_of("OWN")
     listener = tcp()
     listener.bind((host, LOW_PORT))
-    # Python loads its codec for host names on first use, which may take root.
+    # Python imports its codec for host names on first use, and only root may be able to read it.
     address_of("PEER")
     os.setuid(NOBODY)
     listener.listen()

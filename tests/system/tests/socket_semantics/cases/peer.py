@@ -5,6 +5,7 @@ import threading
 
 from support import address_of, expect, outcome, tcp, udp
 
+# The ports of those three servers, and a port on which nothing listens.
 ECHO, NEVER_READS, REQUESTS = 7, 9, 9000
 CLOSED = 1
 
@@ -66,6 +67,7 @@ held = []
 
 
 def obey(request):
+    """Serves one request from `ask`. "OWN" is the case's host, even in this process."""
     action, version, port = request.makefile().readline().split()
     address = address_of("OWN", int(version)), int(port)
     made = outcome(ACTIONS[action], int(version), address)

@@ -1,4 +1,7 @@
-"""One thread closes a descriptor that another waits on, and opens a file under its number."""
+"""One thread closes a descriptor that another waits on, and opens a file under its number.
+
+The waiting call must end as it does on Linux, and leave that file untouched.
+"""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""O_ASYNC and the owner, set before the socket has an address, hold once it has one."""
+"""O_ASYNC and F_SETOWN still apply after the socket connects or binds, if they were set before."""
 
 import fcntl
 import os
@@ -11,7 +11,8 @@ PORT = 5000
 
 
 def signal_driven(sock):
-    # The watchdog thread may not have blocked the signal yet.
+    # faulthandler's timeout thread may not have blocked SIGIO yet, and without a handler the signal
+    # would end the process.
     signal.signal(signal.SIGIO, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO])
     fcntl.fcntl(sock, fcntl.F_SETOWN, os.getpid())

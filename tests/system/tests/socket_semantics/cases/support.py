@@ -20,7 +20,10 @@ libc = ctypes.CDLL(None, use_errno=True)
 
 
 def case(peers="any", **choices):
-    """Marks a case. It runs once for each combination of the choices for its arguments."""
+    """Marks a case. It runs once for each combination of the choices for its arguments.
+
+    `peers` is "ip" or "ipx" for a case that applies only to that kind of peer.
+    """
 
     def register(function):
         for values in itertools.product(*choices.values()):
@@ -50,7 +53,7 @@ def family_of(version):
 
 
 def address_of(host, version=4):
-    """The address of OWN, PEER or SILENT, as a look-up gives it."""
+    """Looks up OWN (the case's host), PEER (the other host) or SILENT (which never answers)."""
     name = os.environ[f"{host}{version}"]
     return socket.getaddrinfo(name, None, family_of(version))[0][4][0]
 

@@ -28,7 +28,7 @@ def set_option(sock, name, value):
 
 
 def info(sock, offset):
-    """On a node, the answer also shows that the daemon has handled the earlier calls."""
+    """Reads a field of TCP_INFO. On a node, it also waits until earlier calls are handled."""
     raw = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
     return struct.unpack_from("I", raw, offset)[0]
 
@@ -59,6 +59,7 @@ def cork_holds_a_small_write_but_not_for_ever():
     start = time.monotonic()
     sock.send(b"x")
     expect(sock.recv(9), b"x")
+    # Linux holds corked data for 200 ms.
     assert time.monotonic() - start > 0.15
 
 

@@ -1,4 +1,4 @@
-"""A call that waits on a socket which serves both networks."""
+"""A call that waits on a wildcard socket, which under `ipx run` serves both IP and IPX."""
 
 import ctypes
 import os
@@ -58,6 +58,7 @@ def close_and_a_restarting_signal_end_accept():
 @case(install=("sigset", "sysv_signal"))
 def an_old_style_handler_interrupts_accept(install):
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Any harmless C function will do as the handler.
     getattr(libc, install)(signal.SIGUSR1, libc.getpid)
     listener = socket.create_server(("", PORT))
     call = BlockedCall(accept_once, listener.fileno())
@@ -69,6 +70,7 @@ def an_old_style_handler_interrupts_accept(install):
 def setgid_in_another_thread_does_not_interrupt_accept():
     listener = socket.create_server(("", PORT))
     call = BlockedCall(accept_once, listener.fileno())
+    # glibc applies this to the other threads by sending each a signal.
     os.setgid(0)
     peer.ask("call", PORT)
     expect(os.read(call.result(), 9), peer.GREETING)
