@@ -1,4 +1,5 @@
-//! The TCP header against RFC 1791's test vectors, and against arbitrary input.
+//! Tests of the TCP header, with arbitrary input and with the packets in `rfc1791-vectors.json`,
+//! which separate code computed from RFC 1791.
 
 use ipxstack::address::{Host, IpxAddress};
 use ipxstack::wire::checksum::PseudoHeader;
@@ -58,6 +59,7 @@ fn tcp_vectors_are_reproduced_byte_for_byte() {
 #[test]
 fn data_offset_must_lie_within_the_packet() {
     let mut packet = emit(&Header::default(), b"abc");
+    // The data offset, in the high bits of byte 12, counts 32-bit words. Only 5 fits this packet.
     for words in [0, 4, 6, 15] {
         packet[12] = words << 4;
         assert_eq!(
@@ -101,6 +103,7 @@ proptest! {
         let packet = emit(&header, &data);
         let (parsed, parsed_data) = Header::parse(&pseudo_header(), &packet).unwrap();
         if parsed.options.sack.len() < header.options.sack.len() {
+            // A SACK block has 8 bytes, and a header at most 60.
             prop_assert!(header.wire_len() + 8 > 60, "another block would have fitted");
             header.options.sack.truncate(parsed.options.sack.len());
         }
@@ -120,6 +123,8 @@ proptest! {
         options in vec(prop_oneof![4 => 0..11u8, 1 => any::<u8>()], 40),
         words in 5..16u8,
     ) {
+        // Emit the bytes as data, and raise the data offset (byte 12) so that some of them become
+        // options. Then compute the checksum (bytes 16 and 17) again.
         let mut packet = emit(&Header::default(), &options);
         packet[12] = words << 4;
         packet[16..18].fill(0);

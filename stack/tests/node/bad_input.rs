@@ -17,7 +17,8 @@ fn assert_dropped_and_counted(mut station: Station, packet: &[u8], counter: &str
     );
 }
 
-/// A valid UDP packet, with `bytes` written over it at offset `at`.
+/// A valid IPX packet of 43 bytes, with `bytes` written over it at offset `at`. It has the 30-byte
+/// IPX header, the 8-byte UDP header and "hello".
 fn hello_with(at: usize, bytes: &[u8]) -> Vec<u8> {
     let mut packet = udp_packet(ALPHA, BETA, b"hello");
     packet[at..][..bytes.len()].copy_from_slice(bytes);
@@ -73,7 +74,7 @@ fn ipx_with_a_wrong_length_or_source() {
 }
 
 #[test]
-fn ipx_for_another_or_from_ourselves() {
+fn ipx_for_another_node_or_network_or_from_our_own_address() {
     for (from, to) in [
         (ALPHA, "2a.020000000003"),
         (ALPHA, "2b.020000000002"),
@@ -104,8 +105,8 @@ fn a_frame_shorter_than_its_header() {
     assert_eq!(beta.counter("ifInErrors"), 1);
 }
 
-/// An IPXF fragment that holds the whole "hello" datagram. The valid values are socket 0x9092
-/// (UDP), offset 0 and length 43.
+/// A fragment of IPXF, RFC 1791's fragmentation layer, that holds the whole "hello" datagram. The
+/// valid values are 0x9092 (UDP) for both sockets, offset 0 and length 43.
 fn fragment(
     source_socket: u16,
     offset: u16,
@@ -135,6 +136,8 @@ fn impossible_fragments() {
     beta.receive_packet(&fragment(0x9092, 0, 0x9092, 43));
     assert_eq!(beta.datagram().unwrap(), b"hello", "the valid fragment");
 
+    // IPXF inside IPXF, two lengths that leave no room for data, two fragments that end beyond
+    // their datagram, and a truncated IPXF header.
     for packet in [
         fragment(0x9092, 0, 0x9093, 43),
         fragment(0x9092, 0, 0x9092, 30),

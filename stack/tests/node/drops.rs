@@ -25,6 +25,7 @@ const SOURCE_NODE: usize = 22;
 const SOURCE_SOCKET: usize = 28;
 const DATA: usize = 30;
 
+/// A station that captures its frames.
 fn watched() -> Station {
     let mut station = Station::new(OWN);
     station.stack.capture(true);
@@ -48,6 +49,8 @@ fn to_socket(socket: u16, data: &[u8]) -> Vec<u8> {
     ipx_packet(&ipx_header(ALPHA, OWN, socket), data)
 }
 
+/// A fragment of IPXF, RFC 1791's fragmentation layer. `datagram_len` is the RFC's "DG Len": the
+/// length of the whole datagram, with its 30-byte IPX header.
 fn fragment(offset: u16, destination_socket: u16, datagram_len: u16, data: &[u8]) -> Vec<u8> {
     let header = ipxf::Header {
         offset,
@@ -104,6 +107,8 @@ fn assert_one_drop(mut station: Station, name: &str, words: &str) {
 fn frames() {
     let frame = |to: [u8; 6], from: [u8; 6], rest: &[u8]| [&to[..], &from, rest, &hello()].concat();
     let (own, peer, ipx) = (address(OWN).node.0, ROUTER.0, &[0x81, 0x37][..]);
+    // Each case is a frame, the drop reason, and words from its explanation. The bytes after the
+    // MAC addresses are an EtherType, or a length and an 802.2 header.
     #[rustfmt::skip]
     let cases = [
         (vec![0xff; 13], "frame_too_short", "13 bytes"),
@@ -125,8 +130,11 @@ fn frames() {
 
 #[test]
 fn packets() {
+    // Lowers the IPX length field, and leaves the bytes as they are.
     let cut = |packet: Vec<u8>, len: u8| patched(packet, LENGTH, &[0, len]);
     let own = address(OWN).octets();
+    // Each case is a packet, the drop reason, and words from its explanation. The IPX sockets are
+    // 0x9086 (echo), 0x0453 (RIP), 0x0452 (SAP) and 0x9092 (UDP).
     #[rustfmt::skip]
     let cases = [
         (hello()[..29].to_vec(), "ipx_too_short", "29 bytes"),
@@ -223,6 +231,7 @@ fn only_the_dropped_one_of_two_equal_frames_is_marked() {
 /// Each wrong checksum is computed here the way that its mistaken sender would.
 #[test]
 fn a_wrong_checksum_names_the_mistake_that_produces_it() {
+    // `at` is the offset of the checksum, and `protocol` is the IP protocol number.
     for (packet, at, protocol, name) in [
         (vector("GET").remove(0), DATA + 16, 6, "tcp_bad_checksum"),
         (hello(), DATA + 6, 17, "udp_bad_checksum"),
@@ -279,7 +288,7 @@ fn a_wrong_checksum_names_the_mistake_that_produces_it() {
 }
 
 #[test]
-fn the_released_counters_of_drops_still_exist() {
+fn drop_counters_of_earlier_releases_still_exist() {
     #[rustfmt::skip]
     let released = [
         (Link, "ifInErrors ifInDiscards ifOutDiscards"),

@@ -8,6 +8,7 @@ use ipxstack::wire::{Protocol, ipx, udp};
 use ipxstack::{Config, Instant, LinkConfig, Stack};
 
 pub const NOW: Instant = Instant::ZERO;
+// IPX addresses, written as NETWORK.NODE in hex. The node part is also the MAC address.
 pub const ALPHA: &str = "2a.020000000001";
 pub const BETA: &str = "2a.020000000002";
 /// The MAC address from which [`Station::receive_packet`] delivers.
@@ -33,6 +34,7 @@ impl Station {
         Self::with(at, 1500, Config::default())
     }
 
+    /// A station with the IPX address `at`, whose link has this MTU.
     pub fn with(at: &str, mtu: usize, config: Config) -> Self {
         let mut link = LinkConfig::ethernet(address(at).network, address(at).node);
         link.mtu = mtu;
@@ -49,6 +51,7 @@ impl Station {
         }
     }
 
+    /// Opens a UDP socket.
     pub fn bind(&mut self, port: u16) -> SocketId {
         self.stack.udp_bind(Scope::Unspec.port(port)).unwrap()
     }
@@ -57,7 +60,7 @@ impl Station {
         self.stack.receive(self.now, self.link, frame);
     }
 
-    /// Receives an IPX packet in a frame from [`ROUTER`].
+    /// Receives an IPX packet in an Ethernet II frame (EtherType 0x8137) from [`ROUTER`].
     pub fn receive_packet(&mut self, packet: &[u8]) {
         let node = self.stack.link(self.link).node;
         self.receive(&[&node.0[..], &ROUTER.0, &[0x81, 0x37], packet].concat());
@@ -88,6 +91,7 @@ impl Station {
     }
 }
 
+/// A header with `socket` as both the source and the destination socket number.
 pub fn ipx_header(from: &str, to: &str, socket: u16) -> ipx::Header {
     ipx::Header {
         hops: 0,
@@ -105,7 +109,8 @@ pub fn ipx_packet(header: &ipx::Header, data: &[u8]) -> Vec<u8> {
     packet
 }
 
-/// An unfragmented IPX packet with a datagram from port 1025 to port 7.
+/// An unfragmented IPX packet with a UDP datagram from port 1025 to port 7. 0x9092 is UDP's IPX
+/// socket number.
 pub fn udp_packet(from: &str, to: &str, data: &[u8]) -> Vec<u8> {
     let datagram = udp::Datagram {
         source_port: 1025,
@@ -122,7 +127,7 @@ pub fn udp_packet(from: &str, to: &str, data: &[u8]) -> Vec<u8> {
     ipx_packet(&ipx_header(from, to, 0x9092), &bytes)
 }
 
-/// The IPX packet in a frame, without padding.
+/// The IPX packet in an Ethernet II frame, without padding. Bytes 16 and 17 are its length.
 pub fn packet_in(frame: &[u8]) -> &[u8] {
     &frame[14..][..usize::from(u16::from_be_bytes([frame[16], frame[17]]))]
 }

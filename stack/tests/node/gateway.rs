@@ -2,7 +2,8 @@
 //!
 //! A gateway translates between the IP packets of a kernel's own TCP and UDP, and IPX. The kernel
 //! knows BETA by a stand-in: an IP address that represents an IPX host. A "last resort" gateway gets
-//! the connections and datagrams that nothing else on the node takes.
+//! the connections and datagrams that nothing else on the node takes. A flow is one TCP connection
+//! or UDP exchange in the gateway's translation table.
 
 mod lifetime;
 mod ports;
@@ -34,6 +35,7 @@ const ACK: Flags = Flags::ACK;
 const RST: Flags = Flags::RST;
 const FIN: Flags = Flags::FIN;
 
+/// A table of stand-ins that knows only BETA, and answers no DNS query.
 struct OnlyBeta;
 
 impl Directory for OnlyBeta {
@@ -102,6 +104,7 @@ fn tcp_bytes(header: &Header, pseudo: &PseudoHeader) -> Vec<u8> {
     bytes
 }
 
+/// A UDP datagram from the kernel to BETA's port 1025.
 fn udp_bytes(source_port: u16, data: &[u8]) -> Vec<u8> {
     let datagram = Datagram {
         source_port,
@@ -147,6 +150,7 @@ impl Station {
         self.receive_packet(&ipx_packet(&ipx_header(BETA, ALPHA, 0x9091), &bytes));
     }
 
+    /// The payloads of the IPv4 packets that the kernel gets.
     fn kernel_gets_packets(&mut self, id: GatewayId) -> Vec<Vec<u8>> {
         let (mut gateways, mut packets) = (self.stack.gateways(), Vec::new());
         gateways.process_pending(self.now, &mut OnlyBeta);
@@ -242,6 +246,7 @@ impl Station {
         assert_eq!((self.peer_gets().len(), self.kernel_gets(id).len()), (2, 1));
     }
 
+    /// Connects the node's own TCP, and not the gateway, from `port` to BETA's port 80.
     fn connect_from(&mut self, port: u16) -> Result<tcp::StreamId, Error> {
         let (local, remote) = (Scope::Unspec.port(port), endpoint(BETA, 80));
         self.stack
@@ -299,6 +304,7 @@ fn bad_packets_are_counted_and_go_nowhere() {
     node.kernel_sends_packet(id, ipv4::Header { source, ..header }, &bytes);
     assert_eq!(node.counter("gatewayInDiscards"), 1);
     for len in 0..bytes.len() {
+        // A truncated UDP datagram, and then a malformed IPv6 packet.
         node.kernel_sends_packet(id, header, &bytes[..len]);
         node.stack.gateways().receive(
             node.now,
@@ -334,7 +340,8 @@ fn a_syn_that_is_accepted_over_ipv6_opens_a_flow_and_one_that_is_ignored_is_refu
         node.kernel_sends(id, segment((8080, port), RST | ACK, 0, 501));
         assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN]);
     }
-    // However late the first poll is, the kernel's answer may still be unread.
+    // The gateway refuses an unanswered SYN only at its second timeout. At the first, however late
+    // that is, the kernel's answer may still be unread.
     assert_eq!((node.flows_after(9), node.peer_gets()), (2, vec![]));
     node.kernel_sends_over_ipv6(id, segment((8080, 4000), SYN | ACK, 100, 501));
     assert_eq!(node.peer_gets()[0].flags, SYN | ACK);
@@ -354,6 +361,7 @@ fn a_port_that_is_closed_in_ipv4_gets_datagrams_over_ipv6_for_a_while() {
         ..config(Reach::Published(vec![7]))
     };
     let id = node.stack.gateways().open(config).unwrap();
+    // Receives a datagram from BETA, and returns the source of each copy that the kernel gets.
     let deliveries = |node: &mut Station| {
         node.receive_packet(&udp_packet(BETA, ALPHA, b"data"));
         node.kernel_gets_from(id)
@@ -361,12 +369,15 @@ fn a_port_that_is_closed_in_ipv4_gets_datagrams_over_ipv6_for_a_while() {
     for _ in 0..2 {
         assert_eq!(deliveries(&mut node), [STAND_IN]);
     }
+    // ICMP's "port unreachable" (type 3, code 3) quotes an IP header, and a UDP header from port
+    // 1025 to port 7.
     let refused = [
         &ip_header(Protocol::Udp).octets(8)[..],
         &[4, 1, 0, 7, 0, 8, 0, 0],
     ]
     .concat();
     node.kernel_sends_icmp(id, (3, 3), [0; 4], &refused);
+    // The two recent datagrams are delivered again. For 2 s, new ones go over both IP versions.
     assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN; 2]);
     assert_eq!(
         deliveries(&mut node),
@@ -375,6 +386,7 @@ fn a_port_that_is_closed_in_ipv4_gets_datagrams_over_ipv6_for_a_while() {
     node.flows_after(2);
     assert_eq!(deliveries(&mut node), [STAND_IN]);
 
+    // An error that does not quote both ports has no effect.
     for len in 0..refused.len() - 4 {
         node.kernel_sends_icmp(id, (3, 3), [0; 4], &refused[..len]);
     }
@@ -385,6 +397,8 @@ fn a_port_that_is_closed_in_ipv4_gets_datagrams_over_ipv6_for_a_while() {
 fn the_latest_echo_requests_get_their_replies_and_a_freed_gateway_releases_its_socket() {
     let ((mut node, id), mut beta) = (outbound_only_gateway(), Station::new(BETA));
     let mut replies = Vec::new();
+    // ICMP echo requests (type 8). The gateway keeps track of the latest 4,096, so request 0 is
+    // evicted.
     for number in 0..=4096u32 {
         node.kernel_sends_icmp(id, (8, 0), number.to_be_bytes(), b"odd");
         node.sent().iter().for_each(|frame| beta.receive(frame));
@@ -403,6 +417,7 @@ fn the_latest_echo_requests_get_their_replies_and_a_freed_gateway_releases_its_s
         [(0, 1, &b"odd"[..]), (0, 4096, b"odd")]
     );
 
+    // The gateway holds the IPX socket number from which it pings, until `reap` frees the gateway.
     let (reply, _) = ipx::Header::parse(packet_in(&replies[0])).unwrap();
     assert_eq!(
         node.stack.raw_bind(reply.destination_socket),

@@ -36,6 +36,7 @@ fn a_short_frame_is_padded_with_zeros() {
         alpha.sent().remove(0)
     };
     send(b"a secret that must not linger");
+    // The headers take 52 bytes, and the smallest frame has 60.
     assert_eq!(send(b"")[52..], [0; 8]);
 }
 
@@ -51,6 +52,7 @@ fn another_network_is_answered_through_its_router_within_the_path_mtu() {
     };
     assert_eq!(send(&mut beta), Err(Error::Unreachable));
 
+    // This packet comes through `ROUTER`, and so teaches beta a route to its source network.
     beta.receive_packet(&udp_packet(FAR, BETA, b""));
     send(&mut beta).unwrap();
     let first = beta.sent().remove(0);

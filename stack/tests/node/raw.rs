@@ -1,4 +1,5 @@
-//! Raw IPX sockets.
+//! Tests of raw IPX sockets, which carry packets with no TCP or UDP header. IPXF is RFC 1791's
+//! fragmentation layer.
 
 use ipxstack::raw::{DYNAMIC_SOCKETS, Outgoing};
 use ipxstack::{Error, Instant};
@@ -56,6 +57,7 @@ fn a_packet_longer_than_the_path_needs_ipxf() {
 #[test]
 fn the_sockets_of_rfc_1791_can_be_neither_opened_nor_sent_to() {
     let mut alpha = alpha();
+    // The socket numbers of TCP, UDP and IPXF.
     for socket in 0x9091..=0x9093 {
         assert_eq!(alpha.stack.raw_bind(socket), Err(Error::AddressInUse));
         assert_eq!(
@@ -70,6 +72,7 @@ fn the_sockets_of_rfc_1791_can_be_neither_opened_nor_sent_to() {
 #[test]
 fn dynamic_sockets_run_out_only_when_all_are_taken() {
     let mut alpha = alpha();
+    // Binding 0 asks for a dynamic (ephemeral) number. `alpha()` has already bound the first.
     for _ in DYNAMIC_SOCKETS.skip(1) {
         assert!(DYNAMIC_SOCKETS.contains(&alpha.stack.raw_bind(0).unwrap()));
     }

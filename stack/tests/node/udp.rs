@@ -1,4 +1,4 @@
-//! UDP and IPXF between two nodes.
+//! Tests of UDP between two nodes, and of IPXF, RFC 1791's fragmentation layer.
 
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ fn frames(mtu: usize, data: &[u8]) -> Vec<Vec<u8>> {
     alpha.sent()
 }
 
+/// Beta, with a UDP socket on port 7.
 pub fn listening_beta() -> Station {
     let mut beta = Station::new(BETA);
     beta.bind(7);
@@ -27,6 +28,7 @@ pub fn listening_beta() -> Station {
 
 #[test]
 fn every_size_arrives() {
+    // 65,535 bytes, less the IPX and UDP headers.
     assert_eq!(MAX_DATA, 65_497);
     let data = pattern(MAX_DATA);
     let mut alpha = Station::new(ALPHA);
@@ -76,6 +78,7 @@ fn a_datagram_that_fits_has_no_ipxf_header() {
 #[test]
 fn fragments_arrive_backwards_twice_and_at_odd_offsets() {
     let mut beta = listening_beta();
+    // An odd MTU gives fragments of an odd length.
     let frames = frames(577, &pattern(MAX_DATA));
     for frame in frames[1..].iter().rev() {
         beta.receive(frame);
@@ -133,6 +136,7 @@ fn a_connected_socket_takes_its_peer_from_the_bound_one() {
         assert_eq!(beta.stack.udp().next_datagram().unwrap().socket, socket);
     }
     assert_eq!(
+        // Once disconnected, it would have the same address as `bound`.
         beta.stack.udp_disconnect(connected),
         Err(Error::AddressInUse)
     );
@@ -198,6 +202,7 @@ fn a_connected_socket_keeps_its_source_address_when_the_route_changes() {
     let direct = LinkConfig::ethernet(second_address.network, second_address.node);
     beta.link = beta.stack.add_link(direct);
 
+    // Port 1025 is the connected peer. A datagram to any other port uses the new link's address.
     for (port, source) in [(1025, address(BETA)), (1026, second_address)] {
         beta.stack
             .udp_send(NOW, socket, endpoint(peer, port), b"")
@@ -230,6 +235,7 @@ fn the_source_socket_of_a_reassembled_datagram_is_its_first_fragments() {
     for (changed, is_delivered) in [(0, false), (1, true)] {
         let mut beta = listening_beta();
         let mut frames = frames(1500, &pattern(2000));
+        // Make one fragment's IPX source socket differ from UDP's.
         let source_socket = &mut frames[changed][42..44];
         assert_eq!(source_socket, [0x90, 0x92]);
         source_socket.fill(0x40);

@@ -33,6 +33,7 @@ fn source() -> Station {
     station
 }
 
+/// The IPX packets that the stack sends for a UDP datagram to `port`.
 fn stack_sends(port: u16, data: &[u8]) -> Vec<Vec<u8>> {
     let mut station = source();
     let socket = station.bind(1025);
@@ -54,6 +55,7 @@ fn a_small_datagram_is_reproduced() {
 
 #[test]
 fn a_computed_checksum_of_zero_goes_out_as_ffff() {
+    // These two bytes of data make the checksum zero.
     assert_eq!(stack_sends(7, &[0xd4, 0xe6]), vector("sent as ffff"));
 }
 
@@ -77,6 +79,8 @@ fn the_wire_layer_reproduces_the_fragments() {
         destination_socket: ipxf::SOCKET,
         ..ipx_header(SOURCE, DESTINATION, 0x9092)
     };
+    // A 576-byte packet has room for 536 bytes after the headers of IPX and of IPXF, the
+    // fragmentation layer.
     let fragments = whole
         .chunks(536)
         .zip([0, 536, 1072])
@@ -97,6 +101,7 @@ fn the_wire_layer_reproduces_the_fragments() {
 #[test]
 fn the_stack_sends_the_same_fragments_except_for_the_identification() {
     let mut sent = stack_sends(2049, &pattern(1200));
+    // Bytes 32 to 35 are the identification, which all fragments of one datagram share.
     let identification = sent[0][32..36].to_vec();
     for packet in &mut sent {
         assert_eq!(packet[32..36], identification);
@@ -122,6 +127,7 @@ fn the_stack_accepts_every_datagram() {
     }
 }
 
+/// The SYN comes from another network, for which the path MTU is a setting, 576 by default.
 #[test]
 fn the_stack_answers_the_syn_with_the_mss_of_the_fixed_path() {
     let mut station = Station::new(DESTINATION);
@@ -143,12 +149,14 @@ fn the_stack_answers_the_syn_with_the_mss_of_the_fixed_path() {
 }
 
 #[test]
-fn the_stack_accepts_the_data_segment_and_resets_it() {
+fn the_data_segment_passes_validation_and_gets_a_reset() {
     let mut station = Station::new(DESTINATION);
     station.receive_packet(&vector("TCP PSH+ACK")[0]);
     let sent = station.sent();
     let segment = &packet_in(&sent[0])[ipx::HEADER_LEN..];
     assert_eq!(
+        // No connection exists, so the answer is a RST (0x04) whose sequence number is the vector's
+        // acknowledgment number. A segment with a bad checksum would get no answer.
         (&segment[4..8], segment[13]),
         (&[0xff, 0xff, 0xff, 0xf0][..], 0x04)
     );

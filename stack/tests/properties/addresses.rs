@@ -42,6 +42,7 @@ proptest! {
     ) {
         match text.parse::<IpxAddress>() {
             Ok(address) => prop_assert_eq!(address.to_string().parse(), Ok(address)),
+            // The error must give an example of a valid address.
             Err(error) => prop_assert!(error.to_string().contains("such as")),
         }
     }

@@ -1,4 +1,4 @@
-//! ARP, IPv4 and ICMP.
+//! Property tests of the packet formats of ARP, IPv4 and ICMP.
 
 use ipxstack::wire::checksum::checksum;
 use ipxstack::wire::{Malformed, arp, icmp, ipv4};
@@ -29,6 +29,7 @@ proptest! {
         rest in bytes(40),
         bit in proptest::option::of(any::<Index>()),
     ) {
+        // Hardware type 1 (Ethernet), protocol 0x0800 (IPv4), and address lengths of 6 and 4.
         let mut packet = [&[0, 1, 8, 0, 6, 4, 0, operation], &rest[..]].concat();
         if let Some(bit) = bit {
             flip_a_bit(&mut packet[..8], bit);
@@ -62,9 +63,11 @@ proptest! {
         total in 0..100u8,
         rest in bytes(90),
     ) {
+        // Version 4, a header length of `words`, and a total length of `total`.
         let mut packet = [&[0x40 | words, 0, 0, total], &rest[..]].concat();
         let header_len = usize::from(words) * 4;
         if (20..=packet.len()).contains(&header_len) {
+            // Make the header checksum right.
             packet[10..12].fill(0);
             let sum = checksum(&packet[..header_len]);
             packet[10..12].copy_from_slice(&sum.to_be_bytes());

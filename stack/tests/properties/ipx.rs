@@ -1,4 +1,5 @@
-//! The headers of a datagram over IPX: Ethernet, IPX, IPXF and UDP.
+//! The headers of a datagram over IPX: Ethernet (14 bytes), IPX (30), IPXF (RFC 1791's
+//! fragmentation layer, 10) and UDP (8).
 
 use ipxstack::wire::udp::Datagram;
 use ipxstack::wire::{Malformed, ethernet, ipx, ipxf};
@@ -37,6 +38,7 @@ proptest! {
     fn an_ipx_packet_is_taken_only_if_its_length_fits(packet in bytes(90)) {
         let expected = match packet.len() {
             ..30 => Err(Malformed::Truncated),
+            // The length field is at offset 2.
             _ => packet.get(30..word_at(&packet, 2)).ok_or(Malformed::Length),
         };
         prop_assert_eq!(ipx::Header::parse(&packet).map(|(_, data)| data), expected);
@@ -63,6 +65,7 @@ proptest! {
     ) {
         let datagram = Datagram { source_port, destination_port, data: &data };
         let mut packet = emitted(datagram.wire_len(), |to| datagram.emit(to, &pseudo));
+        // The checksum is at offset 6. If the flip makes it 0, it means "no checksum".
         prop_assert_ne!(word_at(&packet, 6), 0);
         prop_assert_eq!(Datagram::parse(&packet, &pseudo), Ok(datagram));
         flip_a_bit(&mut packet, bit);

@@ -23,7 +23,8 @@ fn seeded() -> ProptestConfig {
     }
 }
 
-/// Mostly small values, so that length and type fields are often plausible.
+/// Up to `max` bytes. They are mostly small values, so that length and type fields are often
+/// plausible.
 fn bytes(max: usize) -> impl Strategy<Value = Vec<u8>> {
     vec(prop_oneof![Just(0), 0..80u8, any::<u8>()], 0..=max)
 }
@@ -43,8 +44,8 @@ fn any_pseudo_header() -> impl Strategy<Value = PseudoHeader> {
     })
 }
 
-/// The `len` bytes that `emit` writes. The buffer starts with non-zero bytes, as a packet queue's
-/// does.
+/// The `len` bytes that `emit` writes. The buffer is filled with junk first, so that a field that
+/// `emit` forgets to write shows.
 fn emitted(len: usize, emit: impl FnOnce(&mut [u8])) -> Vec<u8> {
     let mut packet = vec![0xee; len];
     emit(&mut packet);
@@ -56,6 +57,7 @@ fn flip_a_bit(bytes: &mut [u8], which: Index) {
     bytes[bit / 8] ^= 1 << (bit % 8);
 }
 
+/// The big-endian 16-bit field at the offset `at`.
 fn word_at(bytes: &[u8], at: usize) -> usize {
     u16::from_be_bytes([bytes[at], bytes[at + 1]]).into()
 }

@@ -1,4 +1,5 @@
-//! The formats of the framings, RIP, SAP and echo, and a router that receives arbitrary packets.
+//! Property tests of the formats of IPX's Ethernet framings, RIP (routes), SAP (service names) and
+//! Novell's echo, and of a router that receives arbitrary packets.
 
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ fn colliding_address() -> impl Strategy<Value = (IpxAddress, u16)> {
         [6; 6],
         [0xff; 6],
     ]);
+    // SAP, RIP, NetBIOS, echo, TCP, UDP and IPXF.
     let sockets = select(vec![0x452, 0x453, 0x455, 0x9086, 0x9091, 0x9092, 0x9093]);
     (networks, nodes, sockets).prop_map(|(network, node, socket)| {
         (
@@ -42,7 +44,9 @@ fn any_packet() -> impl Strategy<Value = Vec<u8>> {
             0..140,
         )
     };
+    // The first bytes of the data: an operation of RIP or SAP, an echo request, or nothing.
     let start = select(vec![&[0, 1][..], &[0, 2], &[0, 3], b"Ping\x01\0", &[]]);
+    // The hop count, and the packet type: 4 is ordinary data, and 20 a NetBIOS broadcast.
     let kind = (select(vec![0, 0, 0, 7, 15, 255]), select(vec![4, 20]));
     (
         colliding_address(),
@@ -71,6 +75,7 @@ proptest! {
 
     #[test]
     fn a_framed_packet_is_found_whatever_pads_it(which in 1..4usize, data in bytes(60), padding in bytes(20)) {
+        // `which` leaves out Ethernet II, which has no length field. 0xffff starts an IPX header.
         let (framing, packet) = (Framing::ALL[which], [&[0xff, 0xff], &data[..]].concat());
         let body = [framing.prefix(), &packet, &padding].concat();
         let field = framing.length_field(packet.len()).unwrap();
@@ -81,6 +86,7 @@ proptest! {
     fn rip_is_emitted_as_it_was_parsed(operation in 0..4u8, rest in bytes(60)) {
         let data = [&[0, operation], &rest[..]].concat();
         let again = rip::parse(&data).ok().map(|(operation, entries)| rip::emit(operation, entries));
+        // An entry has 8 bytes. The valid operations are 1 (request) and 2 (response).
         let whole = &data[..2 + rest.len() / 8 * 8];
         prop_assert_eq!(again.as_deref(), matches!(operation, 1 | 2).then_some(whole));
     }
@@ -88,6 +94,7 @@ proptest! {
     #[test]
     fn sap_survives_a_round_trip(operation in 0..6u8, rest in bytes(200)) {
         let parsed = sap::Message::parse(&[&[0, operation], &rest[..]].concat());
+        // Operations 1 and 3 are queries, which need a 2-byte service type. 2 and 4 are responses.
         prop_assert_eq!(parsed.is_ok(), matches!((operation, rest.len()), (1 | 3, 2..) | (2 | 4, _)));
         if let Ok(message) = parsed {
             prop_assert_eq!(sap::Message::parse(&message.emit()), Ok(message));
@@ -124,6 +131,7 @@ proptest! {
         for (link, packet, seconds, action) in steps {
             now += Duration::from_secs(seconds);
             stack.receive(now, links[link], &packet);
+            // An `action` of 0 takes the link down, and 1 or 2 brings it up.
             if action < 3 {
                 stack.set_link_up(links[link], action > 0);
             }
@@ -136,7 +144,7 @@ proptest! {
             }
             prop_assert!(stack.deadline().is_none_or(|at| at > now));
         }
-        // Routes and services last 180 s.
+        // Learned routes and services last 180 s. Only the router's own networks and name remain.
         stack.poll(now + Duration::from_secs(181));
         prop_assert!(stack.routes(None).all(|(_, route)| route.via.is_none()));
         prop_assert_eq!(stack.services(None).count(), 1);

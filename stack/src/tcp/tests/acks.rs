@@ -1,4 +1,6 @@
 //! Tests of when ACKs are sent, and of their SACK blocks.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -50,6 +52,7 @@ fn reply_carries_the_delayed_ack() {
     tcp.sends_nothing();
 }
 
+/// A batch is the segments that arrive between two polls of TCP.
 #[test]
 fn batch_gets_one_ack() {
     let mut tcp = established();
@@ -117,7 +120,7 @@ fn duplicate_is_reported_once_by_dsack() {
 }
 
 #[test]
-fn duplicate_beyond_a_gap_is_followed_by_its_block() {
+fn dsack_of_data_beyond_a_gap_is_followed_by_the_block_that_contains_it() {
     let mut tcp = established();
     tcp.receives_batch([1, 2, 4].map(segment));
     tcp.sent();
@@ -141,6 +144,7 @@ fn ack_is_not_delayed_if_part_of_the_segment_was_dropped() {
     let no_memory = with_limits(|limits| limits.memory = 0);
     for tcp in [small_window, no_memory] {
         let mut tcp = delaying_acks(tcp.connected_to(syn_ack().mss(1000)));
+        // In both cases the buffer holds only 2,048 bytes.
         tcp.receives(data(11..3001));
         tcp.sends(ack(2049));
     }
@@ -148,6 +152,7 @@ fn ack_is_not_delayed_if_part_of_the_segment_was_dropped() {
 
 #[test]
 fn ack_is_not_delayed_if_the_receive_limit_leaves_less_than_two_segments() {
+    // 1,010 bytes stay unread, so a limit of 3,010 leaves room for exactly two segments.
     for (limit, is_delayed) in [(3010, true), (3009, false)] {
         let mut tcp = closed();
         tcp.connects_with(Options {

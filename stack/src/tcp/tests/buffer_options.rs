@@ -1,9 +1,12 @@
 //! Tests of the program's limits on its buffers: `SO_SNDBUF`, `SO_RCVBUF` and `TCP_WINDOW_CLAMP`.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use ipxaddress::Scope;
 
 use super::*;
 
+/// Options with these values of `SO_SNDBUF` and `SO_RCVBUF`.
 fn buffers(send_buffer: Option<usize>, receive_buffer: Option<usize>) -> Options {
     Options {
         send_buffer,
@@ -58,7 +61,7 @@ fn accepted_connection_has_its_listeners_limits() {
 }
 
 #[test]
-fn limits_below_the_smallest_buffer_count_as_that() {
+fn limits_are_raised_to_the_smallest_buffer_of_2048_bytes() {
     let mut tcp = closed();
     tcp.connects_with(buffers(Some(0), Some(0)));
     tcp.sends(syn().window(2048));
@@ -70,6 +73,7 @@ fn lowered_receive_limit_does_not_shrink_the_advertised_window() {
     let mut tcp = syn_sent();
     tcp.sets(|options| options.receive_buffer = Some(3000));
     tcp.receives(syn_ack().mss(1000));
+    // The SYN has already advertised this window.
     tcp.sends(ack(1).window(65_535));
     tcp.receives(data(1..60_001));
     assert_eq!(tcp.reads_all(), Ok(60_000));
@@ -144,7 +148,8 @@ impl Pair {
         carry(&mut self.sender, &mut self.receiver) + carry(&mut self.receiver, &mut self.sender)
     }
 
-    /// Whether `len` bytes arrive, if the writer waits for an event each time it is blocked.
+    /// Whether `len` bytes arrive, when they are written and read `piece` bytes at a time. A
+    /// blocked writer waits for an event before it tries again.
     fn transfers(&mut self, len: usize, piece: usize) -> bool {
         let (mut read, mut is_blocked) = (0, false);
         for _ in 0..len {

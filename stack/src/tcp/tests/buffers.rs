@@ -1,4 +1,6 @@
 //! Tests that buffers are allocated on demand, grow with the window, and stay within their limits.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::scheduling::many_connections;
 use super::*;
@@ -8,6 +10,7 @@ use crate::tcp::buffer::{BufferPool, RingBuffer};
 fn idle_connection_holds_no_buffers() {
     let mut tcp = established().with_flight(5);
     tcp.receives(data(1..3001));
+    // Each buffer is rounded up to a power of two: 5,000 bytes sent, and 3,000 received.
     assert_eq!(tcp.usage().buffer_bytes, 8192 + 4096);
     tcp.sends(ack(3001));
     tcp.receives(ack(5001));
@@ -25,6 +28,7 @@ fn connection_takes_little_more_than_a_kilobyte() {
 fn small_write_with_a_large_maximum_keeps_a_small_buffer() {
     let mut tcp = closed().connected_to(syn_ack().window(65_535));
     let stream = tcp.stream;
+    // TCP offers the writer 64 KiB, and the writer fills 0 or 1 bytes of it.
     for (written, held) in [(0, 0), (1, Limits::MIN_BUFFER)] {
         let result = tcp.send_with(stream, usize::MAX, |[first, _]| {
             assert_eq!(first.len(), 65_536);
@@ -66,6 +70,7 @@ fn send_buffer_grows_with_the_congestion_window() {
 fn receive_window_grows_with_a_fast_reader_and_shrinks_when_idle() {
     let mut tcp = closed().connected_to(syn_ack().shift(7));
     let mut seq = 1;
+    // In each round the program reads `len` bytes as they arrive, and then `pause` ms pass.
     let mut window_after_rounds = |tcp: &mut Script, rounds, len, pause| {
         for _ in 0..rounds {
             for _ in 0..len / 10_000 {
@@ -79,6 +84,7 @@ fn receive_window_grows_with_a_fast_reader_and_shrinks_when_idle() {
         }
         tcp.info().receive_window
     };
+    // A slow reader keeps the initial buffer of 128 KiB.
     assert!(window_after_rounds(&mut tcp, 3, 100_000, SECOND) <= 128 << 10);
     assert!((280_000..=300_000).contains(&window_after_rounds(&mut tcp, 3, 100_000, 100)));
     tcp.waits(5 * SECOND);
@@ -103,6 +109,7 @@ fn buffers_share_the_memory_limit_and_none_starves() {
 fn window_shrinks_when_memory_runs_out_and_then_reopens() {
     let mut tcp = with_limits(|limits| limits.memory = 0).connected_to(syn_ack().mss(1000));
     tcp.receives(data(1..3001));
+    // Even with no memory left, a connection gets the smallest buffer, of 2,048 bytes.
     tcp.sends(ack(2049).window(0));
     assert_eq!(
         (tcp.reads_all(), tcp.drops.counter("tcpMemoryDrops")),
@@ -115,7 +122,8 @@ fn window_shrinks_when_memory_runs_out_and_then_reopens() {
 fn scattered_bytes_beyond_a_gap_are_bounded() {
     let mut tcp = established();
     tcp.receives_batch((1..1000).map(|n| data(2 * n..2 * n + 1)));
-    // The limit is 16 blocks, and one more for each KiB of the 2 KiB buffer.
+    // Each byte is a separate out-of-order block. The limit is 16 such blocks, and one more for
+    // each KiB of the 2 KiB buffer.
     assert_eq!(tcp.drops.counter("tcpMemoryDrops"), 999 - 18);
     tcp.sent();
     tcp.receives(data(1..2001));
@@ -163,9 +171,12 @@ fn busy_senders_give_up_memory_to_newer_connections() {
         }
         assert!(tcp.usage().buffer_bytes <= (1 << 20) + 100 * Limits::MIN_BUFFER);
     }
+    // An equal part of the 1 MiB, rounded down to a power of two.
     assert_eq!(queues.iter().min(), Some(&8192));
 }
 
+/// The scoreboard is loss recovery's record of the segments in flight. The test sees only the timer
+/// that frees it.
 #[test]
 fn scoreboard_of_a_large_flight_is_freed_after_five_idle_seconds() {
     let mut tcp = established().with_flight(10);
@@ -176,6 +187,7 @@ fn scoreboard_of_a_large_flight_is_freed_after_five_idle_seconds() {
     assert_eq!(tcp.deadline(), None);
 }
 
+/// A buffer may grow to a quarter of the memory that the other buffers leave free.
 #[test]
 fn buffers_own_block_does_not_reduce_its_quarter_of_the_memory() {
     let mut tcp =
@@ -184,8 +196,8 @@ fn buffers_own_block_does_not_reduce_its_quarter_of_the_memory() {
     assert_eq!(tcp.send_room(tcp.stream), 65_536 - 10_000);
 }
 
-/// Frees blocks of these sizes into a pool that may keep 8,192 spare bytes, allocates the same
-/// sizes again, and returns which blocks were reused.
+/// Frees memory blocks of these sizes into a pool that may keep 8,192 spare bytes, allocates the
+/// same sizes again, and returns which blocks were reused.
 fn reused_blocks<const N: usize>(sizes: [usize; N]) -> [bool; N] {
     let pool = &mut BufferPool::new(&Limits {
         memory: 4 * 8192,
@@ -237,13 +249,15 @@ fn equal_part_of_scarce_memory_counts_only_the_blocks_in_use() {
             ring.extend_to(pool, len);
         }
     }
-    // Each of three blocks may keep a sixth of the memory, rounded down to a power of two.
+    // The pool divides the memory as if three more blocks were in use. So each of these three may
+    // keep a sixth, rounded down to a power of two.
     assert_eq!(rings.map(|ring| pool.fair_share(&ring)), [8 << 10; 3]);
 }
 
 #[test]
 fn peer_that_stops_reading_makes_us_keep_4_kib() {
     let mut tcp = closed().connected_to(syn_ack().mss(1000).window(9000));
+    // The send buffer holds at most 3,072 bytes more than the peer's window.
     assert_eq!(tcp.try_write(100_000), Ok(9000 + 3072));
     tcp.sent();
     tcp.receives(ack(9001).window(0));
@@ -266,6 +280,8 @@ fn writer_is_woken_as_soon_as_the_peers_window_would_go_unused() {
         sent += len as i64;
         tcp.receives(ack(sent).window(40_000));
     }
+    // The send buffer holds the peer's window and 3,072 bytes more. Only an ACK of more than those
+    // 3,072 bytes leaves part of the window without data to fill it.
     assert_eq!(tcp.try_write(100_000), Ok(43_072));
     tcp.sent();
     tcp.events();

@@ -1,4 +1,9 @@
 //! Tests of closing a connection with FINs.
+//!
+//! An unfinished orphan is a connection that its program has closed, but whose data or FIN is still
+//! unacknowledged.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -185,6 +190,8 @@ fn repeated_data_for_a_closed_stream_does_not_reset() {
     tcp.sends(ack(11));
 }
 
+/// `disown` tells TCP that the program has closed its socket, although the last bytes that it wrote
+/// have yet to be passed to TCP.
 #[test]
 fn disowned_stream_still_sends_but_resets_on_incoming_data() {
     let mut tcp = established();
@@ -198,7 +205,7 @@ fn disowned_stream_still_sends_but_resets_on_incoming_data() {
 }
 
 #[test]
-fn stale_id_is_harmless() {
+fn calls_on_a_closed_stream_fail_and_send_nothing() {
     let mut tcp = established();
     let stream = tcp.stream;
     tcp.closes();

@@ -1,7 +1,10 @@
 //! Tests of how the congestion window grows and shrinks.
 //!
 //! The short-RTT clamp limits the bulk senders on paths with a very short round trip to 256 KiB
-//! (262 segments) together, but leaves each at least 32 KiB.
+//! (262 segments) together, but leaves each at least 32 KiB. A flight is the segments sent in one
+//! round trip.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::recovery::recovering;
 use super::*;
@@ -138,7 +141,8 @@ fn window_does_not_jump_when_the_short_rtt_clamp_lifts() {
     bulk.window_after(30);
     bulk.loses_a_segment();
     assert_eq!(bulk.window_after(400), 262);
-    // A queue builds up, too slowly to cause a probe.
+    // A queue builds up, too slowly to cause a tail loss probe. The clamp lifts when the smoothed
+    // round trip exceeds 10 ms.
     for round_trip in 1..=13 {
         bulk.round_trip = round_trip;
         bulk.window_after(4);
@@ -178,12 +182,14 @@ fn new_reno_halves_and_then_adds_a_segment_each_round_trip() {
     assert_eq!(bulk.window_after(5), 25);
 }
 
+/// The plateau is RFC 9438's W_max: the window at the time of the loss.
 #[test]
 fn cubic_returns_to_its_plateau_stays_there_and_then_grows() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.window_after(5), 320);
     assert_eq!(bulk.loses_a_segment(), 224);
-    // K is the cube root of 96 / 0.4, or 6.2 seconds. At K / 2, 1/8 of the reduction remains.
+    // The time to reach the plateau is K = cbrt((320 - 224) / 0.4) = 6.2 s, or 62 round trips. At K
+    // / 2, 1/8 of the reduction remains.
     assert_eq!(
         [31, 31, 10, 40].map(|rounds| bulk.window_after(rounds)),
         [307, 320, 320, 369]
@@ -196,7 +202,8 @@ fn cubic_lowers_its_plateau_after_a_loss_below_it() {
     bulk.window_after(5);
     bulk.loses_a_segment();
     bulk.loses_a_segment();
-    // The plateau is 85% of 224, and is 4.4 seconds away.
+    // The second loss was at a window of 224. Fast convergence sets the plateau to 85% of that,
+    // which the curve reaches in 4.4 seconds.
     assert_eq!(bulk.window_after(46), 190);
 }
 
@@ -236,6 +243,7 @@ fn sack_alone_grows_the_window_only_on_a_path_that_reorders() {
     }
 }
 
+/// A route is slow if the delay that RIP reports for it is at least 660 ms.
 #[test]
 fn slow_route_starts_with_four_segments_and_an_rto_of_half_its_delay() {
     for (delay, window, rto) in [(659, 10_000, 300), (660, 4000, 330), (6000, 4000, 3000)] {

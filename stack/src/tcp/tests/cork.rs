@@ -1,4 +1,6 @@
 //! Tests of `TCP_CORK`.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -25,7 +27,7 @@ fn only_full_segments_are_sent_until_the_cork_is_cleared() {
 #[test]
 fn small_segment_waits_200_ms_from_its_first_byte() {
     let mut tcp = corked();
-    // The wait is not the peer's fault, so it does not count towards this timeout.
+    // The wait is not the peer's fault, so it does not count towards `TCP_USER_TIMEOUT`.
     tcp.sets(|options| options.user_timeout = Some(Duration::from_millis(100)));
     for start in [1, 21] {
         tcp.writes(10);
@@ -49,6 +51,7 @@ fn push_releases_written_and_upcoming_data_but_no_more() {
     let mut tcp = corked();
     let stream = tcp.stream;
     tcp.writes(10);
+    // Exempts from the cork the 10 bytes written so far, and the next 1,500.
     tcp.push(stream, 1500);
     tcp.sends(data(1..11));
     tcp.receives(ack(11));

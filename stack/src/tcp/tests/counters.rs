@@ -1,4 +1,6 @@
 //! Tests of the node's counters, and of the statistics of one connection.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -32,11 +34,14 @@ fn byte_counts_leave_out_the_syn_the_fin_and_data_beyond_a_gap() {
 #[test]
 fn opens_failed_attempts_and_resets_are_counted() {
     let mut tcp = established().listens(8);
+    // A second active open, which the peer refuses.
     tcp.try_connect(PORT, 1).unwrap();
     tcp.sends(syn().port(1));
     tcp.receives(rst_ack().ack(1).port(1));
+    // A passive open.
     tcp.receives(syn().port(2));
     tcp.sends(syn_ack().port(2));
+    // We reset the first connection, and then also a late segment of it.
     tcp.aborts();
     tcp.sends(rst_ack());
     tcp.receives(ack(1));

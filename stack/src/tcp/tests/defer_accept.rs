@@ -1,4 +1,6 @@
 //! Tests of `TCP_DEFER_ACCEPT`.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -33,7 +35,7 @@ fn first_data_or_a_fin_ends_the_wait() {
 }
 
 #[test]
-fn silent_client_is_accepted_after_the_time() {
+fn silent_client_is_accepted_after_the_timeout() {
     let mut tcp = deferring(listening());
     tcp.waits(30 * SECOND - 1);
     // A zero window does not restart this timer.
@@ -56,8 +58,9 @@ fn connection_that_is_reset_meanwhile_is_never_accepted() {
 }
 
 #[test]
-fn silent_client_is_reset_if_the_queue_is_full_after_the_time() {
+fn silent_client_is_reset_if_the_accept_queue_is_full_at_the_timeout() {
     let mut tcp = deferring(closed().listens(1));
+    // A second client sends data, and so fills the backlog of 1.
     tcp.receives(syn().port(5001));
     tcp.sends(syn_ack().port(5001));
     tcp.receives(data(1..2).port(5001));
@@ -68,6 +71,7 @@ fn silent_client_is_reset_if_the_queue_is_full_after_the_time() {
 
 #[test]
 fn connection_from_a_syn_cookie_is_not_deferred() {
+    // With no room for connections in SYN-RECEIVED, every SYN gets a cookie.
     let mut tcp = deferring(with_limits(|limits| limits.half_open = 0).listens(8));
     assert_eq!(tcp.usage().half_open, 0);
     tcp.accepts();

@@ -1,4 +1,6 @@
 //! Tests of the reason that TCP gives for each segment that it drops, and of the values in it.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 use crate::drops::{DropReason, Window};
@@ -9,6 +11,7 @@ fn each_refused_segment_has_its_own_reason() {
         flags: Flags::empty(),
         ..data(1..11)
     };
+    // The starting state, the segment that arrives, and the reason for dropping it.
     let cases: [(fn() -> Script, _, _); 13] = [
         (closed, syn(), "tcp_closed_port"),
         (listening, ack(77), "tcp_no_connection"),

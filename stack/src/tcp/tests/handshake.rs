@@ -1,4 +1,6 @@
 //! Tests of opening a connection.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -167,7 +169,7 @@ fn close_in_syn_sent_leaves_nothing() {
 }
 
 #[test]
-fn timeout_is_three_seconds_after_a_lost_syn() {
+fn rto_is_three_seconds_after_a_lost_syn() {
     let mut tcp = syn_sent();
     tcp.sends_after(SECOND, syn());
     tcp.receives(syn_ack().mss(1000));
@@ -198,6 +200,7 @@ fn initial_sequence_numbers_are_keyed_and_follow_a_clock() {
     let later = iss(&tcp, 1, tcp.now + Duration::from_secs(1));
     // The clock ticks every 4 µs.
     assert_eq!(later.wrapping_sub(first), 250_000);
+    // Another port, or another secret key, gives an unrelated number.
     assert!(first.abs_diff(iss(&tcp, 2, tcp.now)) > 1 << 20);
     assert!(first.abs_diff(iss(&other, 1, tcp.now)) > 1 << 20);
 }
@@ -228,6 +231,7 @@ fn connect_fails_on_a_flow_in_use_or_without_a_route() {
 #[test]
 fn connection_keeps_the_network_numbers_that_it_began_with() {
     let mut tcp = listening();
+    // The SYN has network 0 ("this network") in both addresses, and the data has network 2a.
     (tcp.network.path.local, tcp.network.path.remote) = (ipx(0, 1), ipx(0, 2));
     let began_with = tcp.network.path;
     tcp.receives(syn());

@@ -1,4 +1,8 @@
 //! Tests of ICMP errors, and of a route that disappears and returns.
+//!
+//! "Too big" is ICMP's "fragmentation needed". Its `max_payload` includes the 20-byte TCP header.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 use crate::network::IcmpError;
@@ -38,6 +42,7 @@ fn too_big_lowers_the_mss_and_resends_without_a_reduction() {
     tcp.receives_icmp(IcmpError::TooBig { max_payload: 620 }, 1);
     tcp.sends(data(1..601));
     tcp.sends(data(601..1001));
+    // The congestion window has not been reduced.
     assert_eq!(tcp.info().ssthresh, None);
 }
 

@@ -1,4 +1,6 @@
-//! Tests of listeners, their backlogs, and SYN cookies.
+//! Tests of listeners, their backlogs, and SYN cookies. "Half-open" here means in SYN-RECEIVED.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use ipxaddress::Scope;
 
@@ -46,6 +48,7 @@ fn full_backlog_holds_handshakes_back_until_there_is_room() {
         tcp.receives(syn().port(port));
         tcp.sends(syn_ack().port(port));
     }
+    // Port 1 fills the backlog, so port 2's ACK and port 3's SYN are dropped.
     tcp.receives_batch([ack(1).port(1), ack(1).port(2), syn().port(3)]);
     assert_eq!(tcp.drops.counter("tcpListenDrops"), 2);
     tcp.accepts();
@@ -130,6 +133,7 @@ fn forged_or_old_cookie_opens_nothing() {
     let mut tcp = with_cookies();
     tcp.receives(syn());
     tcp.sends(syn_ack());
+    // 1,998 wrong cookies. The right one, `ack(1)`, comes too late and is the 1,999th failure.
     tcp.receives_batch((2..2000).map(ack));
     // A cookie is valid for at most two periods of 64 s.
     tcp.waits(128 * SECOND);
@@ -238,6 +242,7 @@ fn cookie_adds_no_option_that_the_syn_lacked() {
 
 #[test]
 fn syn_is_dropped_if_no_cookie_can_hold_its_mss_or_the_link_is_busy() {
+    // The smallest MSS that a cookie can encode is 64.
     for (mss, room) in [(63, 1), (64, 0)] {
         let mut tcp = with_cookies();
         tcp.network.room = room;

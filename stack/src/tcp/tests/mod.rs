@@ -1,8 +1,14 @@
 //! TCP's scripted tests, in the style of packetdrill: each test reads like a packet trace.
 //!
 //! A test starts from a state such as [`established`], and then says what TCP `receives`, what it
-//! `sends`, and how long it `waits`. Times are in milliseconds. [`script`] is the harness, and
-//! [`segments`] builds the segments. Each other file tests one area of behaviour.
+//! must send (`sends` is an assertion), and how long it `waits`. `writes`, `reads` and `closes` are
+//! the program's calls, and `sent` takes the sent segments without comparing them with anything.
+//! Times are in milliseconds. [`script`] is the harness, and [`segments`] builds the segments. Each
+//! other file tests one area of behaviour.
+//!
+//! Sequence numbers count from each side's SYN, so `data(1..1001)` is the first 1,000 bytes.
+//! `established` has an MSS of 1,000, a round trip of 100 ms and an RTO of 300 ms. `closed` is a
+//! TCP with no sockets, and `.shift(7)` is a window scale option.
 
 mod script;
 mod segments;
@@ -43,7 +49,7 @@ use crate::Error;
 use crate::wire::tcp::Flags;
 
 impl Script {
-    /// Sends `count` full segments, and lets a round trip pass.
+    /// Sends `count` full segments, and lets a round trip of 100 ms pass without an ACK.
     fn with_flight(mut self, count: i64) -> Self {
         self.writes(count as usize * 1000);
         self.sends_data(1..count * 1000 + 1);

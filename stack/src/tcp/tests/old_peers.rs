@@ -1,4 +1,6 @@
 //! Tests with old peers that lack modern options, and with peers that behave unusually.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -24,6 +26,7 @@ fn missing_mss_means_526_over_ipx_and_536_over_ip() {
     assert_eq!(tcp.connected_to(syn_ack()).info().mss, 536);
 }
 
+/// It is treated as a missing option, so the default of 526 applies.
 #[test]
 fn mss_of_zero_counts_as_none() {
     let mut tcp = closed().connected_to(syn_ack().mss(0));
@@ -51,7 +54,8 @@ fn tiny_window_is_used_without_delay() {
 #[test]
 fn unknown_options_are_skipped() {
     let mut tcp = listening();
-    // An unknown kind, a window scale of the wrong length, an unaligned MSS, and end-of-options.
+    // An unknown kind (99, 3, 0), a window scale of the wrong length (3, 2), an unaligned MSS of
+    // 768 (2, 4, 3, 0), and end-of-options (0) with junk after it.
     tcp.receives(syn().raw_options(&[99, 3, 0, 3, 2, 2, 4, 3, 0, 0, 9, 9]));
     assert_eq!(tcp.sends(syn_ack()).shift, None);
     tcp.receives(ack(1));
@@ -62,6 +66,8 @@ fn unknown_options_are_skipped() {
 #[test]
 fn option_with_an_impossible_length_drops_the_segment() {
     let mut tcp = listening();
+    // An option of kind 99 with a length of 0, of 1, beyond the header, and missing. The other 1s
+    // are no-ops.
     for options in [[99, 0, 1, 1], [99, 1, 1, 1], [99, 5, 1, 1], [1, 1, 1, 99]] {
         tcp.receives(syn().raw_options(&options));
     }

@@ -1,4 +1,5 @@
-//! Property tests that compare reassembly and the scoreboard with simple models.
+//! Property tests that compare reassembly, and the scoreboard (the sender's record of its segments
+//! in flight), with simple models.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -11,6 +12,7 @@ use crate::tcp::receive::reassembly::Reassembly;
 use crate::tcp::recovery::scoreboard::{Scoreboard, SentSegment};
 use crate::tcp::seq::Seq;
 
+/// The length of the stream that is reassembled.
 const LEN: usize = 6000;
 
 pub fn config() -> ProptestConfig {
@@ -33,6 +35,8 @@ proptest! {
         let mut rcv = Reassembly::new(Seq::initial(irs));
         // One position for each byte, and one for the FIN.
         let (mut arrived, mut read) = ([false; LEN + 1], Vec::new());
+        // Each step inserts `len` bytes at `start`, and reads up to `max_len`. The last step
+        // completes the stream.
         for (start, len, max_len) in steps.into_iter().chain([(0, LEN, LEN)]) {
             let end = LEN.min(start + len);
             let positions = start..end + usize::from(end == LEN);
@@ -68,6 +72,8 @@ proptest! {
             scoreboard.on_sent(Instant::ZERO, first + start..first + start + 10);
         }
         let (mut acknowledged, mut known) = (0, [false; 50]);
+        // Each step is an ACK of `advance` more segments, with SACK blocks of (start, length). A
+        // timeout may follow it, with a chance of one in ten.
         for (advance, blocks, timeout_roll) in steps {
             acknowledged = 50.min(acknowledged + advance);
             let arrived = |n: usize| {
@@ -84,7 +90,8 @@ proptest! {
             prop_assert_eq!(&reported, &expected);
             reported.into_iter().for_each(|n| known[n] = true);
 
-            // A timeout with the oldest segment SACKed forgets every SACK.
+            // If the oldest segment is SACKed at a timeout, the peer has discarded it, and the
+            // scoreboard forgets every SACK.
             if timeout_roll == 0 && known.get(acknowledged) == Some(&true) {
                 scoreboard.mark_all_lost();
                 known[acknowledged..].fill(false);

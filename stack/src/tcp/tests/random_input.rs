@@ -1,4 +1,6 @@
 //! A property test in which the peer, the program and the link all behave at random.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use proptest::collection::vec;
 use proptest::option;
@@ -17,7 +19,9 @@ enum Step {
     Set(Options),
     ShutDown,
     Wait(u64),
+    /// ICMP's "fragmentation needed", with the largest IP payload.
     TooBig(usize),
+    /// Sets how many more packets the link accepts.
     LinkRoom(usize),
 }
 
@@ -52,6 +56,7 @@ fn any_mss() -> impl Strategy<Value = u16> {
     prop_oneof![3 => Just(1000), 1 => 0..30u16, 1 => any::<u16>()]
 }
 
+/// The options that `any_options` does not choose itself.
 fn any_tuning() -> impl Strategy<Value = Options> {
     (0..20_000u32, any::<bool>(), 0..8u8, option::of(0..3u8)).prop_map(
         |(window_clamp, cork, syn_retries, fin_wait_2_seconds)| Options {
@@ -149,6 +154,7 @@ impl Script {
         self.performs(Step::LinkRoom(usize::MAX));
         let (mut expected, mut silent) = (self.rcv_nxt_and_snd_una().1, 0);
         while self.info().send_queue > 0 {
+            // `silent` is the seconds without progress. The limit is over twice the largest RTO.
             assert!(silent < 130, "stalled: {:?}", self.info());
             let sent = self.sent();
             if sent.is_empty() {

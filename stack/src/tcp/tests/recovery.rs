@@ -1,7 +1,9 @@
 //! Tests of fast recovery, with SACK and without.
 //!
-//! The round trip is 100 ms, so RACK's reordering window is 25 ms. CUBIC reduces the initial window
-//! of 10,000 bytes to 7,000.
+//! The round trip is 100 ms, so the reordering window of RACK (RFC 8985) is 25 ms. CUBIC reduces
+//! the initial window of 10,000 bytes to 7,000.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -32,11 +34,12 @@ fn one_sacked_segment_starts_recovery_after_the_reordering_window() {
 }
 
 #[test]
-fn brief_reordering_starts_no_recovery_and_is_remembered() {
+fn brief_reordering_starts_no_recovery_and_delays_the_next_one() {
     let mut tcp = established().with_flight(10);
     tcp.receives(ack(1).sack(1001..2001));
     tcp.receives(ack(2001));
     assert_eq!(tcp.info().ssthresh, None);
+    // The path is now known to reorder, so even seven SACKed segments start no recovery at once.
     tcp.receives(ack(2001).sack(3001..10_001));
     tcp.sends_after(25, data(2001..3001));
 }
@@ -68,6 +71,7 @@ fn rate_falls_in_proportion_during_recovery() {
         tcp.receives(ack(10_001).sack(11_001..end));
         sent.push(tcp.sent().len());
     }
+    // NewReno halves the window, so every second ACK releases a segment (RFC 6937).
     assert_eq!(sent, [0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0]);
 }
 
@@ -119,6 +123,7 @@ fn timeout_does_not_resend_what_was_sacked() {
 #[test]
 fn peer_that_reneges_on_a_sack_gets_the_data_again() {
     let mut tcp = recovering(established());
+    // This ACK stops just before a segment that the peer has SACKed.
     tcp.receives(ack(1001));
     // TCP waits half a round trip before it concludes that the peer has discarded SACKed data.
     tcp.sends_after(50, data(1001..2001));
@@ -131,6 +136,7 @@ fn peer_that_reneges_on_a_sack_gets_the_data_again() {
 fn impossible_sack_blocks_are_ignored() {
     let mut tcp = established().with_flight(10);
     let (right, left) = (1001, 9001);
+    // A block that ends beyond the sent data, a reversed one, and one with no whole segment.
     tcp.receives(ack(1).sack(5001..10_002).sack(left..right).sack(1500..2500));
     tcp.waits(100);
     tcp.sends_nothing();
@@ -206,6 +212,7 @@ fn delivery_of_a_probe_in_recovery_allows_another_probe() {
 #[test]
 fn new_ack_restarts_the_count_of_duplicate_acks() {
     let mut tcp = established_without_sack().with_flight(10);
+    // Two duplicates, a new ACK, and two duplicates of that. The next is its third duplicate.
     tcp.receives_batch([1, 1, 1001, 1001, 1001].map(ack));
     tcp.receives(ack(1001));
     tcp.sends(data(1001..2001));

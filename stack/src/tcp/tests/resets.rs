@@ -1,4 +1,8 @@
 //! Tests of resets, blind attacks (RFC 5961) and damaged packets.
+//!
+//! An exact reset has the sequence number RCV.NXT. An inexact one is elsewhere in the window.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -33,7 +37,8 @@ fn exact_reset_ends_the_connection_after_its_data_is_read() {
 
 #[test]
 fn reset_ends_every_closing_state() {
-    // A step is a segment from the peer, or `None` for our own shutdown.
+    // A step is a segment from the peer, or `None` for our own shutdown. Once both ends have sent a
+    // FIN and no data is outstanding, a reset is no error, so the status stays `Ok(true)`.
     let (peer_closes, we_close) = (Some(fin(1)), None);
     for (state, steps, status) in [
         (State::FinWait1, vec![we_close.clone()], Err(Error::Reset)),
@@ -145,6 +150,7 @@ fn ack_from_long_ago_is_refused_with_its_data() {
         tcp.sends_data(end - 1000..end);
         tcp.receives(ack(end));
     }
+    // An ACK may be at most the peer's largest window, here 1,000, below SND.UNA (RFC 5961 §5.2).
     tcp.receives(data(1..11).ack(1000));
     tcp.sends(ack(1));
     assert_eq!(tcp.reads_all(), Err(Error::WouldBlock));
@@ -208,6 +214,7 @@ fn abort_all_resets_every_connection() {
 fn damaged_short_and_broadcast_segments_are_dropped_and_counted() {
     let mut tcp = listening();
     let mut packet = tcp.encode(syn());
+    // As a broadcast, then cut short, and then with a wrong checksum.
     tcp.receives_packet(&packet, true);
     tcp.receives_packet(&packet[..19], false);
     packet[4] ^= 1;

@@ -2,6 +2,8 @@
 //!
 //! `with_flight` lets 100 ms pass. After it, the RTO of 300 ms expires in 200 ms, and a loss probe
 //! (two round trips and a margin of 2 ms) is due in 102 ms.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -15,6 +17,7 @@ fn estimate(tcp: &Script) -> [u128; 3] {
 fn timeout_follows_the_round_trip_and_its_variation() {
     let mut tcp = established_without_sack().with_flight(1);
     assert_eq!(estimate(&tcp), [100, 50, 300]);
+    // With the 100 ms of `with_flight`, this gives a sample of 260 ms.
     tcp.waits(160);
     tcp.receives(ack(1001));
     assert_eq!(estimate(&tcp), [120, 77, 430]);
@@ -57,6 +60,7 @@ fn retransmitted_segment_is_not_timed() {
     tcp.sends_after(200, data(1..1001));
     tcp.waits(10);
     tcp.receives(ack(1001));
+    // SRTT and RTTVAR are unchanged, and the RTO stays doubled.
     assert_eq!(estimate(&tcp), [100, 50, 600]);
 }
 
@@ -117,6 +121,7 @@ fn sack_of_the_probe_starts_fast_recovery() {
 
 #[test]
 fn probe_reduces_the_window_unless_it_was_a_duplicate() {
+    // `report` is a further ACK which shows that both copies arrived: a D-SACK or a duplicate ACK.
     for (report, ssthresh) in [
         (None, Some(7000)),
         (Some(ack(2001).sack(1001..2001)), None),

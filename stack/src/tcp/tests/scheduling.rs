@@ -1,4 +1,9 @@
 //! Tests of the scheduler: round-robin sending, busy links and events.
+//!
+//! `network.room` is how many more packets the link accepts. A deadline of `Instant::ZERO` has
+//! always passed, so it asks for a poll at once.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 use crate::Instant;
@@ -40,6 +45,7 @@ fn ready_connections_take_turns() {
     );
 }
 
+/// A parked connection is one that waits until the link has room.
 #[test]
 fn busy_link_parks_connections_and_serves_them_in_turn() {
     let mut tcp = senders(3);
@@ -82,7 +88,7 @@ fn link_that_stays_busy_holds_no_connection_for_ever() {
 }
 
 #[test]
-fn call_makes_the_deadline_immediate() {
+fn write_makes_a_poll_due_at_once() {
     let mut tcp = established();
     tcp.writes(1);
     assert_eq!(tcp.deadline(), Some(Instant::ZERO));

@@ -38,7 +38,7 @@ pub struct MockNetwork {
     pub max_payload: usize,
     /// The delay that RIP reports for the route.
     pub path_delay: Duration,
-    /// How many more packets the link takes.
+    /// How many more packets the link accepts before it reports that it is busy.
     pub room: usize,
     pub has_route: bool,
     pub packets: VecDeque<(Path, Vec<u8>)>,
@@ -96,7 +96,8 @@ pub struct Script {
     pub drops: DropCounts,
     /// Why the latest segment was dropped, if it was.
     pub last_drop: Option<DropReason>,
-    /// For each port of the peer, our sequence number and our timestamp that a script writes as 0.
+    /// For each port of the peer, our initial sequence number and our timestamp at `started`, as
+    /// they are on the wire. A script writes both as 0.
     initial_numbers: HashMap<u16, (u32, u32)>,
     started: Instant,
     /// The peer's initial sequence number.
@@ -160,6 +161,7 @@ pub fn with_config(change: impl FnOnce(&mut Config)) -> Script {
         written: 1,
         read: 1,
     };
+    // So every test that transfers 1,500 bytes also tests the wrap of sequence numbers.
     script.wrapping_at(1500)
 }
 
@@ -247,6 +249,8 @@ impl Script {
         self.tcp.close_listener(&mut self.ports, id);
     }
 
+    /// Starts an active open that does not become the script's connection. A `port` of 0 selects an
+    /// ephemeral one.
     pub fn try_connect(&mut self, port: u16, peer_port: u16) -> Result<StreamId, Error> {
         let (local, remote) = (
             Scope::Unspec.port(port),
@@ -262,6 +266,7 @@ impl Script {
         )
     }
 
+    /// Starts an active open from `PORT` to `PEER_PORT`, and makes it the script's connection.
     pub fn connects(&mut self) {
         self.connects_with(Options::default());
     }
@@ -298,7 +303,7 @@ impl Script {
         assert_eq!(self.try_write(len), Ok(len));
     }
 
-    /// Reads up to `max_len` bytes, and checks them.
+    /// Reads up to `max_len` bytes, and checks them. `Ok(0)` is end-of-file.
     pub fn reads(&mut self, max_len: usize) -> Result<usize, Error> {
         let len = self.tcp.receive_with(self.stream, |slices| {
             let all = slices.concat();
@@ -321,6 +326,7 @@ impl Script {
         self.tcp.close(self.stream);
     }
 
+    /// Closes with a reset, as `SO_LINGER` with a time of 0 does.
     pub fn aborts(&mut self) {
         self.tcp.abort(self.stream);
     }
@@ -373,7 +379,8 @@ impl Script {
         self.receives_batch([segment]);
     }
 
-    /// Delivers the segments, and only then polls. Fails if a sent segment is still unchecked.
+    /// Delivers all the segments before it polls TCP for its output. Fails if a sent segment is
+    /// still unchecked.
     #[track_caller]
     pub fn receives_batch(&mut self, segments: impl IntoIterator<Item = Seg>) {
         self.sends_nothing();
@@ -416,7 +423,7 @@ impl Script {
         sent
     }
 
-    /// Expects `range` in segments of 1,000 bytes.
+    /// Expects the bytes with the sequence numbers `range`, in segments of 1,000 bytes.
     #[track_caller]
     pub fn sends_data(&mut self, range: Range<i64>) {
         for start in range.clone().step_by(1000) {
@@ -466,6 +473,7 @@ impl Script {
     pub fn encode(&mut self, segment: Seg) -> Vec<u8> {
         let port = segment.port.unwrap_or(PEER_PORT);
         let (iss, timestamp_base) = self.initial_numbers.get(&port).copied().unwrap_or_default();
+        // Converts a script's number for one of our bytes to its number on the wire.
         let ours = |seq: i64| iss.wrapping_add(seq as u32);
         let peer = &mut self.peer;
         let seq = segment.seq.or(peer.seq).unwrap();
@@ -503,7 +511,8 @@ impl Script {
         packet.extend(bytes(first_byte, segment.len));
         let pseudo = pseudo_header(self.network.path.remote, self.network.path.local);
         header.emit(&pseudo, &mut packet);
-        // Extend the data offset over the raw options, and compute the checksum again.
+        // Extend the data offset (byte 12) over the raw options, and compute the checksum (bytes 16
+        // and 17) again.
         packet[12] += ((segment.raw_options.len() / 4) as u8) << 4;
         packet[16..18].fill(0);
         let checksum = pseudo.checksum(&packet);

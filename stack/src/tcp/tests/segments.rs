@@ -5,7 +5,8 @@ use std::ops::Range;
 use crate::wire::tcp::Flags;
 
 /// A segment for TCP to receive, or one that it is expected to send. In a received segment, a field
-/// that is `None` gets its usual value. In an expected segment, it matches any value.
+/// that is `None` gets a default: the peer's next sequence number, or its previous ACK, window or
+/// timestamp. In an expected segment, `None` matches any value.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Seg {
     pub flags: Flags,
@@ -14,7 +15,7 @@ pub struct Seg {
     pub ack: Option<i64>,
     pub window: Option<u16>,
     pub mss: Option<u16>,
-    /// The window scale option.
+    /// The shift count of the window scale option.
     pub shift: Option<u8>,
     pub sack_permitted: bool,
     pub sack: Option<Vec<Range<i64>>>,
@@ -22,7 +23,7 @@ pub struct Seg {
     pub timestamp: Option<i64>,
     /// TSecr.
     pub echo: Option<i64>,
-    /// Bytes to add to the options as they are.
+    /// Bytes to append to the encoded options. Their length must be a multiple of 4.
     pub raw_options: Vec<u8>,
     /// The peer's port.
     pub port: Option<u16>,

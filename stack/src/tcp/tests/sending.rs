@@ -1,4 +1,6 @@
 //! Tests of cutting data into segments: the MSS and Nagle's algorithm.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -17,6 +19,7 @@ fn options_count_against_the_mss() {
     let mut tcp = established_with_timestamps();
     tcp.receives(data(11..21));
     tcp.sends(ack(1).sack(11..21));
+    // A SACK block takes 12 bytes, so it fits only in the second segment, of 988 bytes.
     tcp.writes(1988);
     tcp.sends(data(1..1001).no_sack());
     tcp.sends(data(1001..1989).sack(11..21));
@@ -72,7 +75,8 @@ fn tiny_segments_in_flight_are_bounded() {
         tcp.writes(1);
         segments += tcp.sent().len();
     }
-    // The scoreboard tracks 64 segments, and one more for each 256 bytes of the 2 KiB buffer.
+    // The scoreboard (the record of segments in flight) tracks 64 segments, and one more for each
+    // 256 bytes of the 2 KiB buffer.
     assert_eq!(segments, 72);
     tcp.receives(ack(73));
     tcp.sends(data(73..1001));

@@ -1,6 +1,9 @@
 //! Tests of TIME-WAIT, and of new connections that replace one in that state.
 //!
-//! A replacement starts 65,536 above the old connection's SND.NXT, which is 2 here.
+//! A replacement's initial sequence number is 65,536 above the old connection's SND.NXT. SND.NXT is
+//! 2 here, which gives 65,538.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -37,6 +40,7 @@ fn syn_with_a_higher_sequence_number_reopens() {
 #[test]
 fn syn_with_a_newer_timestamp_reopens() {
     let mut tcp = established_with_timestamps().listens(1).in_time_wait();
+    // The peer's last timestamp was 500.
     tcp.receives(syn().seq(100).timestamp(499));
     tcp.sends(ack(2));
     tcp.receives(syn().seq(-100).timestamp(501));

@@ -1,6 +1,8 @@
 //! Tests of keep-alives, and of the timeouts that end a connection which is stuck.
 //!
 //! An orphan is a connection that its program has closed, but that has not ended yet.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::scheduling::many_connections;
 use super::*;
@@ -17,6 +19,7 @@ fn with_keep_alive() -> Script {
     tcp
 }
 
+/// Expects TCP to reset the connection after exactly `millis`. Earlier segments are ignored.
 #[track_caller]
 fn gives_up_after(tcp: &mut Script, millis: u64) {
     tcp.waits(millis - 1);
@@ -46,6 +49,7 @@ fn user_timeout_counts_from_the_last_progress() {
 fn time_while_the_node_is_suspended_does_not_count_towards_a_timeout() {
     for is_answered in [true, false] {
         let mut tcp = established().with_flight(1);
+        // The clock jumps by an hour without a poll. The timeout is 15 minutes.
         tcp.now += Duration::from_secs(3600);
         tcp.waits(14 * MINUTE);
         assert_eq!(tcp.state(), State::Established);
@@ -74,6 +78,7 @@ fn zero_window_times_out_for_an_orphan_or_with_a_user_timeout() {
             true => tcp.closes(),
             false => tcp.sets(|options| options.user_timeout = Some(Duration::from_secs(240))),
         }
+        // The peer keeps answering. An orphan's timeout is also 240 s.
         for _ in 0..239 {
             tcp.waits(SECOND);
             tcp.sent();
@@ -224,6 +229,7 @@ fn syn_retries_shorten_or_lengthen_a_connect() {
 
 #[test]
 fn syn_retries_can_only_shorten_a_passive_open() {
+    // By default, a SYN-ACK is retransmitted five times.
     for (retries, syn_acks) in [(2, 3), (100, 6)] {
         let mut tcp = listening();
         let listener = tcp.listener;

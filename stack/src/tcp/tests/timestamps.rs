@@ -1,4 +1,8 @@
 //! Tests of timestamps and PAWS (RFC 7323).
+//!
+//! In `established_with_timestamps`, the peer's last timestamp is 500, and our clock stands at 100.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -60,6 +64,7 @@ fn echo_times_a_retransmitted_segment() {
     tcp.sends_after(200, data(1..1001).timestamp(400));
     tcp.waits(180);
     tcp.receives(ack(1001).echo(400));
+    // The sample of 180 ms moves SRTT an eighth of the way from 100 ms.
     assert_eq!(tcp.info().rtt, Duration::from_millis(110));
 }
 

@@ -1,4 +1,10 @@
 //! Tests of undoing a spurious recovery.
+//!
+//! A D-SACK (RFC 2883) is a SACK block that reports duplicate data. An "old echo" is a TSecr from
+//! before the retransmission, which shows that the original arrived. To undo is to restore the
+//! congestion window and `ssthresh`, which is `None` before any loss.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::recovery::recovering;
 use super::*;
@@ -18,6 +24,7 @@ fn dsack_of_only_one_retransmission_undoes_nothing() {
     let mut tcp = established().with_flight(10);
     tcp.receives(ack(1).sack(2001..10_001));
     tcp.sends_data(1..2001);
+    // Two D-SACKs, but both for the first of the two retransmissions.
     tcp.receives(ack(10_001).sack(1..1001));
     tcp.receives(ack(10_001).sack(1..1001));
     assert_eq!(tcp.info().ssthresh, Some(7000));
@@ -38,6 +45,7 @@ fn dsack_widens_the_reordering_window() {
     tcp.sends_data(10_001..15_001);
     tcp.waits(100);
     tcp.receives(ack(10_001).sack(11_001..15_001));
+    // Without the D-SACK, the wait would be 25 ms.
     tcp.sends_after(50, data(10_001..11_001));
 }
 
@@ -51,6 +59,7 @@ fn loss_disproved_within_one_batch_causes_no_retransmission() {
 
 #[test]
 fn old_echo_undoes_a_fast_retransmission() {
+    // The original was sent at 100 ms, and the retransmission at 200 ms.
     for (echo, ssthresh) in [(100, None), (200, Some(7000))] {
         let mut tcp = recovering(established_with_timestamps());
         tcp.receives(ack(4001).echo(echo));

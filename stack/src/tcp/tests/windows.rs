@@ -1,4 +1,6 @@
 //! Tests of flow control, in both directions.
+//!
+//! `mod.rs` explains the notation, and the numbers that the tests start from.
 
 use super::*;
 
@@ -33,6 +35,7 @@ fn windows_are_scaled_except_in_syns() {
     let mut tcp = closed().connected_to(syn_ack().shift(4).window(100));
     assert_eq!(tcp.info().send_window, 100);
     tcp.receives(data(1..2).window(100));
+    // Our 128 KiB buffer less one byte, scaled down by our own shift of 7.
     tcp.sends(ack(2).window(1023));
     assert_eq!(tcp.info().send_window, 1600);
 }
@@ -98,6 +101,7 @@ fn retransmission_fits_a_window_that_has_shrunk() {
     tcp.sends_after(300, data(1001..1401));
 }
 
+/// The override timeout is that of silly window avoidance (RFC 9293 §3.8.6.2.1).
 #[test]
 fn sender_leaves_a_tiny_window_unused_until_the_override_timeout() {
     let mut tcp = with_peer_window_zero();
@@ -157,6 +161,7 @@ fn segment_beyond_the_window_gets_an_ack() {
 fn ack_in_an_old_segment_counts_when_both_windows_seem_to_have_shrunk() {
     let mut tcp = established().with_flight(3);
     tcp.receives(data(1..2001).window(1000));
+    // The peer's window now ends at 1001, so our ACK has that number instead of SND.NXT.
     tcp.sends(ack(2001).seq(1001));
     // The peer also thinks that our window has shrunk, so it too uses an old sequence number.
     tcp.receives(ack(3001).seq(1001));
@@ -189,6 +194,8 @@ fn keep_alive_is_answered_after_a_fin_at_our_closed_window() {
     }
 }
 
+/// The peer has probed our closed window with a byte that we did not accept, so the sequence number
+/// of its reset is one too high.
 #[test]
 fn reset_after_a_probes_byte_is_challenged() {
     let mut tcp = with_full_buffer();

@@ -1,10 +1,15 @@
 //! Which port a flow gets, and which gateway gets a peer's packet.
+//!
+//! A flow is an entry in the gateway's translation table. A `LastResort` gateway gets what nothing
+//! else on the node takes. `segment` takes the (source, destination) ports, the flags, and the
+//! sequence and acknowledgment numbers.
 
 use super::*;
 
 #[test]
 fn a_flow_is_remapped_from_a_port_in_use_and_reserves_the_new_one() {
     let (mut node, id) = outbound_only_gateway();
+    // The node's own TCP takes port 4000. Its SYN is discarded.
     node.connect_from(4000).unwrap();
     node.peer_gets();
     node.kernel_sends(id, segment((4000, 80), SYN, 100, 0));
@@ -42,7 +47,7 @@ fn a_udp_port_is_held_until_it_has_been_idle() {
 }
 
 #[test]
-fn low_ports_take_privilege() {
+fn ports_below_1024_need_a_privileged_gateway() {
     let (mut node, id) = gateway(Reach::LastResort);
     node.kernel_sends(id, segment((700, 2049), SYN, 100, 0));
     assert!(node.peer_gets()[0].source_port >= 1024);
@@ -56,6 +61,7 @@ fn low_ports_take_privilege() {
 
     config.is_privileged = true;
     let root = node.stack.gateways().open(config).unwrap();
+    // The node's own TCP takes port 700, so the flow moves to another privileged port.
     node.connect_from(700).unwrap();
     node.peer_gets();
     node.kernel_sends(root, segment((700, 80), SYN, 100, 0));
@@ -83,6 +89,7 @@ fn a_refused_syn_goes_to_the_next_last_resort_and_then_the_client_is_reset() {
 #[test]
 fn a_new_datagram_goes_to_the_nodes_socket_or_else_to_one_users_gateways() {
     let mut node = Station::new(ALPHA);
+    // Three gateways, of which the first and the last belong to the same user.
     let ids = [0, 1, 0].map(|user| {
         let config = Config {
             user,

@@ -4,7 +4,7 @@ use ipxstack::udp::MAX_DATA;
 
 use super::*;
 
-/// The station that an ARP request was sent to, and the address that it asks for.
+/// The MAC address that an ARP request was sent to, and the address that it asks for.
 #[track_caller]
 fn request_in(frame: &[u8]) -> (&[u8], Ipv4Addr) {
     let message = Message::parse(&frame[14..]).unwrap();
@@ -12,6 +12,7 @@ fn request_in(frame: &[u8]) -> (&[u8], Ipv4Addr) {
     (&frame[..6], message.target)
 }
 
+/// Addresses in the subnet 10.1.0.0/16 that no station has.
 fn many_addresses() -> impl Iterator<Item = Ipv4Addr> {
     (256..60_000).map(|n| Ipv4Addr::from_bits(0x0a01_0000 + n))
 }
@@ -127,6 +128,8 @@ fn an_entry_in_use_is_refreshed_and_a_silent_one_expires() {
 
 #[test]
 fn arp_for_another_host_updates_an_entry_but_creates_none() {
+    // A gratuitous ARP moves alpha's IP address to the MAC address `ROUTER`. Without an entry to
+    // update, beta must broadcast a request.
     let announcement = arp_packet(Operation::Request, ROUTER, ALPHA_IP, ALPHA_IP);
     for (mut beta, station) in [
         (beta(), ROUTER),
@@ -146,6 +149,7 @@ fn a_full_arp_queue_drops_its_oldest_datagrams() {
     for n in 0..1000u16 {
         beta.sends(socket, at(ALPHA_IP, 7), &n.to_be_bytes().repeat(500));
     }
+    // The ARP request.
     only(beta.sent());
     beta.receives_arp(Operation::Reply, ALPHA_IP, BETA_IP);
     let frames = beta.sent();

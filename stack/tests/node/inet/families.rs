@@ -1,4 +1,5 @@
-//! RFC 1791 §6: one port holds an IPX, an IP and an AF_UNSPEC endpoint together.
+//! Tests of RFC 1791 §6: three sockets can share one port. One is bound to IPX, one to IP, and one
+//! to AF_UNSPEC, which means both.
 
 use ipxstack::address::Family;
 
@@ -19,6 +20,7 @@ fn a_connection_goes_to_its_own_family_and_else_to_the_unspec_listener() {
     let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let listen = |scope: Scope| beta.stack.tcp_listen(scope.port(7), 8, Options::default());
     let all @ [ipx, inet, unspec] = SCOPES.map(listen).map(Result::unwrap);
+    // Connects over IPX and then over IP, and returns the listener that got each connection.
     let mut receivers = |beta: &mut Station| {
         over_ipx_and_ip().map(|to| {
             alpha.connects(to).unwrap();
@@ -42,6 +44,7 @@ fn a_datagram_goes_to_its_own_family_and_else_to_the_unspec_socket() {
     let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let sender = alpha.bind(1025);
     let [ipx, inet, unspec] = SCOPES.map(|scope| beta.stack.udp_bind(scope.port(7)).unwrap());
+    // Sends over IPX and then over IP, and returns the socket that got each datagram.
     let mut receivers = |beta: &mut Station| {
         over_ipx_and_ip().map(|to| {
             alpha.sends(sender, to, b"hello");

@@ -15,6 +15,8 @@ const ECHO: (u8, u8) = (8, 0);
 const TIME_EXCEEDED: (u8, u8) = (11, 0);
 const REASSEMBLY_TIME_EXCEEDED: (u8, u8) = (11, 1);
 
+/// An ICMP message. `parameter` is the second word of its header, such as an echo's identifier and
+/// sequence number, or an MTU.
 fn message((kind, code): (u8, u8), parameter: u32, data: &[u8]) -> Vec<u8> {
     let message = icmp::Message {
         kind: IcmpType(kind),
@@ -54,6 +56,7 @@ fn a_closed_port_and_an_unknown_protocol_are_reported() {
         (&unknown, PROTOCOL_UNREACHABLE, &unknown[..548]),
     ] {
         let mut beta = beta();
+        // The error must not quote the frame's padding.
         beta.receives(IPV4, &[packet, &[0xaa; 9][..]].concat());
         assert_eq!(ip_in(&only(beta.sent())).1, message(error, 0, quoted));
     }
@@ -68,6 +71,7 @@ fn a_fragmented_datagram_is_refused_once_and_from_its_start() {
         order.iter().for_each(|half| beta.receives(IPV4, half));
         assert_eq!(
             ip_in(&only(beta.sent())).1,
+            // It quotes the first fragment's header, with its options, and 8 bytes of data.
             message(PORT_UNREACHABLE, 0, &first[..24 + 8])
         );
     }
@@ -105,6 +109,7 @@ fn a_broadcast_or_an_error_times_out_in_silence() {
         udp_over_ip(ALPHA_IP, SUBNET_BROADCAST, &pattern(100)),
         udp_over_ip(ALPHA_IP, Ipv4Addr::BROADCAST, &pattern(100)),
         from_alpha(&message(PORT_UNREACHABLE, 0, &ours)),
+        // An unknown ICMP type, which might be an error.
         from_alpha(&message((200, 0), 0, &ours)),
     ] {
         let mut beta = beta();
@@ -124,6 +129,7 @@ fn reassembly_timeouts_share_the_rate_limit() {
         };
         beta.receives(IPV4, &ip_packet(&header, &[0; 8]));
     }
+    // The limit is 50 errors in 500 ms.
     assert_eq!(beta.waits(30).len(), 50);
     assert_eq!(beta.counter("icmpOutRateLimitGlobal"), 150);
 }
@@ -173,6 +179,8 @@ fn a_bad_message_is_dropped_and_counted() {
     let mut corrupt = message(ECHO, 0, b"hello");
     corrupt[8] ^= 1;
     let not_ours = udp_over_ip(ABSENT, ALPHA_IP, b"");
+    // A wrong checksum, a truncated header, an error about a packet that we did not send, and an
+    // error that quotes less than an IP header.
     for bad in [
         corrupt,
         vec![8, 0, 0xf7, 0xff],
@@ -196,6 +204,7 @@ fn an_error_ends_a_connection_attempt() {
         let mut beta = beta();
         let stream = beta.connects(at(ALPHA_IP, 7)).unwrap();
         let syn = only(beta.sent());
+        // The error quotes the SYN's IP header and 8 more bytes.
         beta.receives(IPV4, &from_alpha(&message(kind, 0, &syn[14..][..28])));
         assert_eq!(beta.stack.tcp().status(stream), Err(error));
     }
@@ -203,6 +212,7 @@ fn an_error_ends_a_connection_attempt() {
 
 #[test]
 fn a_smaller_path_mtu_shrinks_the_segments() {
+    // An old router reports an MTU of 0, and the stack then assumes 576.
     for (reported, mtu) in [(1000, 1000), (0, 576)] {
         let (mut alpha, mut beta) = (alpha(), beta());
         let listener = (alpha.stack).tcp_listen(Scope::Unspec.port(7), 1, Options::default());

@@ -1,4 +1,5 @@
-//! Tests of the stack's own IPv4. This file has their fixtures and packet builders.
+//! Tests of the stack's own IPv4, which it runs beside IPX without the kernel's help. This file has
+//! their fixtures and packet builders.
 
 mod arp;
 mod families;
@@ -36,6 +37,7 @@ const TCP: u8 = 6;
 const UDP: u8 = 17;
 const UNKNOWN_PROTOCOL: u8 = 253;
 
+/// An IPv4 address and a port.
 fn at(host: Ipv4Addr, port: u16) -> Endpoint {
     Host::Inet(host).port(port)
 }
@@ -102,6 +104,7 @@ fn exchange_frames(one: &mut Station, other: &mut Station) {
     panic!("the two never fall silent");
 }
 
+/// Requires that there is exactly one frame, and returns it.
 #[track_caller]
 fn only(mut frames: Vec<Vec<u8>>) -> Vec<u8> {
     assert_eq!(frames.len(), 1);
@@ -140,6 +143,8 @@ fn ip_packet(header: &ipv4::Header, data: &[u8]) -> Vec<u8> {
 
 /// Adds four bytes of IP options to a packet of fewer than 252 bytes.
 fn with_options(packet: &[u8]) -> Vec<u8> {
+    // Insert three no-ops and end-of-options. Then update the header length, the total length and
+    // the checksum.
     let mut packet = [&packet[..20], &[1, 1, 1, 0], &packet[20..]].concat();
     packet[0] += 1;
     packet[3] += 4;

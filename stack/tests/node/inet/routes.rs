@@ -1,4 +1,4 @@
-//! IPv4 route selection.
+//! Tests of route selection in the stack's own IPv4.
 
 use super::*;
 
@@ -20,6 +20,7 @@ fn a_link_without_an_address_speaks_only_ipx() {
     assert_eq!(beta.counter("ifInDiscards"), 6);
 }
 
+/// "Gateway" here means a default router.
 #[test]
 fn an_ethernet_has_no_gateway() {
     assert_eq!(beta().connects(at(OFF_SUBNET, 7)), Err(Error::Unreachable));
@@ -58,6 +59,7 @@ fn the_longest_prefix_wins_and_ipx_skips_a_tun_link() {
     node.sends(socket, at(ALPHA_IP, 7), b"");
     assert_eq!(only(node.sent())[12..14], ARP);
     node.sends(socket, endpoint("0.020000000001", 7), b"");
+    // IPX's EtherType.
     assert_eq!(only(node.sent())[12..14], [0x81, 0x37]);
 }
 

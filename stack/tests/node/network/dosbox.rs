@@ -1,4 +1,9 @@
-//! Both ends of DOSBox's tunnel.
+//! Tests of both ends of DOSBox's tunnel, which carries each IPX packet in a UDP datagram.
+//!
+//! The tunnel's control packets are empty packets on IPX socket 2. One to `NOBODY` is a
+//! registration request, one to `EVERYONE` is a ping, and one from a client to itself is a
+//! keepalive. A registration reply comes from network 1, and its destination is the client's new
+//! address.
 
 use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
 
@@ -7,6 +12,7 @@ use super::*;
 pub const NOBODY: &str = "0.000000000000";
 /// The server's address.
 const OWN: &str = "0.020000000001";
+// Each client's node address is its IP address (127.0.0.1) and its UDP port (1 to 3).
 pub const ONE: &str = "0.7f0000010001";
 pub const TWO: &str = "0.7f0000010002";
 const THREE: &str = "0.7f0000010003";
@@ -16,12 +22,13 @@ pub fn control_packet(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 2), (to, 2), &[])
 }
 
-/// A packet on Doom's socket.
+/// A game's packet, on the IPX socket that Doom uses.
 pub fn game(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 0x869c), (to, 0x869c), b"frag")
 }
 
-/// DOSBox-X's registration request for the MAC address of `card`.
+/// A registration request of DOSBox-X, a fork of DOSBox. The `M` in its hop count asks for the node
+/// address of `card`, in place of an assigned one.
 pub fn mac_request(card: &str) -> Vec<u8> {
     let mut request = control_packet(NOBODY, NOBODY);
     request[4] = b'M';
@@ -34,6 +41,7 @@ pub fn client_frame(client: &str, packet: Vec<u8>) -> Vec<u8> {
     [&address(client).node.0[..], &[127, 0, 0, 2], &packet].concat()
 }
 
+/// One end of the tunnel: a server or a client.
 struct End {
     stack: Stack,
     link: LinkId,
@@ -41,6 +49,7 @@ struct End {
 }
 
 impl End {
+    /// A server that is full, with the clients `ONE` and `TWO`. `ONE` has registered twice.
     fn server() -> Self {
         let (mut stack, mut config) = (Stack::new(Config::default(), [1; 16]), dosbox::config());
         config.node = address(OWN).node;
@@ -119,6 +128,8 @@ fn the_server_relays_between_clients_and_answers_a_ping() {
 #[test]
 fn the_server_rejects_unknown_senders_forged_sources_and_one_client_too_many() {
     let mut server = End::server();
+    // A third client, twice. Then three forged sources, an unknown destination, a truncated header,
+    // and a packet one byte over the tunnel's MTU.
     for datagram in [
         client_frame(THREE, control_packet(NOBODY, NOBODY)),
         client_frame(THREE, game(THREE, EVERYONE)),
@@ -156,6 +167,7 @@ fn a_client_that_answers_pings_stays_and_a_silent_one_expires() {
             .receives(client_frame(ONE, game(ONE, EVERYONE)))
             .is_empty()
     );
+    // `TWO` has expired, so there is room for another client.
     assert_eq!(
         server
             .receives(client_frame(THREE, control_packet(NOBODY, NOBODY)))
@@ -165,7 +177,7 @@ fn a_client_that_answers_pings_stays_and_a_silent_one_expires() {
 }
 
 #[test]
-fn the_client_takes_the_node_that_it_is_given_and_answers_a_ping() {
+fn the_client_takes_the_address_that_it_is_given_and_answers_a_ping() {
     let mut client = End::client();
     assert_eq!(client.after(0), [control_packet(TWO, NOBODY)]);
     assert!(!client.stack.is_link_up(client.link));
@@ -188,6 +200,7 @@ fn the_client_sends_keepalives_and_registers_again_when_they_fail() {
         client.receives(control_packet(ONE, ONE));
     }
     client.after(5);
+    // The link goes down after five unanswered requests: the keepalive, and four registrations.
     for is_up in [true, true, true, true, false, false] {
         assert_eq!(client.after(1), [control_packet(ONE, NOBODY)]);
         assert_eq!(client.stack.is_link_up(client.link), is_up);
@@ -198,7 +211,7 @@ fn the_client_sends_keepalives_and_registers_again_when_they_fail() {
 }
 
 #[test]
-fn the_client_takes_the_new_number_of_a_server_that_has_restarted() {
+fn the_client_takes_the_new_network_number_of_a_server_that_has_restarted() {
     let mut client = End::client();
     for own in ["2a.7f0000010001", "2b.7f0000010001", ONE] {
         client.after(5);
@@ -211,6 +224,7 @@ fn the_client_takes_the_new_number_of_a_server_that_has_restarted() {
 #[test]
 fn a_client_is_taken_back_at_its_next_packet_if_its_address_is_its_own() {
     let mut server = End::server();
+    // Both clients time out.
     server.after(60);
     assert!(
         server
@@ -241,6 +255,7 @@ fn a_returning_node_gets_no_answer_to_its_keepalive_so_that_it_registers_again()
 #[test]
 fn dosbox_x_gets_the_mac_address_that_it_asks_for_unless_another_client_has_it() {
     const CARD: &str = "0.acde488899aa";
+    // The reply that assigns the usual address, and the one that grants `CARD`.
     let plain = |client| {
         [client_frame(
             client,
@@ -287,6 +302,7 @@ fn dosbox_x_gets_the_mac_address_that_it_asks_for_unless_another_client_has_it()
     );
 }
 
+/// ipxbox is another tunnel server. It leaves the IPX length field of its own packets at 0.
 #[test]
 fn ipxboxs_packets_with_a_length_of_zero_are_accepted_at_both_ends() {
     let from_ipxbox = |mut packet: Vec<u8>| {

@@ -1,4 +1,7 @@
-//! Forwarding by a router, NetBIOS propagation, and Novell's echo.
+//! Forwarding by a router, the flooding of NetBIOS broadcasts, and Novell's echo (IPX's ping).
+//!
+//! The router has network 2a on link 0, and 2b on link 1. A route is (network, hops, ticks). In an
+//! IPX packet, bytes 18 to 27 are the source address, and the data starts at 30.
 
 use ipxstack::address::Scope;
 
@@ -6,6 +9,7 @@ use super::*;
 use crate::fixture::{Station, endpoint, pattern, udp_packet};
 
 const GAMMA: &str = "2b.020000000003";
+/// The router's address on its internal network, a virtual one that has no link.
 const INTERNAL: &str = "a1.000000000001";
 
 fn with_hops(mut packet: Vec<u8>, hops: u8) -> Vec<u8> {
@@ -19,6 +23,7 @@ fn a_packet_is_forwarded_with_one_more_hop_and_nothing_else_changed() {
     router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
     for (to, next_hop) in [(GAMMA, GAMMA), ("7.000000000001", BEYOND)] {
         let mut packet = packet(17, (BETA, 0x4003), (to, NCP), b"odd");
+        // The IPX checksum field, which must also stay as it is.
         packet[..2].copy_from_slice(&[0x12, 0x34]);
         let expected = Sent {
             link: 1,
@@ -114,6 +119,7 @@ fn a_source_network_is_filled_in_and_the_checksum_updated() {
         .unwrap();
     carry(&mut beta, &mut gamma);
     assert_eq!(
+        // The SYN's checksum was right, so gamma has reset it for its closed port.
         (gamma.counter("tcpInErrs"), gamma.counter("tcpOutRsts")),
         (0, 1)
     );
@@ -143,7 +149,7 @@ fn a_router_answers_a_datagram_from_the_address_that_it_was_sent_to() {
 }
 
 #[test]
-fn a_station_without_a_number_is_answered_on_its_own_link() {
+fn a_station_without_a_network_number_is_answered_on_its_own_link() {
     let mut router = TestNode::router();
     router.receives(1, &udp_packet("0.020000000003", INTERNAL, b""));
     assert_eq!(router.sends("0.020000000003", 0).unwrap()[0].link, 1);
@@ -178,6 +184,7 @@ fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
     let links = [ALPHA, "2b.020000000001", "2c.020000000001"].map(link);
     let mut router = TestNode::new(Role::Router(NetworkNumber(0xa1)), links);
     router.wait(40_000);
+    // The data starts with room for the numbers of eight networks that the packet has crossed.
     let broadcast = |to: &str, crossed: &[u32]| {
         let mut data: Vec<_> = crossed
             .iter()
@@ -213,6 +220,8 @@ fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
 #[test]
 fn an_echo_request_is_answered_and_a_reply_is_not() {
     let mut router = TestNode::router();
+    // "Ping", version 1, 0 for a request or 1 for a reply, the id 0x1234, a byte that is 1 in a
+    // reply, a reserved byte, and the data.
     let (request, reply) = (
         b"Ping\x01\x00\x12\x34\x00\x00data",
         b"Ping\x01\x01\x12\x34\x01\x00data",

@@ -1,4 +1,8 @@
-//! The four framings, and `auto`.
+//! Tests of the four framings, the ways to put an IPX packet in an Ethernet frame, and of `auto`,
+//! with which a link learns each station's framing.
+//!
+//! A probe is a broadcast request of RIP (routes) or SAP (services). A station that starts may send
+//! its probes in several framings, so a probe does not show which one it will use.
 
 use Framing::{EthernetII, Llc, Raw, Snap};
 
@@ -9,6 +13,7 @@ fn framings(sent: &[Sent]) -> Vec<Framing> {
     sent.iter().map(|it| it.framing).collect()
 }
 
+/// Sends a broadcast, and returns the framings in which it leaves.
 fn broadcasts_in(host: &mut TestNode) -> Vec<Framing> {
     framings(&host.sends(EVERYONE, 0).unwrap())
 }
@@ -57,6 +62,7 @@ fn auto_broadcasts_in_all_four_until_it_has_heard_which_are_in_use() {
 fn requests_go_in_all_four_until_a_router_answers() {
     let mut host = TestNode::new(Role::Host, [auto(ALPHA)]);
     host.wait(500);
+    // Three requests, each in all four framings.
     assert_eq!(framings(&host.wait(1000)), [Framing::ALL; 3].concat());
     host.receives_in(
         Snap,
@@ -136,7 +142,7 @@ fn spanning_tree_is_not_ipx() {
 }
 
 #[test]
-fn another_station_with_our_node_is_reported() {
+fn another_station_with_our_node_address_is_reported() {
     let mut host = TestNode::host(auto(ALPHA));
     host.receives(0, &udp_packet(ALPHA, EVERYONE, b""));
     assert!(
@@ -152,6 +158,7 @@ fn a_broadcast_in_four_framings_is_delivered_once_and_its_repeat_again() {
         for framing in Framing::ALL {
             host.receives_in(framing, 0, &udp_packet(BETA, EVERYONE, b"hello"));
         }
+        // No socket is open, so this counts the datagrams that have reached UDP.
         assert_eq!(host.counter("udpNoPorts"), count);
     }
 }
@@ -167,7 +174,7 @@ fn a_framing_takes_its_bytes_out_of_a_small_devices_mtu() {
 }
 
 #[test]
-fn a_server_with_a_network_in_each_framing_gets_the_remedy_for_that() {
+fn the_log_suggests_one_framing_if_a_server_has_a_network_in_each() {
     let mut host = TestNode::host(auto("0.020000000001"));
     host.receives_in(Llc, 0, &routes_from(NEAR, &[]));
     host.receives_in(Raw, 0, &routes_from("2b.020000000099", &[]));
@@ -239,6 +246,7 @@ fn another_auto_node_gets_one_copy_and_its_own_copies_are_delivered_once() {
         for framing in Framing::ALL {
             host.receives_in(framing, 0, &udp_packet(BETA, ALPHA, b"hello"));
         }
+        // No socket is open, so this counts the datagrams that have reached UDP.
         assert_eq!(host.counter("udpNoPorts"), count);
     }
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
@@ -279,7 +287,8 @@ fn a_station_that_has_only_passed_on_a_copy_can_be_reached() {
 
 #[test]
 fn a_frame_is_padded_to_an_even_length_unless_the_device_has_no_room() {
-    // A datagram adds 38 bytes of headers. The figures for 802.2 are those of Windows NT.
+    // `field` is the frame's EtherType or length field. A datagram adds 38 bytes of headers. The
+    // figures for 802.2 are those of Windows NT.
     for (framing, ipx_len, device_mtu, frame_len, field) in [
         (Framing::Llc, 187, 1500, 204, 190),
         (Framing::Llc, 188, 1500, 206, 192),
@@ -300,6 +309,8 @@ fn a_frame_is_padded_to_an_even_length_unless_the_device_has_no_room() {
     }
 }
 
+/// `older` is the node that started first. It has no name to advertise, so it answers the other's
+/// queries with a query of its own, for host names (service type 0x1791).
 #[test]
 fn an_auto_node_learns_the_framing_of_an_older_one_that_advertises_nothing() {
     let mut stack = Stack::new(Config::default(), [2; 16]);

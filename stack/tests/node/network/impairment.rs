@@ -1,4 +1,5 @@
-//! Impaired links: each fault, in both directions, in simulated time.
+//! Tests of links that add loss, delay or other faults on purpose: each fault, in both directions,
+//! in simulated time. The 7 that most tests pass is the random seed.
 
 use ipxstack::address::Scope;
 use ipxstack::link::Direction;
@@ -20,7 +21,8 @@ struct Trial {
     socket: SocketId,
     direction: Direction,
     now: Instant,
-    /// The number of each datagram that has crossed the link, with the time in milliseconds.
+    /// The number of each datagram that has crossed the link, with its arrival time in
+    /// milliseconds.
     arrivals: Vec<(u16, u64)>,
     /// The frames that the node has sent.
     frames: Vec<Vec<u8>>,
@@ -125,7 +127,7 @@ fn loss_takes_its_share_and_the_seed_decides_which() {
 }
 
 #[test]
-fn neither_routing_packets_nor_other_keys_change_which_packets_a_seed_loses() {
+fn neither_routing_packets_nor_other_impairments_change_which_packets_a_seed_loses() {
     let mut plain = Trial::new(Direction::In, with(|it| it.loss = 0.3), 7);
     let slower = with(|it| (it.loss, it.jitter, it.delay) = (0.3, millis(5), millis(9)));
     let mut other = Trial::new(Direction::In, slower, 7);
@@ -162,6 +164,7 @@ fn a_reordered_packet_is_overtaken_at_any_pace_and_is_not_lost() {
         assert_eq!(numbers, Vec::from_iter(0..1000));
     }
     let mut alone = Trial::new(Direction::In, with(|it| it.reorder = 1.0), 7);
+    // If nothing overtakes it, a reordered packet is held for 100 ms.
     assert_eq!(alone.send(0..1, 1000).arrivals, [(0, 100)]);
 }
 

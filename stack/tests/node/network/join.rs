@@ -1,4 +1,8 @@
-//! A DOSBox server that has joined an Ethernet link.
+//! Tests of a DOSBox tunnel server that is bridged to an Ethernet link, as with the link option
+//! `join=`. Its clients then appear as stations of that Ethernet.
+//!
+//! `ALPHA` is this node, `BETA` is a PC on the Ethernet, and `ONE` and `TWO` are the clients' UDP
+//! addresses. `dosbox.rs` has the tunnel's packets.
 
 use Framing::{EthernetII, Llc, Snap};
 use ipxstack::link::Medium;
@@ -16,6 +20,7 @@ type Output = (Vec<Vec<u8>>, Vec<Vec<u8>>);
 
 const NOTHING: Output = (Vec::new(), Vec::new());
 
+/// A node with the server's link and the Ethernet link.
 struct Hub {
     stack: Stack,
     server: LinkId,
@@ -51,10 +56,12 @@ impl Hub {
     fn register(&mut self, client: &str, request: Vec<u8>) -> String {
         let (on_ethernet, replies) = self.client_sends(client, request);
         assert_eq!((on_ethernet.len(), replies.len()), (0, 1));
+        // The reply follows 10 bytes of UDP addresses, and has its IPX destination at offset 6.
         let address: [u8; 10] = replies[0][10 + 6..][..10].try_into().unwrap();
         ipxstack::address::IpxAddress::from(address).to_string()
     }
 
+    /// Registers a client that asks for no particular address, and returns the one that it gets.
     fn join(&mut self, client: &str) -> String {
         self.register(client, control_packet(NOBODY, NOBODY))
     }
@@ -239,6 +246,7 @@ fn a_client_cannot_take_the_address_of_a_station() {
     arp[12..14].copy_from_slice(&[8, 6]);
     hub.lan_sends(arp);
     let assigned = hub.join(ONE);
+    // The last is a multicast address.
     for taken in [BETA, NEAR, ALPHA, "2a.0180c2000000"] {
         assert_eq!(hub.register(ONE, mac_request(taken)), assigned);
         hub.assert_drops("tunnel_bad_source", |hub| {
@@ -292,6 +300,7 @@ fn what_cannot_cross_is_dropped_with_its_reason() {
     hub.assert_drops("bridge_bad_destination", |hub| {
         hub.client_sends(ONE, multicast)
     });
+    // One byte more than the tunnel's MTU of 1,424.
     let mut long = packet(0, (BETA, 9), (&one, 9), &[0; 1395]);
     hub.assert_drops("bridge_too_long", |hub| {
         hub.lan_sends(frame_of(EthernetII, BETA, &one, &long))
@@ -321,6 +330,7 @@ fn a_flooding_client_fills_a_bounded_queue_and_starves_neither_the_node_nor_anot
     (hub.stack.udp_send(hub.now, socket, endpoint(BETA, 9), b"")).unwrap();
     let (frames, _) = hub.output();
     assert!((200..215).contains(&frames.len()), "{}", frames.len());
+    // Bytes 6 to 11 of a frame are its source.
     assert_eq!(frames[1][6..12], address(ALPHA).node.0);
     assert_eq!(frames.last().unwrap()[6..12], address(&two).node.0);
 }

@@ -1,10 +1,12 @@
-//! Tests of Ethernet framing, RIP, SAP, forwarding, impaired links and DOSBox's tunnel.
+//! Tests of Ethernet framing, RIP (IPX's routing protocol), SAP (its Service Advertising Protocol),
+//! forwarding, impaired links and DOSBox's tunnel.
 //!
 //! The packet builders in this file deliberately avoid the stack's `wire` module, so that a mistake
 //! in a packet format cannot cancel itself out.
 //!
-//! A route is written as (network, hops, ticks), and 16 hops withdraws a route or a service. Links
-//! are named by their index, and [`TestNode::wait`] takes milliseconds.
+//! A route is written as (network, hops, ticks), where a tick is a delay of 55 ms. 16 hops
+//! withdraws a route or a service. Links are named by their index, and [`TestNode::wait`] takes
+//! milliseconds.
 
 mod dosbox;
 mod forwarding;
@@ -51,13 +53,17 @@ const FILE_SERVER: u16 = 4;
 /// The type under which this stack advertises its host name.
 const HOST_NAME: u16 = 0x1791;
 
+/// The broadcast address. Network 0 means "this network".
 const EVERYONE: &str = "0.ffffffffffff";
 
-/// Routers on network 2a. `BEYOND` is a router on network 2b.
+/// `NEAR` and `NEAR_TOO` are routers on network 2a, and `BEYOND` is one on network 2b.
 const NEAR: &str = "2a.020000000099";
 const NEAR_TOO: &str = "2a.020000000098";
 const BEYOND: &str = "2b.020000000097";
 
+/// An IPX packet. `from` and `to` are each an address and a socket number. The header has the
+/// checksum at offset 0, the length at 2, the hop count at 4, the packet type at 5, the destination
+/// at 6 and the source at 18. The data starts at 30.
 fn packet(packet_type: u8, from: (&str, u16), to: (&str, u16), data: &[u8]) -> Vec<u8> {
     let end =
         |(at, socket): (&str, u16)| [&address(at).octets()[..], &socket.to_be_bytes()].concat();
@@ -121,7 +127,7 @@ fn sap_entry(kind: u16, name: &[u8], at: &str, socket: u16, hops: u8) -> Vec<u8>
     .concat()
 }
 
-/// A broadcast SAP response.
+/// A broadcast SAP response (operation 2).
 fn services_from(server: &str, entry: &[u8]) -> Vec<u8> {
     packet(
         EXCHANGE_TYPE,
@@ -141,6 +147,8 @@ fn name_from(host: &str, name: &str, hops: u8) -> Vec<u8> {
 
 fn frame(framing: Framing, from: Node, to: Node, packet: &[u8]) -> Vec<u8> {
     let length = |extra: usize| ((packet.len() + extra).next_multiple_of(2) as u16).to_be_bytes();
+    // What lies between the MAC addresses and the IPX packet: an EtherType, or a length and the
+    // framing's own header.
     let middle = match framing {
         Framing::EthernetII => vec![0x81, 0x37],
         Framing::Raw => length(0).to_vec(),
@@ -165,6 +173,7 @@ impl Sent {
     /// Decodes a transmitted frame, which must match the output of `frame` byte for byte.
     fn read(link: usize, bytes: &[u8]) -> Self {
         let [to, from] = [0, 6].map(|at| Node(bytes[at..][..6].try_into().unwrap()));
+        // The offset of the IPX packet in each framing.
         let mut starts = Framing::ALL.into_iter().zip([14, 14, 17, 22]);
         let read = |(framing, start): (Framing, usize)| {
             let len = u16::from_be_bytes([bytes[start + 2], bytes[start + 3]]);
@@ -181,6 +190,7 @@ impl Sent {
             .expect("it is one of the four framings")
     }
 
+    /// Whether the packet comes from `socket`, and has operation 2: a response in both RIP and SAP.
     fn is_response(&self, socket: u16) -> bool {
         self.packet[28..32] == [socket.to_be_bytes(), [0, 2]].concat()
     }
@@ -219,13 +229,14 @@ struct TestNode {
     now: Instant,
 }
 
+/// An Ethernet II link with the IPX address `at`. If its network is 0, it learns the number.
 fn link(at: &str) -> LinkConfig {
     let mut link = LinkConfig::ethernet(address(at).network, address(at).node);
     link.learns_network = link.network == NetworkNumber::LOCAL;
     link
 }
 
-/// A link that detects its framing.
+/// A link that learns which of the four Ethernet framings each station uses.
 fn auto(at: &str) -> LinkConfig {
     let mut link = link(at);
     link.framing = None;
@@ -251,7 +262,8 @@ impl TestNode {
         host
     }
 
-    /// A router between networks 2a and 2b, with the internal network a1, 40 s after it started.
+    /// A router between networks 2a and 2b, 40 s after it started. They are on its links 0 and 1.
+    /// Its internal network, a virtual one that has no link, is a1.
     fn router() -> Self {
         let mut router = Self::new(
             Role::Router(NetworkNumber(0xa1)),
@@ -300,7 +312,7 @@ impl TestNode {
         panic!("the deadline stays in the past");
     }
 
-    /// Sends a datagram, and returns its frames.
+    /// Sends a UDP datagram with `len` bytes of data, and returns its frames.
     fn sends(&mut self, to: &str, len: usize) -> Result<Vec<Sent>, ipxstack::Error> {
         let socket = self
             .stack
@@ -314,6 +326,7 @@ impl TestNode {
         Ok(self.wait(0))
     }
 
+    /// The MAC address to which a datagram for `to` is sent, or `None` if there is no route.
     fn next_hop(&mut self, to: &str) -> Option<Node> {
         Some(self.sends(to, 0).ok()?.pop()?.to)
     }

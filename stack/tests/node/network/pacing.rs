@@ -1,8 +1,9 @@
-//! The gap between the packets of one RIP or SAP update.
+//! Tests of the gap between the packets of one update of RIP (routes) or SAP (services).
 
 use super::*;
 
-/// The millisecond in which each response of `socket` leaves on link 1, for `millis` from now.
+/// Advances the clock by `millis`, and returns the time, in milliseconds from now, at which each
+/// response from `socket` (RIP or SAP) leaves on link 1.
 fn times(router: &mut TestNode, socket: u16, millis: u64) -> Vec<u64> {
     let mut times = Vec::new();
     for time in 0..millis {
@@ -36,6 +37,7 @@ fn learn_services(router: &mut TestNode, count: u32) {
 #[test]
 fn the_packets_of_every_kind_of_update_are_55_ms_apart() {
     let mut router = TestNode::router();
+    // A packet holds 50 routes or 7 services, so each update here takes three packets.
     let routes = Vec::from_iter((0x100..0x100 + 120).map(|network| (network, 1, 2)));
     deliver(
         &mut router,
@@ -61,6 +63,7 @@ fn the_packets_of_every_kind_of_update_are_55_ms_apart() {
 #[test]
 fn the_largest_table_is_still_sent_within_the_update_interval() {
     let mut router = TestNode::router();
+    // The router's own name is the 20,000th entry.
     learn_services(&mut router, 19_999);
     // The triggered update ends within a minute, and the periodic one starts at 120 s.
     router.wait(79_999);

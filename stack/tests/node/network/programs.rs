@@ -1,5 +1,9 @@
-//! Raw sockets on a node with RIP and SAP: their source addresses and MTU, and the RIP and SAP that
-//! they send.
+//! Raw sockets on a node with RIP and SAP: their source addresses and MTU, and the RIP (route) and
+//! SAP (service) packets that programs send from them.
+//!
+//! A route is (network, hops, ticks), and 16 hops withdraws a route or a service. A SAP packet
+//! starts with a 16-bit operation: 1 asks for all servers, 3 asks for the nearest, and 2 and 4 are
+//! their responses. A query then has the service type: 4 is a file server, and 0xffff is any.
 
 use ipxstack::Error;
 use ipxstack::raw::{Binding, Outgoing};
@@ -7,6 +11,7 @@ use ipxstack::raw::{Binding, Outgoing};
 use super::*;
 
 const CLIENT: u16 = 0x4001;
+/// The router's address on its internal network, a virtual one that has no link.
 const INTERNAL: &str = "a1.000000000001";
 
 impl TestNode {
@@ -55,6 +60,7 @@ fn file_server(at: &str, hops: u8) -> Vec<u8> {
     sap_entry(FILE_SERVER, b"FS1", at, NCP, hops)
 }
 
+/// A socket number that is bound on one network only.
 fn on(network: u32, socket: u16) -> Binding {
     let network = NetworkNumber(network);
     Binding { network, socket }
@@ -128,7 +134,7 @@ fn a_routing_program_cannot_keep_a_neighbours_service_alive() {
 }
 
 #[test]
-fn the_node_has_the_last_word_when_a_program_withdraws_its_networks() {
+fn the_node_advertises_its_own_network_again_when_a_program_withdraws_it() {
     let mut router = TestNode::router();
     let withdrawal = rip_data(RESPONSE, &[(0xa1, 16, 2)]);
     let sent = router.program_sends(RIP, ("2a.ffffffffffff", RIP), &withdrawal);
@@ -203,7 +209,8 @@ fn a_socket_on_one_network_sends_from_it_and_receives_only_for_it() {
     let (header, _) = router.stack.raw().next_packet().unwrap();
     assert_eq!(header.source, address("2b.020000000002"));
 
-    // Another network may have the same number, but the primary one and "any" are the same.
+    // The same socket number may also be bound on network 0. That means the node's primary network,
+    // here a1, so the number is then in use on a1 too.
     assert_eq!(router.stack.raw_bind(CLIENT), Ok(CLIENT));
     for network in [0x2b, 0xa1] {
         let taken = router.stack.raw_bind(on(network, CLIENT));

@@ -1,4 +1,10 @@
-//! Novell's diagnostic request, and the echo on socket 2.
+//! Tests of Novell's diagnostic request, which asks a station to describe itself, and of the echo
+//! on IPX socket 2, which IPX inherited from Xerox's XNS.
+//!
+//! A diagnostic request is a count, and that many node addresses of stations that must not answer.
+//! A response has version 1.0, an SPX socket number of 0, a count, and that many component types: 0
+//! is IPX, 1 a router's driver, 2 a LAN driver and 5 a router. An echo starts with a 16-bit
+//! operation: 1 for a request, and 2 for a reply.
 
 use super::*;
 
@@ -24,7 +30,7 @@ fn a_host_answers_a_diagnostic_request_unless_it_is_excluded() {
         &[1, 0, 0, 0, 2, 0, 2],
     );
     let [own, other] = [ALPHA, NEAR].map(|at| address(at).node.0);
-    // Our node follows the list, in the unused part of the tool's buffer.
+    // The count is 1, so our own address after it is only junk in the sender's buffer.
     let stale = [&[1], &other[..], &own].concat();
     for (to, data) in [(ALPHA, &[0][..]), (EVERYONE, &[0; 481]), (EVERYONE, &stale)] {
         assert_eq!(
@@ -40,6 +46,8 @@ fn a_host_answers_a_diagnostic_request_unless_it_is_excluded() {
 #[test]
 fn a_router_lists_as_many_of_its_networks_as_fit_the_smallest_mtu() {
     let sent = TestNode::router().receives(0, &request(ALPHA, &[0]));
+    // After its components, a router lists a count and its networks. Kind 1 is its internal
+    // network, and 0 a LAN.
     let network = |kind, at| [&[kind], &address(at).octets()[..]].concat();
     let expected = [
         vec![1, 0, 0, 0, 3, 0, 1, 5, 3],
@@ -53,6 +61,7 @@ fn a_router_lists_as_many_of_its_networks_as_fit_the_smallest_mtu() {
     let mut large = TestNode::new(Role::Router(NetworkNumber(0xa1)), links);
     large.wait(40_000);
     let response = &large.receives(0, &request(ALPHA, &[0]))[0].packet;
+    // Byte 38 is the count. Only 48 networks, of 11 bytes each, fit in 576 bytes.
     assert_eq!((response[38], response.len()), (48, 39 + 48 * 11));
 }
 
@@ -79,6 +88,8 @@ fn replies_and_bad_requests_are_counted_and_not_answered() {
     let mut host = TestNode::host(link(ALPHA));
     let response = [1, 0, 0, 0, 2, 0, 2];
     let advertisement = rip_data(REQUEST, &[(7, 1, 1)]);
+    // A truncated list, a diagnostic response, an echo request whose reply would be a RIP response,
+    // an echo reply, and an empty packet.
     for (from, to, data, counter) in [
         (0x4001, DIAGNOSTIC, &[2; 12][..], "ipxUnansweredRequests"),
         (DIAGNOSTIC, DIAGNOSTIC, &response, "ipxUnansweredRequests"),

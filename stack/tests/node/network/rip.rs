@@ -1,4 +1,8 @@
-//! RIP, as a host and as a router.
+//! Tests of RIP, IPX's routing protocol, on a host and on a router.
+//!
+//! A route is (network, hops, ticks). A tick is a delay of 55 ms, and 16 hops withdraws a route.
+//! "Number" means a link's network number, which a host on network 0 learns from a router. The test
+//! router has network 2a on link 0, 2b on link 1, and the internal (virtual) network a1.
 
 use super::*;
 
@@ -118,6 +122,7 @@ fn an_equal_router_takes_over_from_one_that_has_missed_an_update() {
 #[test]
 fn the_default_route_leads_everywhere_else() {
     let mut host = TestNode::host(link(ALPHA));
+    // Network 0xfffffffe is the default route.
     host.receives(0, &routes_from(NEAR, &[(0xffff_fffe, 1, 2)]));
     assert_eq!(host.next_hop(FAR), node(NEAR));
 }
@@ -224,6 +229,7 @@ fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
     assert!(sent.len() <= 2);
     sent.extend(router.wait(25_000));
     sent.retain(|it| it.to == address(BEYOND).node);
+    // Split horizon leaves out link 1's own network.
     assert_eq!(routes_in(&sent, 1).len(), 19_999);
     assert!(sent.iter().all(|it| it.packet.len() <= 32 + 50 * 8));
 }
@@ -236,6 +242,7 @@ fn bad_packets_are_counted_and_a_routed_response_is_ignored() {
     }
     assert_eq!(host.counter("ripIncorrectPackets"), 3);
     let mut routed = routes_from(NEAR, &[(7, 1, 2)]);
+    // The hop count in the IPX header.
     routed[4] = 1;
     host.receives(0, &routed);
     assert!(!host.stack.has_route(NetworkNumber(7)));
@@ -267,6 +274,8 @@ fn a_learned_number_outlasts_a_flap_and_follows_its_own_router() {
         .into_iter()
         .for_each(|is_up| host.stack.set_link_up(host.links[0], is_up));
     assert_eq!(number(&host), 0x2a);
+    // After the flap, the first router to speak sets the number. From then on only that router,
+    // whose node address ends in 97, can change it.
     for (router, network) in [(BEYOND, 0x2b), (NEAR, 0x2b), ("2c.020000000097", 0x2c)] {
         host.receives(0, &routes_from(router, &[]));
         assert_eq!(number(&host), network);

@@ -1,4 +1,7 @@
-//! SAP, and host names.
+//! Tests of SAP, IPX's Service Advertising Protocol, and of the host names that it carries.
+//!
+//! The last argument of `sap_entry` and `name_from` is the hop count, where 16 withdraws the entry.
+//! An entry expires after 180 s. A route is (network, hops, ticks).
 
 use super::*;
 
@@ -110,6 +113,7 @@ fn a_claim_to_our_own_name_is_reported() {
 fn a_router_relays_services_and_names_the_nearest() {
     let mut router = TestNode::router();
     router.receives(1, &routes_from(BEYOND, &[(7, 1, 9), (8, 2, 3)]));
+    // B is the nearest server: its route has more hops than A's, but fewer ticks.
     let server = |name, at, hops| sap_entry(FILE_SERVER, name, at, NCP, hops);
     let both = [
         server(b"A", "7.000000000001", 1),
@@ -162,7 +166,7 @@ fn many_claims_to_a_name_cannot_evict_the_first() {
         let entry = sap_entry(FILE_SERVER, b"FS1", &format!("2a.{number:012x}"), NCP, 1);
         host.receives(0, &services_from(BETA, &entry));
     }
-    // At most 64 entries may share a name.
+    // At most 64 entries may share a name, and there were 101.
     assert_eq!(host.counter("sapTableOverflows"), 37);
     assert_eq!(host.stack.resolve("fs1"), Some(address(NEAR)));
 }

@@ -1,10 +1,12 @@
-//! The services that a node advertises because its configuration lists them.
+//! Tests of the services that a node advertises by SAP because its configuration lists them. An
+//! entry with 16 hops withdraws a service.
 
 use ipxstack::StaticService;
 use ipxstack::wire::sap::Name;
 
 use super::*;
 
+/// Replaces the node's static services, and returns what it then sends.
 fn advertise(node: &mut TestNode, names: &[&str]) -> Vec<Sent> {
     let service = |name: &&str| StaticService {
         name: Name::new(name.as_bytes()),
@@ -33,8 +35,10 @@ fn a_host_and_a_router_advertise_answer_for_and_withdraw_a_static_service() {
         );
         assert_eq!(
             services_in(&advertise(&mut node, &["FILES"]), 0),
+            // The list has not changed, so nothing is sent.
             [[0; 0]; 0]
         );
+        // A query for the nearest server (operation 3) of type 4, a file server.
         let nearest = packet(
             EXCHANGE_TYPE,
             (BETA, 0x4002),

@@ -1,4 +1,4 @@
-//! The list of the stations that have been heard on a link.
+//! Tests of a link's list of the stations (IPX machines) from which it has received packets.
 
 use ipxstack::link::Station;
 
@@ -34,6 +34,7 @@ fn a_router_is_listed_and_the_stations_behind_it_are_not() {
     let routed = frame(Framing::Snap, router, own, &udp_packet(BEYOND, ALPHA, b""));
     host.stack.receive(host.now, host.links[0], &routed);
     assert_eq!(station(&host, BEYOND), None);
+    // The packet's source network is not the router's, so the router's is unknown.
     assert_eq!(station(&host, NEAR).map(|it| it.network), Some(None));
 }
 
