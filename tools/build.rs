@@ -58,6 +58,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
 
     let library = fs::read(directory.join(target).join(profile).join("libipxsock.so"))?;
+    // `ipx run` puts this hash in the file name of the copy that it unpacks.
     let mut hasher = DefaultHasher::new();
     hasher.write(&library);
     println!("cargo::rustc-env=LIBIPXSOCK_HASH={:016x}", hasher.finish());

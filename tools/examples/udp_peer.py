@@ -1,4 +1,4 @@
-"""The start of an RFC 1791 stack: UDP over IPX on a TAP device, with no IPXF and no TCP.
+"""The start of an RFC 1791 stack: UDP over IPX on a TAP device, with no fragmentation or TCP.
 
 It runs an echo service on port 7. With --daytime, it asks a node for the time instead.
 docs/your-own-stack.md uses it as the stack under test.
@@ -11,6 +11,7 @@ import select
 import struct
 import sys
 
+# Our IPX address: a 4-byte network number, and a 6-byte node address that is also our MAC address.
 ADDRESS = bytes.fromhex("0000002a 020000000099")
 ETHER_TYPE_IPX = b"\x81\x37"
 UDP_SOCKET = b"\x90\x92"
@@ -58,6 +59,7 @@ def send(source_port: int, to: bytes, port: int, data: bytes) -> None:
     header = struct.pack("!HHH", source_port, port, 8 + len(data))
     value = checksum(ADDRESS, to, header + bytes(2) + data) or 0xFFFF
     datagram = header + struct.pack("!H", value) + data
+    # The IPX header: no checksum, the length, 0 hops, packet type 4, the destination, the source.
     ipx = struct.pack("!HHBB", 0xFFFF, 30 + len(datagram), 0, 4)
     ipx += to + UDP_SOCKET + ADDRESS + UDP_SOCKET
     os.write(tap, to[4:] + ADDRESS[4:] + ETHER_TYPE_IPX + ipx + datagram)
@@ -70,9 +72,11 @@ def receive(port: int) -> tuple[bytes, int, bytes] | None:
     """
     while select.select([tap], [], [], 1)[0]:
         frame = os.read(tap, 65536)
+        # The IPX length field excludes the frame's padding. The IPX and UDP headers take 38 bytes.
         packet = frame[14:][: int.from_bytes(frame[16:18], "big")]
         if frame[12:14] != ETHER_TYPE_IPX or len(packet) < 38:
             continue
+        # The destination address and socket, and the source socket.
         if packet[6:18] != ADDRESS + UDP_SOCKET or packet[28:30] != UDP_SOCKET:
             continue
         source_port, destination_port, length, value = struct.unpack_from(

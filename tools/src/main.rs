@@ -36,7 +36,8 @@ Examples:
   ipx ping beta
   ipx status --json
 
-The daemon's control socket is $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
+The daemon's control socket is $IPX_CONTROL if that is set. Otherwise it is ipxtap/control under
+$XDG_RUNTIME_DIR or, if there is no such socket, under /run.";
 
 /// Runs programs on an ipxtap node, and inspects the node.
 #[derive(Parser)]
@@ -94,7 +95,8 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A broken pipe on stdout only means that a reader such as `head` has finished, so it needs no
-    // message. A broken pipe on a socket is printed. It differs in that it has an `anyhow` context.
+    // message. A broken pipe on a socket is printed. Only a socket's error has an `anyhow` context,
+    // which tells the two apart.
     let has_no_context = error.chain().count() == 1;
     if !(has_no_context
         && error

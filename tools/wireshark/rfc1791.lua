@@ -2,8 +2,9 @@
 --
 --     tshark -X lua_script:rfc1791.lua -r capture.pcap -Y 'ipx && http.request'
 --
--- This dissector reassembles IPXF fragments and verifies checksums. It then calls Wireshark's own
--- TCP and UDP dissectors, so application protocols are decoded just as they are over IP.
+-- This dissector reassembles the fragments of IPXF, RFC 1791's fragmentation layer, and verifies
+-- checksums. It then calls Wireshark's own TCP and UDP dissectors, so application protocols are
+-- decoded just as they are over IP.
 
 local TCP_SOCKET, UDP_SOCKET, IPXF_SOCKET = 0x9091, 0x9092, 0x9093
 local IPX_HEADER_LEN, IPXF_HEADER_LEN = 30, 10
@@ -51,6 +52,7 @@ local transports = {
 local ipx_sockets = DissectorTable.get("ipx.socket")
 local data_dissector = Dissector.get("data")
 
+-- The checksum is the first field of an IPX header, so this field's offset locates the header.
 local ipx_first_field = Field.new("ipx.checksum")
 
 -- The 24 address bytes of the IPX header whose payload is being dissected: the destination and then
@@ -75,6 +77,7 @@ local function verify(bytes, socket)
         return UNVERIFIED
     end
     if socket == UDP_SOCKET then
+        -- Bytes 7 and 8, counting from 1, are the UDP checksum. Bytes 5 and 6 are the UDP length.
         if bytes:sub(7, 8) == "\0\0" then
             return ABSENT
         end
@@ -174,7 +177,7 @@ end
 local function reassembly_result(fragment, id, pinfo)
     -- Section 4: the source socket is not part of a datagram's identity.
     local key = addresses:sub(1, 22) .. id
-    -- One frame of a stream may hold several fragments.
+    -- One frame may hold several fragments, if it carries a stream such as a tunnel over TCP.
     local fragment_key = pinfo.number .. " " .. fragment.offset .. " " .. key
     if not results[fragment_key] then
         results[fragment_key] = reassemble(key, fragment, pinfo)
@@ -265,6 +268,8 @@ end
 local leftovers = Proto("rfc1791_leftovers", "TCP and UDP over IPX, from the sockets of other protocols")
 
 local function dissect_leftover(header, pinfo, tree)
+    -- The IPX header has its length at offset 2, the destination socket at 16, and the source
+    -- socket at 28.
     local rest = header.source(header.offset)
     if rest:len() < IPX_HEADER_LEN or not is_ours(rest(16, 2):uint()) then
         return

@@ -62,7 +62,8 @@ impl ResolvedAddress {
         Ok(Self::Ip(addresses))
     }
 
-    /// The error message for a failure to listen on this address.
+    /// The error message of `ipx forward` for a failure to listen on this address, its FROM
+    /// argument.
     pub fn cannot_listen(&self) -> String {
         format!("cannot listen on {self} (FROM must be a free port of this host or this node)")
     }

@@ -55,9 +55,9 @@ does not mean that the peer's program stored it.";
 enum Family {
     /// IPX
     Ipx,
-    /// The stack's own IPv4
+    /// The daemon's own IPv4, not the host's
     Inet,
-    /// Both IPX and the stack's own IPv4
+    /// Both IPX and the daemon's own IPv4
     Any,
 }
 
@@ -82,15 +82,15 @@ pub struct Cat {
     #[arg(long)]
     ipx: bool,
 
-    /// Uses SPX. PORT is then an IPX socket number, in hex
+    /// Uses SPX, Novell's reliable transport. PORT is then an IPX socket number, in hex
     #[arg(long)]
     spx: bool,
 
-    /// With --ipx, the packet type to send, in decimal
+    /// With --ipx, the packet type for the IPX header, in decimal
     #[arg(long, value_name = "N", default_value_t = 4, requires = "ipx", conflicts_with_all = ["udp", "spx"])]
     packet_type: u8,
 
-    /// The network layer [default: HOST's family; any when listening]
+    /// The network layer [default: that of HOST's address, or with -l, any]
     #[arg(long, ignore_case = true, conflicts_with_all = ["ipx", "spx"])]
     family: Option<Family>,
 

@@ -29,8 +29,8 @@ struct Relay<'a> {
     /// A message that has been read from stdin, and that the connection has not taken yet.
     unsent: Vec<u8>,
     is_stdin_open: bool,
-    /// Whether this side sends data, and so must disconnect after the end of stdin. It is cleared
-    /// once the disconnect has been requested.
+    /// Whether this side sends data, and so must disconnect after the end of stdin. It becomes
+    /// false once the disconnect has been requested.
     is_sender: bool,
 }
 

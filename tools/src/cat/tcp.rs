@@ -42,8 +42,8 @@ struct Relay<'a> {
     is_sending: bool,
 }
 
-/// Copies data until both directions have ended. With `ends_with_peer`, or if stdin is a terminal,
-/// it also stops when the peer has finished sending and stdin has no data ready.
+/// Copies data until both directions have ended. With `ends_with_peer` (for `--keep`), or if stdin
+/// is a terminal, it also stops when the peer has finished sending and stdin has no data ready.
 pub(super) fn relay(
     client: &Client,
     stream: &TcpStream,

@@ -1,5 +1,5 @@
-//! The [`Wire`] that `ipx check` uses outside its own tests: a divert socket of the daemon, and the
-//! system's clock.
+//! How `ipx check` reaches a real peer: implements [`Wire`] with a divert socket of the daemon, and
+//! the system's clock.
 //!
 //! A divert socket exchanges whole IPX packets with one peer, bypassing the daemon's own TCP and
 //! UDP.

@@ -47,7 +47,8 @@ pub struct Check {
     #[arg(long, value_name = "N", default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
 
-    /// Runs only the check with this name, or those whose name or source contains PATTERN; * is any text
+    /// Runs only the check with this name, or those whose name or source (RFC and section) contains
+    /// PATTERN; * matches any text
     #[arg(long, value_name = "PATTERN", value_parser = parse_pattern)]
     only: Vec<String>,
 

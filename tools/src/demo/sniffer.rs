@@ -115,6 +115,7 @@ fn describe(frame: &[u8]) -> Option<String> {
     };
     if header.destination_socket == ipxf::SOCKET {
         let (fragment, data) = ipxf::Header::parse(data).ok()?;
+        // `datagram_len` counts the IPX header, and the offsets do not.
         let (first, total) = (
             usize::from(fragment.offset),
             usize::from(fragment.datagram_len) - ipx::HEADER_LEN,

@@ -37,8 +37,8 @@ pub fn render(status: &Status) -> String {
 }
 
 impl Metrics {
-    /// Adds counters that have MIB names. By SNMP's convention, a name with "Curr" is a gauge, as
-    /// is a queue's length.
+    /// Adds counters that are named as in SNMP's MIBs, such as `tcpInErrs`. A name that contains
+    /// "Curr" or ends in "QLen" is a gauge.
     fn add_counters(&mut self, prefix: &str, labels: &Labels, counters: &BTreeMap<String, u64>) {
         for (mib_name, &value) in counters {
             let is_gauge = mib_name.contains("Curr") || mib_name.ends_with("QLen");

@@ -22,7 +22,7 @@ Examples:
 
 The stand-ins are the IP addresses that represent the node to programs. If the node has no IPv4
 stand-in yet, this command leases one. Any station can advertise any name, so a name proves nothing
-unless it is in [hosts].";
+unless it is in the [hosts] table of the daemon's configuration file.";
 
 /// Prints a node's IPX address, name and stand-in IP addresses
 #[derive(clap::Args)]
@@ -50,8 +50,8 @@ impl Resolve {
     pub fn run(self) -> anyhow::Result<()> {
         let daemon = DaemonConnection::open()?;
         let address = self.find_address(&daemon)?;
-        // The lease of the IPv4 stand-in counts as a local look-up, and not against the quota for
-        // hosts that contact us.
+        // IPv4 stand-ins are leased from a pool. `Outbound` says that a local program wants this
+        // one, so it does not count against the quota for hosts that contact us.
         let role = Role::Outbound;
         let ((Reply::Name(name), _), (Reply::StandIn(ipv4), _)) = (
             daemon.request(&Request::NameOf { address })?,

@@ -12,7 +12,7 @@ Examples:
   ipx routes
   ipx routes --json | jq -r '.[].network'
 
-A network with no next hop is directly connected. A tick is 55 ms.";
+A network with no next hop is directly connected. Ticks measure delay, in units of 55 ms.";
 
 /// Shows the networks that the node can reach: the RIP table
 #[derive(clap::Args)]

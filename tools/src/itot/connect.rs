@@ -18,7 +18,7 @@ use super::relay::{DisconnectPolicy, relay};
 /// Connects to a peer, and disconnects at the end of stdin
 #[derive(Args)]
 pub(super) struct Connect {
-    /// The class to propose
+    /// The protocol class to propose
     #[arg(long, default_value = "0")]
     class: ClassFlag,
 
@@ -26,7 +26,7 @@ pub(super) struct Connect {
     #[arg(long)]
     or_class_0: bool,
 
-    /// This end's TSAP
+    /// The calling TSAP, which identifies this end as a source port does
     #[arg(long, value_name = "HEX", value_parser = flags::tsap)]
     calling_tsap: Option<Octets>,
 
@@ -34,7 +34,7 @@ pub(super) struct Connect {
     #[arg(long, requires = "expedited")]
     ack: bool,
 
-    /// Class 2: sends expedited data on both TCP connections
+    /// Class 2: sends expedited data on both TCP connections, so that later data cannot overtake it
     #[arg(long, requires = "expedited")]
     non_blocking: bool,
 

@@ -27,6 +27,7 @@ impl From<ClassFlag> for Class {
     }
 }
 
+// How expedited data travels: the value of `--expedited`.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Procedure {
     /// On the same TCP connection as normal data
@@ -44,31 +45,33 @@ pub(super) struct Octets(pub Vec<u8>);
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
-    /// The called TSAP. A listener refuses requests for any other [default: none, or any]
+    /// The called TSAP, which selects a service as a port does. A listener refuses requests for any
+    /// other [default: a client sends none, and a listener accepts any]
     #[arg(long, value_name = "HEX", value_parser = tsap)]
     tsap: Option<Octets>,
 
-    /// Up to 32 bytes for the connect request, or for its answer
+    /// Up to 32 bytes of user data for a client's connect request, or for a listener's answer
     #[arg(long, value_name = "HEX", value_parser = connect_data)]
     connect_data: Option<Octets>,
 
-    /// The largest TPDU: a multiple of 128, or 65531
+    /// The largest TPDU (protocol packet): a multiple of 128, or 65531
     #[arg(long, value_name = "BYTES", default_value_t = Options::MAX_TPDU, value_parser = tpdu_size)]
     tpdu_size: usize,
 
-    /// Proposes, or agrees to, expedited data
+    /// Proposes, or agrees to, expedited data: short, urgent messages
     #[arg(long, value_name = "HOW", num_args = 0..=1, require_equals = true, default_missing_value = "in-band", ignore_case = true)]
     pub expedited: Option<Procedure>,
 
-    /// Reads and writes one TSDU per line, in hex, with ! before expedited data
+    /// Reads and writes one TSDU (message) per line, in hex, with ! before expedited data
     #[arg(short = 'x', long)]
     pub hex: bool,
 
-    /// The longest TSDU to accept
+    /// The longest TSDU (message) to accept
     #[arg(long, value_name = "BYTES", default_value_t = Options::caller().max_tsdu, value_parser = positive)]
     pub max_tsdu: usize,
 
-    /// How long to wait for a connect request, its answer, or the answer to a disconnect [default: 30, and 600 for the last]
+    /// How long to wait for a connect request, its answer, or the answer to a disconnect [default:
+    /// 30, but 600 for a disconnect]
     #[arg(long, value_name = "SECONDS", value_parser = crate::args::seconds::positive)]
     timeout: Option<Duration>,
 
@@ -76,7 +79,7 @@ pub(super) struct Flags {
     #[arg(short, long)]
     pub verbose: bool,
 
-    /// HOST:PORT, or an address such as "'0102'H/Internet-RFC-1006=10.0.0.6"
+    /// HOST:PORT, or an OSI presentation address such as "'0102'H/Internet-RFC-1006=10.0.0.6"
     #[arg(value_name = "ENDPOINT")]
     pub target: Target,
 }

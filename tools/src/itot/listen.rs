@@ -16,12 +16,12 @@ use super::relay::{DisconnectPolicy, relay};
 /// Accepts one client, and runs until it disconnects
 #[derive(clap::Args)]
 pub(super) struct Listen {
-    /// Serves many clients, agrees to expedited data, and sends each TSDU back as normal or
-    /// expedited data, as it arrived
+    /// Serves many clients, agrees to expedited data, and sends each message back. Expedited data
+    /// goes back as expedited data
     #[arg(long, conflicts_with = "hex")]
     echo: bool,
 
-    /// The only class to agree to [default: either]
+    /// The only protocol class to agree to [default: both 0 and 2]
     #[arg(long)]
     class: Option<ClassFlag>,
 

@@ -22,7 +22,7 @@ Examples:
   printf '0102\\n!ff\\n' | ipx itot connect -x --class 2 --expedited=forward --ack localhost:10102
 
 A .ipx name means IPX, a bare ipx means this node, and anything else means the host's ordinary IP,
-which needs no daemon. An address in the notation of RFC 1278 works too.";
+which needs no daemon. An OSI presentation address, in the notation of RFC 1278, works too.";
 
 /// Joins stdin and stdout to an ISO transport connection (RFC 2126)
 #[derive(clap::Args)]

@@ -39,6 +39,7 @@ pub const CHECKS: &[Check] = &[
                 it.data_end() > 3
             })?;
             tcp.settle()?;
+            // A segment of one byte may be a window probe.
             tcp.expect_all("no data beyond seq 257", |it| {
                 it.data.len() <= 1 || it.data_end() <= 257
             })

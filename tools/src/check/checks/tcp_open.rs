@@ -191,6 +191,7 @@ pub const CHECKS: &[Check] = &[
         },
     },
     Check {
+        // "Half-open" is RFC 9293's term for a connection that one end has lost, as in a restart.
         name: "tcp-half-open",
         rule: should("RFC 9293 §3.5.1", "answer a SYN on an open connection"),
         needs: &["tcp-reset"],

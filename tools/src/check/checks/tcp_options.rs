@@ -126,6 +126,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             expect_accepted(
                 peer,
+                // An option of length 4, with an arbitrary value.
                 data("ping").options(&[EXPERIMENT, 4, 0x17, 0x91]),
                 "ping",
             )

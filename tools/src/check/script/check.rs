@@ -23,7 +23,8 @@ pub struct Rule {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Level {
-    /// The standard says "must", or states the behaviour as part of the protocol's procedures.
+    /// The standard says "must", or specifies the behaviour as a step of the protocol without using
+    /// that word.
     Must,
     /// The standard recommends the behaviour. A failure does not change the exit status.
     Should,

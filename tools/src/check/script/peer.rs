@@ -91,7 +91,7 @@ impl Peer {
         (self.trace, self.reassembler, self.reassembled) = Default::default();
     }
 
-    /// The packets of the current check, with one line for each.
+    /// The packets of the current check, with one line of text for each.
     pub fn exchange(&self) -> Vec<String> {
         self.trace.lines(self.route.source, self.address)
     }
@@ -170,7 +170,7 @@ impl Peer {
         }
     }
 
-    /// Sends any IPX packet.
+    /// Sends an IPX packet with exactly this header and payload.
     pub fn send(&mut self, header: &ipx::Header, payload: &[u8]) -> Step {
         self.send_bytes(&Alterations::default().packet(header, payload))
     }

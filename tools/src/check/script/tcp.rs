@@ -60,7 +60,7 @@ pub struct Connection<'a> {
     has_closed_window: bool,
     /// The data that the peer has sent, in order.
     stream: Vec<u8>,
-    /// How much of `stream` [`Connection::expect_echo`] has already matched.
+    /// How many bytes of `stream` [`Connection::expect_echo`] has already matched.
     expected_len: usize,
     /// The peer's FIN has arrived, and so has all the data before it.
     has_fin: bool,

@@ -72,7 +72,8 @@ impl LargeEcho {
     }
 }
 
-/// Expects that `echo` is `sent`, but skips the check if the echo service has only truncated it.
+/// Expects that `echo` equals `sent`, but skips the check if the echo service has only truncated
+/// it.
 pub fn compare_large_echo(sent: &[u8], echo: &[u8]) -> Step {
     match echo.len() < sent.len() && sent.starts_with(echo) {
         true => skip(format!(

@@ -1,8 +1,8 @@
 //! Tests of the checks themselves, against a small stack and in simulated time.
 //!
-//! [`small_stack`] is a complete peer, with [`small_tcp`] as its TCP. It can have one fault, which
-//! is named after the check that must find it. `tests/system/tests/commands/check` runs the real
-//! command against ipxtap, Linux and smoltcp.
+//! [`small_stack`] is a complete peer, with [`small_tcp`] as its TCP. It can have one fault (a
+//! deliberate bug), which is named after the check that must find it.
+//! `tests/system/tests/commands/check` runs the real command against ipxtap, Linux and smoltcp.
 
 mod simulation;
 mod small_stack;
@@ -17,7 +17,8 @@ use super::checks::{self, ANSWERS};
 use super::report;
 use super::runner::{Outcome, Run, Verdict};
 
-/// Runs every check against a peer with `fault`. Returns the results and the time taken.
+/// Runs every check against a peer with `fault`, or with none if that is "". Returns the results
+/// and the time taken.
 fn check_all(profile: Profile, fault: &'static str) -> (Run, Duration) {
     simulate(profile, fault, Network::default(), |_| true)
 }
@@ -108,7 +109,7 @@ fn a_failure_shows_the_exchange() {
 }
 
 #[test]
-fn silence_is_reported_within_10_s() {
+fn silence_is_reported_within_5_s() {
     let (run, time) = check_all(CAPABLE, ANSWERS);
     assert!(run.outcomes[0].has_failed() && time < Duration::from_secs(5));
     let blocked = Verdict::Blocked("answers failed".into());

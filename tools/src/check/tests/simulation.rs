@@ -1,4 +1,4 @@
-//! A [`Wire`] to the small stack, with a simulated clock.
+//! A simulated network and clock, which connect the checks to the test peer in `small_stack.rs`.
 
 use std::collections::VecDeque;
 use std::io;
@@ -11,7 +11,7 @@ use crate::check::checks;
 use crate::check::runner::{self, Run};
 use crate::check::script::{Peer, Wire};
 
-/// The least that an Ethernet frame carries.
+/// The smallest payload of an Ethernet frame.
 const MIN_PAYLOAD: usize = 46;
 
 /// The faults of the network, as opposed to the peer's.
@@ -19,7 +19,8 @@ const MIN_PAYLOAD: usize = 46;
 pub struct Network {
     /// The number of the one packet to lose, counting both directions.
     pub lost_packet: Option<usize>,
-    /// If set, a header byte in some of the peer's packets is replaced at random.
+    /// If set, about one in eight of the peer's packets has one of its first 64 bytes replaced at
+    /// random.
     pub corruption_seed: Option<u64>,
 }
 

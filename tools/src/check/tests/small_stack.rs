@@ -1,4 +1,5 @@
-//! A small stack with an echo service: IPX, IPXF, UDP, RIP and Novell's echo.
+//! A small stack with an echo service, against which the checks of `ipx check` are tested. This
+//! file has IPX, IPXF (fragmentation), UDP, RIP and Novell's echo, and `small_tcp.rs` has TCP.
 //!
 //! Each branch that depends on [`SmallStack::has`] is a mistake that a real stack could make. A
 //! fault has the name of the check that must find it.
@@ -23,6 +24,7 @@ const INTERNAL_NETWORK: NetworkNumber = NetworkNumber(0xbeef);
 const TCP: u16 = Protocol::Tcp.ipx_socket();
 const UDP: u16 = Protocol::Udp.ipx_socket();
 
+/// The speed, limits and features of a stack. Every profile is correct unless it has a fault.
 #[derive(Clone, Copy)]
 pub struct Profile {
     /// How often the stack runs.
@@ -77,6 +79,7 @@ pub struct SmallStack {
     tcp: Tcp,
     partials: Vec<Partial>,
     identification: u32,
+    /// The port of the first UDP client, for the fault "udp-second-client".
     first_client: Option<u16>,
     out: Vec<Vec<u8>>,
 }
@@ -133,6 +136,7 @@ impl SmallStack {
                 .payload
                 .resize(packet.stated_len - ipx::HEADER_LEN, 0);
         }
+        // The name of the fault that takes the frame's padding for data.
         let trusts_frame_length = match header.destination_socket {
             TCP => "tcp-padded-frame",
             UDP => "udp-padded-frame",

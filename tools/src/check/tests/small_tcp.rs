@@ -1,4 +1,5 @@
-//! The TCP of the small stack, with its echo service and its faults.
+//! The TCP of the test peer in `small_stack.rs`, with its echo service. Each branch on
+//! `fault.is(NAME)` is a deliberate bug, which the check called NAME must find.
 //!
 //! One buffer serves both directions: data that has been received stays in it until its echo has
 //! been acknowledged.
@@ -63,8 +64,9 @@ struct Connection {
     mss: usize,
     /// The data from `snd_una` on.
     buffer: Vec<u8>,
-    /// The segments that have arrived early, newest first.
+    /// The sequence number and data of each out-of-order segment, newest first.
     early: Vec<(u32, Vec<u8>)>,
+    /// The client's window scale.
     shift: Option<u8>,
     has_sack: bool,
     ts_recent: Option<u32>,
@@ -261,6 +263,7 @@ impl Connection {
     }
 
     fn answer_unacceptable(&mut self, segment: &Segment, offset: i64) {
+        // The name of the fault that leaves this kind of segment unanswered.
         let silence = match (segment.data.len(), offset) {
             _ if segment.has(Flags::SYN) => "tcp-half-open",
             (0, _) => "tcp-keep-alive",
@@ -286,7 +289,7 @@ impl Connection {
         !is_old
     }
 
-    /// Returns whether to go on to the segment's data.
+    /// Processes the segment's ACK and window. Returns whether to go on to its data.
     fn receive_ack(&mut self, now: Duration, segment: &Segment) -> bool {
         let fault = self.fault;
         if !segment.has(Flags::ACK) {
@@ -437,6 +440,7 @@ impl Connection {
 
     fn retransmit(&mut self) {
         let (seq, len) = (self.snd_una, self.in_flight().min(self.max_data()));
+        // `omission` is the name of the fault that leaves out this kind of retransmission.
         let (omission, seq, flags, len) = match self.state {
             State::SynReceived => ("tcp-lost-syn-ack", seq, Flags::SYN, 0),
             State::LastAck => ("tcp-fin-retransmit", seq, Flags::FIN, 0),

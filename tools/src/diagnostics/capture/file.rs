@@ -51,6 +51,7 @@ impl CaptureReader {
         (input.by_ref().take(4).read_to_end(&mut magic)).with_context(cannot_read)?;
         let input: Input = Box::new(io::Cursor::new(magic.clone()).chain(input));
         let format = match magic[..] {
+            // The type of pcapng's first block.
             [0x0a, 0x0d, 0x0d, 0x0a] => PcapNgReader::new(input)
                 .map(Format::PcapNg)
                 .map_err(Into::into),

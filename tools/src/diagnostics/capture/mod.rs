@@ -61,7 +61,7 @@ pub struct Capture {
     #[arg(short, long, value_name = "FILE")]
     write: Option<PathBuf>,
 
-    /// Stops after this many packets [default: at Ctrl-C, or the end of the file]
+    /// Stops after this many packets. Without it, runs until Ctrl-C or the end of the file
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
 

@@ -38,7 +38,7 @@ pub(super) fn explain_no_connection(path: &Path, failure: &Failure) -> Finding {
             None => Finding::from_error("permission", &failure.message),
         };
     }
-    // The error for a daemon that does not respond in time asks whether it is suspended.
+    // Only the error message for a daemon that does not respond in time contains this word.
     if failure.message.contains("suspended") {
         let detail = format!("the daemon at {} does not answer", path.display());
         return Finding::error("daemon", detail, "if it is suspended, send it SIGCONT");

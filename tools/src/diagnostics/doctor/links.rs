@@ -69,8 +69,8 @@ fn name(link: &LinkStatus) -> String {
     format!("{}:{}", link.kind, link.target)
 }
 
-/// Whether the link is up, and is an Ethernet or a DOSBox tunnel rather than a point-to-point line
-/// to one router.
+/// Whether the link is up, and is an Ethernet (only those have `frames`) or a DOSBox tunnel, rather
+/// than a point-to-point line to one router.
 fn has_stations(link: &LinkStatus) -> bool {
     link.state == "up" && (!link.frames.is_empty() || link.kind.starts_with("dosbox"))
 }
@@ -85,6 +85,7 @@ fn present_stations(daemon: &DaemonConnection) -> anyhow::Result<Vec<Station>> {
 /// of them. The daemon records the sender of every packet that it receives, so the replies need not
 /// be read.
 fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> {
+    // 0 asks for any free IPX socket number.
     let socket = RawSocket::open(&daemon.0, 0)?;
     let ping = Echo {
         is_reply: false,

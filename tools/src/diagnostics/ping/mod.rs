@@ -33,7 +33,7 @@ const HEADERS_LEN: usize = ipx::HEADER_LEN + echo::HEADER_LEN;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Ping {
-    /// Stops after this many requests [default: at Ctrl-C]
+    /// Stops after this many requests. Without it, runs until Ctrl-C
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
 
@@ -60,7 +60,7 @@ pub struct Ping {
 #[derive(Default)]
 struct Statistics {
     sent: u64,
-    /// When each id was last sent, and whether it has been answered.
+    /// For each request id, when it was last sent and whether it has been answered.
     requests: HashMap<u16, (Instant, bool)>,
     received: u64,
     duplicates: u64,

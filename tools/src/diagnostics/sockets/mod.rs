@@ -112,8 +112,8 @@ fn read_flows(daemon: &DaemonConnection) -> Result<Vec<FlowRow>, Failure> {
 fn flow_row(flow: FlowRow, processes: &Processes) -> Row {
     let kernel_socket = processes.kernel_socket(&flow);
     Row {
-        // All users of the host share the daemon's `--gateway`, so the gateway's user says little.
-        // Show the owner of the kernel's socket, if it was found.
+        // All users of the host share the daemon's `--gateway`, so the gateway's owner is not the
+        // flow's. Show the owner of the kernel's socket, if it was found.
         socket: SocketRow {
             user: kernel_socket.map_or(flow.socket.user, |socket| socket.user),
             ..flow.socket
