@@ -21,7 +21,8 @@ pub const CHECKS: &[Check] = &[
                 id: 0x1791,
                 data: b"ping",
             };
-            let Some(answer) = ask(peer, echo::SOCKET, ipx::PACKET_EXCHANGE, &request.emit())?
+            let Some(answer) =
+                send_request(peer, echo::SOCKET, ipx::PACKET_EXCHANGE, &request.emit())?
             else {
                 return skip("the peer does not answer Novell's echo");
             };
@@ -86,7 +87,12 @@ pub const CHECKS: &[Check] = &[
 ];
 
 /// Sends a request to an IPX socket of the peer, and returns the answer's payload.
-fn ask(peer: &mut Peer, socket: u16, packet_type: u8, request: &[u8]) -> Step<Option<Vec<u8>>> {
+fn send_request(
+    peer: &mut Peer,
+    socket: u16,
+    packet_type: u8,
+    request: &[u8],
+) -> Step<Option<Vec<u8>>> {
     let header = ipx::Header {
         packet_type,
         source_socket: OTHER_SOCKET,
@@ -111,7 +117,7 @@ fn ask_for_routes(peer: &mut Peer, network: NetworkNumber) -> Step<Option<Vec<ri
         ticks: u16::MAX,
     };
     let request = rip::emit(rip::Operation::Request, [wanted]);
-    let Some(answer) = ask(peer, rip::SOCKET, rip::PACKET_TYPE, &request)? else {
+    let Some(answer) = send_request(peer, rip::SOCKET, rip::PACKET_TYPE, &request)? else {
         return Ok(None);
     };
     match rip::parse(&answer) {

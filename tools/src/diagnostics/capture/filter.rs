@@ -110,8 +110,8 @@ fn parse(text: &str) -> Result<Filter, String> {
 struct Parser<'a>(&'a [&'a str]);
 
 impl<'a> Parser<'a> {
-    /// Takes the next word if it is one of `words`.
-    fn take(&mut self, words: &[&str]) -> bool {
+    /// Consumes the next word if it is one of `words`, and returns whether it was.
+    fn consume_if(&mut self, words: &[&str]) -> bool {
         let is_next = self.0.first().is_some_and(|next| words.contains(next));
         self.0 = &self.0[usize::from(is_next)..];
         is_next
@@ -126,9 +126,9 @@ impl<'a> Parser<'a> {
     fn expression(&mut self) -> Result<Filter, String> {
         let mut filter = self.terms()?;
         loop {
-            filter = if self.take(&["or", "||"]) {
+            filter = if self.consume_if(&["or", "||"]) {
                 Filter::Or([filter, self.terms()?].into())
-            } else if self.take(&["and", "&&"]) || matches!(self.0, ["not" | "!", ..]) {
+            } else if self.consume_if(&["and", "&&"]) || matches!(self.0, ["not" | "!", ..]) {
                 Filter::And([filter, self.terms()?].into())
             } else {
                 return Ok(filter);
@@ -138,7 +138,7 @@ impl<'a> Parser<'a> {
 
     /// Terms with no operator between them, as in `tcp port 80`, must all match.
     fn terms(&mut self) -> Result<Filter, String> {
-        if self.take(&["not", "!"]) {
+        if self.consume_if(&["not", "!"]) {
             return Ok(Filter::Not(self.terms()?.into()));
         }
         let first = self.term()?;
@@ -150,13 +150,14 @@ impl<'a> Parser<'a> {
 
     /// Parses one test, such as `src port 7`, or an expression in parentheses.
     fn term(&mut self) -> Result<Filter, String> {
-        if self.take(&["("]) {
+        if self.consume_if(&["("]) {
             let inner = self.expression()?;
-            return (self.take(&[")"]).then_some(inner)).ok_or_else(|| "a `(` has no `)`".into());
+            return (self.consume_if(&[")"]).then_some(inner))
+                .ok_or_else(|| "a `(` has no `)`".into());
         }
-        let side = match self.take(&["src"]) {
+        let side = match self.consume_if(&["src"]) {
             true => Some(Side::Source),
-            false => self.take(&["dst"]).then_some(Side::Destination),
+            false => self.consume_if(&["dst"]).then_some(Side::Destination),
         };
         let field = match self.word()? {
             "port" => {
