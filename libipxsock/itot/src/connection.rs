@@ -151,7 +151,7 @@ impl Connection {
     ///
     /// A TSDU is never delivered in part. A failure is reported after the TSDUs that preceded it.
     pub fn receive(&self) -> io::Result<Option<Tsdu>> {
-        self.take(|machine| match machine.next_event()? {
+        self.wait_for_item(|machine| match machine.next_event()? {
             Event::Data(tsdu) => Some(tsdu),
             _ => None,
         })
@@ -161,11 +161,14 @@ impl Connection {
     /// connection has been released. Note that an orderly release completes only after
     /// [`receive`](Self::receive) has returned all normal data.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
-        self.take(itot::Connection::next_expedited)
+        self.wait_for_item(itot::Connection::next_expedited)
     }
 
     /// Waits until `next` returns an item. Returns `None` if the connection is released first.
-    fn take<T>(&self, next: impl Fn(&mut itot::Connection) -> Option<T>) -> io::Result<Option<T>> {
+    fn wait_for_item<T>(
+        &self,
+        next: impl Fn(&mut itot::Connection) -> Option<T>,
+    ) -> io::Result<Option<T>> {
         let taken = self.shared.until(self.deadline(), |driver| {
             match (next(&mut driver.machine), driver.machine.outcome()) {
                 (None, None) => None,

@@ -184,7 +184,7 @@ fn each_direction_is_moved_only_towards_the_standard() {
         let stream = fixture.connect();
         fixture.receives(stream, &MOD_128.call("", "", &[&asked], SNAP_IPX));
         assert_eq!(
-            fixture.sent(stream)[0],
+            fixture.take_sent(stream)[0],
             unhex(&MOD_128.accepted(&[&granted]))
         );
     }
@@ -198,10 +198,10 @@ fn the_caller_keeps_to_what_it_is_granted() {
     ] {
         let mut fixture = Fixture::caller(|_| {});
         let stream = fixture.open_requested();
-        fixture.sent(stream);
+        fixture.take_sent(stream);
         fixture.receives(stream, answer);
         // The header has 3 octets, and the whole Timer Request 576.
-        assert_eq!(fixture.sent(stream)[0].len(), 3 + first_len);
+        assert_eq!(fixture.take_sent(stream)[0].len(), 3 + first_len);
     }
 }
 
@@ -394,7 +394,7 @@ fn reading_pauses_while_the_peer_does_not_read() {
 fn stopping_clears_every_circuit() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = Circuit::call(&mut fixture, "111", SNAP_IPX).stream;
-    fixture.sent(stream);
+    fixture.take_sent(stream);
     fixture.port.stop(&mut fixture.io);
     fixture.sends(stream, &[&MOD_8.clear(0)]);
 }

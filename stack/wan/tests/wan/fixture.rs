@@ -175,7 +175,7 @@ impl Fixture {
     }
 
     /// Takes the X.25 packets that the port has sent since the last call.
-    pub fn sent(&mut self, stream: StreamId) -> Vec<Vec<u8>> {
+    pub fn take_sent(&mut self, stream: StreamId) -> Vec<Vec<u8>> {
         let written = std::mem::take(&mut self.stream(stream).written);
         let (mut rest, mut packets) = (&written[..], Vec::new());
         while let [0, 0, high, low, after @ ..] = rest {
@@ -191,7 +191,7 @@ impl Fixture {
     /// prefix.
     #[track_caller]
     pub fn sends(&mut self, stream: StreamId, expected: &[&str]) {
-        assert_match(&self.sent(stream), expected);
+        assert_match(&self.take_sent(stream), expected);
     }
 
     #[track_caller]
@@ -285,7 +285,7 @@ impl Circuit {
         // is skipped. In data they must be twice the next sequence number, without the M (more)
         // bit.
         for packet in fixture
-            .sent(self.stream)
+            .take_sent(self.stream)
             .iter()
             .filter(|it| it[2] & 0x1f != 1)
         {

@@ -25,7 +25,7 @@ fn open() -> (Fixture, StreamId) {
     let stream = fixture.connect();
     fixture.receives(stream, &standard_call(MOD_8));
     // The Call Accepted, and two data packets.
-    assert_eq!(fixture.sent(stream).len(), 3);
+    assert_eq!(fixture.take_sent(stream).len(), 3);
     (fixture, stream)
 }
 
@@ -35,10 +35,10 @@ fn a_pdu_goes_in_full_packets_within_the_window() {
     let stream = fixture.connect();
     fixture.receives(stream, &standard_call(MOD_8));
     // Leave out the Call Accepted. Each pair below is a P(R), and the data packets sent by then.
-    let mut packets = fixture.sent(stream).split_off(1);
+    let mut packets = fixture.take_sent(stream).split_off(1);
     for (ready, count) in [(1, 3), (3, 5), (5, 5)] {
         fixture.receives(stream, &MOD_8.receive_ready(ready));
-        packets.extend(fixture.sent(stream));
+        packets.extend(fixture.take_sent(stream));
         assert_eq!(packets.len(), count);
     }
     // The type octet and data length of each packet. The octet holds the M bit (0x10) and twice
@@ -95,7 +95,7 @@ fn modulo_128_has_its_own_layout_and_wraps() {
     );
     // A Call Accepted and a window of ten data packets. The last one's header has modulo 128
     // (0x20), channel 1, twice its P(S) of 9, and the M bit.
-    let packets = fixture.sent(stream);
+    let packets = fixture.take_sent(stream);
     assert_eq!(
         (packets.len(), &packets[10][..4]),
         (11, &[0x20, 1, 18, 1][..])
@@ -178,7 +178,7 @@ fn reassembly_is_bounded() {
     let (mut fixture, stream) = open();
     // 32 packets of 128 octets make the largest PDU, of 4,096 octets.
     for count in 0..33 {
-        fixture.sent(stream);
+        fixture.take_sent(stream);
         fixture.receives(stream, &MOD_8.more_data(count % 8, 0, &"aa".repeat(128)));
     }
     fixture.sends(stream, &[&MOD_8.reset(0, diagnostic::TOO_LONG)]);

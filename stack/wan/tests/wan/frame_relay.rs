@@ -48,7 +48,7 @@ fn each_dlci_is_a_link_of_its_own() {
     assert_eq!(line.fixture.states(), [State::Up, State::Down]);
     line.fixture
         .assert_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
-    line.written();
+    line.take_written();
     line.fixture.wait(1.0);
     line.sends(&[&on_dlci(1007, &request)]);
 }
@@ -56,7 +56,7 @@ fn each_dlci_is_a_link_of_its_own() {
 #[test]
 fn other_circuits_and_protocols_are_counted_and_ignored() {
     let mut line = Line::open(config(&[100]));
-    line.written();
+    line.take_written();
     line.receives(&on_dlci(101, &timer_request(HIGHER, 0)));
     // Each frame starts with two address octets, and 1841 is DLCI 100. In order: link management on
     // DLCI 0, an IP packet (cc), an address without its end bit, and a truncated frame.
@@ -78,7 +78,7 @@ fn other_circuits_and_protocols_are_counted_and_ignored() {
 #[test]
 fn a_master_measures_the_delay_with_a_new_request_when_its_slave_starts() {
     let mut line = Line::open(config(&[100]));
-    line.written();
+    line.take_written();
     line.fixture.wait(8.0);
     // The slave starts late, and answers our first request, which has waited in a buffer.
     let late = [timer_request(LOWER, 0), timer_response(LOWER, 0)];
@@ -97,7 +97,7 @@ fn a_master_measures_the_delay_with_a_new_request_when_its_slave_starts() {
 #[test]
 fn a_slave_answers_only_the_last_of_the_requests_that_waited_for_it() {
     let mut line = Line::open(config(&[100]));
-    line.written();
+    line.take_written();
     let waiting = [0, 1, 2].map(|sequence| frame(&on_dlci(100, &timer_request(HIGHER, sequence))));
     line.fixture.feed(line.stream, &waiting.concat());
     line.sends(&[&on_dlci(100, &timer_response(OWN, 2))]);
@@ -147,7 +147,7 @@ fn packets_are_written_no_faster_than_the_line() {
     let mut config = config(&[100]);
     config.speed = Some(9600);
     let mut line = Line::open(config);
-    let first = line.written().len();
+    let first = line.take_written().len();
     line.receives(&on_dlci(100, &timer_request(HIGHER, 0)));
     // The line carries 960 octets a second, and output may run 20 ms ahead of it.
     line.fixture.wait(first as f64 / 960.0 - 0.03);

@@ -192,7 +192,7 @@ fn a_pdu_of_1600_octets_reaches_tcp_whatever_the_mtu() {
     let listener = (fixture.io.stack.tcp_listen(binding, 1, Options::default())).unwrap();
     let mut circuit = Circuit::call(&mut fixture, "333", "cc");
     circuit.port_receives(&mut fixture, &segment(2, 0, 0, SYN, &[]));
-    let syn_ack = fixture.sent(circuit.stream).remove(0);
+    let syn_ack = fixture.take_sent(circuit.stream).remove(0);
     // TCP's sequence number follows X.25's header (3 octets), IP's (20) and the two ports (4).
     let initial_seq = u32::from_be_bytes(syn_ack[27..31].try_into().unwrap());
     circuit.port_receives(

@@ -71,7 +71,7 @@ impl DialUp {
         let mut line = Line { fixture, stream };
         line.acknowledge();
         line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
-        let request = unframe(&line.written()).pop().unwrap();
+        let request = unframe(&line.take_written()).pop().unwrap();
         Self { line, request }
     }
 
@@ -93,13 +93,13 @@ impl DialUp {
     }
 
     /// The peer answers the port's request with a Nak or a Reject, and the port requests again.
-    fn is_corrected(&mut self, code: u8, options: &[&str]) {
+    fn peer_corrects(&mut self, code: u8, options: &[&str]) {
         self.line
             .receives(&control(IPXCP, code, self.request[5], options));
-        self.request = unframe(&self.line.written()).remove(0);
+        self.request = unframe(&self.line.take_written()).remove(0);
     }
 
-    fn is_acknowledged(&mut self) {
+    fn peer_acknowledges(&mut self) {
         self.request[4] = CONFIGURE_ACK;
         self.line.receives(&hex(&self.request));
     }
@@ -118,7 +118,7 @@ impl DialUp {
     }
 
     #[track_caller]
-    fn has_failed(&self, error: &str) {
+    fn assert_failed(&self, error: &str) {
         assert_eq!(self.line.fixture.states(), [State::Down]);
         assert!(!self.line.fixture.has_route(NETWORK));
         self.line.fixture.assert_logged(error);
@@ -142,7 +142,7 @@ fn a_client_that_asks_gets_its_numbers_and_the_link_is_up_without_ipxwan() {
         &assigned,
     );
     port.acknowledges(&[assigned[0], assigned[1], &name("PC\x1b[m\0\0"), COMPLETE]);
-    port.is_acknowledged();
+    port.peer_acknowledges();
     assert_eq!(port.address(), "00000077.020000000001");
     let link = port.line.fixture.negotiated_links().remove(0);
     assert_eq!((link.role, &*link.peer_name), (None, "PC\\x1b[m"));
@@ -151,7 +151,7 @@ fn a_client_that_asks_gets_its_numbers_and_the_link_is_up_without_ipxwan() {
     port.line.sends(&[]);
 
     port.line.receives(&control(LCP, TERMINATE_REQUEST, 9, &[]));
-    port.has_failed("has ended PPP");
+    port.assert_failed("has ended PPP");
 }
 
 #[test]
@@ -182,10 +182,10 @@ fn compression_nlsp_and_malformed_options_are_rejected() {
 fn a_peer_without_any_options_gets_the_configured_link() {
     let mut port = DialUp::on_router();
     let all = hex(&port.request[8..]);
-    port.is_corrected(CONFIGURE_REJECT, &[&all]);
+    port.peer_corrects(CONFIGURE_REJECT, &[&all]);
     port.requests(&[]);
     port.acknowledges(&[]);
-    port.is_acknowledged();
+    port.peer_acknowledges();
     assert_eq!(port.address(), "00000077.020000000001");
 }
 
@@ -194,7 +194,7 @@ fn the_higher_network_number_wins() {
     let mut port = DialUp::on_router();
     port.answers(&[&network(0x76)], CONFIGURE_NAK, &[&network(NETWORK)]);
     port.acknowledges(&[&network(0x78)]);
-    port.is_corrected(CONFIGURE_NAK, &[&network(0x78)]);
+    port.peer_corrects(CONFIGURE_NAK, &[&network(0x78)]);
     port.requests(&[
         &network(0x78),
         &node(NODE),
@@ -202,7 +202,7 @@ fn the_higher_network_number_wins() {
         &name("ALPHA"),
         COMPLETE,
     ]);
-    port.is_acknowledged();
+    port.peer_acknowledges();
     assert_eq!(port.address(), "00000078.020000000001");
 }
 
@@ -216,16 +216,16 @@ fn a_peer_that_insists_on_a_lower_or_used_network_gets_no_link() {
         // As pppd does, the peer sends Naks for a while, and then a Reject.
         let mut port = DialUp::on_router();
         port.answers(&[&network(number)], CONFIGURE_NAK, &[&network(NETWORK)]);
-        port.is_corrected(CONFIGURE_NAK, &[&network(number)]);
-        port.is_corrected(CONFIGURE_REJECT, &[&network(NETWORK)]);
+        port.peer_corrects(CONFIGURE_NAK, &[&network(number)]);
+        port.peer_corrects(CONFIGURE_REJECT, &[&network(NETWORK)]);
         port.acknowledges(&[]);
-        port.is_acknowledged();
-        port.has_failed(error);
+        port.peer_acknowledges();
+        port.assert_failed(error);
 
         // This peer never stops sending Naks. The port gives up after 40 requests.
         let mut port = DialUp::on_router();
-        (0..40).for_each(|_| port.is_corrected(CONFIGURE_NAK, &[&network(number)]));
-        port.has_failed(error);
+        (0..40).for_each(|_| port.peer_corrects(CONFIGURE_NAK, &[&network(number)]));
+        port.assert_failed(error);
     }
 }
 
@@ -234,8 +234,8 @@ fn a_configured_network_that_is_in_use_is_refused() {
     for router in [Some(router()), None] {
         let mut port = DialUp::start(router, |it| it.network = NetworkNumber(LAN));
         port.acknowledges(&[]);
-        port.is_acknowledged();
-        port.has_failed("00009000 is reserved or in use");
+        port.peer_acknowledges();
+        port.assert_failed("00009000 is reserved or in use");
     }
 }
 
@@ -247,7 +247,7 @@ fn the_peers_node_number_is_its_own_unless_it_collides_or_one_is_configured() {
     // The peer asks for the port's own address. The Nak suggests a random one, from octet 8 on.
     port.line
         .receives(&control(IPXCP, CONFIGURE_REQUEST, 9, &[&node(NODE)]));
-    let nak = unframe(&port.line.written()).remove(0);
+    let nak = unframe(&port.line.take_written()).remove(0);
     assert_eq!(nak[4], CONFIGURE_NAK);
     assert_ne!(hex(&nak[8..]), node(NODE).replace(' ', ""));
     port.acknowledges(&[&hex(&nak[8..])]);
@@ -263,10 +263,10 @@ fn the_peers_node_number_is_its_own_unless_it_collides_or_one_is_configured() {
 fn a_host_with_network_0_takes_both_numbers_from_its_peer() {
     let mut port = DialUp::start(None, |it| it.network = NetworkNumber::LOCAL);
     port.requests(&[&network(0), &node(NODE), &routing(2), &name("ALPHA")]);
-    port.is_corrected(CONFIGURE_NAK, &[&network(0x2a), &node(9), &routing(4)]);
+    port.peer_corrects(CONFIGURE_NAK, &[&network(0x2a), &node(9), &routing(4)]);
     port.requests(&[&network(0x2a), &node(9), &name("ALPHA"), COMPLETE]);
     port.acknowledges(&[&network(0x2a), &node(1)]);
-    port.is_acknowledged();
+    port.peer_acknowledges();
     assert_eq!(port.address(), "0000002a.000000000009");
 }
 
@@ -275,10 +275,10 @@ fn without_any_network_number_a_router_tries_ipxwan_and_a_host_fails() {
     let open = |router| {
         let mut port = DialUp::start(router, |it| it.network = NetworkNumber::LOCAL);
         port.acknowledges(&[&network(0)]);
-        port.is_acknowledged();
+        port.peer_acknowledges();
         port
     };
-    open(None).has_failed("give one with network=");
+    open(None).assert_failed("give one with network=");
     let mut port = open(Some(router()));
     port.line.sends(&[&ipx_frame(&timer_request(OWN, 0))]);
 }
@@ -288,14 +288,14 @@ fn ipxwan_from_the_peer_replaces_ipxcps_numbers() {
     let open = |router| {
         let mut port = DialUp::start(router, |_| {});
         port.acknowledges(&[]);
-        port.is_acknowledged();
+        port.peer_acknowledges();
         // Only a Timer Request starts IPXWAN.
         port.line.receives(&ipx_frame(&timer_response(HIGHER, 0)));
         assert!(port.line.fixture.has_route(NETWORK));
         port.line.receives(&ipx_frame(&timer_request(HIGHER, 0)));
         port
     };
-    open(None).has_failed("add --internal-network");
+    open(None).assert_failed("add --internal-network");
 
     let mut port = open(Some(router()));
     let [request, response] = [timer_request, timer_response].map(|it| ipx_frame(&it(OWN, 0)));
@@ -312,7 +312,7 @@ fn ipxwan_from_the_peer_replaces_ipxcps_numbers() {
 fn a_silent_ipxcp_is_told_apart_from_a_silent_line() {
     let mut port = DialUp::on_router();
     port.line.fixture.wait(30.1);
-    port.has_failed("does not answer IPXCP");
+    port.assert_failed("does not answer IPXCP");
 }
 
 /// Such a peer gets none of RIP's broadcasts, but the port still answers its requests.
@@ -334,12 +334,12 @@ fn a_peer_that_wants_no_routing_gets_no_broadcasts_but_answers() {
         port.line.fixture.io.stack = Stack::new(config, [1; 16]);
         let options: String = protocols.iter().copied().map(routing).collect();
         port.acknowledges(&[&options]);
-        port.is_acknowledged();
+        port.peer_acknowledges();
         port.line.receives(&ipx_frame(RIP_REQUEST));
         port.line.fixture.wait(1.0);
         port.line.fixture.iterate();
         // The destination node follows PPP's 4 octets and 10 of IPX's header.
-        let sent = unframe(&port.line.written());
+        let sent = unframe(&port.line.take_written());
         let is_sent_to = |node: [u8; 6]| sent.iter().any(|frame| frame[14..20] == node);
         assert_eq!(is_sent_to([0xff; 6]), has_broadcasts, "{protocols:?}");
         assert!(is_sent_to([0, 0, 0, 0, 0, 2]), "{protocols:?}");

@@ -48,18 +48,18 @@ impl Line {
 
     /// Removes and returns the bytes that the port has written. Tests also call it to discard
     /// output that they do not check.
-    pub fn written(&mut self) -> Vec<u8> {
+    pub fn take_written(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.fixture.stream(self.stream).written)
     }
 
     #[track_caller]
     pub fn sends(&mut self, expected: &[&str]) {
-        assert_match(&unframe(&self.written()), expected);
+        assert_match(&unframe(&self.take_written()), expected);
     }
 
     /// Acknowledges the one request that has been sent, and returns its magic number.
     pub fn acknowledge(&mut self) -> String {
-        let mut request = unframe(&self.written()).remove(0);
+        let mut request = unframe(&self.take_written()).remove(0);
         // The code follows PPP's header of four octets, and the magic number comes last.
         request[4] = CONFIGURE_ACK;
         self.receives(&hex(&request));
@@ -111,7 +111,7 @@ fn lcp_is_repeated_ten_times_with_every_control_character_escaped() {
     let mut line = serial();
     // Ten requests go out, 3 s apart.
     line.fixture.wait(29.9);
-    let written = line.written();
+    let written = line.take_written();
     assert!(written.iter().all(|&octet| octet >= 0x20));
     let request = control(LCP, CONFIGURE_REQUEST, 1, &[&accm(0), &magic_number(0)]);
     assert_match(&unframe(&written), &[&*with_any_magic(&request); 10]);
@@ -157,7 +157,7 @@ fn status_shows_the_current_step_and_not_the_last_failure() {
             .unwrap()
             .contains("does not answer PPP")
     );
-    line.written();
+    line.take_written();
     let assert_step = |line: &Line, step| {
         let status = (line.fixture.states(), line.fixture.status_error());
         assert_eq!(status, (vec![State::Connecting(step)], None));
@@ -201,7 +201,7 @@ fn the_peers_map_and_mru_are_obeyed() {
     );
     // The map 0xa0000 escapes 0x11 and 0x13 (XON and XOFF), but not 0x12.
     line.receives(&control(LCP, ECHO_REQUEST, 42, &["12345678", "111213"]));
-    let written = line.written();
+    let written = line.take_written();
     assert!(
         written
             .windows(5)
@@ -216,7 +216,7 @@ fn the_peers_map_and_mru_are_obeyed() {
 #[test]
 fn authentication_is_rejected_and_a_small_mru_corrected_five_times() {
     let mut line = serial();
-    line.written();
+    line.take_written();
     line.receives(&control(
         LCP,
         CONFIGURE_REQUEST,
@@ -240,7 +240,7 @@ fn authentication_is_rejected_and_a_small_mru_corrected_five_times() {
 #[test]
 fn our_request_follows_naks_and_rejects() {
     let mut line = serial();
-    line.written();
+    line.take_written();
     // The first Nak has an identifier that matches no request, and is ignored.
     line.receives(&control(LCP, CONFIGURE_NAK, 9, &[&accm(0xffffffff)]));
     line.receives(&control(LCP, CONFIGURE_NAK, 1, &[&accm(0xa0000)]));
@@ -353,7 +353,7 @@ fn three_unanswered_echoes_end_the_link() {
 fn a_looped_line_is_noticed_and_goes_quiet() {
     let mut line = serial();
     for _ in 0..20 {
-        let written = line.written();
+        let written = line.take_written();
         line.fixture.feed(line.stream, &written);
     }
     line.fixture.assert_logged("loopback");
@@ -363,7 +363,7 @@ fn a_looped_line_is_noticed_and_goes_quiet() {
 #[test]
 fn a_damaged_frame_is_counted_and_the_next_is_read() {
     let mut line = serial();
-    line.written();
+    line.take_written();
     let good = frame(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     let mut flipped = good.clone();
     flipped[4] ^= 1;
@@ -417,5 +417,5 @@ fn a_blocked_line_has_a_bounded_backlog() {
     line.fixture.stream(line.stream).is_blocked = false;
     line.fixture.iterate();
     // Of 200 replies of 1 kB, the port has kept only 64 KiB and the frame that crossed that limit.
-    assert!((64 << 10..66 << 10).contains(&line.written().len()));
+    assert!((64 << 10..66 << 10).contains(&line.take_written().len()));
 }

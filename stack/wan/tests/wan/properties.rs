@@ -197,9 +197,9 @@ proptest! {
         let mut line = Line::open(line_config(StreamSource::Device("tty".into()), Discipline::Ppp(PppConfig { echo_interval: None, ipxcp: None })));
         frames.iter().for_each(|frame| line.receives(&hex(frame)));
         // Discard the output so far, so that only a later retry can satisfy the assertion.
-        line.written();
+        line.take_written();
         line.fixture.wait(60.0);
-        let sent = packets::unframe(&line.written());
+        let sent = packets::unframe(&line.take_written());
         // An LCP Configure-Request.
         prop_assert!(sent.iter().any(|frame| frame.starts_with(&[0xff, 3, 0xc0, 0x21, 1])));
     }

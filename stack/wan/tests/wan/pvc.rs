@@ -174,7 +174,7 @@ fn each_mismatch_has_its_status() {
     ] {
         let stream = fixture.connect();
         fixture.receives(stream, &wrong);
-        let answer = fixture.sent(stream).concat();
+        let answer = fixture.take_sent(stream).concat();
         // Octet 4 is the status. From octet 11, every refusal states the port's own windows (3 and
         // 4) and packet sizes (2^10 each).
         assert_eq!(

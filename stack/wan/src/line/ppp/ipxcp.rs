@@ -71,7 +71,7 @@ impl Ipxcp {
         let has_agreed = own.network != NetworkNumber::LOCAL
             && (!negotiation.refused.contains(&ipxcp::NETWORK)
                 || peer.network == Some(own.network));
-        if let Some(error) = negotiation.dispute().filter(|_| !has_agreed) {
+        if let Some(error) = negotiation.network_number_error().filter(|_| !has_agreed) {
             return Err(error);
         }
         if peer.node == Some(own.node) {
@@ -91,7 +91,7 @@ impl Negotiation {
     /// The error for an unresolved disagreement about the network number. We accept a number that
     /// is higher than ours unless it is reserved or in use, so that is the error for a higher
     /// number. A lower number is a plain mismatch.
-    fn dispute(&self) -> Option<PortError> {
+    fn network_number_error(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
             true => PortError::NetworkInUse(peer),
@@ -231,8 +231,8 @@ impl ControlProtocol for Ipxcp {
     }
 
     fn failure(&self, has_peer_responded: bool) -> PortError {
-        match self.0.as_ref().and_then(Negotiation::dispute) {
-            Some(dispute) => dispute,
+        match self.0.as_ref().and_then(Negotiation::network_number_error) {
+            Some(error) => error,
             None if has_peer_responded => PortError::IpxcpNegotiationFailed,
             None => PortError::IpxcpNoAnswer,
         }

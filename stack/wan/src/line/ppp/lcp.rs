@@ -52,15 +52,15 @@ impl ControlProtocol for Lcp {
     const PROTOCOL: u16 = LCP;
 
     fn emit_options(&self, out: &mut Vec<u8>) {
-        let mut ask = |kind, value: &[u8]| ConfigOption { kind, value }.emit(out);
+        let mut emit = |kind, value: &[u8]| ConfigOption { kind, value }.emit(out);
         if let Some(mru) = self.mru {
-            ask(MRU, &mru.to_be_bytes());
+            emit(MRU, &mru.to_be_bytes());
         }
         if let Some(map) = self.map {
-            ask(CHARACTER_MAP, &map.0.to_be_bytes());
+            emit(CHARACTER_MAP, &map.0.to_be_bytes());
         }
         if let Some(magic) = self.magic {
-            ask(MAGIC_NUMBER, &magic);
+            emit(MAGIC_NUMBER, &magic);
         }
     }
 
