@@ -90,7 +90,13 @@ impl RequestHandler<'_> {
                 sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
-            Request::Options { socket } => Reply::Options(sockets.options(socket, user)?.to_vec()),
+            Request::More { socket, has_more } => {
+                sockets.set_more(cx, socket, user, has_more)?;
+                Reply::Done
+            }
+            Request::Options { socket } => {
+                Reply::Options(sockets.options(cx, socket, user)?.to_vec())
+            }
             Request::Info { socket } => Reply::Info(sockets.info(cx, socket, user)?),
             _ => {
                 return Err(Failure::new(

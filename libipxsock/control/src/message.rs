@@ -104,6 +104,9 @@ pub enum Request {
     NameOf { address: IpxAddress },
     /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
     Flows { after: Option<FlowKey> },
+    /// Carries `MSG_MORE`, which a TCP connection's pair cannot. It is sent before each write that
+    /// has the flag, and with `has_more` false after the next write that lacks it.
+    More { socket: SocketKey, has_more: bool },
 }
 
 impl Request {

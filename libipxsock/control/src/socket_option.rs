@@ -9,7 +9,7 @@ pub type SocketOptions = ArrayVec<SocketOption, 48>;
 /// A socket option with an integer value. `level` and `name` are the arguments of `setsockopt`.
 ///
 /// The value of `SO_LINGER` is the time in seconds, or -1 for off. The value of `TCP_CONGESTION` is
-/// an index into [`SocketOption::ALGORITHMS`].
+/// an index into [`SocketOption::ALGORITHMS`]. `SO_RCVTIMEO` and `SO_SNDTIMEO` are in milliseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketOption {
     /// Such as `IPPROTO_TCP`.

@@ -103,6 +103,14 @@ pub struct Options {
     /// `TCP_DEFER_ACCEPT`: how long a new connection stays out of the accept queue if its peer
     /// sends neither data nor a FIN.
     pub defer_accept_seconds: Option<NonZeroU16>,
+    /// `SO_MAX_PACING_RATE`: the most bytes of data to send in a second, retransmissions included.
+    pub max_pacing_rate: Option<NonZeroU32>,
+    /// `TCP_THIN_LINEAR_TIMEOUTS`: while fewer than four segments are in flight, the first six
+    /// retransmission timeouts do not double the RTO.
+    pub thin_linear_timeouts: bool,
+    /// `TCP_NOTSENT_LOWAT`: the most bytes that may be written beyond what the congestion window
+    /// and the peer's window allow to be sent. The minimum is [`Limits::MIN_BUFFER`].
+    pub unsent_limit: Option<NonZeroU32>,
 }
 
 impl Options {

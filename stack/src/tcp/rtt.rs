@@ -17,6 +17,8 @@ pub const MIN_RTO_MARGIN: Duration = Duration::from_millis(200);
 const MAX_RTO: Duration = Duration::from_secs(60);
 /// The minimum RTT expires after this long, because the route may change (RFC 8985 §6.2).
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(300);
+/// How often in a row `TCP_THIN_LINEAR_TIMEOUTS` prevents the back-off, as in Linux.
+const MAX_LINEAR_TIMEOUTS: u8 = 6;
 
 pub struct RttEstimator {
     /// SRTT, the smoothed RTT, or `None` before the first sample.
@@ -27,6 +29,8 @@ pub struct RttEstimator {
     base_rto: Duration,
     /// How many times the RTO has doubled since the last sample.
     backoffs: u32,
+    /// How many timeouts since the last sample have left the RTO unchanged.
+    linear_timeouts: u8,
     /// The smallest recent sample, and when it was taken.
     min_rtt: Option<(Duration, Instant)>,
     /// The lower bound that the route puts on the RTO, or `None` if the route must be looked up.
@@ -40,6 +44,7 @@ impl RttEstimator {
             rttvar: Duration::ZERO,
             base_rto: INITIAL_RTO,
             backoffs: 0,
+            linear_timeouts: 0,
             min_rtt: None,
             route_min_rto: None,
         }
@@ -94,7 +99,7 @@ impl RttEstimator {
         };
         (self.srtt, self.rttvar) = (Some(srtt), rttvar);
         self.base_rto = srtt + MIN_RTO_MARGIN.max(rttvar * 4);
-        self.backoffs = 0;
+        (self.backoffs, self.linear_timeouts) = (0, 0);
         if (self.min_rtt).is_none_or(|(min, at)| rtt <= min || now - at > MIN_RTT_LIFETIME) {
             self.min_rtt = Some((rtt, now));
         }
@@ -104,6 +109,14 @@ impl RttEstimator {
     pub fn back_off(&mut self) {
         self.backoffs = self.backoffs.saturating_add(1);
         self.route_min_rto = None;
+    }
+
+    /// Like [`RttEstimator::back_off`], but the first few timeouts leave the RTO unchanged.
+    pub fn back_off_late(&mut self) {
+        match self.linear_timeouts < MAX_LINEAR_TIMEOUTS {
+            true => self.linear_timeouts += 1,
+            false => self.back_off(),
+        }
     }
 
     /// Called when a handshake ends without a sample. If a SYN timed out, the path may be slower

@@ -19,6 +19,8 @@ pub enum Timer {
     /// The peer's window is zero, or too small to use (RFC 9293 §3.8.6). As in Linux, this timer
     /// also limits how long `TCP_CORK` holds data back.
     Persist,
+    /// `SO_MAX_PACING_RATE` allows the next segment.
+    Pacing,
     DelayedAck,
     KeepAlive,
     /// The connection is idle, and can free the memory that it needed while busy.
@@ -26,12 +28,13 @@ pub enum Timer {
 }
 
 impl Timer {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::GiveUp,
         Self::Reorder,
         Self::LossProbe,
         Self::Retransmit,
         Self::Persist,
+        Self::Pacing,
         Self::DelayedAck,
         Self::KeepAlive,
         Self::Idle,

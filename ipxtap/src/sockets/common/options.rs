@@ -1,11 +1,15 @@
 //! The options that a program has set on a socket.
 
+use std::io;
 use std::num::NonZero;
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use ipxcontrol::{Failure, SocketOption, SocketOptions};
+use ipxcontrol::{Descriptor, Failure, SocketOption, SocketOptions, pair};
 use ipxstack::tcp::{self, Algorithm, KeepAlive};
 use libc::{IPPROTO_TCP, SOL_SOCKET};
+use nix::errno::Errno;
+use socket2::SockRef;
 
 /// Linux's limit on `TCP_LINGER2`.
 const MAX_FIN_WAIT_2_SECONDS: i32 = 120;
@@ -52,8 +56,32 @@ impl Options {
     }
 
     /// `SO_SNDBUF`, as the program gave it.
-    pub fn send_buffer(&self) -> Option<usize> {
+    fn send_buffer(&self) -> Option<usize> {
         self.get(SOL_SOCKET, libc::SO_SNDBUF)?.try_into().ok()
+    }
+
+    /// The `SO_SNDBUF` of the program's end of a connection's pair, or `None` for the default.
+    pub fn pair_send_buffer(&self) -> Option<usize> {
+        pair::chosen_send_buffer(&self.0)
+    }
+
+    /// Moves the options that control blocking to the program's end of an accepted connection's
+    /// pair, where the kernel implements them.
+    pub fn move_timeouts_to(&mut self, program_end: &Descriptor) -> io::Result<()> {
+        let end = SockRef::from(program_end);
+        let is_timeout = |option: &mut SocketOption| {
+            option.level == SOL_SOCKET
+                && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&option.name)
+        };
+        for SocketOption { name, value, .. } in self.0.extract_if(.., is_timeout) {
+            let time = Some(Duration::from_millis(value.unsigned_abs().into()));
+            match name {
+                libc::SO_RCVTIMEO => end.set_read_timeout(time)?,
+                libc::SO_SNDTIMEO => end.set_write_timeout(time)?,
+                _ => set_receive_low_water_mark(program_end, value)?,
+            }
+        }
+        Ok(())
     }
 
     /// `SO_RCVBUF`, as the program gave it.
@@ -123,6 +151,29 @@ impl Options {
             .map(|seconds| seconds.clamp(0, MAX_FIN_WAIT_2_SECONDS) as u8);
         options.defer_accept_seconds =
             tcp(libc::TCP_DEFER_ACCEPT).and_then(|seconds| NonZero::new(seconds.try_into().ok()?));
+        // The rate is unsigned, and its largest value means no limit.
+        options.max_pacing_rate = (self.get(SOL_SOCKET, libc::SO_MAX_PACING_RATE))
+            .and_then(|rate| NonZero::new(rate.cast_unsigned()))
+            .filter(|&rate| rate != NonZero::<u32>::MAX);
+        options.thin_linear_timeouts = tcp(libc::TCP_THIN_LINEAR_TIMEOUTS).is_some();
+        // The pair holds unsent data too, so the stack gets half of the mark.
+        options.unsent_limit =
+            tcp(libc::TCP_NOTSENT_LOWAT).and_then(|mark| NonZero::new(mark.div_ceil(2)));
         options
     }
+}
+
+fn set_receive_low_water_mark(socket: &Descriptor, bytes: libc::c_int) -> io::Result<()> {
+    let (value, len) = ((&raw const bytes).cast(), size_of_val(&bytes) as _);
+    // SAFETY: the pointer and the length describe `bytes`, which the kernel only reads.
+    Errno::result(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            SOL_SOCKET,
+            libc::SO_RCVLOWAT,
+            value,
+            len,
+        )
+    })?;
+    Ok(())
 }

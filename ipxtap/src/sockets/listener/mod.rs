@@ -7,14 +7,18 @@
 
 pub mod id;
 
+use std::collections::HashMap;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use ipxcontrol::{Descriptor, Header, Local, passing};
+use ipxstack::tcp::StreamId;
 use rustix::io::Errno;
 
 use self::id::{Accepted, ListenerId};
 use super::common::Next;
 use super::common::daemon_end::DaemonEnd;
+use super::common::options::Options;
 use crate::context::Context;
 
 /// The smallest backlog of a TCP listener. A whole batch of handshakes can complete before any is
@@ -32,6 +36,9 @@ pub(crate) struct Listener {
     /// The program's end of a new connection's pair, and the header that describes the connection.
     /// They wait for room in the listener's pair.
     pub awaiting_delivery: Option<(Descriptor, Header)>,
+    /// The connections that were waiting for a pair when the listener's options last changed, each
+    /// with the options that it had inherited. The backlog limits their number.
+    earlier_options: HashMap<StreamId, Arc<Options>>,
 }
 
 impl Listener {
@@ -42,12 +49,38 @@ impl Listener {
             backlog,
             awaiting_pair: None,
             awaiting_delivery: None,
+            earlier_options: HashMap::new(),
         }
     }
 
     /// The backlog to give the stack, when a program asks for `requested`.
     pub fn tcp_backlog(requested: u32) -> usize {
         MIN_BACKLOG.max(requested as usize)
+    }
+
+    /// Called before the listener's options change from `old`. As in Linux, a connection keeps the
+    /// options that the listener had when the handshake ended.
+    pub fn keep_inherited_options(&mut self, cx: &mut Context, old: &Options) {
+        let ListenerId::Tcp(id) = self.id else {
+            return;
+        };
+        let next = match self.awaiting_pair {
+            Some(Accepted::Tcp(stream)) => Some(stream),
+            _ => None,
+        };
+        let old = Arc::new(old.clone());
+        let inherited = |stream| self.earlier_options.get(&stream).unwrap_or(&old).clone();
+        self.earlier_options = (cx.stack.tcp().accept_queue(id).chain(next))
+            .map(|stream| (stream, inherited(stream)))
+            .collect();
+    }
+
+    /// The options that a connection inherited, if the listener's have changed since.
+    pub fn earlier_options(&self, accepted: Accepted) -> Option<Options> {
+        match accepted {
+            Accepted::Tcp(stream) => self.earlier_options.get(&stream).map(|it| (**it).clone()),
+            Accepted::Spx(_) => None,
+        }
     }
 
     /// Applies a repeated `listen`. An SPX listener's backlog in the stack is fixed.

@@ -63,10 +63,12 @@ impl Sockets {
             metadata.key,
         );
         cx.check_descriptor_budget(&pair.socket)?;
-        let options = self.entries[index].options.clone();
+        let earlier = self.listener(index).earlier_options(accepted);
+        let mut options = earlier.unwrap_or_else(|| self.entries[index].options.clone());
+        options.move_timeouts_to(&program_end)?;
         let stack_socket = match accepted {
             Accepted::Tcp(id) => {
-                pair::set_send_buffer(program_end.as_fd(), options.send_buffer())?;
+                pair::set_send_buffer(program_end.as_fd(), options.pair_send_buffer())?;
                 StackSocket::Tcp(TcpStream::accepted(
                     id,
                     [local, remote],

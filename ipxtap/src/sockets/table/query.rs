@@ -67,6 +67,9 @@ impl Sockets {
         let index = self.find(key, user)?;
         let entry = &mut self.entries[index];
         let flushes = entry.options.is_flushed_by(option);
+        if let StackSocket::Listener(listener) = &mut entry.stack_socket {
+            listener.keep_inherited_options(cx, &entry.options);
+        }
         entry.options.set(option)?;
         entry.size_buffers();
         // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
@@ -102,11 +105,47 @@ impl Sockets {
         Ok(())
     }
 
-    pub fn options(&mut self, key: SocketKey, user: u32) -> Result<SocketOptions, Failure> {
-        Ok(match self.by_key.contains_key(&key) {
-            true => self.entries[self.find(key, user)?].options.to_message(),
-            false => self.closed_options.get(user, key).to_message(),
-        })
+    /// Handles [`Request::More`](ipxcontrol::Request).
+    pub fn set_more(
+        &self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+        has_more: bool,
+    ) -> Result<(), Failure> {
+        let entry = &self.entries[self.find(key, user)?];
+        let StackSocket::Tcp(stream) = &entry.stack_socket else {
+            return Err(wrong_kind());
+        };
+        match has_more {
+            true => cx.stack.tcp().expect_more(stream.id),
+            false => {
+                (cx.stack.tcp()).end_more(stream.id, stream.sentinel.data_len(&entry.pair.socket))
+            }
+        }
+        Ok(())
+    }
+
+    pub fn options(
+        &mut self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+    ) -> Result<SocketOptions, Failure> {
+        if !self.by_key.contains_key(&key) {
+            return Ok(self.closed_options.get(user, key).to_message());
+        }
+        let entry = &self.entries[self.find(key, user)?];
+        let mut options = entry.options.clone();
+        // As in Linux, this option reads as the current mode, which the traffic changes.
+        if let StackSocket::Tcp(stream) = &entry.stack_socket {
+            options.set(SocketOption {
+                level: libc::IPPROTO_TCP,
+                name: libc::TCP_QUICKACK,
+                value: cx.stack.tcp().is_quick_ack(stream.id).into(),
+            })?;
+        }
+        Ok(options.to_message())
     }
 
     pub fn info(

@@ -93,7 +93,7 @@ impl UnboundIpx {
         }
         let (local, backlog) = (self.local()?, backlog as u32);
         let open = Open {
-            options: daemon_options::of(socket),
+            options: daemon_options::of_listener(socket),
             ..Open::new(SocketKey::random(), Spec::Listener { local, backlog })
         };
         let replacement = Replacement {

@@ -11,7 +11,7 @@ use crate::af_ipx;
 use crate::names::interfaces;
 use crate::process::table::{self, LocalFlags, Socket, State};
 use crate::process::{daemon, forks, hidden};
-use crate::sockets::companion::{self, Companion};
+use crate::sockets::companion::{Companion, waiters};
 use crate::sockets::pair::{datagram, replace, spx};
 use crate::sockets::{identify, lifetime, options, udp};
 use crate::sys::real;
@@ -204,7 +204,7 @@ fn keep_if_hidden(fd: c_int) -> bool {
         // SAFETY: `F_SETFD` takes no pointer.
         unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
     }
-    is_hidden
+    is_hidden || waiters::is_duplicate(fd)
 }
 
 /// Runs `close`, which closes `fd`, and updates the table. A hidden descriptor stays open.
@@ -231,11 +231,14 @@ fn close_around_hidden(
     close: impl Fn(c_uint, c_uint) -> c_int,
 ) -> c_int {
     if !forks::shares_parents_memory() {
-        for (_, slot) in table::slots(first..=last)
-            .filter(|(_, slot)| ![State::Hidden, State::Unknown].contains(&slot.state()))
-        {
-            companion::remove(slot);
-            slot.record_close();
+        for (fd, slot) in table::slots(first..=last) {
+            if ![State::Hidden, State::Unknown].contains(&slot.state())
+                && !waiters::is_duplicate(fd)
+                // SAFETY: `fd` is in the range that the program has passed to this call.
+                && let Ok(socket) = unsafe { Socket::borrow(fd) }
+            {
+                lifetime::prepare_to_close(socket);
+            }
         }
     }
     for (fd, _) in table::slots(first..=last).filter(|&(fd, _)| keep_if_hidden(fd)) {

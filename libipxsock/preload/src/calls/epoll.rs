@@ -14,6 +14,7 @@ use crate::process::table::{self, Slot, Socket, State};
 use crate::sockets::companion::{self, Companion, server};
 use crate::sockets::identify;
 use crate::sockets::pair::epoll;
+use crate::sys::countdown::Countdown;
 use crate::sys::result::{CallError, checked, keeping_errno};
 use crate::sys::{kernel, real};
 
@@ -188,7 +189,8 @@ fn adjust_events(
 }
 
 /// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into the events of
-/// their sockets. If that leaves no event for the program, waits again.
+/// their sockets. If that leaves no event for the program, waits again, so `wait` must count its
+/// timeout down.
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.
@@ -218,10 +220,11 @@ unsafe extern "C-unwind" fn epoll_wait(
     capacity: c_int,
     timeout: c_int,
 ) -> c_int {
-    // SAFETY: these are the program's own arguments.
+    let left = Countdown::new();
+    // SAFETY: these are the program's own arguments, except for the timeout of a repeated wait.
     unsafe {
         wait_and_merge(epoll, events, || {
-            real::epoll_wait(epoll, events, capacity, timeout)
+            real::epoll_wait(epoll, events, capacity, left.millis(timeout))
         })
     }
 }
@@ -234,10 +237,11 @@ unsafe extern "C-unwind" fn epoll_pwait(
     timeout: c_int,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: these are the program's own arguments.
+    let left = Countdown::new();
+    // SAFETY: these are the program's own arguments, except for the timeout of a repeated wait.
     unsafe {
         wait_and_merge(epoll, events, || {
-            real::epoll_pwait(epoll, events, capacity, timeout, mask)
+            real::epoll_pwait(epoll, events, capacity, left.millis(timeout), mask)
         })
     }
 }
@@ -250,10 +254,11 @@ unsafe extern "C-unwind" fn epoll_pwait2(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
-    // SAFETY: these are the program's own arguments.
+    let left = Countdown::new();
+    // SAFETY: these are the program's own arguments, except for the timeout of a repeated wait.
     unsafe {
         wait_and_merge(epoll, events, || {
-            real::epoll_pwait2(epoll, events, capacity, timeout, mask)
+            real::epoll_pwait2(epoll, events, capacity, left.pointer(timeout), mask)
         })
     }
 }

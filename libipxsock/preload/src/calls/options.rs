@@ -5,6 +5,7 @@
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use ipxcontrol::{SocketKind, SocketMetadata};
 use libc::{IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET, socklen_t};
 
 use super::on_socket;
@@ -16,7 +17,7 @@ use crate::sockets::pair::{daemon_options, datagram, replace};
 use crate::sockets::{identify, options, udp};
 use crate::sys::message::Outgoing;
 use crate::sys::real;
-use crate::sys::result::{CallError, Result, checked};
+use crate::sys::result::{CallError, Result, checked, fail};
 use crate::sys::sockaddr::write_value;
 
 /// Whether an option is set and read on the pair itself, and not through the daemon.
@@ -61,6 +62,18 @@ pub(super) unsafe extern "C" fn setsockopt(
                 bytes,
                 set_on,
             ),
+            State::MessagePair if replace::is_timeout_option(level, name) => {
+                let SocketMetadata { key, kind } = identify::metadata(socket)?;
+                set_on(socket.fd).inspect(|()| {
+                    if let SocketKind::Listener(_) = kind {
+                        options::send_timeouts(socket, key);
+                    }
+                })
+            }
+            // The library keeps the state of such a socket in this option.
+            State::UnboundIpx if (level, name) == (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => {
+                fail(libc::ENOPROTOOPT)
+            }
             State::ListenerWithCompanion | State::UdpWithCompanion => {
                 set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
@@ -112,6 +125,8 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
     let is_listener = socket.slot.state() == State::ListenerWithCompanion;
     if !is_listener && ancillary::is_request_option(level, name) {
         ancillary::save_requested(socket, companion.fd());
+    } else if is_listener && replace::is_timeout_option(level, name) {
+        options::send_timeouts(socket, companion.key());
     } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(LocalFlags::CORKED) {
         // An empty send completes the pending datagram, if the program has cleared `UDP_CORK`.
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);

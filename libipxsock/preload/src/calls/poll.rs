@@ -8,6 +8,7 @@ use super::receive::__chk_fail;
 use crate::process::table::{self, LocalFlags, Socket};
 use crate::process::wait::watch;
 use crate::sockets::{companion, identify};
+use crate::sys::countdown::Countdown;
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, ours_or_libc};
 use crate::sys::small_array::SmallArray;
@@ -108,9 +109,14 @@ pub(super) unsafe extern "C-unwind" fn poll(
     count: nfds_t,
     timeout: c_int,
 ) -> c_int {
+    let left = Countdown::new();
     // SAFETY: these are the program's own arguments, except that the library may substitute the
-    // array.
-    unsafe { poll_by(fds, count, |fds, count| real::poll(fds, count, timeout)) }
+    // array and the timeout.
+    unsafe {
+        poll_by(fds, count, |fds, count| {
+            real::poll(fds, count, left.millis(timeout))
+        })
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -120,16 +126,18 @@ unsafe extern "C-unwind" fn ppoll(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
+    let left = Countdown::new();
     // SAFETY: these are the program's own arguments, except that the library may substitute the
-    // array.
+    // array and the timeout.
     unsafe {
         poll_by(fds, count, |fds, count| {
-            real::ppoll(fds, count, timeout, mask)
+            real::ppoll(fds, count, left.pointer(timeout), mask)
         })
     }
 }
 
-/// Runs `wait`, which is a form of `poll`, on the program's descriptors and their companions.
+/// Runs `wait`, which is a form of `poll`, on the program's descriptors and their companions. It may
+/// run more than once, so it must count its timeout down.
 ///
 /// # Safety
 /// `fds` and `count` are as `poll` requires.

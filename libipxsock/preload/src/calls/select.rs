@@ -13,6 +13,7 @@ use rustix::process::{Resource, getrlimit};
 use super::poll::{companion_fd_of, is_send_blocked};
 use crate::process::table::{self, LocalFlags};
 use crate::sockets::companion::{self, Companion};
+use crate::sys::countdown::Countdown;
 use crate::sys::result::{CallError, Result, checked, ours_or_libc};
 use crate::sys::small_array::SmallArray;
 use crate::sys::{kernel, real};
@@ -254,7 +255,8 @@ fn check_companion_alive(fd: c_int) -> bool {
     is_alive
 }
 
-/// Runs `wait`, which is a form of `select`, on the program's descriptors and their companions.
+/// Runs `wait`, which is a form of `select`, on the program's descriptors and their companions. It
+/// may run more than once, so it must count its timeout down, as `select` itself does.
 ///
 /// # Safety
 /// `count` and `sets` are as `select` requires.
@@ -299,11 +301,12 @@ unsafe extern "C-unwind" fn pselect(
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
+    let left = Countdown::new();
     // SAFETY: these are the program's own arguments, except that the library may substitute the
-    // sets.
+    // sets and the timeout.
     unsafe {
         select_by(count, [read, write, except], |count, [a, b, c]| {
-            real::pselect(count, a, b, c, timeout, mask)
+            real::pselect(count, a, b, c, left.pointer(timeout), mask)
         })
     }
 }

@@ -10,6 +10,7 @@ use super::{
 use crate::process::table::{LocalFlags, State};
 use crate::process::{forks, wait};
 use crate::sockets::lifetime;
+use crate::sys::countdown::{Countdown, Timespec64};
 use crate::sys::real;
 
 #[cfg(target_arch = "x86")]
@@ -34,8 +35,14 @@ unsafe extern "C-unwind" fn syscall(
     // SAFETY: these are the program's own arguments, passed to the function for the same call.
     unsafe {
         let c_library = || real::syscall(number, a, b, c, d, e, f);
-        let poll =
-            |fds, count| real::syscall(number, fds as usize, count as usize, c, d, e, f) as c_int;
+        // The kernel itself counts down the timeouts of `ppoll` and of every form of `select`.
+        let poll = |fds, count, timeout| {
+            real::syscall(number, fds as usize, count as usize, timeout, d, e, f) as c_int
+        };
+        let ppoll = |fds, count| poll(fds, count, c);
+        let epoll_wait = |timeout| real::syscall(number, a, b, c, timeout, e, f) as c_int;
+        let left = Countdown::new();
+        let millis = |timeout: usize| left.millis(timeout as c_int) as usize;
         let select = |count, [read, write, except]: [*mut libc::fd_set; 3]| {
             real::syscall(
                 number,
@@ -93,27 +100,34 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_fcntl => descriptors::fcntl(fd, b as _, c).into(),
             libc::SYS_ioctl if send::may_be_ours(fd) => descriptors::ioctl(fd, b as _, c).into(),
 
-            libc::SYS_ppoll => poll::poll_by(a as _, b as _, poll).into(),
+            libc::SYS_ppoll => poll::poll_by(a as _, b as _, ppoll).into(),
             libc::SYS_pselect6 => select::select_by(fd, [b as _, c as _, d as _], select).into(),
             libc::SYS_epoll_ctl => epoll::epoll_ctl(fd, b as _, c as _, d as _).into(),
-            libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => {
-                epoll::wait_and_merge(fd, b as _, || c_library() as c_int).into()
+            libc::SYS_epoll_pwait => {
+                epoll::wait_and_merge(fd, b as _, || epoll_wait(millis(d))).into()
+            }
+            libc::SYS_epoll_pwait2 => {
+                let left = Countdown::<Timespec64>::new();
+                epoll::wait_and_merge(fd, b as _, || epoll_wait(left.pointer(d as _) as usize))
+                    .into()
             }
             // Newer architectures have only the forms above.
             #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
             libc::SYS_dup2 => descriptors::dup2(fd, b as _).into(),
             #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
-            libc::SYS_poll => poll::poll_by(a as _, b as _, poll).into(),
+            libc::SYS_poll => {
+                poll::poll_by(a as _, b as _, |fds, count| poll(fds, count, millis(c))).into()
+            }
             #[cfg(target_arch = "x86_64")]
             libc::SYS_select => select::select_by(fd, [b as _, c as _, d as _], select).into(),
             #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
             libc::SYS_epoll_wait => {
-                epoll::wait_and_merge(fd, b as _, || c_library() as c_int).into()
+                epoll::wait_and_merge(fd, b as _, || epoll_wait(millis(d))).into()
             }
             #[cfg(target_arch = "x86")]
             libc::SYS_fcntl64 => descriptors::fcntl64(fd, b as _, c).into(),
             #[cfg(target_arch = "x86")]
-            SYS_PPOLL_TIME64 => poll::poll_by(a as _, b as _, poll).into(),
+            SYS_PPOLL_TIME64 => poll::poll_by(a as _, b as _, ppoll).into(),
             #[cfg(target_arch = "x86")]
             libc::SYS__newselect | SYS_PSELECT6_TIME64 => {
                 select::select_by(fd, [b as _, c as _, d as _], select).into()

@@ -9,6 +9,7 @@ use std::ptr::null_mut;
 use libc::{epoll_event, fd_set, mmsghdr, msghdr, nfds_t, pollfd, sigset_t, socklen_t};
 
 use super::{descriptors, epoll, options, poll, process, receive, select, send};
+use crate::sys::countdown::{Countdown, Timespec64};
 use crate::sys::real;
 
 macro_rules! time64 {
@@ -35,20 +36,25 @@ time64! {
     fn __recvmsg64(fd: c_int, message: *mut msghdr, flags: c_int) -> isize = receive::recvmsg(fd, message, flags);
 }
 
-// These pass their timeout to libc without reading it.
 time64! {
-    fn __ppoll64(fds: *mut pollfd, count: nfds_t, timeout: *const c_void, mask: *const sigset_t) -> c_int =
-        poll::poll_by(fds, count, |fds, count| real::__ppoll64(fds, count, timeout, mask));
-    fn __ppoll64_chk(fds: *mut pollfd, count: nfds_t, timeout: *const c_void, mask: *const sigset_t, capacity: usize) -> c_int = {
+    fn __ppoll64(fds: *mut pollfd, count: nfds_t, timeout: *const Timespec64, mask: *const sigset_t) -> c_int = {
+        let left = Countdown::new();
+        poll::poll_by(fds, count, |fds, count| real::__ppoll64(fds, count, left.pointer(timeout).cast(), mask))
+    };
+    fn __ppoll64_chk(fds: *mut pollfd, count: nfds_t, timeout: *const Timespec64, mask: *const sigset_t, capacity: usize) -> c_int = {
         poll::check_capacity(count, capacity);
         __ppoll64(fds, count, timeout, mask)
     };
     fn __select64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut c_void) -> c_int =
         select::select_by(count, [read, write, except], |count, [a, b, c]| real::__select64(count, a, b, c, timeout));
-    fn __pselect64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const c_void, mask: *const sigset_t) -> c_int =
-        select::select_by(count, [read, write, except], |count, [a, b, c]| real::__pselect64(count, a, b, c, timeout, mask));
-    fn __epoll_pwait2_time64(instance: c_int, events: *mut epoll_event, capacity: c_int, timeout: *const c_void, mask: *const sigset_t) -> c_int =
-        epoll::wait_and_merge(instance, events, || real::__epoll_pwait2_time64(instance, events, capacity, timeout, mask));
+    fn __pselect64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const Timespec64, mask: *const sigset_t) -> c_int = {
+        let left = Countdown::new();
+        select::select_by(count, [read, write, except], |count, [a, b, c]| real::__pselect64(count, a, b, c, left.pointer(timeout).cast(), mask))
+    };
+    fn __epoll_pwait2_time64(instance: c_int, events: *mut epoll_event, capacity: c_int, timeout: *const Timespec64, mask: *const sigset_t) -> c_int = {
+        let left = Countdown::new();
+        epoll::wait_and_merge(instance, events, || real::__epoll_pwait2_time64(instance, events, capacity, left.pointer(timeout).cast(), mask))
+    };
 }
 
 /// `timeout` holds seconds and nanoseconds. Only the low 32 bits of the nanoseconds are defined.
@@ -59,7 +65,7 @@ unsafe extern "C-unwind" fn __recvmmsg64(
     messages: *mut mmsghdr,
     count: c_uint,
     flags: c_int,
-    timeout: *mut [i64; 2],
+    timeout: *mut Timespec64,
 ) -> c_int {
     // SAFETY: these are the program's own arguments, except that the library may substitute the
     // timeout.

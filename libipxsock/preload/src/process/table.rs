@@ -114,6 +114,7 @@ bitflags::bitflags! {
         /// The last send to the node found the companion's send buffer full.
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
+        /// On a TCP connection, the last write had `MSG_MORE`.
         const CORKED = 1 << 9;
         /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;
@@ -131,6 +132,8 @@ bitflags::bitflags! {
         const FILTERED = 1 << 14;
         /// The program has bound the socket to a particular address, and not to a wildcard.
         const ADDRESS_BOUND = 1 << 15;
+        /// The descriptor is not the program's. It keeps a closed socket open for a blocked thread.
+        const FOR_WAITER = 1 << 16;
         /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }

@@ -3,7 +3,7 @@
 //! The [crate root](crate) defines *node*, *pair* and *key*.
 
 use std::ffi::c_int;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -14,9 +14,9 @@ use rustix::net::RecvFlags;
 
 use super::companion::{self, Companion};
 use super::multiplex::{self, Side, WOULD_BLOCK};
-use super::pair::{flags, replace};
+use super::pair::flags;
 use crate::process::forks;
-use crate::process::table::{LocalFlags, Socket};
+use crate::process::table::Socket;
 use crate::sys::kernel;
 use crate::sys::message::{self, Incoming};
 use crate::sys::result::{CallError, Result, fail};
@@ -30,12 +30,7 @@ pub enum Accepted {
 
 /// Takes a connection from a listener's pair without blocking. `flags` are those of `accept4`.
 /// Returns `None` if the pair has hung up.
-fn from_pair(
-    listener: Socket,
-    pair_fd: BorrowedFd,
-    key: SocketKey,
-    flags: c_int,
-) -> Result<Option<Accepted>> {
+fn from_pair(pair_fd: BorrowedFd, key: SocketKey, flags: c_int) -> Result<Option<Accepted>> {
     // The connection arrives as a descriptor in an `SCM_RIGHTS` message. If the process is at its
     // descriptor limit, `recvmsg` would drop that descriptor. So test for a free number first, by
     // calling `accept` on the pair. That always fails, but with `EMFILE` if no number is free.
@@ -54,9 +49,6 @@ fn from_pair(
     if flags & libc::SOCK_NONBLOCK != 0 {
         rustix::io::ioctl_fionbio(&connection, true)?;
     }
-    if listener.slot.has(LocalFlags::TIMEOUTS) {
-        replace::copy_timeouts(listener.fd, connection.as_fd())?;
-    }
     Ok(header
         .remote
         .map(|remote| Accepted::Node(connection, remote)))
@@ -65,7 +57,7 @@ fn from_pair(
 /// Accepts on an `AF_IPX` or `AF_UNSPEC` listener.
 pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
     loop {
-        match from_pair(listener, listener.fd, key, flags) {
+        match from_pair(listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
             // The program has shut the listener down. Any other hang-up means that the daemon has
             // exited.
@@ -104,7 +96,7 @@ pub fn with_companion(
 /// listener continues with its kernel socket.
 fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
     let companion = Companion::of(listener.slot).ok_or(WOULD_BLOCK)?;
-    from_pair(listener, companion.fd(), companion.key(), flags)?.ok_or_else(|| {
+    from_pair(companion.fd(), companion.key(), flags)?.ok_or_else(|| {
         companion::remove(listener.slot);
         WOULD_BLOCK
     })

@@ -104,7 +104,7 @@ pub fn start(
         ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
     };
     let is_nonblocking = replace::is_nonblocking(socket)?;
-    let send_buffer = daemon_options::send_buffer(&open.options);
+    let send_buffer = pair::chosen_send_buffer(&open.options);
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, and expects its options and binding to
     // be intact. If the socket may have options or a binding, keep a duplicate of it to restore.

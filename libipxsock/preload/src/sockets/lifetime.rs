@@ -43,17 +43,21 @@ fn closing_has_side_effects(slot: &Slot) -> bool {
 
 /// Runs `close`, which closes `socket` or puts another file in its place.
 pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
-    let slot = socket.slot;
-    if closing_has_side_effects(slot) && forks::shares_parents_memory() {
+    if closing_has_side_effects(socket.slot) && forks::shares_parents_memory() {
         return close();
     }
-    keeping_errno(|| waiters::provide_duplicates(socket));
     // Closing the companion's liveness pipe, whose read end the daemon watches, makes the daemon
     // check whether the socket still exists. So keep the pipe open until the socket is closed.
-    let _companion = companion::Companion::of(slot);
-    companion::remove(slot);
-    slot.record_close();
+    let _companion = companion::Companion::of(socket.slot);
+    prepare_to_close(socket);
     close()
+}
+
+/// Does all that must precede the closing of `socket`, by whichever call.
+pub fn prepare_to_close(socket: Socket) {
+    keeping_errno(|| waiters::provide_duplicates(socket));
+    companion::remove(socket.slot);
+    socket.slot.record_close();
 }
 
 /// Runs `duplicate`, which copies `from` to the number `to`, or to any free number if `to` is

@@ -1,6 +1,7 @@
 //! The layer above libc and the kernel: libc's own versions of the replaced functions, socket
 //! queries, error handling, and safe access to the program's buffers.
 
+pub mod countdown;
 pub mod kernel;
 pub mod message;
 pub mod real;

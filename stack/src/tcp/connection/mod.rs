@@ -26,10 +26,10 @@ use crate::tcp::handshake::{Handshake, InitialNumbers};
 use crate::tcp::receive::Receiver;
 use crate::tcp::recovery::{LossRecovery, RecoveryContext};
 use crate::tcp::rtt::RttEstimator;
-use crate::tcp::send::{Mss, Segmenter, Sender};
+use crate::tcp::send::{Mss, Pacer, Segmenter, Sender};
 use crate::tcp::timers::{Timer, Timers};
 use crate::tcp::timestamps::Timestamps;
-use crate::tcp::{Counters, Info, ListenerId, Options, State};
+use crate::tcp::{Counters, Info, Limits, ListenerId, Options, State};
 use crate::{Error, Instant, RateLimiter};
 
 /// One TCP connection.
@@ -53,6 +53,7 @@ pub struct Connection {
     handshake: Handshake,
     mss: Mss,
     sender: Sender,
+    pacer: Pacer,
     receiver: Receiver,
     recovery: LossRecovery,
     congestion: Congestion,
@@ -149,6 +150,7 @@ impl Connection {
             handshake: Handshake::default(),
             mss: Mss::new(flow),
             sender: Sender::new(initial.iss),
+            pacer: Pacer::default(),
             receiver,
             recovery: LossRecovery::default(),
             congestion: Congestion::new(options.congestion),
@@ -237,7 +239,12 @@ impl Connection {
         if !self.is_open_for_writing() {
             return 0;
         }
-        (self.sender).room(pool, self.congestion.cwnd(), self.options.send_limit())
+        let (cwnd, mut limit) = (self.congestion.cwnd(), self.options.send_limit());
+        if let Some(unsent) = self.options.unsent_limit {
+            let sendable = cwnd.min(self.sender.wnd());
+            limit = limit.min(sendable + Limits::MIN_BUFFER.max(unsent.get() as usize));
+        }
+        self.sender.room(pool, cwnd, limit)
     }
 
     /// Lets `fill` append up to `max_len` bytes to the send buffer.
@@ -256,7 +263,7 @@ impl Connection {
         }
         let written = self.sender.write_with(pool, room.min(max_len), fill);
         // The buffer is full, so the program cannot complete a corked segment.
-        if self.options.cork && written == room {
+        if self.is_corked() && written == room {
             self.sender.push(0);
         }
         Ok(written)
@@ -265,6 +272,23 @@ impl Connection {
     /// See [`Tcp::push`](crate::tcp::Tcp::push).
     pub fn push(&mut self, upcoming: usize) {
         self.sender.push(upcoming);
+    }
+
+    /// See [`Tcp::expect_more`](crate::tcp::Tcp::expect_more).
+    pub fn expect_more(&mut self) {
+        self.sender.set_expects_more(true);
+    }
+
+    /// See [`Tcp::end_more`](crate::tcp::Tcp::end_more).
+    pub fn end_more(&mut self, upcoming: usize) {
+        self.sender.set_expects_more(false);
+        if !self.options.cork {
+            self.sender.push(upcoming);
+        }
+    }
+
+    pub fn is_quick_ack(&self) -> bool {
+        self.receiver.is_quick_ack()
     }
 
     /// See [`Tcp::set_quick_ack`](crate::tcp::Tcp::set_quick_ack).
@@ -303,6 +327,9 @@ impl Connection {
         let old = std::mem::replace(&mut self.options, options);
         self.has_event |= self.send_room(pool) > old_room;
         self.receiver.set_limit(options.receive_limit());
+        if options.max_pacing_rate != old.max_pacing_rate {
+            self.pacer = Pacer::default();
+        }
         if options.congestion != old.congestion {
             self.congestion.set_algorithm(options.congestion);
             // Undoing a spurious window reduction would restore the old algorithm's state.
@@ -349,6 +376,11 @@ impl Connection {
 
     fn is_open_for_writing(&self) -> bool {
         !self.sender.is_fin_queued() && self.state != State::Closed
+    }
+
+    /// Whether `TCP_CORK` or `MSG_MORE` asks us to hold back a segment that is not full.
+    fn is_corked(&self) -> bool {
+        self.options.cork || self.sender.expects_more()
     }
 
     /// The bytes of data in a full segment.

@@ -73,6 +73,7 @@ impl Connection {
         }
         for _ in 0..SEGMENTS_PER_TURN {
             match self.next_segment() {
+                Some(_) if self.waits_for_pacer(cx.now) => return Ok(false),
                 Some(range) => self.send_range(cx, network, range)?,
                 None if self.pending.contains(Pending::LOSS_PROBE) => {
                     self.send_loss_probe(cx, network)?
@@ -81,6 +82,13 @@ impl Connection {
             }
         }
         Ok(true)
+    }
+
+    /// Whether `SO_MAX_PACING_RATE` holds the next segment back. If so, starts the timer for it.
+    fn waits_for_pacer(&mut self, now: Instant) -> bool {
+        let turn = (self.options.max_pacing_rate).and_then(|_| self.pacer.blocked_until(now));
+        turn.inspect(|_| self.timers.set(Timer::Pacing, turn))
+            .is_some()
     }
 
     /// RFC 6675's NextSeg: a lost segment if there is one, and otherwise new data. Either must fit
@@ -131,7 +139,10 @@ impl Connection {
         self.receiver.advance_window(cx.pool, mss);
         let mut header = self.header(cx.now, range.start, flags);
         self.add_sack_blocks(&mut header, data.len());
-        self.emit(cx, network, &header, data, is_retransmission)?;
+        self.emit(cx, network, &header, data.clone(), is_retransmission)?;
+        if let Some(rate) = self.options.max_pacing_rate {
+            self.pacer.on_sent(cx.now, data.len(), rate);
+        }
 
         self.pending.remove(Pending::SWS_OVERRIDE);
         self.timers.stop(Timer::LossProbe);

@@ -30,6 +30,8 @@ const SWS_OVERRIDE_TIMEOUT: Duration = Duration::from_secs(1);
 const CORK_TIMEOUT: Duration = Duration::from_millis(200);
 /// After this long without a segment, a connection frees the memory that it needed while busy.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A *thin* stream has at most this many segments in flight, too few to cause a fast retransmit.
+const THIN_STREAM_SEGMENTS: usize = 3;
 
 fn seconds(count: impl Into<u64>) -> Duration {
     Duration::from_secs(count.into())
@@ -41,8 +43,8 @@ impl Connection {
         self.timers.earliest()
     }
 
-    /// Starts the timers that the current state needs, and stops the others. The delayed-ACK and
-    /// reordering timers are set elsewhere.
+    /// Starts the timers that the current state needs, and stops the others. The delayed-ACK,
+    /// pacing and reordering timers are set elsewhere.
     ///
     /// This runs after every [`Connection::transmit`]. So other code restarts a timer simply by
     /// stopping it, and a connection can never be stuck in a state because its timer was not
@@ -121,7 +123,7 @@ impl Connection {
     }
 
     fn is_cork_blocked(&self) -> bool {
-        self.options.cork && self.handshake.is_complete() && self.segmenter().is_cork_blocked()
+        self.is_corked() && self.handshake.is_complete() && self.segmenter().is_cork_blocked()
     }
 
     /// Handles every timer that has expired. Nothing is sent until [`Connection::transmit`].
@@ -147,7 +149,10 @@ impl Connection {
                 self.timers.stop(Timer::Retransmit);
             }
             Timer::Retransmit => self.on_retransmit_timeout(cx),
-            Timer::Persist if self.sender.wnd() > 0 => self.pending |= Pending::SWS_OVERRIDE,
+            Timer::Persist if self.sender.wnd() > 0 => {
+                self.pending |= Pending::SWS_OVERRIDE;
+                self.sender.set_expects_more(false);
+            }
             Timer::Persist => {
                 cx.counters.window_probes += 1;
                 self.timers.count_window_probe();
@@ -155,6 +160,8 @@ impl Connection {
                 // If the peer shrank its window to zero, it dropped the data that was in flight.
                 self.recovery.mark_all_lost();
             }
+            // The next `transmit` sends the segment.
+            Timer::Pacing => {}
             Timer::DelayedAck => {
                 self.receiver.on_delayed_ack_timeout();
                 self.pending |= Pending::ACK;
@@ -166,7 +173,12 @@ impl Connection {
 
     fn on_retransmit_timeout(&mut self, cx: &mut Context) {
         cx.counters.timeouts += 1;
-        self.rtt.back_off();
+        let is_thin = self.state == State::Established
+            && self.recovery.scoreboard().len() <= THIN_STREAM_SEGMENTS;
+        match self.options.thin_linear_timeouts && is_thin {
+            true => self.rtt.back_off_late(),
+            false => self.rtt.back_off(),
+        }
         self.pending.remove(Pending::LOSS_PROBE);
         if self.state.is_opening() {
             self.pending |= Pending::SYN;

@@ -72,6 +72,10 @@ impl DelayedAck {
         self.quick_acks = if is_quick { QUICK_ACKS } else { 0 };
     }
 
+    pub fn is_quick(&self) -> bool {
+        self.quick_acks > 0
+    }
+
     pub fn on_ack_sent(&mut self) {
         if std::mem::take(&mut self.unacknowledged) > 0 {
             self.quick_acks = self.quick_acks.saturating_sub(1);

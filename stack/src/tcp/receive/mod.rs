@@ -205,6 +205,10 @@ impl Receiver {
         self.delayed_ack.on_timeout();
     }
 
+    pub fn is_quick_ack(&self) -> bool {
+        self.delayed_ack.is_quick()
+    }
+
     pub fn set_quick_ack(&mut self, is_quick: bool) {
         self.delayed_ack.set_quick(is_quick);
     }

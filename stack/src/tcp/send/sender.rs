@@ -47,6 +47,8 @@ pub struct Sender {
     small_segment_end: Seq,
     /// `TCP_CORK` does not hold back the data before this sequence number.
     push_end: Seq,
+    /// The program's last write had `MSG_MORE`, which acts like `TCP_CORK`.
+    expects_more: bool,
 }
 
 impl Sender {
@@ -202,6 +204,14 @@ impl Sender {
     /// Whether [`Sender::push`] has covered the first unsent byte.
     pub fn is_pushed(&self) -> bool {
         self.nxt < self.push_end
+    }
+
+    pub fn expects_more(&self) -> bool {
+        self.expects_more
+    }
+
+    pub fn set_expects_more(&mut self, expects_more: bool) {
+        self.expects_more = expects_more;
     }
 
     pub fn queue_fin(&mut self) {

@@ -173,6 +173,23 @@ impl Tcp {
         self.modify(id, |connection, _, _| connection.push(upcoming));
     }
 
+    /// `MSG_MORE`: acts like [`Options::cork`] until [`Tcp::end_more`], or until a small segment
+    /// has waited for its 200 ms.
+    pub fn expect_more(&mut self, id: StreamId) {
+        self.modify(id, |connection, _, _| connection.expect_more());
+    }
+
+    /// A write without `MSG_MORE` has followed one with it. Unless [`Options::cork`] is set, this
+    /// acts like [`Tcp::push`].
+    pub fn end_more(&mut self, id: StreamId, upcoming: usize) {
+        self.modify(id, |connection, _, _| connection.end_more(upcoming));
+    }
+
+    /// Whether the connection acknowledges data without delay at present.
+    pub fn is_quick_ack(&self, id: StreamId) -> bool {
+        self.get(id).is_ok_and(Connection::is_quick_ack)
+    }
+
     /// `TCP_QUICKACK`: sends a delayed ACK now and stops delaying ACKs, or starts delaying them. As
     /// in Linux, the choice is not permanent: later traffic changes it again.
     pub fn set_quick_ack(&mut self, id: StreamId, is_quick: bool) {

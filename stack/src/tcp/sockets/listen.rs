@@ -37,11 +37,22 @@ impl Tcp {
         Some(self.listeners.get(id)?.binding())
     }
 
-    /// Sets the options that the listener's future connections inherit.
+    /// Sets the options that the listener's connections inherit. As in Linux, they apply to the
+    /// connections whose handshake is unfinished, but not to those in the accept queue.
     pub fn set_listener_options(&mut self, id: ListenerId, options: Options) {
-        if let Some(listener) = self.listeners.get_mut(id) {
-            listener.set_options(options);
+        let Some(listener) = self.listeners.get_mut(id) else {
+            return;
+        };
+        listener.set_options(options);
+        for stream in listener.half_open().collect::<Vec<_>>() {
+            (self.streams[stream].connection).set_options(&self.pool, options);
+            self.on_changed(stream);
         }
+    }
+
+    /// The connections in the listener's accept queue.
+    pub fn accept_queue(&self, id: ListenerId) -> impl Iterator<Item = StreamId> {
+        (self.listeners.get(id).into_iter()).flat_map(Listener::established)
     }
 
     /// Changes a listener's backlog, as a second `listen` does. Connections that are already queued

@@ -64,6 +64,14 @@ impl Listener {
         !has_room(with_reserve(self.backlog), self.accept_queue.len(), held)
     }
 
+    pub fn half_open(&self) -> impl Iterator<Item = StreamId> {
+        self.half_open.iter().copied()
+    }
+
+    pub fn established(&self) -> impl Iterator<Item = StreamId> {
+        self.accept_queue.iter().map(|&(id, _)| id)
+    }
+
     pub fn add_half_open(&mut self, id: StreamId) {
         self.half_open.insert(id);
     }

@@ -189,3 +189,13 @@ fn small_buffers_need_no_timer_to_make_progress() {
         }
     }
 }
+
+#[test]
+fn unsent_limit_counts_only_what_the_windows_hold_back() {
+    let mut tcp = established();
+    tcp.sets(|options| options.unsent_limit = NonZero::new(2500));
+    let window = tcp.info().cwnd;
+    assert_eq!(tcp.try_write(100_000), Ok(window + 2500));
+    tcp.sends_data(1..window as i64 + 1);
+    assert_eq!(tcp.try_write(1), Err(Error::WouldBlock));
+}

@@ -69,3 +69,37 @@ fn full_buffer_releases_the_data() {
     assert_eq!(tcp.try_write(10_000), Ok(2500));
     tcp.sends_data(1..2501);
 }
+
+#[test]
+fn msg_more_holds_a_small_segment_until_a_write_without_it() {
+    let mut tcp = established();
+    let stream = tcp.stream;
+    tcp.expect_more(stream);
+    tcp.writes(10);
+    tcp.waits(100);
+    tcp.writes(10);
+    tcp.end_more(stream, 0);
+    tcp.sends(data(1..21));
+}
+
+#[test]
+fn msg_more_ends_with_its_timeout() {
+    let mut tcp = established();
+    let stream = tcp.stream;
+    tcp.expect_more(stream);
+    tcp.writes(10);
+    tcp.sends_after(200, data(1..11));
+    tcp.receives(ack(11));
+    tcp.writes(10);
+    tcp.sends(data(11..21));
+}
+
+#[test]
+fn the_end_of_msg_more_does_not_clear_the_cork() {
+    let mut tcp = corked();
+    let stream = tcp.stream;
+    tcp.expect_more(stream);
+    tcp.writes(10);
+    tcp.end_more(stream, 0);
+    tcp.sends_after(200, data(1..11));
+}

@@ -255,3 +255,18 @@ fn syn_is_dropped_if_no_cookie_can_hold_its_mss_or_the_link_is_busy() {
         );
     }
 }
+
+#[test]
+fn a_connection_inherits_the_options_of_the_moment_its_handshake_ends() {
+    let no_delay = Options {
+        no_delay: true,
+        ..Options::default()
+    };
+    let mut tcp = syn_received();
+    let listener = tcp.listener;
+    tcp.set_listener_options(listener, no_delay);
+    tcp.receives(ack(1));
+    tcp.set_listener_options(listener, Options::default());
+    tcp.accepts();
+    tcp.sets(|options| assert_eq!(*options, no_delay));
+}

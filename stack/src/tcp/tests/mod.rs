@@ -26,6 +26,7 @@ mod handshake;
 mod icmp;
 mod listen;
 mod old_peers;
+mod pacing;
 mod properties;
 mod random_input;
 mod recovery;

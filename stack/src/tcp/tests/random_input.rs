@@ -58,15 +58,27 @@ fn any_mss() -> impl Strategy<Value = u16> {
 
 /// The options that `any_options` does not choose itself.
 fn any_tuning() -> impl Strategy<Value = Options> {
-    (0..20_000u32, any::<bool>(), 0..8u8, option::of(0..3u8)).prop_map(
-        |(window_clamp, cork, syn_retries, fin_wait_2_seconds)| Options {
-            window_clamp: NonZero::new(window_clamp),
-            cork,
-            syn_retries: NonZero::new(syn_retries),
-            fin_wait_2_seconds,
-            ..Options::default()
-        },
+    let rare = |values| prop_oneof![3 => Just(0), 1 => values].prop_map(NonZero::new);
+    let sending = (rare(1..100_000u32), any::<bool>(), rare(1..20_000));
+    (
+        0..20_000u32,
+        any::<bool>(),
+        0..8u8,
+        option::of(0..3u8),
+        sending,
     )
+        .prop_map(
+            |(window_clamp, cork, syn_retries, fin_wait_2_seconds, sending)| Options {
+                window_clamp: NonZero::new(window_clamp),
+                cork,
+                syn_retries: NonZero::new(syn_retries),
+                fin_wait_2_seconds,
+                max_pacing_rate: sending.0,
+                thin_linear_timeouts: sending.1,
+                unsent_limit: sending.2,
+                ..Options::default()
+            },
+        )
 }
 
 fn any_options() -> impl Strategy<Value = Options> {

@@ -159,3 +159,17 @@ fn data_from_the_peer_does_not_show_that_the_probe_was_a_duplicate() {
     tcp.receives(ack(3001));
     assert_eq!(tcp.info().ssthresh, Some(7000));
 }
+
+#[test]
+fn thin_stream_backs_off_only_after_six_timeouts_if_the_option_is_set() {
+    let thin = [300, 300, 300, 300, 300, 300, 600, 1200];
+    for (segments, gaps) in [(3, &thin[..]), (4, &[600, 1200])] {
+        let mut tcp = established_without_sack();
+        tcp.sets(|options| options.thin_linear_timeouts = true);
+        let mut tcp = tcp.with_flight(segments);
+        tcp.sends_after(200, data(1..1001));
+        for &gap in gaps {
+            tcp.sends_after(gap, data(1..1001));
+        }
+    }
+}

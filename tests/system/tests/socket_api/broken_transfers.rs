@@ -231,6 +231,18 @@ fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
 }
 
 #[test]
+fn the_daemons_death_does_not_change_when_a_wait_times_out() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/wait_through_outage.py");
+    // A keeper would keep the listeners' pairs open, and the waits would not notice the death.
+    let mut python = node.run(&["env", "-u", "IPX_KEEPER", "-u", "IPX_SESSION", "python3"]);
+    let waiter = python.args(["-c", script]).start().wait_for("waiting");
+    node.daemon.signal(Signal::SIGKILL);
+    assert_eq!(String::from_utf8(waiter.succeeds()).unwrap(), "waiting\n");
+}
+
+#[test]
 fn connections_leave_no_descriptor_behind_and_wait_out_a_shortage() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));

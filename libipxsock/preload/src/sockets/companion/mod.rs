@@ -245,7 +245,10 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         kind: SocketKind::Companion,
     };
     let open = Open {
-        options: daemon_options::of(socket),
+        options: match state {
+            State::ListenerWithCompanion => daemon_options::of_listener(socket),
+            _ => daemon_options::of(socket),
+        },
         ..Open::new(metadata.key, spec)
     };
     let _fork_guard = ForkGuard::new();

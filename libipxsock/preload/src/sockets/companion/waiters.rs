@@ -119,10 +119,16 @@ pub fn provide_duplicates(socket: Socket) {
     }
 }
 
+/// Whether `fd` is a duplicate with which a blocked thread continues.
+pub fn is_duplicate(fd: c_int) -> bool {
+    table::slot(fd).is_some_and(|slot| slot.has(LocalFlags::FOR_WAITER))
+}
+
 /// Duplicates `socket` and its companion, if it has one, and returns the new descriptor.
 fn make_duplicate(socket: Socket) -> Result<c_int> {
     let fd = hidden::duplicate(socket.fd)?.into_raw();
-    table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, socket.slot.local_flags()));
+    let local_flags = socket.slot.local_flags() | LocalFlags::FOR_WAITER;
+    table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, local_flags));
     // SAFETY: the duplicate has just been created, and no other code knows its number.
     let duplicate = unsafe { Socket::borrow(fd) }?;
     let _ = companion::give_to_duplicate(socket.slot, duplicate);
@@ -136,6 +142,7 @@ fn close_duplicate(fd: c_int) {
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.record_close();
+        slot.set_flags(LocalFlags::FOR_WAITER, false);
         // SAFETY: the library owns the duplicate, and the program does not know its number.
         unsafe { rustix::io::close(fd) };
     }

@@ -9,7 +9,6 @@ mod tcp_info;
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
 use ipxcontrol::{
@@ -20,7 +19,6 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
 
 use super::companion::ancillary;
-use super::identify;
 use super::pair::{daemon_options, datagram, flags, stream};
 use crate::process::daemon::{self, ReplyWait};
 use crate::process::table::{LocalFlags, Socket};
@@ -47,10 +45,7 @@ pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
 /// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Some servers do this for every response, and
 /// any value is valid, so this skips the [`template_socket`].
 pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
-    let key = match socket.slot.key.load(Relaxed) {
-        0 => identify::metadata(socket)?.key,
-        key => SocketKey(key),
-    };
+    let key = stream::key(socket)?;
     let option = SocketOption {
         level: IPPROTO_TCP,
         name,
@@ -97,23 +92,37 @@ pub fn set(
             flags::set(socket.fd, flags::BROADCAST, option.value != 0)
         }
         // Only a TCP pair is resized. An SPX pair must keep room for a whole message.
-        (SOL_SOCKET, libc::SO_SNDBUF)
+        (SOL_SOCKET, libc::SO_SNDBUF) | (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT)
             if matches!(
                 metadata.kind.remote(),
                 Some(Address::Ip(_) | Address::AfIpx(_))
             ) =>
         {
-            socket
-                .slot
-                .set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, false);
-            flags::set_field(socket.fd, flags::SEND_BUFFER, option.value as u64);
-            if !stream::is_connecting(socket) {
-                pair::set_send_buffer(socket.fd, Some(option.value as usize))?;
-            }
+            resize_pair(socket, metadata.key, option)?
         }
         _ => {}
     }
     Ok(())
+}
+
+/// Resizes a TCP pair after one of the options that decide its size has `changed`.
+fn resize_pair(socket: Socket, key: SocketKey, changed: SocketOption) -> Result<()> {
+    // The list is empty if the daemon does not answer.
+    let stored = daemon::stored_options(key);
+    let size = pair::chosen_send_buffer(&stored).or(pair::chosen_send_buffer(&[changed]));
+    socket
+        .slot
+        .set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, false);
+    flags::set_field(socket.fd, flags::SEND_BUFFER, size.unwrap_or(0) as u64);
+    if !stream::is_connecting(socket) {
+        pair::set_send_buffer(socket.fd, size)?;
+    }
+    Ok(())
+}
+
+/// Sends the daemon a listener's timeouts, which its connections inherit.
+pub fn send_timeouts(listener: Socket, key: SocketKey) {
+    daemon_options::timeouts(listener.fd).for_each(|option| send_to_daemon(key, option));
 }
 
 /// Sends an option to the daemon. Failures are ignored, because the kernel too accepts options on a

@@ -9,8 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ipxcontrol::{SocketOption, SocketOptions};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
+use rustix::net::sockopt::{Timeout, socket_timeout};
 
 use crate::process::table::{Slot, Socket};
+use crate::sockets::unbound_ipx::UnboundIpx;
 use crate::sys::kernel::{int_option, option, set_option};
 use crate::sys::result::{CallError, Result};
 
@@ -49,6 +51,9 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_TCP, libc::TCP_SYNCNT),
     (IPPROTO_TCP, libc::TCP_LINGER2),
     (IPPROTO_TCP, libc::TCP_DEFER_ACCEPT),
+    (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
+    (IPPROTO_TCP, libc::TCP_THIN_LINEAR_TIMEOUTS),
+    (SOL_SOCKET, libc::SO_MAX_PACING_RATE),
     // These have no effect in our TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
@@ -56,12 +61,9 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (SOL_SOCKET, libc::SO_OOBINLINE),
     (SOL_SOCKET, libc::SO_PRIORITY),
     (SOL_SOCKET, libc::SO_MARK),
-    (SOL_SOCKET, libc::SO_MAX_PACING_RATE),
     (SOL_SOCKET, libc::SO_DEBUG),
     (SOL_SOCKET, libc::SO_DONTROUTE),
     (SOL_SOCKET, libc::SO_BUSY_POLL),
-    (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
-    (IPPROTO_TCP, libc::TCP_THIN_LINEAR_TIMEOUTS),
     (IPPROTO_IP, libc::IP_TOS),
     (IPPROTO_IP, libc::IP_TTL),
     (IPPROTO_IP, libc::IP_MTU_DISCOVER),
@@ -160,10 +162,45 @@ pub fn of(socket: Socket) -> SocketOptions {
         .collect()
 }
 
+/// Reads the options that control blocking. The daemon needs them only for a listener, whose
+/// connections inherit them.
+pub fn timeouts(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
+    let millis = |direction| {
+        let time = socket_timeout(fd, direction)?.unwrap_or_default();
+        Ok(time.as_millis().try_into().unwrap_or(c_int::MAX))
+    };
+    let mark = int_option(fd, SOL_SOCKET, libc::SO_RCVLOWAT);
+    [
+        (libc::SO_RCVTIMEO, millis(Timeout::Recv)),
+        (libc::SO_SNDTIMEO, millis(Timeout::Send)),
+        (libc::SO_RCVLOWAT, mark),
+    ]
+    .into_iter()
+    .filter_map(|(name, value)| {
+        Some(SocketOption {
+            level: SOL_SOCKET,
+            name,
+            value: value.ok()?,
+        })
+    })
+}
+
+/// Like [`of`], with any [`timeouts`] that the program has set.
+pub fn of_listener(socket: Socket) -> SocketOptions {
+    let is_set = |option: &SocketOption| option.value > (option.name == libc::SO_RCVLOWAT).into();
+    let mut options = of(socket);
+    options.extend(timeouts(socket.fd).filter(is_set));
+    options
+}
+
 /// Sets `options` on a kernel socket. This is the reverse of [`read`]. An option that the kernel
 /// refuses keeps its default.
 pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
-    for &SocketOption { level, name, value } in options {
+    for &option @ SocketOption { level, name, value } in options {
+        // Setting an option to its default would stop it from following the kernel's default.
+        if !is_buffer(level, name) && read(fd, level, name) == Ok(option) {
+            continue;
+        }
         let _ = match (level, name) {
             (SOL_SOCKET, libc::SO_LINGER) => set_option(fd, level, name, linger(value)),
             (IPPROTO_TCP, libc::TCP_CONGESTION) => {
@@ -171,7 +208,7 @@ pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
             }
             // An unbound `AF_IPX` socket keeps its state in this option, which must not be
             // overwritten.
-            (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => continue,
+            (SOL_SOCKET, libc::SO_MAX_PACING_RATE) if UnboundIpx::of(fd).is_some() => continue,
             _ => set_option(fd, level, name, value),
         };
     }
@@ -186,13 +223,6 @@ pub fn linger(seconds: c_int) -> [c_int; 2] {
 pub fn algorithm_name(index: c_int) -> [u8; 16] {
     let name = SocketOption::ALGORITHMS.get(index as usize).unwrap_or(&"");
     std::array::from_fn(|at| name.as_bytes().get(at).copied().unwrap_or(0))
-}
-
-/// Finds `SO_SNDBUF` in a list of options.
-pub fn send_buffer(options: &SocketOptions) -> Option<usize> {
-    let is_send_buffer =
-        |option: &&SocketOption| (option.level, option.name) == (SOL_SOCKET, libc::SO_SNDBUF);
-    options.iter().find(is_send_buffer)?.value.try_into().ok()
 }
 
 /// Converts the name of a congestion control algorithm, which may be padded with NULs, to an

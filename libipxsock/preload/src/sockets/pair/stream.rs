@@ -7,8 +7,9 @@
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::Relaxed;
 
-use ipxcontrol::{CloseReason, SocketMetadata, pair};
+use ipxcontrol::{Attachments, CloseReason, Request, SocketKey, SocketMetadata, pair};
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
 use rustix::net::{RecvFlags, Shutdown};
@@ -16,6 +17,7 @@ use rustix::net::{RecvFlags, Shutdown};
 use super::flags;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
+use crate::process::{daemon, forks};
 use crate::sys::kernel;
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
@@ -79,6 +81,16 @@ pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<PairStatus> {
     }
 }
 
+/// The key that identifies the connection to the daemon.
+pub fn key(socket: Socket) -> Result<SocketKey> {
+    match socket.slot.key.load(Relaxed) {
+        0 => Ok(SocketMetadata::of(socket.fd)
+            .ok_or(CallError::PassThrough)?
+            .key),
+        key => Ok(SocketKey(key)),
+    }
+}
+
 /// Before a write, waits for the handshake to end. A non-blocking call gets `EAGAIN` instead.
 pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
     while is_connecting(socket) {
@@ -88,6 +100,44 @@ pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
         wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
     Ok(())
+}
+
+/// Runs `write`, which writes to a TCP connection's pair, as a write with `call_flags`.
+pub fn write_with(
+    socket: Socket,
+    call_flags: c_int,
+    write: impl FnOnce() -> Result<isize>,
+) -> Result<isize> {
+    prepare_to_write(socket, call_flags)?;
+    // Under a seccomp filter, a later `write` bypasses the library, and could not end the wait.
+    let has_more = call_flags & libc::MSG_MORE != 0 && !forks::is_sandboxed();
+    if has_more {
+        announce_more(socket, true);
+    }
+    let result = write();
+    if !has_more && socket.slot.has(LocalFlags::CORKED) {
+        announce_more(socket, false);
+    }
+    after_write(socket, result)
+}
+
+/// Converts the `result` of writing to the pair into what TCP would return.
+pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
+    match result {
+        Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
+            fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
+        }
+        result => result,
+    }
+}
+
+/// Tells the daemon that writes with `MSG_MORE` have begun or ended.
+#[inline(never)]
+fn announce_more(socket: Socket, has_more: bool) {
+    socket.slot.set_flags(LocalFlags::CORKED, has_more);
+    if let Ok(socket) = key(socket) {
+        let _ = daemon::notify(&Request::More { socket, has_more }, Attachments::default());
+    }
 }
 
 /// How a connection ended, once its pair has hung up or returned end-of-file.
@@ -183,16 +233,6 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
     }
 }
 
-/// Converts the `result` of writing to the pair into what TCP would return.
-pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
-    match result {
-        Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
-            fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
-        }
-        result => result,
-    }
-}
-
 pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     match call_flags {
         _ if call_flags & libc::MSG_ERRQUEUE != 0 => return fail(libc::EAGAIN),
@@ -224,12 +264,10 @@ fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
 /// Sends data. In the kernel's TCP, the first write after a failure returns that failure's error,
 /// and only later writes raise `SIGPIPE`. So this suppresses the pair's signal, and raises its own.
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
-    prepare_to_write(socket, call_flags)?;
-    let result = message.send_data(
-        socket.fd,
-        call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
-    );
-    match after_write(socket, result) {
+    let pair_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+    match write_with(socket, call_flags, || {
+        message.send_data(socket.fd, pair_flags)
+    }) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());

@@ -1,8 +1,12 @@
 """The options that tune TCP. No check depends on the machine being fast."""
 
+import fcntl
+import os
 import select
 import socket
 import struct
+import tempfile
+import termios
 import time
 
 import peer
@@ -21,6 +25,8 @@ PORT = 5000
 
 # Offsets in `struct tcp_info`.
 NOTSENT_BYTES, SND_WND = 144, 228
+
+SO_MAX_PACING_RATE = 47
 
 
 def set_option(sock, name, value):
@@ -43,6 +49,19 @@ def listener_with(name, value):
 
 def client():
     return socket.create_connection((address_of("OWN"), PORT))
+
+
+def unacknowledged(sock):
+    return struct.unpack("i", fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)))[0]
+
+
+def expect_all_sent(sock, other):
+    """The daemon answers a request before it sends segments. After a round trip on the other
+    connection, it has done both."""
+    info(sock, NOTSENT_BYTES)
+    other.send(b"y")
+    expect(other.recv(9), b"y")
+    expect(info(sock, NOTSENT_BYTES), 0)
 
 
 def corked():
@@ -73,12 +92,7 @@ def flush_leaves_nothing_corked(flush):
         else:
             set_option(sock, socket.TCP_CORK, 0)
             set_option(sock, socket.TCP_CORK, 1)
-        # The daemon answers a request before it sends segments. After a round trip on another
-        # connection, it has done both.
-        info(sock, NOTSENT_BYTES)
-        other.send(b"y")
-        expect(other.recv(9), b"y")
-        expect(info(sock, NOTSENT_BYTES), 0)
+        expect_all_sent(sock, other)
         expect(sock.recv(9), b"x")
 
 
@@ -125,3 +139,123 @@ def deferred_accept_takes_a_silent_client_after_the_time():
     assert time.monotonic() - start > 0.9
     listener.accept()[0].send(b"x")
     expect(sock.recv(9), b"x")
+
+
+@case()
+def msg_more_holds_a_small_write_but_not_for_ever():
+    sock = socket.create_connection(peer.echo_address())
+    info(sock, NOTSENT_BYTES)
+    start = time.monotonic()
+    sock.send(b"x", socket.MSG_MORE)
+    expect(sock.recv(9), b"x")
+    assert time.monotonic() - start > 0.15
+
+
+@case(last=("send", "sendfile"))
+def a_write_without_msg_more_leaves_nothing_held(last):
+    sock, other = (socket.create_connection(peer.echo_address()) for _ in range(2))
+    set_option(sock, socket.TCP_NODELAY, 1)
+    with tempfile.TemporaryFile(buffering=0) as file:
+        file.write(b"y")
+        for _ in range(50):
+            sock.send(b"x", socket.MSG_MORE)
+            if last == "send":
+                sock.send(b"y")
+            else:
+                os.sendfile(sock.fileno(), file.fileno(), 0, 1)
+            expect_all_sent(sock, other)
+            expect(sock.recv(2, socket.MSG_WAITALL), b"xy")
+
+
+def set_around_connect(level, name, value, set_when, address):
+    sock = tcp()
+    if set_when == "before_connect":
+        sock.setsockopt(level, name, value)
+    sock.connect(address)
+    if set_when == "after_connect":
+        sock.setsockopt(level, name, value)
+    expect(sock.getsockopt(level, name), value)
+    return sock
+
+
+@case(set_when=("before_connect", "after_connect"))
+def pacing_rate_slows_a_transfer(set_when):
+    """Linux does not pace its first ten segments, so the transfer takes at least 0.7 s."""
+    option = socket.SOL_SOCKET, SO_MAX_PACING_RATE, 60_000
+    sock = set_around_connect(*option, set_when, peer.echo_address())
+    start = time.monotonic()
+    sock.sendall(bytes(60_000))
+    expect(len(sock.recv(60_000, socket.MSG_WAITALL)), 60_000)
+    assert time.monotonic() - start > 0.5
+
+
+@case(set_when=("before_connect", "after_connect"))
+def unsent_data_is_limited_until_the_mark_is_cleared(set_when):
+    def fill():
+        for taken in range(0, 10_000_000, 1000):
+            if not events(sock, select.POLLOUT, seconds=0.3):
+                break
+            sock.send(bytes(1000))
+        return taken
+
+    option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 16384
+    sock = set_around_connect(*option, set_when, (address_of("PEER"), peer.NEVER_READS))
+    # The peer's buffer takes less than 10,000 bytes.
+    assert 0 < (taken := fill()) < 16384 + 10_000, taken
+    set_option(sock, socket.TCP_NOTSENT_LOWAT, 0)
+    expect(events(sock, select.POLLOUT), select.POLLOUT)
+
+
+@case()
+def the_lowest_unsent_mark_still_lets_a_transfer_finish():
+    option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1
+    sock = set_around_connect(*option, "after_connect", peer.echo_address())
+    for _ in range(10):
+        expect(events(sock, select.POLLOUT), select.POLLOUT)
+        sock.sendall(bytes(50_000))
+        expect(len(sock.recv(50_000, socket.MSG_WAITALL)), 50_000)
+
+
+@case()
+def quick_ack_reads_as_the_current_mode():
+    sock = socket.create_connection(peer.echo_address())
+    set_option(sock, socket.TCP_QUICKACK, 1)
+
+    def delays_acks():
+        sock.send(b"x")
+        sock.recv(9)
+        return not sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK)
+
+    eventually("requests and responses turn the mode off", delays_acks)
+
+
+@case()
+def a_queued_connection_keeps_the_options_that_it_inherited():
+    """More clients connect than fit in a listener's pair, so some wait in the stack."""
+
+    def configure(number):
+        set_option(listener, socket.TCP_KEEPCNT, number)
+        timeout = struct.pack("ll", number, 0)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeout)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, number)
+
+    def configuration(sock):
+        timeout = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, 16)
+        return {
+            sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT),
+            struct.unpack("ll", timeout)[0],
+            sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT),
+        }
+
+    listener, clients = tcp(), []
+    configure(20)
+    listener.bind(("", PORT))
+    listener.listen(128)
+    for number, count in (21, 70), (22, 3):
+        clients += [client() for _ in range(count)]
+        # The listener's end is established once it has acknowledged data.
+        clients[-1].send(b"x")
+        eventually("the byte is acknowledged", lambda: unacknowledged(clients[-1]) == 0)
+        configure(number)
+    inherited = [configuration(listener.accept()[0]) for _ in clients]
+    expect(inherited, [{20}] * 70 + [{21}] * 3)

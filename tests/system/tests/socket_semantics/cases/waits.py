@@ -99,3 +99,14 @@ def each_of_many_instances_reports_a_client_until_the_close():
     expect([len(epoll.poll(0)) for epoll in instances], [1] * 20)
     listener.close()
     expect([epoll.poll(0) for epoll in instances], [[]] * 20)
+
+
+@case(close=("close", "close_range", "closefrom"))
+def accept_continues_after_another_thread_closes_the_listener(close):
+    fd = socket.create_server(("", PORT)).detach()
+    call = BlockedCall(accept_once, fd)
+    # The second round must spare whatever keeps the listener open after the first.
+    for _ in range(2):
+        getattr(libc, close)(fd, ctypes.c_uint(-1), 0)
+    peer.ask("call", PORT)
+    expect(os.read(call.result(), 9), peer.GREETING)
