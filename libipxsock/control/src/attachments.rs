@@ -44,7 +44,7 @@ pub enum FdKind {
 }
 
 /// The number of variants of [`FdKind`].
-pub(crate) const FD_KINDS: usize = FdKind::Process as usize + 1;
+pub const FD_KINDS: usize = FdKind::Process as usize + 1;
 
 /// At most one descriptor for each [`FdKind`].
 #[derive(Debug, Clone, Copy)]

@@ -52,7 +52,7 @@ pub use address::{
     Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, Ranges, ipv6_stand_in, ipx_address_of,
     is_routed_through_node,
 };
-pub use attachments::{Attachments, FdKind};
+pub use attachments::{Attachments, FD_KINDS, FdKind};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_version_1};
 pub use connection::{
     ControlConnection, call, call_with, exchange, notify, read_options, reply_pair,

@@ -53,6 +53,37 @@ impl Pair {
     }
 }
 
+/// Creates an unconnected, non-blocking Unix socket whose address encodes `metadata`.
+pub fn lone_end(metadata: &SocketMetadata) -> Result<Descriptor> {
+    let (kind, flags) = (
+        socket_type(metadata.kind),
+        SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
+    );
+    let end: Descriptor = rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None)?.into();
+    metadata.attach(end.as_fd())?;
+    Ok(end)
+}
+
+/// Like [`lone_end`], but the socket listens. Its backlog of 0 admits one connection. So if the
+/// caller's `connect` to it succeeds, no other process has connected before.
+pub fn listening_end(metadata: &SocketMetadata) -> Result<Descriptor> {
+    let listener = lone_end(metadata)?;
+    rustix::net::listen(&listener, 0)?;
+    Ok(listener)
+}
+
+/// Makes a companion's [`lone_end`] the program's end of a pair, and returns the daemon's end.
+pub fn complete_companion(program_end: BorrowedFd) -> Result<Descriptor> {
+    let metadata = SocketMetadata {
+        key: SocketKey::random(),
+        kind: SocketKind::Companion,
+    };
+    let listener = listening_end(&metadata)?;
+    rustix::net::connect(program_end, &metadata.address()?)?;
+    rustix::io::ioctl_fionbio(program_end, false)?;
+    Ok(rustix::net::accept_with(&listener, SocketFlags::CLOEXEC)?.into())
+}
+
 /// The type of the pair for a kind of socket. Only a TCP connection is a byte stream. The other
 /// kinds need message boundaries.
 pub fn socket_type(kind: SocketKind) -> SocketType {

@@ -27,7 +27,6 @@ pub(crate) struct KernelSocketRef {
     weak_reference: Descriptor,
     /// The program's end of the pair. Each process that asks for the pair gets a duplicate.
     program_end: Descriptor,
-    program_end_id: FileId,
     /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
     /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
     /// replaced its kernel socket, the daemon polls [`KernelSocketRef::is_closed`] instead, because
@@ -53,23 +52,9 @@ impl KernelSocketRef {
         Ok(Some(Self {
             id: identify(weak_reference.as_fd())?,
             weak_reference,
-            program_end_id: FileId::of(program_end.as_fd()).map_err(io::Error::from)?,
             program_end,
             liveness_pipe,
         }))
-    }
-
-    /// Switches to the pair of `newer`, if the socket that `newer` refers to is our `program_end`.
-    /// That happens when a program calls `connect` again after a failure: the first attempt
-    /// replaced the kernel socket with our pair, and the second replaces our pair with a new one.
-    /// Without the switch, our `program_end` would keep `newer` from ever counting as closed, and a
-    /// program that keeps retrying would build a chain of such references.
-    pub fn switch_to_newer_pair(&mut self, newer: &Self) {
-        if self.program_end_id == newer.id
-            && let Ok(end) = newer.program_end.as_fd().try_clone_to_owned()
-        {
-            (self.program_end, self.program_end_id) = (end.into(), newer.program_end_id);
-        }
     }
 
     /// The descriptors from which [`KernelSocketRef::take`] can build this reference again.

@@ -138,14 +138,6 @@ impl Sockets {
                 .register_readable(&liveness_pipe, EventSource::LivenessPipe(index))
                 .is_ok()
         });
-        if !is_watched {
-            // The new pair may replace the pair of an earlier, failed `connect` on the same socket.
-            for &older in &table.polled {
-                table.records[older]
-                    .kernel_ref
-                    .switch_to_newer_pair(&kernel_ref);
-            }
-        }
         table.by_id.insert(kernel_ref.id, index);
         table.by_key.insert(key, index);
         table.records.insert(Record {

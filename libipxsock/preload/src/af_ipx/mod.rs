@@ -101,7 +101,6 @@ impl UnboundIpx {
             state: State::MessagePair,
             flags: self.options,
             holds_port: false,
-            failed_pair: None,
         };
         replacement.apply(socket)
     }
@@ -113,7 +112,7 @@ impl UnboundIpx {
             Transport::Spx => Address::Spx(remote),
             _ => Address::AfIpx(remote),
         };
-        connect::start(socket, self.local()?, remote, self.options, None)
+        connect::start(socket, self.local()?, remote, self.options)
     }
 
     /// The address for `getsockname`. It is all zeros until the socket is bound.

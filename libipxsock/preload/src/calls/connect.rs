@@ -5,7 +5,7 @@
 use std::ffi::c_int;
 use std::net::SocketAddr;
 
-use ipxcontrol::{Descriptor, SocketKind, SocketMetadata};
+use ipxcontrol::{SocketKind, SocketMetadata};
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
@@ -62,18 +62,18 @@ fn connect_to(
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
     // The pair of an earlier, failed attempt already counts as disconnected. For a new attempt, it
     // is first replaced by a kernel socket.
-    let failed_pair = match identify::state(socket) {
+    match identify::state(socket) {
         State::TcpPair if is_disconnect && stream::may_reconnect(socket) => return Ok(()),
         State::TcpPair => connect::renew(socket)?,
-        _ => None,
-    };
+        _ => {}
+    }
     match (socket.slot.state(), name.ip()) {
         (State::UnboundIpx, _) if !is_disconnect => {
             af_ipx::unbound(socket)?.connect(socket, name.af_ipx()?)
         }
         (State::TcpPair | State::MessagePair, _) => connect_pair(socket, name),
         (_, Some(remote)) if daemon::is_routed_through_node(remote.ip()) => {
-            to_the_node(socket, remote, failed_pair)
+            to_the_node(socket, remote)
         }
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
@@ -120,13 +120,12 @@ fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     }
 }
 
-/// Connects a kernel socket to an address that is reached through the node. `failed_pair`
-/// identifies the pair of an earlier, failed attempt: see [`connect::renew`].
-fn to_the_node(socket: Socket, remote: SocketAddr, failed_pair: Option<Descriptor>) -> Result<()> {
+/// Connects a kernel socket to an address that is reached through the node.
+fn to_the_node(socket: Socket, remote: SocketAddr) -> Result<()> {
     let kernel =
         connect::unused_private_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;
     match kernel.protocol {
-        libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote, failed_pair),
+        libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
         // Another protocol, such as ICMP, may use the kernel to reach a subnet on which the node
         // runs IPv4 (a link's `ipv4=`). Only TCP and UDP can reach a stand-in.

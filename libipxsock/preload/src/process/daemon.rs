@@ -13,16 +13,18 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use arrayvec::ArrayVec;
 use ipnet::Ipv4Net;
 use ipxaddress::Host;
 use ipxcontrol::{
-    Address, Attachments, ControlConnection, DEFAULT_POOL, Description, Descriptor,
+    Address, Attachments, ControlConnection, DEFAULT_POOL, Description, Descriptor, FdKind,
     InheritedConnection, KeeperId, MAX_MESSAGE, Reply, Request, RequestError, Role, SocketKey,
     SocketOptions, ipx_address_of, location,
 };
 use once_cell::race::OnceBox;
 
 use super::hidden::{self, SingletonFd};
+use super::{forks, helper};
 use crate::sys::result::{CallError, Result, fail};
 
 /// The error of a request that was sent and not answered in time. The daemon will still act on it.
@@ -212,6 +214,8 @@ fn with_connection<T>(
         Some(result) => return result,
     }
     match (connect(settings, reply_wait, None), CONNECTION.get()) {
+        // The table belongs to the parent, which does not get this descriptor.
+        (Ok(new), _) if forks::shares_parents_memory() => exchange(new.as_fd()),
         (Ok(new), _) => exchange(CONNECTION.replace(new)?),
         // If the daemon died during the request, the keeper now answers on the old connection.
         (Err(_), Some(old)) => exchange(old),
@@ -219,28 +223,77 @@ fn with_connection<T>(
     }
 }
 
-/// Sends a request with descriptors, and waits for the answer.
+/// Runs `ask` with a new pair of sockets for the answer to a request that carries `attachments`.
+/// If no descriptors are free for that pair, a [`helper`] makes the request.
+///
+/// # Safety
+/// `ask` must return no descriptor.
+unsafe fn with_reply_pair<T>(
+    attachments: Attachments<BorrowedFd>,
+    mut ask: impl FnMut([Descriptor; 2]) -> Result<T>,
+) -> Result<T> {
+    match new_reply_pair() {
+        Err(CallError::Errno(libc::EMFILE)) => {
+            let needed: ArrayVec<_, { ipxcontrol::FD_KINDS }> =
+                attachments.iter().copied().collect();
+            // SAFETY: the caller meets this function's safety requirements.
+            unsafe { helper::with_own_descriptors(&needed, || ask(ipxcontrol::reply_pair()?)) }
+        }
+        reply_pair => ask(reply_pair?),
+    }
+}
+
+fn new_reply_pair() -> Result<[Descriptor; 2]> {
+    hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))
+}
+
+/// Sends a request with descriptors, and waits for the answer. Descriptors in the answer are closed.
 #[inline(never)]
 pub fn exchange(
     request: &Request,
     attachments: Attachments<BorrowedFd>,
     reply_wait: ReplyWait,
-) -> Result<(Reply, Attachments)> {
+) -> Result<Reply> {
     with_connection(reply_wait, |connection| {
-        let (timeout, buffer) = (
-            Some(reply_wait.timeout()),
-            &mut [0; ControlConnection::SHORT_MESSAGE],
+        let timeout = Some(reply_wait.timeout());
+        let buffer = &mut [0; ControlConnection::SHORT_MESSAGE];
+        let ask = |reply_pair| {
+            ipxcontrol::exchange(
+                connection,
+                request,
+                attachments,
+                reply_pair,
+                timeout,
+                buffer,
+            )
+            .map(|(reply, _)| reply)
+            .map_err(to_call_error)
+        };
+        // SAFETY: a reply contains no descriptor.
+        unsafe { with_reply_pair(attachments, ask) }
+    })
+}
+
+/// Makes a [`Request::Attach`] for the socket in `weak_reference`. Its answer brings descriptors.
+#[inline(never)]
+pub fn attach(weak_reference: BorrowedFd) -> Result<(Description, Attachments)> {
+    with_connection(ReplyWait::Short, |connection| {
+        let timeout = Some(ReplyWait::Short.timeout());
+        let buffer = &mut [0; ControlConnection::SHORT_MESSAGE];
+        let (request, sent) = (
+            Request::Attach,
+            Attachments::of(FdKind::WeakReference, weak_reference),
         );
-        let reply_pair = hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))?;
-        ipxcontrol::exchange(
+        let (reply, received) = ipxcontrol::exchange(
             connection,
-            request,
-            attachments,
-            reply_pair,
+            &request,
+            sent,
+            new_reply_pair()?,
             timeout,
             buffer,
         )
-        .map_err(to_call_error)
+        .map_err(to_call_error)?;
+        Ok((description(reply)?, received))
     })
 }
 
@@ -252,24 +305,27 @@ pub fn stored_options(socket: SocketKey) -> SocketOptions {
     let _ = with_connection(ReplyWait::Short, |connection| {
         let timeout = Some(ReplyWait::Short.timeout());
         let buffer = &mut [0; ControlConnection::SHORT_MESSAGE];
-        let reply_pair = hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))?;
-        let stored = ipxcontrol::read_options(connection, socket, reply_pair, timeout, buffer);
-        options.extend(stored.map_err(to_call_error)?.take(options.capacity()));
-        Ok(())
+        let ask = |reply_pair| {
+            let stored = ipxcontrol::read_options(connection, socket, reply_pair, timeout, buffer);
+            options.extend(stored.map_err(to_call_error)?.take(options.capacity()));
+            Ok(())
+        };
+        // SAFETY: `ask` returns nothing.
+        unsafe { with_reply_pair(Attachments::default(), ask) }
     });
     options
 }
 
 /// Sends a request whose answer the call can do without, and waits only briefly.
 pub fn request_optional(request: &Request) -> Result<Reply> {
-    Ok(exchange(request, Attachments::default(), ReplyWait::Short)?.0)
+    exchange(request, Attachments::default(), ReplyWait::Short)
 }
 
 /// Sends a request whose answer the call needs. If none arrives in time, fails with `ENETDOWN`.
 pub fn request(request: &Request) -> Result<Reply> {
     match exchange(request, Attachments::default(), ReplyWait::Long) {
         Err(UNANSWERED) => fail(libc::ENETDOWN),
-        answer => Ok(answer?.0),
+        answer => answer,
     }
 }
 

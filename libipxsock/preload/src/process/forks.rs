@@ -66,7 +66,8 @@ pub fn owner() -> c_int {
     OWNER.load(SeqCst)
 }
 
-/// Whether this is a child of `vfork`, which has its own descriptors but its parent's table.
+/// Whether this is a child of `vfork` or a [helper](super::helper), which may have its own
+/// descriptors but has its parent's table.
 pub fn shares_parents_memory() -> bool {
     // The owner is 0 until the library's constructor has run.
     ![0, own_id()].contains(&owner())
@@ -102,9 +103,7 @@ pub fn is_sandboxed() -> bool {
 }
 
 /// Delays `fork` in other threads while this thread holds the daemon's end of a pair. A child that
-/// inherited that end would keep it open, and the program would never see the daemon close it. The
-/// guard is also held while the library has raised `RLIMIT_NOFILE`, so that no child inherits the
-/// raised limit.
+/// inherited that end would keep it open, and the program would never see the daemon close it.
 pub struct ForkGuard(());
 
 impl ForkGuard {

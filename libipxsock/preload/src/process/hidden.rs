@@ -2,15 +2,14 @@
 //! and the program's `close` leaves them open.
 
 use std::ffi::c_int;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use ipxcontrol::{Descriptor, FileId, InheritedFd};
 use rustix::io::{DupFlags, fcntl_dupfd_cloexec};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::forks::ForkGuard;
+use super::helper;
 use super::table::{self, LocalFlags, State};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
@@ -32,34 +31,16 @@ pub fn move_up(descriptor: Descriptor) -> Descriptor {
 fn duplicate_high(fd: BorrowedFd) -> Result<Descriptor> {
     let duplicate_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
     duplicate_from(Descriptor::FIRST_HIDDEN)
-        .or_else(|_: CallError| with_raised_limit(duplicate_from))
+        .or_else(|_: CallError| helper::beyond_soft_limit(duplicate_from))
 }
 
 /// Runs `open`, which needs descriptors for the library. If the program has reached its soft
 /// limit, runs it again with the limit raised.
 pub fn retry_beyond_limit<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
     match open() {
-        Err(CallError::Errno(libc::EMFILE)) => with_raised_limit(|_| open()),
+        Err(CallError::Errno(libc::EMFILE)) => helper::beyond_soft_limit(|_| open()),
         result => result,
     }
-}
-
-/// Raises the soft `RLIMIT_NOFILE` to the hard limit while `open` runs, and passes it the old soft
-/// limit. Fails with `EMFILE` if the two limits are already equal.
-fn with_raised_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
-    let _fork_guard = ForkGuard::new();
-    let limit = getrlimit(Resource::Nofile);
-    let soft = (limit.current.filter(|_| limit.current != limit.maximum))
-        .and_then(|soft| c_int::try_from(soft).ok())
-        .ok_or(CallError::Errno(libc::EMFILE))?;
-    let raised = Rlimit {
-        current: limit.maximum,
-        ..limit
-    };
-    setrlimit(Resource::Nofile, raised)?;
-    let result = open(soft);
-    setrlimit(Resource::Nofile, limit)?;
-    result
 }
 
 /// Marks a descriptor as hidden, so that it stays open until the library calls this module's
@@ -78,13 +59,18 @@ fn mark_hidden(fd: c_int, inode: u64) {
     }
 }
 
+/// Undoes [`keep`]. Returns `None` if the program has replaced the descriptor with `dup2`.
+pub fn take(fd: c_int) -> Option<Descriptor> {
+    table::slot(fd)
+        .filter(|_| is_hidden(fd))?
+        .set_state(State::Unknown);
+    // SAFETY: `is_hidden` has just confirmed that the library owns the descriptor.
+    Some(unsafe { OwnedFd::from_raw_fd(fd) }.into())
+}
+
 /// Closes a hidden descriptor, unless the program has replaced it with `dup2`.
 pub fn close(fd: c_int) {
-    if let Some(slot) = table::slot(fd).filter(|_| is_hidden(fd)) {
-        slot.set_state(State::Unknown);
-        // SAFETY: `is_hidden` has just confirmed that the library owns the descriptor.
-        unsafe { rustix::io::close(fd) };
-    }
+    take(fd);
 }
 
 /// Whether `fd` is a hidden descriptor. If the table says so, the inode is checked too, because a

@@ -3,6 +3,7 @@
 pub mod daemon;
 pub mod environment;
 pub mod forks;
+pub mod helper;
 pub mod hidden;
 pub mod policy;
 pub mod table;

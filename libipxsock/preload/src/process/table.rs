@@ -134,6 +134,8 @@ bitflags::bitflags! {
         const ADDRESS_BOUND = 1 << 15;
         /// The descriptor is not the program's. It keeps a closed socket open for a blocked thread.
         const FOR_WAITER = 1 << 16;
+        /// The daemon may hold a duplicate of this pair, to give to the socket's other holders.
+        const DAEMON_HAS_COPY = 1 << 17;
         /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
@@ -166,8 +168,11 @@ pub struct Slot {
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
     /// For a socket with a companion, the companion's descriptor. For a companion, the write end of
-    /// its liveness pipe, whose hang-up tells the daemon that the socket may have closed.
+    /// its liveness pipe, whose hang-up tells the daemon that the socket may have closed, or -1.
     pub related_fd: AtomicI32,
+    /// For a connecting pair, a hidden duplicate of the kernel socket that it replaced, or 0. See
+    /// `sockets::pair::original`.
+    pub original: AtomicI32,
     /// Counts consecutive receives, so that the order of the kernel socket and the companion can be
     /// swapped regularly, and neither starves.
     pub receives_in_a_row: AtomicU32,

@@ -2,9 +2,8 @@
 //!
 //! [`start`] replaces the socket by a pair and asks the daemon to connect. A blocking call then
 //! waits until the pair becomes writable. If the attempt fails, a kernel socket is restored, so
-//! that the program can try another address. If the descriptor may have duplicates, the failed pair
-//! can stay in place until that next attempt, so that the duplicates can be given the new pair too:
-//! see [`renew`].
+//! that the program can try another address: the [`original`] if it was kept, and otherwise a new
+//! one.
 //!
 //! The [crate root](crate) defines *node*, *pair*, *companion*, *holder* and *SPX*.
 
@@ -25,7 +24,7 @@ use super::companion::server;
 use super::companion::waiters::Waiter;
 use super::pair::replace::{self, Replacement};
 use super::pair::stream::{self, PairStatus};
-use super::pair::{daemon_options, flags};
+use super::pair::{daemon_options, flags, original};
 use super::unbound_ipx::{self, UnboundIpx};
 use super::{identify, options};
 use crate::process::daemon;
@@ -56,14 +55,8 @@ pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
         .then_some(kernel)
 }
 
-/// Connects a kernel TCP socket to one of the node's peers. `failed_pair` is the weak reference
-/// that [`renew`] returned, if this call follows a failed attempt.
-pub fn from_ip_socket(
-    socket: Socket,
-    kernel: KernelSocket,
-    remote: SocketAddr,
-    failed_pair: Option<Descriptor>,
-) -> Result<()> {
+/// Connects a kernel TCP socket to one of the node's peers.
+pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
     // If the family is wrong or the socket is in use, let the kernel return its error. The kernel
     // detects both before it looks up a route, so it sends nothing to the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
@@ -84,20 +77,12 @@ pub fn from_ip_socket(
     }
     socket.slot.set_flags(LocalFlags::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);
-    start(socket, kernel.local(), Address::Ip(remote), 0, failed_pair)
+    start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
 /// Replaces a kernel socket by the pair of a new connection, whose [`flags`] start as
-/// `initial_flags`. Waits for the handshake if the socket is blocking. `failed_pair` is as for
-/// [`from_ip_socket`].
-pub fn start(
-    socket: Socket,
-    local: Local,
-    remote: Address,
-    initial_flags: u64,
-    failed_pair: Option<Descriptor>,
-) -> Result<()> {
-    let is_retry = failed_pair.is_some();
+/// `initial_flags`. Waits for the handshake if the socket is blocking.
+pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
     let slot = socket.slot;
     let open = Open {
         options: daemon_options::of(socket),
@@ -107,15 +92,14 @@ pub fn start(
     let send_buffer = pair::chosen_send_buffer(&open.options);
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, and expects its options and binding to
-    // be intact. If the socket may have options or a binding, keep a duplicate of it to restore.
-    let must_keep_original = may_have_timeout
+    // be intact. A new socket can be given those, but other holders could not share it.
+    let is_configured = may_have_timeout
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
         || slot.state() == State::UnboundIpx;
-    let original = (!is_nonblocking && !is_retry && must_keep_original)
-        .then(|| hidden::duplicate(socket.fd).ok())
-        .flatten();
-    let old_state = slot.state();
+    if !slot.is_private() || is_configured && !is_nonblocking {
+        original::keep(slot, socket.fd);
+    }
     let key = open.key;
     let initial_flags = flags::with_field(
         initial_flags,
@@ -135,9 +119,9 @@ pub fn start(
             send_buffer.unwrap_or(0) as u64,
         ),
         holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
-        failed_pair,
     }
-    .apply(socket)?;
+    .apply(socket)
+    .inspect_err(|_| original::release(slot))?;
     slot.key.store(key.0, Relaxed);
     slot.set_flags(LocalFlags::ESTABLISHED, false);
     slot.set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, send_buffer.is_none());
@@ -162,15 +146,14 @@ pub fn start(
     if status == PairStatus::HungUp
         && let Some(errno) = stream::connect_failure(socket.fd)
     {
-        let restored = match original {
-            Some(original) => restore_original(socket, original, old_state),
-            None if is_retry => allow_reconnect(socket, key),
-            None => restore_new(socket, &SocketOptions::new()),
+        let options = match is_configured {
+            true => daemon::stored_options(key),
+            false => SocketOptions::new(),
         };
-        return restored.and(fail(errno));
+        return restore(socket, &options).and(fail(errno));
     }
     pair::set_send_buffer(socket.fd, send_buffer)?;
-    slot.set_flags(LocalFlags::ESTABLISHED, true);
+    stream::record_established(socket);
     Ok(())
 }
 
@@ -215,43 +198,17 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     }
     // As in the kernel, a failure is reported once, and then the socket can connect again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
-    allow_reconnect(socket, key)?;
+    restore(socket, &daemon::stored_options(key))?;
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// Lets a socket connect again after its connection or attempt has ended. Usually a kernel socket
-/// replaces the pair at once. The exception is an IP socket that failed to connect and may have
-/// other holders. Its pair is only marked `MAY_RECONNECT`, and [`renew`] replaces it later.
-fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
-    let is_ip = matches!(
-        identify::metadata(socket)?.kind.remote(),
-        Some(Address::Ip(_))
-    );
-    if socket.slot.is_private() || !is_ip || stream::connect_failure(socket.fd).is_none() {
-        return restore_new(socket, &daemon::stored_options(key));
+/// If the socket is a failed pair that another holder has left, replaces it by a kernel socket. A
+/// holder that has the [`original`] has already done so, in [`identify::state`].
+pub fn renew(socket: Socket) -> Result<()> {
+    match socket.slot.state() == State::TcpPair && stream::may_reconnect(socket) {
+        true => restore(socket, &daemon::stored_options(stream::key(socket)?)),
+        false => Ok(()),
     }
-    flags::set(
-        socket.fd,
-        flags::MAY_RECONNECT | flags::ERROR_REPORTED,
-        true,
-    );
-    Ok(())
-}
-
-/// If the socket is a failed pair that is free to connect again, replaces it by a kernel socket and
-/// returns a [weak reference](replace::weak_reference) to the pair. The daemon uses that reference
-/// to recognise the duplicates that still hold the failed pair, and gives them the pair of the next
-/// attempt.
-pub fn renew(socket: Socket) -> Result<Option<Descriptor>> {
-    if socket.slot.state() != State::TcpPair || !stream::may_reconnect(socket) {
-        return Ok(None);
-    }
-    let failed_pair = replace::weak_reference(socket.fd).ok();
-    restore_new(
-        socket,
-        &daemon::stored_options(identify::metadata(socket)?.key),
-    )?;
-    Ok(failed_pair)
 }
 
 /// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
@@ -264,36 +221,46 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     };
     options::send_to_daemon(key, reset_on_close);
     let _ = stream::shutdown(socket, Shutdown::Both);
-    restore_new(socket, &stored)
+    // The daemon refuses another attempt on the original until it has seen this one end. It serves
+    // the socket before it answers this request.
+    if !socket.slot.is_private() {
+        options::info(key);
+    }
+    restore(socket, &stored)
 }
 
-/// Puts the original kernel socket back in the place of the pair.
-fn restore_original(socket: Socket, original: Descriptor, state: State) -> Result<()> {
-    // Disconnecting undoes the `shutdown` that told the socket's duplicates to fetch the pair.
-    let _ = rustix::net::connect_unspec(&original);
-    replace::replace(socket, original.as_fd(), state)
-}
-
-/// Replaces a pair by a new kernel socket with the same binding, and with `options`.
-///
-/// Duplicates of the descriptor keep the old pair. They cannot be given the new socket, because the
-/// daemon would have to keep a copy of it. If the program then connected the socket over IP, that
-/// copy would keep the connection open after `close`.
-fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
-    let local = match identify::metadata(socket)?.kind {
-        SocketKind::Outgoing { local, .. } => local,
-        SocketKind::Accepted { local, .. } => Local::from(local).with_port(0),
+/// Replaces a pair whose connection or attempt has ended by a kernel socket with `options`. That is
+/// the [`original`], or else a new socket with the same binding, which other holders do not share.
+fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
+    let kernel_socket = match (
+        original::take(socket.slot),
+        identify::metadata(socket)?.kind,
+    ) {
+        (Some(original), _) => {
+            // Disconnecting undoes the `shutdown` that told the other holders to fetch the pair.
+            let _ = rustix::net::connect_unspec(&original);
+            daemon_options::apply(original.as_fd(), options);
+            original
+        }
+        (None, SocketKind::Outgoing { local, .. }) => new_socket(local, options)?,
+        (None, SocketKind::Accepted { local, .. }) => {
+            new_socket(Local::from(local).with_port(0), options)?
+        }
         _ => return Ok(()),
     };
-    let (new, state) = hidden::retry_beyond_limit(|| match local {
-        Local::Ip { address, v6_only } => {
-            Ok((new_ip_socket(address, v6_only, options)?, State::KernelTcp))
-        }
-        _ => Ok((new_ipx_socket(local, options)?, State::UnboundIpx)),
-    })?;
-    replace::copy_file_flags(socket.fd, new.as_fd())?;
-    replace::copy_timeouts(socket.fd, new.as_fd())?;
-    replace::replace(socket, new.as_fd(), state)
+    replace::copy_file_flags(socket.fd, kernel_socket.as_fd())?;
+    replace::copy_timeouts(socket.fd, kernel_socket.as_fd())?;
+    if socket.slot.state() == State::TcpPair && !socket.slot.is_private() {
+        flags::set(socket.fd, flags::MAY_RECONNECT, true);
+    }
+    replace::restore(socket, kernel_socket.as_fd())
+}
+
+fn new_socket(local: Local, options: &SocketOptions) -> Result<Descriptor> {
+    hidden::retry_beyond_limit(|| match local {
+        Local::Ip { address, v6_only } => new_ip_socket(address, v6_only, options),
+        _ => new_ipx_socket(local, options),
+    })
 }
 
 fn new_ip_socket(

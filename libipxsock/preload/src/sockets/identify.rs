@@ -15,7 +15,7 @@ use ipxcontrol::{Address, FdKind, Local, SocketKind, SocketMetadata};
 use rustix::event::PollFlags;
 
 use super::companion::server;
-use super::pair::{replace, stream};
+use super::pair::{original, replace, stream};
 use super::unbound_ipx::UnboundIpx;
 use crate::process::forks;
 use crate::process::table::{LocalFlags, Socket, State};
@@ -112,6 +112,8 @@ fn state_of_pair(kind: SocketKind) -> State {
 /// Identifies a descriptor in the state `Unknown`, and records the result in the table.
 #[inline(never)]
 fn classify(socket: Socket) -> State {
+    // The slot may be left from a socket that was closed by a call that bypassed the library.
+    original::release(socket.slot);
     let (new, local_flags) = inspect(socket.fd).unwrap_or((State::Unmanaged, LocalFlags::empty()));
     socket
         .slot
@@ -174,11 +176,15 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// Checks whether another holder has connected again, after the attempt on this pair failed.
+/// Goes back to the [`original`] kernel socket if the attempt on this pair has failed, and another
+/// holder has done the same.
 #[inline(never)]
 fn synchronize_pair(socket: Socket) -> State {
-    if stream::may_reconnect(socket) && server::may_retry(socket) {
-        take_replacement(socket);
+    if stream::may_reconnect(socket)
+        && let Some(original) = original::take(socket.slot)
+        && replace::restore(socket, original.as_fd()).is_ok()
+    {
+        return synchronize(socket);
     }
     socket.slot.state()
 }
@@ -195,11 +201,23 @@ fn take_replacement(socket: Socket) {
             .kind;
         match state_of_pair(kind) {
             State::Unmanaged => Err(CallError::PassThrough),
-            state => replace::replace(socket, end.as_fd(), state),
+            state => {
+                if kind.remote().is_some() {
+                    original::keep(socket.slot, socket.fd);
+                }
+                replace::replace(socket, end.as_fd(), state).map(|()| kind)
+            }
         }
     };
     match replace() {
-        Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
+        Ok(kind) => {
+            socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
+            socket.slot.set_flags(LocalFlags::DAEMON_HAS_COPY, true);
+            // This releases the original if the handshake has already succeeded.
+            if kind.remote().is_some() {
+                stream::is_connecting(socket);
+            }
+        }
         // No holder has replaced the socket. So if it is a kernel socket, its hang-up means that it
         // is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {

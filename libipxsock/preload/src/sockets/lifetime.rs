@@ -6,6 +6,7 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::companion::{self, waiters};
+use super::pair::{epoll, original};
 use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::process::{forks, hidden};
 use crate::sys::result::keeping_errno;
@@ -15,6 +16,7 @@ pub fn init_slot(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'s
     let slot = table::slot(fd)?;
     // If the slot still has a companion, its socket was closed by a call that bypassed the library.
     companion::remove(slot);
+    original::release(slot);
     slot.reset(state, local_flags);
     Some(slot)
 }
@@ -36,7 +38,9 @@ pub fn init_socket_slot(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
 fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
-        State::TcpPair => !slot.has(LocalFlags::ESTABLISHED),
+        State::TcpPair => {
+            !slot.has(LocalFlags::ESTABLISHED) || slot.has(LocalFlags::DAEMON_HAS_COPY)
+        }
         _ => true,
     }
 }
@@ -55,7 +59,13 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
 
 /// Does all that must precede the closing of `socket`, by whichever call.
 pub fn prepare_to_close(socket: Socket) {
-    keeping_errno(|| waiters::provide_duplicates(socket));
+    keeping_errno(|| {
+        waiters::provide_duplicates(socket);
+        if socket.slot.has(LocalFlags::DAEMON_HAS_COPY) {
+            epoll::deregister_from_all(socket.slot, socket.number());
+        }
+    });
+    original::release(socket.slot);
     companion::remove(socket.slot);
     socket.slot.record_close();
 }
@@ -107,6 +117,7 @@ fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
             | LocalFlags::FILTERED
             | LocalFlags::ADDRESS_BOUND
             | LocalFlags::ESTABLISHED
+            | LocalFlags::DAEMON_HAS_COPY
             | LocalFlags::UNKNOWN_HISTORY)
         | LocalFlags::FILE_FLAGS_CHANGED;
     // SAFETY: the descriptor is open, and the program cannot close it before this call has returned
@@ -117,6 +128,7 @@ fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
         copy.slot
             .duplicate_of
             .store(table::original_fd(from) + 1, Relaxed);
+        original::copy(original, copy.slot);
         // If this fails, the duplicate asks the daemon for the companion when it is used.
         let _ = companion::give_to_duplicate(original, copy);
     }

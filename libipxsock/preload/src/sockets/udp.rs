@@ -51,7 +51,7 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     }
     server::record_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
-    let bound = match kernel.address.port() {
+    let bind = || match kernel.address.port() {
         // If another thread binds the socket first, its port serves equally well.
         0 => server::bind_any_udp_port(
             socket,
@@ -68,8 +68,20 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
             server::datagram_spec(socket.fd, &kernel, peer),
         ),
     };
+    let bound = bind().or_else(|error| match error {
+        CallError::Errno(libc::EMFILE) if !socket.slot.state().has_companion() => {
+            // Release the ephemeral port, which may not be free on the node.
+            if kernel.address.port() == 0 {
+                rustix::net::connect_unspec(socket.fd)?;
+            }
+            companion::open_with_one_descriptor(socket).and_then(|()| bind())
+        }
+        error => Err(error),
+    });
     bound.map_err(|error| match error {
         daemon::UNANSWERED => CallError::Errno(libc::ENETDOWN),
+        // Another holder has a companion, and too few descriptors are free to fetch it.
+        CallError::Errno(libc::EEXIST) => CallError::Errno(libc::EMFILE),
         error => error,
     })
 }

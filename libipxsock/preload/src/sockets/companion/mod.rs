@@ -4,7 +4,8 @@
 //! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
 //! carries the node's connections or datagrams. The other is the write end of a *liveness pipe*,
 //! which carries no data. The daemon holds the read end, whose hang-up tells the daemon that the
-//! socket may have closed. Each duplicate of the socket has its own duplicates of both.
+//! socket may have closed. Each duplicate of the socket has its own duplicates of both. A companion
+//! that was [opened with one descriptor](open_with_one_descriptor) has no pipe.
 //!
 //! [`server`] decides when a socket gets a companion, and `ports` finds TCP ports for it.
 //! [`ancillary`] generates the control messages of its datagrams. [`waiters`] handles a `close`
@@ -22,7 +23,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicU64};
 
-use ipxcontrol::pair::Pair;
+use ipxcontrol::pair::{self, Pair};
 use ipxcontrol::{
     Attachments, Descriptor, FdKind, Open, Request, SocketKey, SocketKind, SocketMetadata, Spec,
 };
@@ -34,8 +35,8 @@ use rustix::pipe::PipeFlags;
 use super::pair::{daemon_options, epoll, flags, replace};
 use crate::process::daemon::{self, ReplyWait, UNANSWERED};
 use crate::process::forks::ForkGuard;
-use crate::process::hidden;
 use crate::process::table::{self, LocalFlags, Slot, Socket, State};
+use crate::process::{helper, hidden};
 use crate::sys::result::{CallError, Result};
 
 /// A descriptor that has a companion is that companion's *owner*. This is the highest number that
@@ -85,10 +86,11 @@ impl Companion {
         self.companion_fd
     }
 
-    fn liveness_pipe(&self) -> BorrowedFd<'_> {
+    fn liveness_pipe(&self) -> Option<BorrowedFd<'_>> {
+        let fd = Some(self.entry.related_fd.load(SeqCst)).filter(|&fd| fd >= 0)?;
         // SAFETY: the descriptor is closed only when the last reference is dropped, and `self` is a
         // reference.
-        unsafe { BorrowedFd::borrow_raw(self.entry.related_fd.load(SeqCst)) }
+        Some(unsafe { BorrowedFd::borrow_raw(fd) })
     }
 
     /// The key that identifies the companion in requests to the daemon.
@@ -232,7 +234,8 @@ pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> 
         socket,
         state,
         description.key,
-        [companion_fd, liveness_pipe].map(hidden::move_up),
+        hidden::move_up(companion_fd),
+        Some(hidden::move_up(liveness_pipe)),
     )?;
     Ok(Origin::Found)
 }
@@ -240,42 +243,87 @@ pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> 
 /// Creates a companion and sends it to the daemon. Fails with `EEXIST` if another holder has
 /// already opened one for the socket.
 fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
-    let metadata = SocketMetadata {
+    let metadata = new_metadata();
+    let _fork_guard = ForkGuard::new();
+    let Pair {
+        program_end,
+        daemon_end,
+    } = hidden::retry_beyond_limit(|| Ok(Pair::new(&metadata, SocketFlags::CLOEXEC)?))?;
+    let ends = [program_end.as_fd(), daemon_end.as_fd()];
+    let liveness_pipe = send_to_daemon(socket, state, metadata.key, spec, ends)?;
+    let [companion_fd, liveness_pipe] = [program_end, liveness_pipe].map(hidden::move_up);
+    install(
+        socket,
+        state,
+        metadata.key,
+        companion_fd,
+        Some(liveness_pipe),
+    )
+}
+
+/// Gives a UDP socket an idle companion, in a process that has only one free descriptor. That
+/// descriptor becomes the program's end of the pair, and a [`helper`] creates all the others. The
+/// liveness pipe closes with the helper, so the daemon polls to learn when the socket has closed.
+#[cold]
+pub fn open_with_one_descriptor(socket: Socket) -> Result<()> {
+    let (metadata, state) = (new_metadata(), State::UdpWithCompanion);
+    let program_end = hidden::retry_beyond_limit(|| Ok(pair::lone_end(&metadata)?))?;
+    let complete = || {
+        let daemon_end = pair::complete_companion(program_end.as_fd())?;
+        let ends = [program_end.as_fd(), daemon_end.as_fd()];
+        send_to_daemon(socket, state, metadata.key, Spec::Idle, ends).map(drop)
+    };
+    // SAFETY: `complete` closes every descriptor that it opens.
+    unsafe { helper::with_own_descriptors(&[socket.fd, program_end.as_fd()], complete) }?;
+    install(
+        socket,
+        state,
+        metadata.key,
+        hidden::move_up(program_end),
+        None,
+    )
+}
+
+fn new_metadata() -> SocketMetadata {
+    SocketMetadata {
         key: SocketKey::random(),
         kind: SocketKind::Companion,
-    };
+    }
+}
+
+/// Sends a new companion's pair to the daemon. Returns the write end of its liveness pipe.
+fn send_to_daemon(
+    socket: Socket,
+    state: State,
+    key: SocketKey,
+    spec: Spec,
+    [program_end, daemon_end]: [BorrowedFd; 2],
+) -> Result<Descriptor> {
     let open = Open {
         options: match state {
             State::ListenerWithCompanion => daemon_options::of_listener(socket),
             _ => daemon_options::of(socket),
         },
-        ..Open::new(metadata.key, spec)
+        ..Open::new(key, spec)
     };
-    let _fork_guard = ForkGuard::new();
-    let pair = hidden::retry_beyond_limit(|| Ok(Pair::new(&metadata, SocketFlags::CLOEXEC)?))?;
     let (liveness_reader, liveness_pipe) =
         hidden::retry_beyond_limit(|| Ok(rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?))?;
     let [liveness_reader, liveness_pipe] = [liveness_reader, liveness_pipe].map(Descriptor::from);
     // The daemon, which may run as another user, reopens the pipe for other holders of the socket.
     rustix::fs::fchmod(&liveness_reader, Mode::from_raw_mode(0o666))?;
     let weak = replace::weak_reference(socket.fd)?;
-    let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd())
-        .with(FdKind::ProgramEnd, Some(pair.program_end.as_fd()))
+    let attachments = Attachments::of(FdKind::DaemonEnd, daemon_end)
+        .with(FdKind::ProgramEnd, Some(program_end))
         .with(FdKind::LivenessPipe, Some(liveness_reader.as_fd()))
         .with(FdKind::WeakReference, Some(weak.as_fd()));
     if state == State::UdpWithCompanion {
-        ancillary::save_requested(socket, pair.program_end.as_fd());
+        ancillary::save_requested(socket, program_end);
     }
     if !socket.slot.is_private() || socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED) {
-        replace::copy_file_flags(socket.fd, pair.program_end.as_fd())?;
+        replace::copy_file_flags(socket.fd, program_end)?;
     }
     request(socket, &Request::Open(open), attachments)?;
-    install(
-        socket,
-        state,
-        metadata.key,
-        [pair.program_end, liveness_pipe].map(hidden::move_up),
-    )
+    Ok(liveness_pipe)
 }
 
 /// Sends a request about `socket`. If the daemon refuses a port under 1024, repeats the request
@@ -300,7 +348,8 @@ fn install(
     socket: Socket,
     state: State,
     key: SocketKey,
-    [companion_fd, liveness_pipe]: [Descriptor; 2],
+    companion_fd: Descriptor,
+    liveness_pipe: Option<Descriptor>,
 ) -> Result<()> {
     let cookie = socket_cookie(socket.fd)?;
     socket.change(|| {
@@ -308,7 +357,7 @@ fn install(
         if socket.slot.state().has_companion() {
             return Ok(());
         }
-        let liveness_pipe = hidden::keep(liveness_pipe)?;
+        let liveness_pipe = liveness_pipe.map_or(Ok(-1), hidden::keep)?;
         let companion_fd =
             hidden::keep(companion_fd).inspect_err(|_| hidden::close(liveness_pipe))?;
         let entry = table::slot(companion_fd).ok_or(CallError::Errno(libc::EMFILE))?;
@@ -331,11 +380,18 @@ pub fn give_to_duplicate(original: &Slot, duplicate: Socket) -> Result<()> {
         original.state(),
         Companion::of(original).ok_or(CallError::PassThrough)?,
     );
-    let descriptors = [
-        hidden::duplicate(companion.fd())?,
-        hidden::duplicate(companion.liveness_pipe())?,
-    ];
-    install(duplicate, state, companion.key(), descriptors)
+    let companion_fd = hidden::duplicate(companion.fd())?;
+    let liveness_pipe = companion
+        .liveness_pipe()
+        .map(hidden::duplicate)
+        .transpose()?;
+    install(
+        duplicate,
+        state,
+        companion.key(),
+        companion_fd,
+        liveness_pipe,
+    )
 }
 
 /// Removes a descriptor's companion, if it has one. If the socket stays open, the next call on it
@@ -348,7 +404,7 @@ pub fn remove(slot: &Slot) {
         || slot.change_state(State::UdpWithCompanion, State::KernelUdp);
     if is_removed_by_this_call {
         slot.clear_private();
-        epoll::deregister_companion_from_all(slot, companion.companion_fd);
+        epoll::deregister_from_all(slot, companion.companion_fd);
         // Release the socket's own reference. The companion closes when the last `Companion` is
         // dropped, which is usually the one above.
         companion.entry.reference_count.fetch_sub(1, SeqCst);

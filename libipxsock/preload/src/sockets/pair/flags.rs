@@ -39,7 +39,7 @@ pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
 /// The attempt on a TCP pair has failed, and the socket is free to connect again. Holders that see
-/// this flag ask the daemon whether another holder has since made a new pair. TCP has no control
+/// this flag go back to the [original](super::original) kernel socket. TCP has no control
 /// messages, so this shares a bit with [`ANCILLARY`].
 pub const MAY_RECONNECT: u64 = 1 << 16;
 /// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.

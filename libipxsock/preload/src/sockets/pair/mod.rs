@@ -10,6 +10,7 @@ pub mod daemon_options;
 pub mod datagram;
 pub mod epoll;
 pub mod flags;
+pub mod original;
 pub mod replace;
 pub mod spx;
 pub mod stream;

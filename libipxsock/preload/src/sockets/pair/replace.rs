@@ -20,11 +20,12 @@ use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::io::{Errno, FdFlags};
 use rustix::net::{AddressFamily, Shutdown, SocketFlags};
 
-use super::{epoll, flags};
+use super::{epoll, flags, original};
 use crate::process::daemon::{self, ReplyWait, UNANSWERED};
 use crate::process::forks::ForkGuard;
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
+use crate::sockets::unbound_ipx::UnboundIpx;
 use crate::sys::result::{CallError, Result, checked, fail};
 use crate::sys::{kernel, real};
 
@@ -52,10 +53,7 @@ pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
 /// Asks the daemon for the replacement pair or the [companion](crate::sockets::companion) that
 /// another [holder](crate::sockets::identify) has given the socket `fd`.
 pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
-    let weak = weak_reference(fd)?;
-    let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd());
-    let (reply, attachments) = daemon::exchange(&Request::Attach, attachments, ReplyWait::Short)?;
-    Ok((daemon::description(reply)?, attachments))
+    daemon::attach(weak_reference(fd)?.as_fd())
 }
 
 /// Gives `to` the `O_NONBLOCK` and `O_ASYNC` of `from`, and its owner and signal for `SIGIO`.
@@ -144,6 +142,15 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
     })
 }
 
+/// Puts a kernel socket back in the place of a pair.
+pub fn restore(socket: Socket, kernel_socket: BorrowedFd) -> Result<()> {
+    let state = UnboundIpx::of(kernel_socket).map_or(State::KernelTcp, |_| State::UnboundIpx);
+    socket
+        .slot
+        .set_flags(LocalFlags::DAEMON_HAS_COPY | LocalFlags::CORKED, false);
+    replace(socket, kernel_socket, state)
+}
+
 /// Describes the pair that will replace a kernel socket.
 pub struct Replacement {
     /// The request that the daemon gets with its end of the pair.
@@ -154,9 +161,6 @@ pub struct Replacement {
     pub flags: u64,
     /// The daemon should hold the kernel socket open, so that no other program binds its port.
     pub holds_port: bool,
-    /// A weak reference to the failed pair that the socket's duplicates hold in place of the kernel
-    /// socket, if this is a further attempt to connect.
-    pub failed_pair: Option<Descriptor>,
 }
 
 impl Replacement {
@@ -181,6 +185,7 @@ impl Replacement {
         pair_flags.set(SocketFlags::NONBLOCK, socket.slot.has(LocalFlags::NONBLOCK));
         let pair = match Pair::new(&self.metadata(), pair_flags) {
             Err(Errno::MFILE) if self.is_connection() => {
+                original::release(socket.slot);
                 return self.apply_with_one_spare_fd(socket);
             }
             pair => pair?,
@@ -229,12 +234,12 @@ impl Replacement {
     /// kernel socket down. The shutdown must wait for the daemon's answer, because a duplicate's
     /// request for the pair may travel on another control connection and overtake this request.
     fn send_shared(
-        &mut self,
+        &self,
         socket: Socket,
         end: BorrowedFd,
         attachments: Attachments<BorrowedFd>,
     ) -> Result<()> {
-        let weak = (self.failed_pair.take()).map_or_else(|| weak_reference(socket.fd), Ok);
+        let weak = weak_reference(socket.fd);
         let sent = weak.and_then(|weak| {
             let attachments = attachments
                 .with(FdKind::WeakReference, Some(weak.as_fd()))
@@ -254,6 +259,7 @@ impl Replacement {
             Err(CallError::Errno(libc::EEXIST)) => return fail(libc::EISCONN),
             Err(error) => return Err(error),
         }
+        socket.slot.set_flags(LocalFlags::DAEMON_HAS_COPY, true);
         // This fails with `ENOTCONN`, but still marks the socket as shut down.
         let _ = rustix::net::shutdown(socket.fd, Shutdown::Both);
         Ok(())
@@ -265,22 +271,14 @@ impl Replacement {
     #[cold]
     fn apply_with_one_spare_fd(mut self, socket: Socket) -> Result<()> {
         let (metadata, nonblocking) = (self.metadata(), is_nonblocking(socket)?);
-        let new = || {
-            let (kind, flags) = (
-                pair::socket_type(metadata.kind),
-                SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
-            );
-            rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None).map(Descriptor::from)
-        };
-        let listener = new()?;
-        metadata.attach(listener.as_fd())?;
-        // A backlog of 0 admits one connection. So if our `connect` below succeeds, no other
-        // process has connected before us.
-        rustix::net::listen(&listener, 0)?;
+        let listener = pair::listening_end(&metadata)?;
         replace(socket, listener.as_fd(), self.state)?;
         drop(listener);
 
-        let daemon_end = new()?;
+        let kind = pair::socket_type(metadata.kind);
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let daemon_end: Descriptor =
+            rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None)?.into();
         rustix::net::connect(&daemon_end, &metadata.address()?)?;
         self.open.filler = pair::filler_len(CONNECTING_SEND_BUFFER) as u32;
         // If this fails, the program's end hangs up, as it does whenever an attempt fails.

@@ -14,7 +14,7 @@ use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
 use rustix::net::{RecvFlags, Shutdown};
 
-use super::flags;
+use super::{flags, original};
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
 use crate::process::{daemon, forks};
@@ -47,8 +47,16 @@ pub fn is_connecting(socket: Socket) -> bool {
         let _ = pair::set_send_buffer(socket.fd, (send_buffer != 0).then_some(send_buffer));
     }
     let has_failed = events.contains(PollFlags::HUP) && connect_failure(socket.fd).is_some();
-    socket.slot.set_flags(LocalFlags::ESTABLISHED, !has_failed);
+    if !has_failed {
+        record_established(socket);
+    }
     false
+}
+
+/// Records that the handshake has succeeded.
+pub fn record_established(socket: Socket) {
+    socket.slot.set_flags(LocalFlags::ESTABLISHED, true);
+    original::release(socket.slot);
 }
 
 /// Whether the attempt to connect has failed, and the socket is free to make another.

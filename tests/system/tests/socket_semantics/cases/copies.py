@@ -8,7 +8,17 @@ import struct
 from socket import socket as Socket
 
 import peer
-from support import address_of, case, events, expect, outcome, tcp, udp, wait_readable
+from support import (
+    address_of,
+    case,
+    events,
+    expect,
+    libc,
+    outcome,
+    tcp,
+    udp,
+    wait_readable,
+)
 
 PORT = 5000
 MOST_CALLS = 100
@@ -208,6 +218,62 @@ def attempts_after_non_blocking_refusals_connect_both(copy, looks, last):
         expect(one.do(Socket.connect, closed), "ECONNREFUSED")
         expect(one.do(Socket.connect, peer.echo_address()), None)
     expect_echo_through(one, other)
+
+
+def abandon(sock):
+    """Starts an attempt that gets no answer, and ends it with `AF_UNSPEC`."""
+    sock.setblocking(False)
+    expect(outcome(sock.connect, (address_of("SILENT"), PORT)), "EINPROGRESS")
+    expect(libc.connect(sock.fileno(), bytes(16), 16), 0)
+
+
+def be_refused(sock):
+    closed = (address_of("PEER"), peer.CLOSED)
+    start_connecting(sock, closed)
+    expect(outcome(sock.connect, closed), "ECONNREFUSED")
+
+
+@case(copy=(dup, fork), fail=(be_refused, abandon), then=("ip", "peer"))
+def copies_stay_one_socket_after_a_failed_attempt(copy, fail, then):
+    one, other = copy(bound_tcp)
+    expect(one.do(fail), None)
+    expect(one.do(Socket.setblocking, True), None)
+    if then == "ip":
+        server = socket.create_server(("127.0.0.1", 0))
+        expect(one.do(Socket.connect, server.getsockname()), None)
+        expect(other.do(Socket.send, b"x"), 1)
+        accepted, client_address = server.accept()
+        expect((accepted.recv(9), client_address[1]), (b"x", PORT))
+        one.do(Socket.close)
+        other.do(Socket.close)
+        expect(events(accepted, select.POLLIN), select.POLLIN)
+    else:
+        expect(one.do(Socket.connect, peer.echo_address()), None)
+        expect_echo_through(one, other)
+
+
+@for_each_copy
+def copy_that_saw_the_attempt_fail_follows_a_connect_over_ip(copy, first):
+    one, other = in_order(copy(tcp), first)
+    closed = (address_of("PEER"), peer.CLOSED)
+    expect(one.do(start_connecting, closed), None)
+    expect(other.do(Socket.getpeername), "ENOTCONN")
+    expect(one.do(Socket.connect, closed), "ECONNREFUSED")
+    expect(one.do(Socket.setblocking, True), None)
+    server = socket.create_server(("127.0.0.1", PORT))
+    expect(one.do(Socket.connect, server.getsockname()), None)
+    expect(other.do(Socket.getpeername), server.getsockname())
+
+
+@case()
+def epoll_forgets_a_once_shared_connection_when_it_closes():
+    sock, epoll = tcp(), select.epoll()
+    copy = sock.dup()
+    sock.connect(peer.echo_address())
+    epoll.register(sock, select.EPOLLOUT)
+    copy.close()
+    sock.close()
+    expect(epoll.poll(0), [])
 
 
 @case()

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import signal
 import socket
 
 import peer
@@ -9,6 +10,8 @@ from support import address_of, case, expect, outcome, tcp, udp, wait_readable
 
 NOBODY = 65534
 LOW_PORT = 82
+# Makes `waitpid` report every kind of child.
+WALL = 0x40000000
 
 
 @case(bound_to=("wildcard", "own_address"))
@@ -44,13 +47,50 @@ def leave_one_descriptor(hard_limit):
     return fillers[0]
 
 
-@case()
-def connect_works_with_one_spare_descriptor():
-    sock, server = tcp(), peer.echo_address()
+def dup_of_tcp():
+    return tcp().dup()
+
+
+def tcp_with_option():
+    sock = tcp()
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock
+
+
+def bound_udp():
+    sock = udp()
+    sock.bind(("", 5000))
+    return sock
+
+
+@case(make=(tcp, tcp_with_option, dup_of_tcp, udp, bound_udp))
+def connect_works_with_one_spare_descriptor(make):
+    sock, server = make(), peer.echo_address()
+    own = address_of("OWN")
+    children = []
+    signal.signal(signal.SIGCHLD, lambda *_: children.append("SIGCHLD"))
     leave_one_descriptor(hard_limit=64)
     sock.connect(server)
     sock.send(b"x")
     expect(sock.recv(9), b"x")
+    expect((sock.getsockname()[0], sock.getpeername()), (own, server))
+    expect((children, outcome(os.waitpid, -1, os.WNOHANG | WALL)), ([], "ECHILD"))
+
+
+@case(version=(4, 6))
+def sendto_works_with_one_spare_descriptor_and_close_frees_the_port(version):
+    sock, server = udp(version), peer.echo_address(version)
+    spare = leave_one_descriptor(hard_limit=64)
+    sock.sendto(b"x", server)
+    expect(sock.recv(9), b"x")
+    port = sock.getsockname()[1]
+    sock.close()
+    expect([outcome(os.dup, 0) for _ in range(3)][1:], [spare, "EMFILE"])
+    os.closerange(spare, spare + 16)
+    again = udp(version)
+    again.bind(("", port))
+    peer.ask("send", port, version)
+    expect(again.recv(9), peer.GREETING)
 
 
 def ip_output_counters():
@@ -62,18 +102,16 @@ def ip_output_counters():
     return [counters[name] for name in names]
 
 
-@case(peers="ipx", version=(4, 6), state=("new", "bound"))
-def udp_to_a_node_fails_cleanly_with_one_spare_descriptor(version, state):
+@case(peers="ipx", version=(4, 6))
+def udp_to_a_node_fails_cleanly_with_no_spare_descriptor(version):
     sock, server = udp(version), peer.echo_address(version)
-    if state == "bound":
-        sock.bind(("", 5000))
     before = ip_output_counters()
     spare = leave_one_descriptor(hard_limit=64)
+    os.dup(0)
     expect(outcome(sock.connect, server), "EMFILE")
     expect(outcome(sock.getpeername), "ENOTCONN")
     expect(outcome(sock.send, b"lost"), "EDESTADDRREQ")
     expect(outcome(sock.sendto, b"lost", server), "EMFILE")
-    expect([outcome(os.dup, 0) for _ in range(2)], [spare, "EMFILE"])
     os.closerange(spare, spare + 7)
     expect(ip_output_counters(), before)
     sock.connect(server)

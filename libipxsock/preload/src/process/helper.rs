@@ -1,0 +1,102 @@
+//! Runs code in a *helper*, a short-lived child process, when the program has no descriptor left
+//! for the library.
+//!
+//! Like a child of `vfork`, a helper shares the program's memory, and the calling thread sleeps
+//! until it has exited. But a helper has its own `RLIMIT_NOFILE`, and can have its own descriptors.
+//! It handles no signal and causes no `SIGCHLD`, and the program's `wait` does not report it.
+
+use std::ffi::{c_int, c_void};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr::null_mut;
+
+use rustix::process::{Pid, Resource, Rlimit, WaitOptions, getrlimit, setrlimit, waitpid};
+
+use super::forks;
+use super::table::{self, State};
+use crate::sys::result::{CallError, Result};
+use crate::sys::{real, small_array};
+
+const NO_DESCRIPTOR: CallError = CallError::Errno(libc::EMFILE);
+
+const STACK_SIZE: usize = 256 << 10;
+
+/// The most descriptors that one request to the daemon needs at a time.
+const ROOM: usize = 8;
+
+/// Runs `open` with the soft `RLIMIT_NOFILE` raised to the hard limit, and passes it the program's
+/// soft limit. The descriptors that it opens belong to the program's process. Fails with `EMFILE`
+/// if the two limits are equal.
+pub fn beyond_soft_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let soft = (current.filter(|_| current != maximum))
+        .and_then(|soft| c_int::try_from(soft).ok())
+        .ok_or(NO_DESCRIPTOR)?;
+    run(libc::CLONE_FILES, || {
+        let current = maximum;
+        setrlimit(Resource::Nofile, Rlimit { current, maximum })?;
+        open(soft)
+    })
+}
+
+/// Runs `work` with a private copy of the process's descriptors, in which room has been made. It
+/// may use only the descriptors in `needed`, the hidden ones, and those that it opens.
+///
+/// # Safety
+/// `work` must not return or store a descriptor that it opens, because that number means another
+/// file in the program's process.
+pub unsafe fn with_own_descriptors<T>(
+    needed: &[BorrowedFd],
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let is_needed = |fd| {
+        needed.iter().any(|needed| needed.as_raw_fd() == fd)
+            || table::slot(fd).is_some_and(|slot| slot.state() == State::Hidden)
+    };
+    run(0, || {
+        for fd in (0..c_int::MAX).filter(|&fd| !is_needed(fd)).take(ROOM) {
+            // SAFETY: this closes only the helper's copy, which `work` does not use. It fails
+            // harmlessly for a free number.
+            unsafe { real::syscall(libc::SYS_close, fd as usize, 0, 0, 0, 0, 0) };
+        }
+        work()
+    })
+}
+
+/// Runs `work` in a helper that is created with these further flags of `clone`. Fails with `EMFILE`
+/// if there can be no helper.
+#[cold]
+fn run<T>(flags: c_int, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    extern "C" fn start(task: *mut c_void) -> c_int {
+        // SAFETY: the argument points to `task` below, whose thread sleeps until this returns.
+        unsafe { (*task.cast::<&mut dyn FnMut()>())() };
+        0
+    }
+    // A seccomp filter might kill the program for `clone`.
+    if forks::is_sandboxed() {
+        return Err(NO_DESCRIPTOR);
+    }
+    let (mut work, mut result) = (Some(work), None);
+    let mut task: &mut dyn FnMut() = &mut || result = work.take().map(|work| work());
+    let stack = small_array::map(STACK_SIZE)?;
+    // SAFETY: the helper has a new stack, which is unmapped only after it has exited. It uses this
+    // thread's thread-local data, but `CLONE_VFORK` suspends this thread meanwhile. It inherits a
+    // mask that blocks every signal, so it runs none of the program's handlers.
+    unsafe {
+        let [mut all, mut old]: [libc::sigset_t; 2] = std::mem::zeroed();
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
+        let (top, flags) = (
+            stack.add(STACK_SIZE),
+            flags | libc::CLONE_VM | libc::CLONE_VFORK,
+        );
+        let pid = libc::clone(start, top.as_ptr().cast(), flags, (&raw mut task).cast());
+        if let Some(pid) = Pid::from_raw(pid.max(0)) {
+            // A child that has no exit signal is visible only to a wait with this flag.
+            let options = WaitOptions::from_bits_retain(libc::__WCLONE as u32);
+            let _ = rustix::io::retry_on_intr(|| waitpid(Some(pid), options));
+        }
+        let _ = rustix::mm::munmap(stack.as_ptr().cast(), STACK_SIZE);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &old, null_mut());
+    }
+    result.unwrap_or(Err(NO_DESCRIPTOR))
+}
