@@ -145,8 +145,8 @@ impl Diverts {
             Packet::unaddressed(Payload::Ipx, packet),
         );
         if interface.queued_bytes(TrafficClass::Divert) >= QUEUE_LIMIT {
-            // Record this drop on the link, and do not return it, because `LinkQueueFull` is
-            // counted for each link.
+            // `LinkQueueFull` is counted for each link, so record it here. A returned reason would
+            // be counted for the node as a whole.
             interface.discard(
                 Direction::Out,
                 DropReason::LinkQueueFull,
@@ -176,8 +176,8 @@ impl Diverts {
                 break;
             };
             // The peer may have put a wrong source in the IPX header, so also recognise it by the
-            // frame's source address. In that case the hop count must be 0, or the peer may merely
-            // have forwarded the packet.
+            // frame's source address. In that case require a hop count of 0: with a higher one, the
+            // peer may merely have forwarded the packet.
             let is_from_peer = header.source.may_be(*peer)
                 || (packet.neighbour.node == peer.node && header.hops == 0);
             if is_from_peer && destination_block(&header, data).is_none_or(|block| block == id) {
@@ -191,7 +191,7 @@ impl Diverts {
     }
 
     /// Whether a packet is TCP or UDP from a divert socket's peer to one of its ports, so that the
-    /// node must ignore it. For any other sender those ports are simply closed.
+    /// node must ignore it. For any other sender, the node treats those ports as closed.
     pub fn claims(&self, header: &ipx::Header, data: &[u8]) -> bool {
         !self.peers.is_empty()
             && destination_block(header, data)

@@ -210,8 +210,8 @@ impl Raw {
 /// Reserves a socket number, and returns it.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
-    // In Linux, network 0 meant the network of the primary (default) interface. So here too, one
-    // socket number cannot be bound both on network 0 and on the network of the node's primary
+    // In Linux, network 0 meant the network of the primary (default) interface. To match that,
+    // refuse to bind one socket number both on network 0 and on the network of the node's primary
     // address.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {

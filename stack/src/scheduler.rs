@@ -21,7 +21,8 @@ type Ticket = (LinkId, u64);
 /// Work that the transport must do for one connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Task<Id> {
-    /// Handle the connection's expired timers. Its scheduler timer has been cleared.
+    /// Handle the connection's expired timers. The scheduler has cancelled its own timer for the
+    /// connection, so the transport must set the next one.
     RunTimers(Id),
     /// Let the connection send, and then call [`Scheduler::transmitted`] or [`Scheduler::remove`].
     Transmit(Id),
@@ -39,7 +40,8 @@ struct Entry {
 #[derive(Default)]
 pub(crate) struct Scheduler<Id: Key> {
     entries: SecondaryMap<Id, Entry>,
-    /// The connections that may have something to send. Ids of removed ones are skipped later.
+    /// The connections that may have something to send. It may still hold the ids of removed ones,
+    /// which `next_task` skips.
     ready: VecDeque<Id>,
     /// The connections that found their link's queue full.
     blocked: BTreeMap<Ticket, Id>,
@@ -221,6 +223,7 @@ mod tests {
         }
     }
 
+    /// Each pair is the deadline to set, and the scheduler's deadline after that.
     #[test]
     fn a_lazy_timer_only_moves_earlier() {
         let (mut scheduler, [id, ..]) = fixture();

@@ -244,8 +244,8 @@ impl Udp {
         if !(self.inbox_reserve).admit(INBOX_LIMIT, used, sender, packet.len()) {
             return Err(DropReason::UdpReceiveBufferFull);
         }
-        // A connected socket always reports its own flow, even if the packet had IPX network 0
-        // ("this network") in place of the link's network number.
+        // For a connected socket, report the addresses that it was connected with, even if the
+        // packet had IPX network 0 ("this network") in place of the link's network number.
         let flow = self
             .flow(id)
             .unwrap_or(arrival.path.flow(port, remote_port));

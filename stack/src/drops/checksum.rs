@@ -151,6 +151,7 @@ impl Parts {
         let swapped = |value: u64| u64::from(fold(value).swap_bytes());
         let protocol = pseudo.protocol.ip_number().into();
         let with_ipx_header = self.length + ipx::HEADER_LEN as u64;
+        // The sender has summed the fragments' socket number in place of the destination's.
         let with_ipxf_socket = u64::from(pseudo.protocol.ipx_socket()) + u64::from(ipxf::SOCKET);
         let odd_byte = packet.as_chunks::<2>().1.first().map_or(0, |&byte| u64::from(byte));
         // The sum without the last byte of an odd-length packet. That byte was summed as the high

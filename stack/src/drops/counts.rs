@@ -23,7 +23,7 @@ impl DropCounts {
         self.0[reason.index()] += 1;
     }
 
-    /// Each counter of `set`, by MIB name.
+    /// The MIB name and the value of each counter in `set`.
     pub fn counters(&self, set: CounterSet) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         let mut sums = BTreeMap::new();
         for (reason, count) in self.by_reason().filter(|(reason, _)| reason.set == set) {

@@ -3,7 +3,8 @@
 //! terms.
 //!
 //! Each block is named after the [`CounterSet`] of its counters. Each row gives a variant with its
-//! fields, and then its name, its counter and its explanation.
+//! fields, and then its name in `ipx capture`, its counter in `ipx status`, and its explanation. In
+//! an explanation, a word with `=`, such as `frame=`, is an option of the daemon's `--link`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 
@@ -42,7 +43,7 @@ drop_reasons! {
         FrameTooLong { len: usize, device_mtu: usize } => "frame_too_long", "ifOutDiscards",
             "the packet's {len} bytes do not fit its framing, or the device's MTU of {device_mtu}";
 
-        // DOSBox's tunnel.
+        // DOSBox's tunnel, which carries IPX in UDP datagrams.
         TunnelTooShort { len: usize } => "tunnel_too_short", "ifInErrors",
             "the datagram has {len} bytes, and an IPX header needs 30";
         TunnelBadLength { length: BadLength } => "tunnel_bad_length", "ifInErrors",

@@ -10,7 +10,8 @@ pub enum CounterSet {
     TunnelServer,
     /// A link with artificial loss, delay or other faults.
     Impairment,
-    /// A WAN port: a serial line or a listener, which can carry several circuits.
+    /// A WAN port: a serial line, or a listener for X.25 over TCP, which can carry several
+    /// circuits.
     Wan,
     /// The node as a whole.
     Node,

@@ -54,7 +54,7 @@ pub fn ipx_source(header: &ipx::Header) -> Result<(), DropReason> {
     }
 }
 
-/// Parses a datagram of DOSBox's tunnel, which is one IPX packet.
+/// Parses the payload of a UDP datagram in DOSBox's tunnel. It is one IPX packet.
 pub fn tunnel(datagram: &[u8]) -> Result<(ipx::Header, &[u8]), DropReason> {
     ipx(datagram).map_err(|reason| match reason {
         DropReason::IpxBadLength { length } => DropReason::TunnelBadLength { length },

@@ -78,7 +78,8 @@ pub(crate) enum Holder {
         /// Whether other sockets with this flag may bind the same scope and port.
         is_shared: bool,
     },
-    /// The [gateway](crate::gateway) with this number. It holds the port on every address.
+    /// The [gateway](crate::gateway) with this number: a TUN device through which the kernel's TCP
+    /// and UDP reach IPX. It holds the port on every address.
     Gateway(u64),
     /// The stack itself, on the IPX socket numbers of TCP, UDP and IPXF (RFC 1791's fragmentation
     /// layer). A program that bound one of those numbers could read or forge every user's traffic.
@@ -86,8 +87,10 @@ pub(crate) enum Holder {
     /// A raw IPX socket. It holds the socket number only on the given network. Network 0 stands for
     /// every network on which no other raw socket holds that number.
     RawSocket(NetworkNumber),
-    /// A [divert socket](crate::divert). It holds the port on every address.
+    /// A [divert socket](crate::divert), through which `ipx check` exchanges whole packets. It
+    /// holds the port on every address.
     Divert,
+    /// A listener of SPX, Novell's reliable transport.
     SpxListener,
     SpxConnection,
 }
@@ -121,8 +124,8 @@ impl Holder {
                     is_shared: other, ..
                 },
             ) => is_shared && other,
-            // SPX distinguishes connections by their connection ids, not by socket number. So a
-            // server can restart while its old connections are still closing.
+            // SPX distinguishes connections by their connection ids, not by socket number. So an
+            // SPX server can restart while its old connections are still closing.
             (Self::SpxListener | Self::SpxConnection, Self::SpxConnection) => true,
             _ => false,
         }
@@ -335,8 +338,8 @@ impl PortManager {
     }
 
     /// Chooses the flow of a new TCP connection along `path`, from `port` or, if that is 0, from an
-    /// ephemeral port. A flow is the four-tuple of addresses and ports. `is_unused` says whether
-    /// none of TCP's own connections still needs a given flow.
+    /// ephemeral port. A flow is the four-tuple of addresses and ports. `is_unused` says whether a
+    /// given flow is free in the stack's own TCP. This function checks the gateways' flows itself.
     ///
     /// Nothing is reserved, because a connection holds only its flow.
     pub fn choose_tcp_flow(
@@ -354,6 +357,8 @@ impl PortManager {
                 .then_some(flow)
                 .ok_or(Error::AddressInUse);
         }
+        // How a packet from the peer would arrive, in order to look for a listener that would get
+        // it.
         let arrival = Arrival {
             path,
             link_network: NetworkNumber::LOCAL,

@@ -15,6 +15,7 @@ fn ipx(text: &str) -> Host {
     Host::Ipx(text.parse().unwrap())
 }
 
+/// A packet's arrival on a link whose IPX network number is 0x2a.
 fn arrival(remote: Host, local: Host) -> Arrival {
     Arrival {
         path: Path { local, remote },
@@ -47,6 +48,7 @@ fn socket(number: u64, scope: Scope) -> Holder {
     Holder::socket(id(number), scope, false)
 }
 
+/// The scopes go from the least specific to the most, so each new socket takes over the packet.
 #[test]
 fn the_most_specific_endpoint_wins() {
     let mut ports = manager();
@@ -83,7 +85,7 @@ fn a_packet_never_goes_to_the_other_family() {
 }
 
 #[test]
-fn a_binding_has_one_holder() {
+fn a_second_socket_cannot_bind_the_same_scope_and_port() {
     let mut ports = manager();
     ports.reserve(UDP, 80, socket(1, Scope::Unspec)).unwrap();
     let second = ports.reserve(UDP, 80, socket(2, Scope::Unspec));
@@ -108,7 +110,7 @@ fn a_gateway_and_a_socket_exclude_each_other() {
 }
 
 #[test]
-fn an_ipx_socket_is_shared_only_with_earlier_spx_connections() {
+fn only_spx_may_share_an_ipx_socket_number_and_only_with_earlier_spx_connections() {
     use Holder::{SpxConnection, SpxListener};
     let raw = Holder::RawSocket(ipxaddress::NetworkNumber::LOCAL);
     for first in [raw, SpxListener, SpxConnection] {
@@ -132,6 +134,7 @@ fn a_gateway_flow_stays_reserved_until_its_last_release() {
         ports.add(UDP, 4000, Holder::Gateway(1));
         ports.add_gateway_connection(4000, flow.remote);
     }
+    // The flow was reserved twice, so only the second release frees it.
     for is_reserved in [true, false] {
         ports.release(UDP, 4000, Holder::Gateway(1));
         ports.release_gateway_connection(4000, flow.remote);
@@ -159,6 +162,7 @@ fn shared_sockets_keep_their_port_when_a_gateway_uses_it_too() {
     assert_eq!(ports.find_socket(UDP, &over_ip(), 4000), Some(id(1)));
 }
 
+/// A connection is found whether its packets give the link's network as 0 or as 0x2a.
 #[test]
 fn network_zero_is_the_links_own_number() {
     let zero = arrival(ipx("0.020000000002"), ipx("0.020000000001"));
@@ -201,6 +205,7 @@ fn binding_port_zero_never_shares_and_fails_only_when_all_are_taken() {
     );
 }
 
+/// 1000 is the user's uid.
 #[test]
 fn a_user_owns_a_port_until_their_last_socket_on_it_closes() {
     let mut ports = manager();

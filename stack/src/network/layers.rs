@@ -153,8 +153,8 @@ impl Layers {
         Ok(())
     }
 
-    /// Like [`Network::send`], over IPX. `class` selects the limit in the link's queue that
-    /// applies.
+    /// Like [`Network::send`], over IPX. The link's queue has a separate limit for each `class` of
+    /// traffic.
     fn send_ipx(
         &mut self,
         class: TrafficClass,

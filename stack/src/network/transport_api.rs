@@ -51,7 +51,8 @@ pub(crate) struct Arrival {
 /// Why a packet was not sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SendError {
-    /// The link's queue is full. TCP is told when the queue has room again.
+    /// The link's queue is full. The stack wakes TCP's blocked connections when the queue has room
+    /// again.
     Busy(LinkId),
     /// There is no route at the moment, or a TCP segment exceeds the route's MTU. TCP treats the
     /// packet as lost, and UDP reports an error.

@@ -71,7 +71,8 @@ pub(super) struct Connection {
     join_timer: JoinTimer,
     /// The program has closed the connection, so received data is discarded.
     is_abandoned: bool,
-    /// Some received data was discarded unread. Our disconnect request reports that to the peer.
+    /// Whether some received data was discarded unread. Our disconnect request reports that to the
+    /// peer.
     has_lost_input: bool,
     rtt: RttEstimator,
     /// How many acknowledgements to send. More than one is due only after out-of-order packets.
@@ -136,8 +137,8 @@ impl Connection {
         matches!(self.state, State::Ended(_))
     }
 
-    /// Records that the program has closed the connection. `left_unread` says that data which had
-    /// already been taken from this connection never reached the program.
+    /// Records that the program has closed the connection. `left_unread` says that the caller (the
+    /// daemon) had taken data from this connection which the program never read.
     pub fn abandon(&mut self, now: Instant, left_unread: bool) {
         (self.is_abandoned, self.last_progress) = (true, now);
         self.has_lost_input |= self.receiver.clear() || left_unread;
@@ -181,8 +182,8 @@ impl Connection {
             header.control.contains(Control::SYSTEM),
             header.control.contains(Control::SEND_ACK),
         );
-        // The datastream type is normally the application's tag, but its two highest values mark a
-        // disconnect request and the acknowledgement of one.
+        // The datastream type is a byte with which the application tags its data, except that the
+        // two highest values mark a disconnect request and the acknowledgement of one.
         match header.datastream {
             END_OF_CONNECTION => self.on_disconnect(header),
             END_OF_CONNECTION_ACK if self.is_sending_disconnect() => self.end(Some(Error::Closed)),
@@ -317,7 +318,8 @@ impl Connection {
         if self.state != State::Established || !self.sender.is_empty() {
             self.retransmit_at.get_or_insert(now + self.rtt.rto());
         }
-        // The program has nothing to read until the unfinished message ends, so limit that wait.
+        // If all the received data belongs to an unfinished message, the program has nothing to
+        // read. Start the timer that limits that wait.
         if self.receiver.is_holding_back() {
             self.is_control_due |= self.join_timer.start(now);
         }

@@ -38,8 +38,9 @@ pub(super) struct JoinTimer {
     deadline: Option<Instant>,
     /// When the last packet was added to the unfinished message.
     last_data: Option<Instant>,
-    /// The longest recent time between two packets of a message. Each packet reduces the old value
-    /// by an eighth. This time is long on a slow line, where the probes must therefore start later.
+    /// The longest recent time between two packets of a message. So that it stays recent, it decays
+    /// by an eighth with each packet. It is long on a slow WAN link, where the probes must
+    /// therefore start later.
     gap: Duration,
     /// The probes sent since the last data.
     probes: u8,

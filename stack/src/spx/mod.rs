@@ -1,8 +1,8 @@
 //! SPX (Sequenced Packet Exchange), Novell's transport for reliable, ordered messages over IPX.
 //!
 //! A connection opens with a request and its acknowledgement. It closes in both directions at once,
-//! with what Novell calls the informed disconnect. SPX cannot refuse or reset a connection, so only
-//! the watchdog (its keepalive) detects a peer that has crashed or become unreachable.
+//! with a disconnect request and its acknowledgement. SPX cannot refuse or reset a connection, so
+//! only the watchdog (its keepalive) detects a peer that has crashed or become unreachable.
 //!
 //! Start with the methods of [`Spx`] in `sockets.rs`. `receive.rs` finds the connection for each
 //! packet, and `transmit.rs` runs the connections that have work. `connection.rs` is the state

@@ -40,7 +40,8 @@ impl Spx<'_> {
             .into_iter()
             .any(|holder| self.ports.holds_ipx_socket(holder, ipx.destination_socket));
         self.table.counters.in_packets += u64::from(is_ours);
-        // Even a packet for a closed socket is processed, because a disconnect must be answered.
+        // Process the packet even if no SPX socket has its destination number, because a disconnect
+        // request must still be answered.
         let outcome = self.dispatch(now, ipx, packet);
         match is_ours {
             true => outcome,

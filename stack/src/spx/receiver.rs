@@ -19,7 +19,8 @@ const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
 /// The most messages, or parts of messages, that can wait to be read.
 const MAX_RECORDS: usize = 256;
 
-/// The length and flags of a message or a part of one. Its data is stored separately.
+/// The length and flags of a message or a part of one. A message is delivered in parts if it is too
+/// long, or if the peer does not mark its end. Its data is stored separately.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
     pub len: usize,
@@ -53,8 +54,10 @@ impl Record {
 /// Whether the peer sets the end-of-message bit.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum EndMarks {
+    /// The peer has neither set the bit nor paused without it.
     #[default]
     Unknown,
+    /// The peer has set the bit at least once.
     Seen,
     /// The peer has paused without ever setting the bit. Until it sets the bit, each of its packets
     /// is delivered separately.

@@ -49,7 +49,7 @@ pub(super) struct Sender {
     /// How many of the packets that had been sent when a loss was detected are still
     /// unacknowledged. Loss recovery lasts until this is zero.
     recovering: usize,
-    /// The first packet must be retransmitted.
+    /// Whether the first unacknowledged packet must be retransmitted.
     first_is_lost: bool,
     /// The index of the packet whose round trip is being measured, and when it was sent.
     timed: Option<(usize, Instant)>,

@@ -55,8 +55,8 @@ impl<'a> Spx<'a> {
     }
 
     /// Listens on `socket`, or on a dynamic socket if that is 0, and returns the socket number. Up
-    /// to `backlog` connections wait to be accepted. A further `backlog / 3` places are reserved
-    /// for peers that have few connections waiting.
+    /// to `backlog` connections wait to be accepted. A further `backlog / 3` places, which make a
+    /// quarter of the whole queue, are reserved for peers that have few connections waiting.
     pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
         let socket = self
             .ports
@@ -181,7 +181,7 @@ impl<'a> Spx<'a> {
     /// Marks a connection whose program has closed it. Received data is discarded from now on, and
     /// the connection times out if the peer stops accepting data.
     ///
-    /// `left_unread` says that the caller had already taken data from the connection that the
+    /// `left_unread` says that the caller (the daemon) has taken data from the connection which the
     /// program never read. If any data goes unread, the peer sees the disconnect as an error.
     pub fn abandon(&mut self, now: Instant, id: ConnectionId, left_unread: bool) {
         self.change(id, |connection| connection.abandon(now, left_unread));

@@ -1,7 +1,10 @@
 //! A node against a scripted peer, whose packets are those of Novell's and Linux's SPX.
 //!
-//! The node's receive window is 32 packets, so its first allocation is 31. A packet of 576 bytes
-//! holds 534 bytes of data, and one of 1,500 bytes holds 1,458.
+//! Each packet is written as a tuple, such as `(SYSTEM, 0, 0, 0, 31)`: control bits, datastream
+//! type (the application's tag), sequence number, acknowledgement number and allocation. The
+//! allocation is the highest sequence number that the packet's sender will accept. The node's
+//! receive window is 32 packets, so its first allocation is 31. The peer's is usually 3. A packet
+//! of 576 bytes holds 534 bytes of data, and one of 1,500 bytes holds 1,458.
 
 use std::time::Duration;
 
@@ -21,11 +24,13 @@ const PEERS_ID: u16 = 0x1234;
 // Values of the control field.
 /// A system packet that asks for an acknowledgement: a connection request, or a probe.
 const SYSTEM_SEND_ACK: u8 = 0xc0;
+/// A system packet, which has no data. With this bit alone, it is an acknowledgement.
 const SYSTEM: u8 = 0x80;
 /// Data that asks for an acknowledgement.
 const DATA: u8 = 0x40;
 /// Like [`DATA`], and the end of its message.
 const LAST: u8 = 0x50;
+/// The bits by which a peer offers SPX II, a later version of the protocol.
 const SPX_II_BITS: u8 = 0x0c;
 
 // The reserved datastream types.
@@ -35,6 +40,7 @@ const END_OF_CONNECTION_ACK: u8 = 0xff;
 /// The destination id in a connection request.
 const UNKNOWN_ID: u16 = 0xffff;
 
+/// An address on network 0x2a. The node under test is 1, and its peer is 2.
 fn address(node: u8) -> IpxAddress {
     format!("2a.0200000000{node:02}").parse().unwrap()
 }
@@ -77,6 +83,7 @@ impl Fixture {
         (fixture, id)
     }
 
+    /// Gives the node a packet from the peer.
     fn receives(
         &mut self,
         (control, datastream, sequence, acknowledgement, allocation): Fields,
@@ -87,6 +94,7 @@ impl Fixture {
         self.receives_bytes(&[&[control, datastream], numbers.as_flattened(), data].concat());
     }
 
+    /// Gives the node an Ethernet II frame (type 0x8137) with an IPX packet of SPX's type, 5.
     fn receives_bytes(&mut self, bytes: &[u8]) {
         let header = ipx::Header {
             hops: 0,
@@ -108,6 +116,8 @@ impl Fixture {
         self.stack.receive(self.now, self.link, &frame);
     }
 
+    /// The IPX and SPX headers of the packets that the node sends now. Each follows the 14 bytes of
+    /// an Ethernet header.
     fn headers(&mut self) -> Vec<(ipx::Header, Header)> {
         let mut sent = Vec::new();
         self.stack.poll(self.now);
@@ -139,6 +149,7 @@ impl Fixture {
         (self.now.as_micros() / 1_000_000, self.sent())
     }
 
+    /// Queues a message of `len` bytes, with the datastream type 7.
     fn send(&mut self, id: ConnectionId, len: usize) {
         self.stack
             .spx()
@@ -196,6 +207,7 @@ fn a_request_with_destination_id_0_is_accepted() {
     assert_eq!(fixture.stack.spx().connections(), 1);
 }
 
+/// The node connects to socket 0x9000, and the answer comes from `PEERS_SOCKET`.
 #[test]
 fn a_server_may_answer_from_another_socket() {
     let mut fixture = Fixture::new();
@@ -275,6 +287,7 @@ fn connections_blocked_on_a_full_link_all_resume() {
     for id in [first, second] {
         fixture.send(id, 534 * 2);
     }
+    // Each pair is a connection (0 for the first) and the sequence number that it sends.
     for expected in [(0, 0), (0, 1), (1, 0), (1, 1)] {
         assert_eq!(fixture.stack.deadline(), Some(Instant::ZERO));
         let [(outer, header)] = fixture.headers()[..] else {
@@ -329,6 +342,8 @@ fn answer_probes_for(fixture: &mut Fixture, millis: u64, next: Option<u16>) {
 
 #[test]
 fn a_full_last_packet_without_an_end_mark_is_delivered_and_later_ones_do_not_wait() {
+    // The packet's length, the sequence number in the peer's answers to probes (`None` if it does
+    // not answer), and the time by which the node must deliver the packet.
     for (len, next, millis) in [(534, Some(1), 400), (1458, Some(1), 400), (534, None, 650)] {
         let (mut fixture, id) = Fixture::established();
         fixture.receives((DATA, 0, 0, 0, 3), &vec![0; len]);
@@ -358,6 +373,7 @@ fn a_peer_that_has_marked_an_end_still_has_its_messages_joined() {
 fn a_message_is_not_split_by_a_lost_packet_or_an_outage() {
     let (mut fixture, id) = Fixture::established();
     fixture.receives((DATA, 0, 0, 0, 3), &[0; 534]);
+    // The peer says that it has sent packet 1, which is lost. Then it is silent for 20 s.
     answer_probes_for(&mut fixture, 5000, Some(2));
     answer_probes_for(&mut fixture, 20_000, None);
     fixture.receives((LAST, 0, 1, 0, 3), b"end");
@@ -405,6 +421,7 @@ fn a_program_that_does_not_read_closes_the_allocation_and_reading_opens_it() {
         sequence = fixture.sent().last().unwrap().3;
     }
     assert!(usize::from(sequence) * 1458 < 2 * MAX_MESSAGE);
+    // 44 full packets are the most that fit `MAX_MESSAGE`.
     assert_eq!(fixture.read(id), Ok(Some((44 * 1458, 0, false))));
     assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, sequence, sequence + 31)]);
 }
@@ -483,8 +500,10 @@ fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
 #[test]
 fn packets_from_other_peers_and_bad_packets_are_dropped_and_counted() {
     let (mut fixture, id) = Fixture::established();
+    // Two errors: one byte less than an SPX header, and one byte more data than the node accepts.
     fixture.receives_bytes(&[0x50; 11]);
     fixture.receives((LAST, 0, 0, 0, 3), &[0; 1459]);
+    // Four discards: two packets from another node, and two from another socket of the peer.
     for from in [(3, PEERS_SOCKET), (2, PEERS_SOCKET + 1)] {
         fixture.from = from;
         fixture.receives((LAST, 0, 0, 0, 3), b"forged");
@@ -516,6 +535,7 @@ fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
     assert_eq!(fixture.stack.raw_bind(SOCKET), Err(Error::AddressInUse));
     fixture.stack.spx().forget(id);
     assert_eq!((fixture.sent(), fixture.stack.deadline()), (vec![], None));
+    // The socket number is free now. A raw socket takes it, which in turn keeps SPX out.
     assert_eq!(fixture.stack.raw_bind(SOCKET), Ok(SOCKET));
     assert_eq!(
         fixture.stack.spx().listen(SOCKET, BACKLOG),
@@ -534,6 +554,8 @@ fn a_disconnect_is_not_clean_if_either_side_missed_something() {
     }
 
     let (mut fixture, id) = Fixture::established();
+    // The node discards this unread. It reports that by giving its disconnect request the sequence
+    // number 1, although it has sent no packet 0.
     fixture.receives((LAST, 0, 0, 0, 3), b"unread");
     fixture.stack.spx().abandon(fixture.now, id, false);
     fixture.stack.spx().disconnect(id);

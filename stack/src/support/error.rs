@@ -4,8 +4,8 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Another socket or a [gateway](crate::gateway) holds the port, or already has the same
-    /// addresses and ports at both ends.
+    /// Another socket or a [gateway](crate::gateway) (a TUN device) holds the port, or already has
+    /// the same addresses and ports at both ends.
     #[error("the port is in use")]
     AddressInUse,
     /// The address is not one of this node's, or no port is free. This error also reports a
@@ -20,7 +20,7 @@ pub enum Error {
     /// The peer has no socket on the port.
     #[error("connection refused")]
     Refused,
-    /// The connection was reset, normally by the peer, or an SPX peer disconnected with data lost.
+    /// The peer or this node reset the TCP connection, or an SPX peer disconnected with data lost.
     #[error("connection reset by the peer")]
     Reset,
     /// The peer stopped answering.

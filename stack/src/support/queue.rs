@@ -1,4 +1,5 @@
-//! A packet queue in one reusable buffer, so that queueing a packet normally allocates nothing.
+//! A packet queue in one reusable buffer, so that queueing a packet allocates nothing once the
+//! buffer has grown.
 
 use std::collections::VecDeque;
 
@@ -104,6 +105,7 @@ mod tests {
             queue.push(n, 100).fill(n);
             assert_eq!(queue.pop(), Some((n - 1, &[n - 1; 100][..])));
         }
+        // The limit of 1,000 bytes, plus the two packets that are queued at a time.
         assert!(queue.bytes.len() <= 1200);
     }
 

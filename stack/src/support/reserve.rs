@@ -9,8 +9,8 @@ use std::collections::btree_map::Entry;
 /// The most senders that can use a queue's reserve at one time.
 const MAX_SENDERS: usize = 64;
 
-/// The total capacity that leaves `unreserved` outside the reserve. A quarter of the total is a
-/// third of `unreserved`.
+/// The total capacity that leaves `unreserved` outside the reserve. The reserve is a quarter of
+/// that total, and so a third of `unreserved`.
 pub(crate) const fn with_reserve(unreserved: usize) -> usize {
     unreserved + unreserved / 3
 }
@@ -101,6 +101,7 @@ impl<Sender: Ord> QueueReserve<Sender> {
 mod tests {
     use super::*;
 
+    /// Of a capacity of 1,024, three quarters are 768, and a sixteenth is 64.
     #[test]
     fn the_last_quarter_is_for_peers_that_hold_little() {
         assert!(has_room(1024, 767, || 767) && !has_room(1024, 768, || 65));
@@ -113,6 +114,7 @@ mod tests {
         }
     }
 
+    /// In a queue of 1,600 bytes, the reserve starts at 1,200, and each sender's part of it is 100.
     #[test]
     fn a_sender_gets_its_part_of_the_reserve_again_once_the_queue_has_drained() {
         let mut reserve = QueueReserve::new();
@@ -122,7 +124,7 @@ mod tests {
     }
 
     #[test]
-    fn forged_senders_do_not_grow_the_record() {
+    fn a_flood_of_forged_senders_is_tracked_only_up_to_max_senders() {
         let mut reserve = QueueReserve::new();
         let admitted = (0..1000).filter(|&sender| reserve.admit(1600, 1200, sender, 1));
         assert_eq!(admitted.count(), MAX_SENDERS);

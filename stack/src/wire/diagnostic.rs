@@ -1,5 +1,6 @@
 //! The packet formats of Novell's diagnostic responder, by which tools discover a network's
-//! stations. A tool broadcasts a *configuration request*, and each station lists its *components*.
+//! stations. A tool broadcasts a *configuration request*, and each station lists its *components*:
+//! the pieces of network software that it runs.
 
 use ipxaddress::{IpxAddress, Node};
 
@@ -16,7 +17,7 @@ pub const REQUEST_TO_ALL: &[u8] = &[0];
 /// (Novell's reliable transport). That number is 0, because we answer no such queries.
 const PREAMBLE: [u8; 4] = [1, 0, 0, 0];
 
-// The types of component. A component is a piece of network software that the station runs.
+// The types of component.
 const IPX_AND_SPX: u8 = 0;
 const ROUTER_DRIVER: u8 = 1;
 const LAN_DRIVER: u8 = 2;

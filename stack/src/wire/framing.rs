@@ -70,7 +70,8 @@ impl Framing {
     pub fn prefix(self) -> &'static [u8] {
         match self {
             Self::EthernetII | Self::Raw => &[],
-            // The two service access points, and the control byte for unnumbered information.
+            // The destination and source service access points, and the control byte of an
+            // Unnumbered Information frame.
             Self::Llc => &[0xe0, 0xe0, 0x03],
             // The same three fields for SNAP, then an organisation code of 0 and IPX's EtherType.
             Self::Snap => &[0xaa, 0xaa, 0x03, 0, 0, 0, 0x81, 0x37],

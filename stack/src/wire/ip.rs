@@ -153,8 +153,8 @@ pub fn is_ipv6(packet: &[u8]) -> bool {
 
 /// The TCP or UDP pseudo header for either IP version.
 pub fn pseudo_header(protocol: Protocol, from: IpAddr, to: IpAddr) -> PseudoHeader {
-    // IPv6's pseudo header (RFC 8200 §8.1) has the same fields as IPv4's. So an IPv6 address can be
-    // replaced by an IPv4 address with the same one's complement sum.
+    // IPv6's pseudo header (RFC 8200 §8.1) has the same fields as IPv4's. So, for the checksum, an
+    // IPv6 address can be replaced by a made-up IPv4 address with the same one's complement sum.
     let summand = |address| match address {
         IpAddr::V4(address) => Host::Inet(address),
         IpAddr::V6(address) => Ipv4Addr::from_bits((!checksum(&address.octets())).into()).into(),

@@ -14,7 +14,7 @@ pub const HEADER_LEN: usize = size_of::<Layout>();
 pub const MIN_MTU: usize = 576;
 
 /// The packet type that RFC 1791 specifies for sending TCP and UDP. Received TCP and UDP packets
-/// may have any type.
+/// may have any type. Novell named this type after the Packet Exchange Protocol.
 pub const PACKET_EXCHANGE: u8 = 4;
 
 /// The packet type of a broadcast that routers pass on to every network.

@@ -24,8 +24,8 @@ const MAX_NEIGHBOURS: usize = 4096;
 /// station (RFC 1122 §2.3.2.1).
 const LIFETIME: Duration = Duration::from_secs(60);
 
-/// An entry that is used at this age is refreshed in advance, so that active traffic never waits
-/// for ARP.
+/// An entry that is used at this age or later is refreshed in advance, so that active traffic never
+/// waits for ARP.
 const REFRESH: Duration = Duration::from_secs(50);
 
 counters! {
@@ -62,8 +62,8 @@ impl Arp {
     }
 
     /// Looks up the MAC address of `address` in the cache, and sends a unicast request if the entry
-    /// is due for refresh. If there is no valid entry, nothing is sent: [`Self::enqueue`] does
-    /// that.
+    /// is due for refresh. If there is no valid entry, this returns `None`, and leaves the request
+    /// to [`Self::enqueue`].
     pub fn resolve(
         &mut self,
         now: Instant,

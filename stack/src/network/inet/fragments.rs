@@ -13,7 +13,8 @@ use crate::support::random::Key;
 use crate::wire::ipv4::{FRAGMENT_UNIT, HEADER_LEN, Header, MAX_PAYLOAD};
 use crate::{Instant, Random};
 
-/// The number of identification counters. All destinations share them.
+/// The number of counters from which the IP header's Identification field is taken. All
+/// destinations share them.
 const ID_COUNTERS: usize = 256;
 
 counters! {

@@ -43,8 +43,8 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
-    /// Allows [`ERROR_LIMIT`] errors in each half second. The parameters are the window's seconds
-    /// and milliseconds.
+    /// Allows [`ERROR_LIMIT`] errors in each half second. The type's parameters give that period: 0
+    /// s and 500 ms.
     error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }
@@ -126,8 +126,8 @@ impl Icmp {
         }
     }
 
-    /// Sends Time Exceeded for a reassembly timeout (RFC 1122 §3.3.2). Without fragment zero,
-    /// `quote` is empty and nothing is sent.
+    /// Sends Time Exceeded for a reassembly timeout (RFC 1122 §3.3.2). If the fragment at offset 0
+    /// never arrived, `quote` is empty and nothing is sent.
     fn report_timeout(&mut self, now: Instant, inet: &mut Inet, links: &mut Links, quote: &[u8]) {
         let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
             return;

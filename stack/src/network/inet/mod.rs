@@ -51,7 +51,7 @@ counters! {
 pub(crate) struct Datagram<'a> {
     pub header: Header,
     /// The bytes for an ICMP error to quote: the packet as it arrived, or the start of fragment
-    /// zero.
+    /// zero (the one at offset 0).
     quote: Cow<'a, [u8]>,
     pub data: Cow<'a, [u8]>,
     broadcast: bool,

@@ -1,8 +1,8 @@
 //! Which IPX addresses are this node's.
 //!
 //! An IPX address is a network number and a six-byte node address. Network 0,
-//! `NetworkNumber::LOCAL`, means "this network". A link has that number until it learns its real
-//! one.
+//! `NetworkNumber::LOCAL`, means "this network". A link that was configured without a number has 0
+//! until it learns the real one from a router.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -66,7 +66,7 @@ impl Links {
     }
 
     /// Our address on the internal network, if this node is a router. It is stored as the loopback
-    /// link's address, which is all zeros on a host.
+    /// link's address. On a node that is not a router, that address is all zeros.
     pub fn internal_address(&self) -> Option<IpxAddress> {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }

@@ -1,7 +1,8 @@
 //! Starts and stops RIP and SAP as links go up and down, and learns each link's network number.
 //!
 //! RIP advertises IPX's routes, and SAP its named services. A router also has an *internal
-//! network*: a virtual one, which gives it an address that does not depend on any link.
+//! network*: a virtual one, which gives it an address that does not depend on any link. On a *leaf
+//! link*, a router acts as a host: it forwards nothing to or from that link.
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -79,9 +80,9 @@ impl Ipx {
         }
     }
 
-    /// Starts to advertise our routes and services as unreachable, before the node stops. It does
-    /// so only on links where that takes several packets, and pauses between the packets as in any
-    /// update. [`Ipx::withdraw_routes`] later sends whatever remains, without pauses.
+    /// Starts to advertise our routes and services as unreachable, before the node stops. This
+    /// covers only the links on which the withdrawal takes several packets, which are paced as in
+    /// any update. [`Ipx::withdraw_routes`] later sends whatever remains, without pauses.
     pub fn start_withdrawal(&mut self) {
         self.services.start_withdrawal();
         self.routes.rip.start_withdrawal();
@@ -123,8 +124,8 @@ impl Ipx {
     }
 
     /// Handles a router's claim that the link's network number is `claimed`: adopts the number, or
-    /// warns of a mismatch. Returns whether to accept the router's routes. They are refused only if
-    /// the link already has a different number, and keeps it.
+    /// warns of a mismatch. Returns whether to accept the router's routes. The result is `false`
+    /// only if the link has a different number, which it does not give up.
     pub(super) fn check_network(
         &mut self,
         now: Instant,
@@ -194,6 +195,7 @@ impl Ipx {
             is_here
         });
         for (service, candidate) in moved {
+            // Any service that no longer fits the table is learned again from a later update.
             let _ = self.services.table.update(now, service, candidate);
         }
         self.add_own(now, links, link);

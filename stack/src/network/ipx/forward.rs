@@ -127,7 +127,8 @@ impl Ipx {
             ));
             return Err(DropReason::ForwardTooLong { len, mtu });
         }
-        // Pings use the control queue, so that they do not wait behind a bulk transfer.
+        // Pings use the link's control queue, as RIP and SAP do, so that they do not wait behind a
+        // bulk transfer.
         let is_echo = [header.source_socket, header.destination_socket].contains(&echo::SOCKET);
         let buffer = if is_echo && interface.admit_control(header.source) {
             interface.control.push((Payload::Ipx, to.into()), len)

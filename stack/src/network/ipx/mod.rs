@@ -69,10 +69,11 @@ counters! {
 pub enum Role {
     /// The node learns from RIP and SAP, but sends neither.
     Silent,
-    /// The node also asks for routes and services, and advertises its own name.
+    /// The node learns from RIP and SAP, asks for routes and services, and advertises its own name.
     Host,
-    /// The node also forwards packets. The number is its internal network: a virtual network that
-    /// gives the router an address which does not depend on any link.
+    /// The node does what a host does, and also forwards packets. The number is its internal
+    /// network: a virtual network that gives the router an address which does not depend on any
+    /// link.
     Router(NetworkNumber),
 }
 
@@ -186,6 +187,7 @@ impl Ipx {
         let is_broadcast = destination.node == Node::BROADCAST;
         // Routers flood a NetBIOS broadcast to all networks, so its destination network is ignored.
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
+        // On a leaf link, even a router acts as a host.
         let is_router = self.internal_network.is_some() && !links[received.link].config.is_leaf;
         let is_ours = links[received.link].config.accepts(destination, is_router)
             || (is_router && links.owner_of(destination).is_some())

@@ -25,6 +25,7 @@ const CONFLICT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CLAIMS: usize = 64;
 
 impl Ipx {
+    /// Whether the table already has [`MAX_CLAIMS`] services with this name.
     pub(super) fn has_too_many_claims(&self, name: Name) -> bool {
         self.claims(name).count() >= MAX_CLAIMS
     }
@@ -45,8 +46,8 @@ impl Ipx {
             service.address, service.name, other.address
         ));
         // The conflict may be one host that has restarted with a new address. So query again, and
-        // let the old entry expire soon unless its host replies. With no entry in `searches`, there
-        // is no link on which to query.
+        // let the old entry expire soon unless its host replies. `searches` has an entry for each
+        // link that runs SAP, so if it is empty we cannot query.
         if other.service_type == HOST_TYPE && !self.searches.is_empty() {
             self.services
                 .table

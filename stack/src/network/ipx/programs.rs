@@ -21,8 +21,9 @@ impl Ipx {
     /// networks, if it is for RIP or SAP.
     ///
     /// This is called when the program sends the packet, and not when the packet arrives from the
-    /// loopback link. The node's own answers to a program that has bound RIP's or SAP's socket
-    /// arrive there too, and could not be told apart from the program's packets.
+    /// loopback link. The loopback link also carries the node's own answers to a program that has
+    /// bound RIP's or SAP's socket number, and those could not be told apart from the program's
+    /// packets.
     pub fn receive_from_program(
         &mut self,
         now: Instant,
@@ -66,8 +67,8 @@ impl Ipx {
         self.counters.routes_refused += u64::from(learned.is_err());
     }
 
-    /// Learns a service that a program advertises. It belongs to the link that has the service's
-    /// address, or else to the one that the program sent from.
+    /// Learns a service that a program advertises. The entry is filed under the link that has the
+    /// service's address, or else under the link that has the packet's source address.
     pub(super) fn learn_service_from_program(
         &mut self,
         now: Instant,

@@ -14,8 +14,8 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::{rip, sap, xns_echo};
 
 impl Ipx {
-    /// The sockets that [`Ipx::respond`] serves, unless a program has bound them. A NetWare server
-    /// has a diagnostic responder of its own.
+    /// The sockets that [`Ipx::respond`] serves, unless a program has bound them. A NetWare server,
+    /// for example, binds the diagnostic socket to answer for itself.
     pub const RESPONDER_SOCKETS: [u16; 2] = [xns_echo::SOCKET, diagnostic::SOCKET];
 
     /// Answers a packet for one of [`Ipx::RESPONDER_SOCKETS`].
@@ -117,7 +117,7 @@ fn reply_source(links: &Links, received: &Received) -> IpxAddress {
 }
 
 /// Sends the reply to a request. It goes straight to the previous hop without a route lookup, so
-/// the path MTU setting does not limit its length.
+/// only the link's MTU limits its length, and `--path-mtu` does not.
 fn reply(links: &mut Links, received: &Received, data: &[u8]) -> Result<(), DropReason> {
     let request = received.header;
     let header = Header {

@@ -74,8 +74,8 @@ impl Ipx {
         }
         let is_router = self.internal_network.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
-            // Split horizon normally keeps us from advertising a network on its own link. Answer
-            // anyway, because a station may ask for it to check its network number.
+            // Our updates never advertise a network on its own link (split horizon). But answer a
+            // request for it, because a station may ask in order to check its network number.
             true => Some(Distance { ticks: 0, hops: 1 }),
             false => rip.advertised_distance(&network, received.link),
         };
@@ -126,7 +126,8 @@ impl Ipx {
 }
 
 /// The network number that the sending router believes this link to have. That is the packet's
-/// source network or, if the source does not show it, the destination network.
+/// source network, unless the source network is 0 or the router's internal one. Then it is the
+/// destination network.
 fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
     let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
     // Some servers send RIP from their address on their internal (virtual) network, which is not

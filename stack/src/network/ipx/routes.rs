@@ -152,8 +152,9 @@ impl Routes {
         let is_attached = config.is_on(destination.network);
         // A router prefers its address on its internal (virtual) network as the source, because
         // that survives the loss of any one link. There are two exceptions, which use the link's
-        // address. A leaf link carries no other address. And a neighbour on a LAN sees the internal
-        // network as beyond a router, so it would limit its replies to the path MTU.
+        // address. On a leaf link the router acts as a host, so the internal network is not
+        // advertised there. And a neighbour on a LAN sees the internal network as beyond a router,
+        // so it would limit its replies to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
@@ -205,7 +206,8 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
-        // We pass on the routes that local programs advertise, but never send by them.
+        // We advertise local programs' routes to our neighbours, but never send packets by those
+        // routes.
         let best = |network| {
             self.rip
                 .table

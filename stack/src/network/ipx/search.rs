@@ -12,9 +12,9 @@ use crate::Instant;
 use crate::link::{Framings, Interface, Neighbour};
 use crate::wire::{rip, sap};
 
-/// The number of probes to send. The intervals are 1, 2, 4, 8 and 16 s, so the last probe is sent
-/// after 31 s, when a switch's 30 s spanning tree delay has passed. After that, we rely on routers'
-/// periodic updates.
+/// The number of probes to send. On a LAN the intervals are 1, 2, 4, 8 and 16 s, so the last probe
+/// is sent after 31 s, when a switch's 30 s spanning tree delay has passed. After that, we rely on
+/// routers' periodic updates.
 const PROBES: u32 = 6;
 
 /// A learned network number may be replaced if no router has confirmed it for this long.
@@ -27,9 +27,9 @@ pub(super) struct RouterSearch {
     next_probe: Option<Instant>,
     /// Whether any router's RIP response has arrived.
     has_router: bool,
-    /// The router that last confirmed the link's network number, with its framings and the time.
-    /// This starts empty each time the link comes up, because it may have been plugged into another
-    /// network.
+    /// The router that last confirmed the link's network number, with the Ethernet framings that it
+    /// used, and the time. This starts empty each time the link comes up, because it may have been
+    /// plugged into another network.
     confirmed: Option<(Neighbour, Instant)>,
 }
 
@@ -52,7 +52,7 @@ impl RouterSearch {
     pub fn poll(&mut self, now: Instant, interface: &mut Interface) -> Option<u32> {
         self.next_probe.filter(|&at| at <= now)?;
         self.send_probe(interface);
-        // A slow line must have time to carry the answer.
+        // A slow WAN link must have time to carry the answer.
         let wait = Duration::from_secs(1).max(rip::TICK * interface.config.ticks.into());
         self.next_probe = (self.probes + 1 < PROBES).then(|| now + wait * (1 << self.probes));
         self.probes += 1;
@@ -62,8 +62,8 @@ impl RouterSearch {
     /// Records a router's RIP response. `agrees` says that the router has the same network number
     /// for this link as we do.
     pub fn on_response(&mut self, now: Instant, received: &Received, agrees: bool) {
-        // Only a reply ends the probing, since it shows that a probe arrived. A broadcast update
-        // may be partial, and lists no services.
+        // Only a unicast reply ends the probing, since it shows that a probe arrived. A broadcast
+        // update may be partial, and lists no services.
         if received.header.destination.node != Node::BROADCAST {
             self.next_probe = None;
         }

@@ -22,7 +22,8 @@ pub struct Service {
     pub name: Name,
 }
 
-/// A service that a node advertises at its own address, whether or not a program serves it.
+/// A configured service, which a node advertises at its own address, whether or not a program
+/// serves it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct StaticService {
     /// The server's name.
@@ -55,7 +56,7 @@ impl Service {
     pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
         // The same node address on two networks is one host with several links. Node address 1 is
-        // the exception, because every router has it on its internal (virtual) network.
+        // the exception, because every router uses that address on its internal (virtual) network.
         let is_same_node =
             ours == theirs || (ours.node == theirs.node && ours.node != INTERNAL_NODE);
         self.service_type == other.service_type && !is_same_node

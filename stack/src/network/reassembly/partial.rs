@@ -16,10 +16,10 @@ pub(crate) struct Fragment<'a> {
     pub total: Option<usize>,
     /// The datagram's destination IPX socket or IP protocol. All its fragments must agree on this.
     pub recipient: u16,
-    /// The source IPX socket, or 0 for IP. The value in the fragment at offset 0 is kept.
+    /// The source IPX socket, or 0 for IP. The datagram takes this from its fragment at offset 0.
     pub sender: u16,
-    /// The bytes that an ICMP error about the datagram would quote. The value in the fragment at
-    /// offset 0 is kept.
+    /// The bytes that an ICMP error about the datagram would quote. The datagram takes these from
+    /// its fragment at offset 0.
     pub quote: &'a [u8],
 }
 

@@ -8,6 +8,7 @@ use proptest::test_runner::RngSeed;
 use super::tests::{abandoned, fragment_at, id, reassembler};
 use super::*;
 
+/// An incomplete datagram in the model. `bytes` maps each offset that has arrived to its byte.
 struct Unfinished {
     bytes: BTreeMap<usize, u8>,
     total: Option<usize>,
@@ -61,6 +62,7 @@ prop_compose! {
         total in prop_oneof![10 => Just(None), 10 => Just(Some(12)), 1 => (1..16usize).prop_map(Some)],
         (garbled, overlong) in (prop::bool::weighted(0.03), prop::bool::weighted(0.03)),
     ) -> (usize, Vec<u8>, Option<usize>) {
+        // The offset is 0 to 11, and 0 is the most likely. Each byte's correct value is its offset.
         let offset = start.saturating_sub(4);
         let end = if overlong { offset + len } else { (offset + len).min(12) };
         (offset, (offset..end).map(|at| at as u8 + u8::from(garbled)).collect(), total)
@@ -84,6 +86,7 @@ proptest! {
             failures += abandoned(&mut table, now).len() as u64;
             model.expire(now);
             let fragment = Fragment { total, ..fragment_at(offset, &data, 0) };
+            // The four keys stand for two sources with two identifications each.
             let whole = table.add(now, id(key / 2, key % 2), &fragment);
             failures += u64::from(whole.is_err());
             let data = whole.ok().flatten().map(|whole| whole.data);
@@ -109,9 +112,12 @@ proptest! {
         let held: usize = table.entries.values().map(|entry| entry.partial.memory()).sum();
         prop_assert_eq!(table.bytes(), held);
 
+        // After the flood, a new datagram still completes. The flood did not use the identification
+        // 200.
         let halves = [0, 30_000].map(|offset| fragment_at(offset, &[7; 30_000], 60_000));
         let [_, whole] = halves.map(|half| table.add(Instant::ZERO, id(0, 200), &half));
         prop_assert!(whole.unwrap().is_some());
+        // Let all the incomplete datagrams time out.
         abandoned(&mut table, Instant::ZERO + TIMEOUT);
         prop_assert_eq!((table.bytes(), table.sources.len(), table.by_age.len()), (0, 0, 0));
     }

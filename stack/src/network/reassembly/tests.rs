@@ -12,6 +12,7 @@ pub(super) fn id(source: u32, identification: u32) -> DatagramId {
     }
 }
 
+/// A fragment of a datagram of `total` bytes, from IPX socket 2 to socket 1.
 pub(super) fn fragment_at(offset: usize, data: &[u8], total: usize) -> Fragment<'_> {
     Fragment {
         offset,
@@ -27,6 +28,7 @@ pub(super) fn reassembler() -> Reassembler {
     Reassembler::new(&mut Random::new([0; 16]))
 }
 
+/// Removes the datagrams that were evicted or have timed out by `now`, and says why each failed.
 pub(super) fn abandoned(table: &mut Reassembler, now: Instant) -> Vec<ReassemblyFailure> {
     std::iter::from_fn(|| Some(table.next_abandoned(now)?.failure)).collect()
 }
@@ -94,12 +96,13 @@ fn a_contradiction_discards_the_datagram() {
         assert_eq!(feed(&mut table, &[fragment_at(0, b"ab", 4)]), None);
         assert_eq!(table.add(Instant::ZERO, id(1, 1), &wrong), Err(failure));
         assert_eq!(table.bytes(), 0);
+        // The correct second half completes nothing, because the first half was discarded.
         assert_eq!(feed(&mut table, &[fragment_at(2, b"cd", 4)]), None);
     }
 }
 
 #[test]
-fn the_first_fragment_names_the_sender() {
+fn the_source_socket_is_that_of_the_fragment_at_offset_0() {
     let mut table = reassembler();
     table
         .add(Instant::ZERO, id(1, 1), &fragment_at(0, b"a", 2))
@@ -113,7 +116,7 @@ fn the_first_fragment_names_the_sender() {
 }
 
 #[test]
-fn senders_do_not_share_identifications() {
+fn fragments_of_two_sources_with_the_same_identification_are_not_joined() {
     let mut table = reassembler();
     table
         .add(Instant::ZERO, id(2, 1), &fragment_at(0, b"a", 2))
@@ -142,7 +145,7 @@ fn the_timeout_runs_from_the_first_fragment() {
 }
 
 #[test]
-fn one_flooding_sender_evicts_only_its_own() {
+fn one_flooding_sender_evicts_only_its_own_datagrams() {
     let mut table = reassembler();
     feed(&mut table, &[fragment_at(0, b"a", 2)]);
     for n in 0..1000 {
@@ -150,6 +153,7 @@ fn one_flooding_sender_evicts_only_its_own() {
             .add(Instant::ZERO, id(2, n), &fragment_at(0, b"x", 65_000))
             .unwrap();
     }
+    // The extra 1,000 bytes allow for the other sender's datagram. In all, 1,001 were started.
     assert!(table.bytes() <= SOURCE_LIMIT + 1000);
     let evicted = vec![ReassemblyFailure::Evicted { arrived: 1 }; 1001 - table.entries.len()];
     assert_eq!(abandoned(&mut table, Instant::ZERO), evicted);

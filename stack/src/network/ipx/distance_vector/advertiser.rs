@@ -2,7 +2,9 @@
 //! overrun the link or its stations.
 //!
 //! A *dump* sends the whole table, periodically or on request. A *triggered update* sends only the
-//! entries that have changed. *Programs* are local ones that use RIP or SAP on raw IPX sockets.
+//! entries that have changed. *Programs* are local ones that use RIP or SAP on raw IPX sockets. A
+//! *host* is a node that is not a router. *Ticks* are RIP's measure of delay, in units of 1/18
+//! second.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
@@ -33,8 +35,8 @@ const BURST: u32 = 8;
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
 const MIN_BURST_GAP: Duration = Duration::from_millis(20);
 
-/// The most [dumps](Dump) of the whole table in progress at once. Further requesters share one
-/// broadcast dump, except for programs, whose requests are ignored.
+/// The most [dumps](Dump) of the whole table in progress at once. Beyond that, neighbours that ask
+/// share one broadcast dump, and programs' requests are dropped.
 const MAX_DUMPS: usize = 64;
 
 /// The distance that advertises an entry as unreachable.
@@ -50,6 +52,7 @@ const OWN: Distance = Distance { ticks: 0, hops: 1 };
 /// link costs no extra memory.
 struct Dump<K> {
     recipient: Recipient,
+    /// The SAP service type that was asked for. RIP ignores it.
     service_type: u16,
     /// Where in the table the next packet starts.
     next: Bound<K>,
@@ -174,8 +177,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 
     /// Queues a triggered update. The queue has room to withdraw a full table and announce another.
-    /// Beyond that, neighbours learn of a change from the periodic update or from the entry's
-    /// expiry instead.
+    /// If the queue is full, neighbours learn of the change from the periodic update or from the
+    /// entry's expiry instead.
     pub fn queue_triggered_update(&mut self, key: K) {
         if self.audience != Audience::Programs && self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
@@ -223,11 +226,12 @@ impl<K: RoutingProtocol> Advertiser<K> {
             sent += self.send_changes(now, next_due, table, interface);
             sent += self.send_dump(now, next_due, table, interface);
         }
-        // A WAN link's cost in ticks equals six round trips of a 576-byte packet, which is the time
-        // to send twelve of them. A full burst of eight RIP or SAP packets, each under 500 bytes,
-        // takes about half that time. So one full burst in that time leaves about half of the
-        // line's capacity for other traffic. A smaller burst waits in proportion. One tick is
-        // subtracted so that a LAN, whose cost is 1, waits only `MIN_BURST_GAP`.
+        // Leave about half of a slow WAN link's capacity for other traffic. Such a link's cost in
+        // ticks is the time of six round trips of a 576-byte packet, that is, the time to send
+        // twelve such packets. A full burst of eight RIP or SAP packets, each under 500 bytes,
+        // takes about half as long. So after a full burst, wait for as many ticks as the link
+        // costs, and after a smaller burst, wait in proportion. One tick is subtracted so that a
+        // LAN, whose cost is 1, waits only `MIN_BURST_GAP`.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);

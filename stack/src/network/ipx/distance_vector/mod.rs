@@ -91,8 +91,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     /// Processes one entry of a neighbour's response.
     pub fn learn(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let result = self.table.update(now, key, candidate);
-        // Through us, the neighbour would advertise our hop count plus one. If it advertises more,
-        // it has missed our entry, perhaps because its table was full. So advertise ours again.
+        // If the neighbour routed through us, it would advertise our hop count plus one. If it
+        // advertises more, it has missed our entry, perhaps because its table was full. So
+        // advertise ours again.
         let is_longer = |ours: Distance| candidate.distance.hops > ours.hops + 1;
         if self
             .advertised_distance(&key, candidate.link)
@@ -115,8 +116,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
         // A program that acts as a router also advertises copies of the entries that it has learned
         // from this node and its neighbours. If we stored such a copy, it would stay after the
-        // original had been withdrawn. We take an entry for a copy if it is our own, or if a
-        // neighbour already offers it with no more hops.
+        // original had been withdrawn. We regard an entry as a copy if the node itself owns that
+        // network or service, or if a neighbour already offers it with no more hops.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });

@@ -104,8 +104,8 @@ impl Candidate {
     }
 
     /// The sort key, lowest first. In order of precedence: our own entry comes first. A learned
-    /// candidate on the loopback link comes last, because it is a local program's, and no packet
-    /// can be routed to it. Then the shortest distance wins. Between equal distances, a candidate
+    /// candidate on the loopback link comes last, because it is a local program's route, by which
+    /// we never send packets. Then the shortest distance wins. Between equal distances, a candidate
     /// whose router has missed an update loses.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
         // Updates come every 60 s, so one has been missed if over half of the 180 s has passed.
