@@ -46,7 +46,8 @@ impl Capture {
 
     /// Adds a reader, and returns the socket from which it reads the frames.
     pub fn add_reader(&mut self, wants_drops: bool) -> Result<Socket, Failure> {
-        // A reader never writes, so anything but `WouldBlock` means that it has disconnected.
+        // A reader never writes, so if peeking gives anything but `WouldBlock`, the reader has
+        // disconnected.
         let is_connected = |reader: &Reader| {
             reader
                 .socket
@@ -78,7 +79,7 @@ impl Capture {
     /// have disconnected.
     pub fn record(&mut self, link: &str, record: Record, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        // A record that is not traffic only reports a drop. The file gets traffic alone.
+        // A record with `is_traffic` false only reports a drop, so leave it out of the file.
         if record.is_traffic {
             self.file.record(time, frame);
         }

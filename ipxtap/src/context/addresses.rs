@@ -16,7 +16,8 @@ use crate::state::StandIns;
 /// The format in which a program expects the addresses of one socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AddressFormat {
-    /// The stack's own [`Endpoint`], as Rust programs use it through the `ipxsock` crate.
+    /// No translation: the stack's own [`Endpoint`], an IPX or IPv4 address with a port. Rust
+    /// programs use this through the `ipxsock` crate.
     Native,
     /// IPX addresses without stand-ins, for a C program that opened an `AF_IPX` or `AF_UNSPEC`
     /// socket.
@@ -61,7 +62,8 @@ impl AddressFormat {
 /// The address translator. It owns the table of IPv4 stand-ins.
 pub(crate) struct Addresses {
     stand_ins: StandIns,
-    /// The subnets of the links that have `ipv4=`. On these the stack itself runs IPv4, beside IPX.
+    /// The subnets of the links whose `--link` has the key `ipv4=`. On these the stack itself runs
+    /// IPv4, beside IPX.
     subnets: Vec<Ipv4Net>,
     warnings: Warnings,
 }
@@ -187,8 +189,8 @@ impl Addresses {
     }
 
     /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
-    /// lease. A lease writes to disk and may evict another, so delivering a datagram to a program
-    /// must not make a lease.
+    /// lease. Use this to deliver a datagram to a program. A received datagram must not cause a
+    /// lease, because a lease writes to disk and may evict another.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,

@@ -18,7 +18,7 @@ pub(crate) enum EventSource {
     /// [`Io::token`](crate::links::Io::token).
     Link(usize),
     /// The daemon's end of the Unix socket pair that carries the data of one of a program's
-    /// sockets. The number is a `DaemonEnd::tag`.
+    /// sockets. The number is the `DaemonEnd::tag` that identifies that end.
     Pair(usize),
     /// A pipe that hangs up when a program closes a listener or UDP socket that serves both IP, in
     /// the kernel, and IPX, in the daemon.

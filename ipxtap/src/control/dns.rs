@@ -16,7 +16,7 @@ use crate::sockets::Sockets;
 
 /// Where a response goes.
 enum Recipient {
-    /// The request's reply socket.
+    /// The socket that came with the request, to carry its answer.
     Client(Descriptor),
     /// The UDP socket from which `user` sent the query to `server`. The response goes through its
     /// *companion*, the socket pair that carries that socket's traffic to and from the daemon.

@@ -84,7 +84,8 @@ impl Control {
             )
         };
         let keeper = requester.keeper.ok_or_else(refusal)?;
-        // A server that has dropped privilege must not get it back through its keeper.
+        // A server that has dropped privilege must not get it back through its keeper. So the item
+        // is privileged only if it also was when the keeper stored it.
         requester.is_privileged &= kept.is_privileged;
         match kept.kind {
             KeptKind::Gateway { published } => handler

@@ -1,10 +1,10 @@
 //! The control socket, the Unix socket on which programs and the `ipx` command reach the daemon.
 //! This module accepts clients, reads their requests and answers them.
 //!
-//! [`Control`] owns the connections. It handles the requests about a connection itself, and passes
-//! most others to [`RequestHandler`], which borrows the daemon's other parts. A request that wants
-//! an answer carries its own *reply socket*, on which the answer is sent. The protocol is in the
-//! crate `ipxcontrol`.
+//! [`Control`] owns the connections. It handles the requests that concern the control connection,
+//! and passes most others to [`RequestHandler`], which borrows the daemon's other parts. A request
+//! that wants an answer carries its own *reply socket*, on which the answer is sent. The protocol
+//! is in the crate `ipxcontrol`.
 
 mod admission;
 mod af_ipx;
@@ -183,7 +183,8 @@ impl Control {
         self.wake_listener();
     }
 
-    /// Greets a new client, and adds its connection unless the greeting is a refusal.
+    /// Sends a new client the greeting: either the IPv4 ranges that this daemon serves, or a
+    /// refusal. Adds the connection unless it was refused.
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
         let within_budget = cx.descriptor_budget.check(
             cx.now,
@@ -199,7 +200,8 @@ impl Control {
             user.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")))
         });
         let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
-        // A client of protocol version 1 reads this as a refusal. Later clients skip it.
+        // A client that speaks the old version 1 of the control protocol reads this first message
+        // as a refusal. Clients of later versions skip it.
         let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
         let _ = passing::send_message(socket.as_fd(), &greeting, &Attachments::default());
         if let Ok(user) = user {
@@ -383,9 +385,9 @@ impl Control {
         result
     }
 
-    /// The rights of a request on the connection at `index`. `sender` is the uid that the sending
-    /// process had when it sent the request. That differs from the connection's user if the process
-    /// has dropped privilege.
+    /// Who has sent a request on the connection at `index`, and with what rights. `sender` is the
+    /// uid that the sending process had when it sent the request. That differs from the
+    /// connection's user if the process has dropped privilege.
     fn requester(&self, index: usize, sender: Option<u32>) -> Requester {
         let Connection {
             user, keeper_role, ..

@@ -42,7 +42,8 @@ impl Names {
     }
 
     /// Resolves the names that need no SAP query and that SAP cannot override. They are the entries
-    /// of `[hosts]`, the node's own name, `ipx` for the node itself, and literal addresses.
+    /// of `[hosts]`, the node's own name, the name `ipx` (which, like `localhost`, means this
+    /// node), and literal addresses.
     pub fn resolve_locally(&self, name: &str, own_address: Option<IpxAddress>) -> Option<Host> {
         let mut own_names = [Some("ipx"), self.own_name.as_deref()]
             .into_iter()

@@ -19,6 +19,7 @@ impl RequestHandler<'_> {
         mut attachments: Attachments,
     ) -> Result<Reply, Failure> {
         let mut take = |kind| attachments.take(kind).map(OwnedFd::from);
+        // This socket hangs up when the program and its children have closed its other end.
         let liveness_socket = take(FdKind::LivenessSocket).ok_or_else(|| {
             Failure::new(
                 libc::EINVAL,

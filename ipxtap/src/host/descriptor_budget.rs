@@ -6,8 +6,9 @@
 //! always allocates the lowest free number, so all lower numbers are in use. The distance from a
 //! new descriptor's number to the limit is thus the most that can remain.
 //!
-//! Each accepted connection takes a descriptor, so a peer on the network could take them all. The
-//! last quarter of the numbers is therefore only for peers that have few connections.
+//! Each accepted connection takes a descriptor, so a peer on the network could take them all. A
+//! second, larger reserve prevents that: once only the last quarter of the numbers is free,
+//! connections are accepted only from peers that have few.
 
 use std::cell::LazyCell;
 use std::os::fd::AsRawFd;
@@ -71,8 +72,9 @@ impl DescriptorBudget {
             self.read_limit(now);
         }
         let limit = usize::try_from(self.limit).unwrap_or(usize::MAX);
-        // A new socket pair takes the two lowest free numbers, and the daemon keeps the higher. A
-        // pipe gets the same two, and so shows whether that number would be in the last quarter.
+        // An accepted connection needs a socket pair, which takes the two lowest free numbers, and
+        // the daemon keeps the higher. A trial pipe gets the same two, and so shows whether that
+        // number would be in the last quarter.
         let is_short = LazyCell::new(move || match std::io::pipe() {
             Ok((_reader, writer)) => needs_reserve(limit, writer.as_raw_fd() as usize),
             Err(_) => true,

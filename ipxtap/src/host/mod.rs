@@ -29,8 +29,8 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?.into())
 }
 
-/// Blocks SIGHUP and SIGCONT, and returns a descriptor from which to read them. Call this before
-/// starting any thread.
+/// Blocks SIGHUP (on which the daemon reloads) and SIGCONT (which it logs), and returns a
+/// descriptor from which to read them. Call this before starting any thread.
 pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
     signals.thread_block()?;

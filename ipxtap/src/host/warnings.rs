@@ -74,6 +74,7 @@ mod tests {
     #[test]
     fn the_next_warning_reports_how_many_were_suppressed() {
         let (mut warnings, here) = (Warnings::default(), Location::caller());
+        // The warnings at 1 s and 4 s are suppressed, and the one at 5 s reports those two.
         let outcomes = [0, 1, 4, 5, 10]
             .map(|seconds| warnings.admit(Instant::ZERO + Duration::from_secs(seconds), here));
         assert_eq!(outcomes, [Some(0), None, None, Some(2), Some(0)]);

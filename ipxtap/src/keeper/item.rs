@@ -18,9 +18,9 @@ pub(super) struct Item {
     pub end: Descriptor,
     /// The inode of `end`.
     pub inode: u64,
-    /// For a *companion*, the reference to the program's kernel socket. A companion is a socket
-    /// pair that carries the IPX traffic of a listener or UDP socket, while the kernel socket
-    /// carries its IP traffic.
+    /// For a *companion*, the descriptors that identify the program's kernel socket and show when
+    /// it closes. A companion is a socket pair that carries the IPX traffic of a listener or UDP
+    /// socket, while the kernel socket carries its IP traffic.
     pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,
@@ -28,7 +28,7 @@ pub(super) struct Item {
     process: Option<Descriptor>,
     /// Whether the item is an *orphan*: no daemon serves it at present.
     pub is_orphan: bool,
-    /// A gateway's liveness socket has hung up.
+    /// Whether a gateway's liveness socket has hung up.
     has_hung_up: bool,
 }
 

@@ -91,15 +91,16 @@ impl Keeper {
         })
     }
 
-    /// The id by which a program's control connection names this keeper.
+    /// The id by which a program tells the daemon that this is its keeper.
     pub fn id(&self) -> KeeperId {
         self.id
     }
 
     /// Runs the keeper in a new process that is not a child of this one. This process must have
-    /// only one thread, and a control connection must already have named the keeper.
-    /// `expects_connections` says that the program may open further control connections. The keeper
-    /// then waits briefly for one before it exits with nothing stored.
+    /// only one thread, and the program's control connection must already have given the daemon
+    /// this keeper's id. `expects_connections` says that the program may open further control
+    /// connections. If the keeper has nothing stored, it then waits briefly for such a connection
+    /// before it exits.
     pub fn detach(self, expects_connections: bool) -> io::Result<()> {
         let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
         run_detached(c"ipx-keeper", connection, || self.run(expects_connections))

@@ -28,7 +28,8 @@ const BATCH: usize = 1024;
 pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();
-        // Connections to ordinary IP, or to the device's own address, do not go through the gateway.
+        // Connections to real IP hosts, or to the device's own address, do not go through the
+        // gateway.
         let uses_gateway = |KernelSocketRow { local, remote, .. }: &KernelSocketRow| {
             is_routed_through_node(remote.ip(), &[pool]) && remote.ip() != local.ip()
         };
@@ -42,8 +43,8 @@ pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
 }
 
 /// Reads the packets that are queued on `device`, and sends a reset for each TCP segment that has
-/// ACK but not RST. An opening SYN is thus ignored, so that its retransmission can reach the next
-/// daemon.
+/// ACK but not RST. The SYN of a new connection is thus ignored, so that its retransmission can
+/// reach the next daemon.
 pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> rustix::io::Result<()> {
     for _ in 0..BATCH {
         match offload::read(device, scratch, ReadWriteFlags::empty()) {

@@ -57,8 +57,8 @@ impl Keeper {
     ) -> Outcome {
         let kernel_socket = attachments.get(FdKind::KernelSocket);
         // A port under 1024 needs either privilege, or the proof that the kernel let the program
-        // bind it. This fails if both are missing. Otherwise it returns whether the socket counts
-        // as privileged.
+        // bind it. For such a port, this closure fails if both are missing. Otherwise it returns
+        // whether there was privilege or proof, which the keeper stores for the next daemon.
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));

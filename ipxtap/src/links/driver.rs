@@ -22,7 +22,7 @@ use crate::context::token::EventSource;
 /// cannot starve the daemon's other work. A WAN driver limits the bytes that it reads instead.
 pub(crate) const BATCH: usize = 64;
 
-/// How many distinct tokens each driver has for its descriptors.
+/// How many distinct event loop tokens each driver has for its descriptors.
 pub(super) const TOKENS_PER_DRIVER: usize = 1 << 20;
 
 /// The validated configuration of one `--link`, before anything is opened.
@@ -142,8 +142,8 @@ pub(crate) struct Io<'a> {
 }
 
 impl Io<'_> {
-    /// The token with which to register a descriptor. The driver chooses the number `descriptor`,
-    /// and gets it back in [`Driver::wake`].
+    /// The token with which to register a descriptor. `descriptor` is any number that the driver
+    /// chooses, and not the file descriptor's own. The driver gets it back in [`Driver::wake`].
     pub fn token(&self, descriptor: usize) -> Token {
         EventSource::Link(self.index * TOKENS_PER_DRIVER + descriptor % TOKENS_PER_DRIVER).into()
     }

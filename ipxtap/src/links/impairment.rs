@@ -1,5 +1,5 @@
-//! The keys that impair a link as netem does, such as `loss=` and `delay=`. Every kind of link
-//! accepts them.
+//! The keys of `--link` that impair a link as Linux's netem does, such as `loss=` and `delay=`.
+//! Every kind of link accepts them.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -28,9 +28,9 @@ Keys that impair any link, in both directions:
   delay=40ms, jitter=10ms
     The one-way delay, and how much it varies either way
   rate=64kbit
-    The line's speed, in bit, kbit, mbit or gbit a second
+    The link's speed, in bit, kbit, mbit or gbit a second
   seed=7
-    The same seed makes the same choices [default: random]";
+    The same seed impairs the same packets [default: random]";
 
 /// A kind of value that is written as a number and a unit.
 struct Quantity {
@@ -54,7 +54,7 @@ const MICROSECONDS: Quantity = Quantity {
     advice: "a time up to 60s, in us, ms or s, such as 40ms",
 };
 
-/// These are the units of tc(8). Its `kbps` is left out, because it means kilobytes there.
+/// These are the units of tc(8). `kbps` is left out, because in tc it means kilobytes a second.
 const BITS_PER_SECOND: Quantity = Quantity {
     units: &[("bit", 1.0), ("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)],
     range: 300.0..=100e9,
@@ -167,6 +167,7 @@ mod tests {
             assert_eq!(parse(key, written).unwrap().describe(7)[key], shown);
         }
         assert_eq!(parse("loss", "3%").unwrap().impairment.loss, 0.03);
+        // These impair nothing, so no key is shown.
         for (key, value) in [("loss", "0"), ("delay", "0ms"), ("seed", "7")] {
             assert!(parse(key, value).unwrap().describe(7).is_empty());
         }

@@ -8,9 +8,9 @@
 //! 3. [`Links::open`] turns the configuration into a running [`Driver`].
 //!
 //! The kinds are in `local` (TAP, TUN and Ethernet), `dosbox` and `wan`. `dosbox` is the smallest
-//! complete example. `impairment` and `join` handle the keys that simulate a bad line and that
-//! bridge two links. `reload` changes the set of links, `report` logs and captures, and `lookup`
-//! resolves host names.
+//! complete example. `impairment` and `join` handle the keys that simulate a faulty network and
+//! that bridge two links. `reload` changes the set of links, `report` logs and captures, and
+//! `lookup` resolves host names.
 
 mod dosbox;
 mod driver;
@@ -175,7 +175,8 @@ impl Links {
         made_room
     }
 
-    /// Captures the dropped packets that belong to no link, under the link name `node`.
+    /// Captures the dropped packets that belong to no link. In place of a link's name, the capture
+    /// shows the word `node`.
     pub fn capture_drops(&mut self, stack: &mut Stack) {
         while let Some((record, frame)) = stack.next_dropped() {
             self.capture.record("node", record, frame);

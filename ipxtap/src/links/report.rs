@@ -54,8 +54,8 @@ impl LinkLog {
             return None;
         }
         // The last line allowed in a minute is replaced by a notice that lines are being dropped.
-        // Taking 0 against a limit that is one lower changes nothing, and fails only if this line
-        // has reached the real limit.
+        // To detect that line, ask the limiter for 0 more, against a limit that is one lower. That
+        // counts nothing, and fails only if this line has reached the real limit.
         let is_last = !limiter.take(now, 0, LINES_PER_MINUTE - 1);
         Some(if is_last { OVERFLOW_NOTICE } else { text })
     }

@@ -53,7 +53,7 @@ pub struct LinkSettings {
     /// The file and line that define the link, unless it came from a flag.
     origin: Option<String>,
     pub(crate) config: Arc<dyn DriverConfig>,
-    /// The keys that simulate a bad line, such as `loss=` and `delay=`.
+    /// The keys that simulate a faulty network, such as `loss=` and `delay=`.
     pub(super) impairments: ImpairmentSettings,
 }
 
@@ -120,7 +120,8 @@ impl LinkSettings {
     }
 
     /// Does the one step of opening the link that may block: looks up the host name on which it
-    /// listens. If the link is one of the `running` ones, it keeps that one's addresses instead.
+    /// listens. If the same link is already among the `running` ones, this reuses its addresses
+    /// instead.
     pub(crate) fn resolve_listen_address(&mut self, running: &[Self]) {
         if let Some(same) = (running.iter()).find(|it| self.differs_only_in_impairments(it)) {
             self.config = same.config.clone();
@@ -184,6 +185,7 @@ mod tests {
         assert_eq!(link.config.network(), Some(NetworkNumber(0x2a)));
     }
 
+    /// The limit of 64 leaves room for the manual page's indentation.
     #[test]
     fn the_help_fits_a_manual_page_of_80_columns() {
         assert_eq!(help().lines().find(|line| line.len() > 64), None);

@@ -1,4 +1,5 @@
-//! `HOST:PORT`: the address of a link's peer or listener on the machine's ordinary IP network.
+//! `HOST:PORT`: the address of a link's peer or listener on the machine's IP network, which the
+//! kernel serves.
 
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io};

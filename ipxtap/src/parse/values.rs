@@ -100,8 +100,8 @@ pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
     })
 }
 
-/// One of the four ways to put IPX in an Ethernet frame, by our name for it, NetWare's or Cisco's.
-/// Returns `None` for `auto`.
+/// One of the four ways to put IPX in an Ethernet frame, given by our name for it, or by NetWare's
+/// or Cisco's name. Returns `None` for `auto`.
 pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
     let normalized = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
     match normalized.strip_prefix("ethernet").unwrap_or(&normalized) {

@@ -180,8 +180,8 @@ pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
     entries
 }
 
-/// The TOML parser rejects only identical keys. This also catches variants, such as `path-mtu` and
-/// `Path_MTU`.
+/// Fails if a key is given twice. The TOML parser rejects only identical keys, and this also
+/// catches different spellings, such as `path-mtu` and `Path_MTU`.
 pub(super) fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
     let mut seen = HashSet::new();
     match entries

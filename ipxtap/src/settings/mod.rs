@@ -51,7 +51,7 @@ pub struct Settings {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
-    /// The node's host name, which it advertises by SAP
+    /// The node's host name, which it advertises to other nodes
     #[arg(long, value_parser = parse::name)]
     pub name: Option<String>,
 
@@ -59,7 +59,7 @@ pub struct Settings {
     #[arg(long, value_name = "PATH")]
     pub control: Option<PathBuf>,
 
-    /// Where the node's identity and stand-ins are kept [default: ipxtap/NAME under /var/lib for root and $XDG_STATE_HOME for others]
+    /// Where the node keeps its node address and its leases of IPv4 stand-ins [default: ipxtap/NAME under /var/lib for root and $XDG_STATE_HOME for others]
     #[arg(long, value_name = "DIR")]
     pub state: Option<PathBuf>,
 
@@ -83,12 +83,12 @@ pub struct Settings {
     #[arg(long, value_name = "NET", value_parser = parse::nonzero_network)]
     pub internal_network: Option<NetworkNumber>,
 
-    /// The network numbers that IPXWAN may assign to WAN links
+    /// The network numbers that this router may assign to WAN links, in the IPXWAN handshake
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse::network_range)]
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
 
-    /// The range of IPv4 addresses that represent IPX nodes to programs that know only IP [default:
-    /// 198.18.0.0/15]
+    /// The range of IPv4 addresses (stand-ins) that represent IPX nodes to programs that know only
+    /// IP [default: 198.18.0.0/15]
     #[arg(long, value_name = "ADDRESS/PREFIX", value_parser = parse::pool)]
     pub stand_in_pool: Option<Ipv4Net>,
 

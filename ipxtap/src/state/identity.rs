@@ -28,9 +28,9 @@ impl StateDirectory {
                 )
             });
         }
-        // The address is random. It must differ from the MAC address of the kernel's side of the
-        // TAP device, because a bridge delivers frames for that address to the kernel, and not to
-        // us. A first byte of 02 marks a locally administered address.
+        // The address is random. We cannot use a TAP device's own MAC address, because a bridge
+        // delivers frames for that address to the kernel, and not to us. A first byte of 02 marks a
+        // locally administered address.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;
         write_atomically(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))

@@ -1,8 +1,10 @@
-//! No module of the product imports in a circle, so the code can be read from the bottom up.
+//! Checks that the product's modules have no circular imports, so that the code can be read from
+//! the bottom up.
 //!
-//! The rule holds in every folder. Its members are its files, its subfolders and its own `mod.rs`
-//! or `lib.rs`. A file that continues the `impl` of a type in `mod.rs` counts as part of `mod.rs`.
-//! Test code is exempt, because a part's tests may drive it through the whole.
+//! The rule is checked among the *members* of each folder, which are its files, its subfolders and
+//! its own `mod.rs` or `lib.rs`. A file that continues the `impl` of a type in `mod.rs` counts as
+//! part of `mod.rs`. Test code is exempt, because a part's tests may use the modules above that
+//! part.
 
 mod modules;
 

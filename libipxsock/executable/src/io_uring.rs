@@ -19,9 +19,9 @@ pub(super) fn is_used_by(elf: &Elf) -> bool {
     elf.imports("liburing") || may_need_it_for_sockets(elf) && makes_its_system_calls(elf)
 }
 
-/// Whether the program imports socket functions but not epoll. A program that has epoll, as those
-/// with libuv or Tokio do, normally uses epoll for its sockets. This test is cheap, and for most
-/// programs it avoids the search of their machine code.
+/// Whether the program imports socket functions but not epoll. A program that imports epoll, as
+/// those with libuv or Tokio do, is assumed to use epoll for its sockets. This test is cheap, and
+/// for most programs it avoids the search of their machine code.
 fn may_need_it_for_sockets(elf: &Elf) -> bool {
     let imports_any = |names: [&str; 2]| names.iter().any(|name| elf.imports(name));
     imports_any(["socket\0", "getaddrinfo\0"]) && !imports_any(["epoll_wait", "epoll_pwait"])

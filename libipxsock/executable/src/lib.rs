@@ -58,7 +58,7 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    /// The obstacle that an ordinary 32-bit x86 program has, if this code is built for another
+    /// The reason for a dynamically linked 32-bit x86 program, if this code is built for another
     /// architecture.
     pub const I386: Self = Self::Architecture {
         is_64_bit: false,
@@ -71,7 +71,7 @@ pub struct Executable {
     file: Mapping,
     /// The interpreter's path with its NUL, or empty if the program is not a script.
     interpreter: ArrayVec<u8, MAX_SCRIPT_LINE>,
-    /// The program is one of [`STATIC_LOADERS`].
+    /// Whether the program is one of [`STATIC_LOADERS`].
     starts_loader: bool,
 }
 
@@ -103,8 +103,8 @@ impl Executable {
         CStr::from_bytes_with_nul(&self.interpreter).ok()
     }
 
-    /// Why the library cannot serve the program, or `None` if it can. A file that is not ELF has no
-    /// obstacle, so that `exec` reports the error or `binfmt_misc` handles it.
+    /// Why the library cannot serve the program, or `None` if it can. A file that is not ELF also
+    /// gives `None`, so that `exec` reports the error or `binfmt_misc` handles it.
     pub fn obstacle(&self) -> Option<Obstacle> {
         let elf = Elf::parse(&self.file)?;
         if elf.is_go() {

@@ -27,7 +27,7 @@ use self::results::{AddressTuple, Buffer};
 /// `enum nss_status`, from `nss.h`.
 #[repr(C)]
 pub enum Status {
-    /// With `ERANGE`, glibc calls again with a larger buffer.
+    /// If `errno` is `ERANGE`, glibc calls again with a larger buffer.
     TryAgain = -2,
     /// This module does not serve the name, so glibc asks the next module.
     Unavailable = -1,

@@ -100,7 +100,7 @@ pub(crate) fn by_address(address: IpAddr) -> Result<Host, Error> {
     })
 }
 
-/// Returns the one record that answers `question`.
+/// Sends `question` to the gateway's DNS server, and returns the one record that answers it.
 fn ask(gateway: &Gateway, question: Query) -> Result<RData, Error> {
     // The id need not be secret: the query stays on this host, and has a socket of its own.
     let id = SystemTime::UNIX_EPOCH

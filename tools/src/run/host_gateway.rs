@@ -15,7 +15,8 @@ use rustix::net::{
     AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, connect, recv, send, socket_with,
 };
 
-/// A DNS query for the AAAA record of `ipx.ipx`, which is every node's name for itself.
+/// A DNS query for the AAAA record of `ipx.ipx`, which is every node's name for itself. It has a
+/// 12-byte header that counts one question, the name, the type AAAA (0x1c) and the class IN (1).
 const OWN_ADDRESS_QUERY: &[u8] = b"\0\0\0\0\0\x01\0\0\0\0\0\0\x03ipx\x03ipx\0\0\x1c\0\x01";
 
 /// A gateway answers at once, unless a firewall drops this user's packets.

@@ -3,7 +3,8 @@
 //!
 //! A gateway is a TUN device through which the kernel's TCP and UDP reach the daemon. A program
 //! that needs a gateway of its own runs in a new network namespace. The relay, a process outside
-//! that namespace, then gives it DNS, and ordinary IP through the program pasta.
+//! that namespace, then gives it DNS, and runs the program pasta to connect it to the host's IP
+//! network.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -41,7 +42,8 @@ pub(super) enum Method {
 
 impl Method {
     /// Chooses a method that is available to this process. It does not enter any namespace yet.
-    /// `policy` holds the flags of `ipx run`, and `connection` is `None` if no daemon is reachable.
+    /// `policy` holds `--only-ipx`, `--publish` and `--trace`, and `connection` is `None` if no
+    /// daemon is reachable.
     pub fn choose(
         program: &Program,
         preference: Preference,
@@ -49,7 +51,8 @@ impl Method {
         connection: Option<&ControlConnection>,
     ) -> anyhow::Result<Self> {
         program.check_privileges()?;
-        // An obstacle is a reason why the usual library cannot serve the program.
+        // The usual library cannot serve a 32-bit x86 program, but a 32-bit build of the library
+        // may be installed.
         let library = match program.obstacle {
             _ if preference != Preference::Library => None,
             None => Some(library::path()?),
@@ -71,8 +74,8 @@ impl Method {
                 && pasta::find().is_ok()
                 && namespace::check_with_gateway().is_ok()
         };
-        // `--publish` needs the program's own gateway: the daemon's settings decide which ports the
-        // host's gateway publishes.
+        // `ipx run --publish` needs the program's own gateway: the daemon's settings decide which
+        // ports the host's gateway publishes.
         if has_ip
             && policy.published.is_empty()
             && let Some(gateway) = connection.and_then(host_gateway::find)
@@ -106,8 +109,8 @@ impl Method {
     }
 }
 
-/// Says in one sentence how plain `ipx run` would run `program`. Fails as `ipx run` would, except
-/// that it needs no daemon.
+/// Says in one sentence how `ipx run`, without flags, would run `program`. Fails as `ipx run`
+/// would, except that it needs no daemon.
 pub fn explain(program: &OsStr) -> anyhow::Result<String> {
     which::which(program).ok().with_context(|| {
         format!("there is no program {program:?}: check its name, its permissions and PATH")

@@ -1,12 +1,12 @@
 //! `ipx run`: executes an unmodified program with its sockets on the node, which is the ipxtap
 //! daemon's IPX stack.
 //!
-//! [`method`] chooses how. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
-//! inherits a control connection to the daemon. A [`program`] that the library cannot serve uses a
-//! gateway instead, which is a TUN device between the kernel's TCP/IP and the daemon. That is
-//! either the [`host_gateway`], or the program's own gateway in a new network [`namespace`]. A
-//! [`relay`] process stays outside that namespace, and gives the program the host's IP network, DNS
-//! and FUSE mounts.
+//! [`method`] chooses how. For a dynamically linked glibc program, `LD_PRELOAD` loads the
+//! [`library`] into the program, which inherits a control connection to the daemon. A [`program`]
+//! that the library cannot serve uses a gateway instead, which is a TUN device between the kernel's
+//! TCP/IP and the daemon. That is either the [`host_gateway`], or the program's own gateway in a
+//! new network [`namespace`]. A [`relay`] process stays outside that namespace, and gives the
+//! program the host's IP network, DNS and FUSE mounts.
 //!
 //! This process starts a *keeper*, a small process that reopens the program's listeners and UDP
 //! sockets if the daemon restarts. This process then calls `exec`, so no wrapper process remains.
@@ -61,17 +61,18 @@ pub struct Run {
     #[arg(long)]
     only_ipx: bool,
 
-    /// Runs the program in a private network namespace, with its own loopback, a gateway to IPX and
-    /// no ordinary IP
+    /// Runs the program in a private network namespace, with its own loopback and a gateway (a TUN
+    /// device) to IPX, but without the host's IP network
     #[arg(long, conflicts_with = "trace")]
     netns: bool,
 
-    /// Uses a gateway instead of the preload library, and keeps ordinary IP. This is automatic for
-    /// static, Go, musl and io_uring programs, and 32-bit ones if there is no library for them
+    /// Uses a gateway instead of the preload library, and keeps the host's IP network. This is
+    /// automatic for static, Go, musl and io_uring programs, and 32-bit ones if there is no library
+    /// for them
     #[arg(long, conflicts_with_all = ["trace", "netns"])]
     no_preload: bool,
 
-    /// Lets IPX peers reach only this port; repeat the flag for more
+    /// Lets IPX peers reach only this port of the program; repeat the flag for more
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     publish: Vec<u16>,
 

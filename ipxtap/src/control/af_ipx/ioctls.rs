@@ -41,8 +41,8 @@ impl RequestHandler<'_> {
                 "remove the route to network {network}: it stays while a --link has that network, \
                  or a router advertises it by RIP"
             )),
-            // The node already behaves so: it creates no interfaces by itself, and it does select
-            // its primary interface.
+            // These two ask for what the node does anyway: it creates no interfaces automatically,
+            // and it selects its primary interface (the one with its main address) automatically.
             Change::CreateInterfaces(false) | Change::SelectPrimary(true) => Ok(()),
             Change::CreateInterfaces(true) => self.refuse(format_args!(
                 "create interfaces automatically: give the daemon a --link for each device, with \
@@ -55,8 +55,8 @@ impl RequestHandler<'_> {
         }
     }
 
-    /// Succeeds if a link already matches the request. In `wanted`, a network number or node
-    /// address of zero matches any.
+    /// Succeeds if a link already matches the request. `on` is a device and an Ethernet framing. In
+    /// `wanted`, a network number or node address of zero matches any.
     fn add_interface(
         &mut self,
         interfaces: &[Interface],

@@ -14,7 +14,7 @@ const PAGE: usize = 512;
 /// Linux's names for [`Interface::FRAMES`](ipxcontrol::Interface::FRAMES).
 const FRAME_NAMES: [&str; 4] = ["SNAP", "802.2", "EtherII", "802.3"];
 
-/// Some lines, and where the next page starts.
+/// A page's lines of text, and the `from` with which to ask for the next page, if there is one.
 type Page = (String, Option<u32>);
 
 impl RequestHandler<'_> {

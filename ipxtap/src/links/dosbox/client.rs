@@ -79,7 +79,7 @@ impl ClientDriver {
             match (self.host_port.literal(), &self.lookup) {
                 (Some(server), _) => return self.connect(io, vec![server]),
                 (None, None) => {
-                    // The lookup gets token 1, because the UDP socket has token 0.
+                    // The lookup gets the event loop's token 1, because the UDP socket has token 0.
                     self.lookup = Some(Lookup::start(
                         self.host_port.clone(),
                         io.registry,
@@ -105,8 +105,9 @@ impl ClientDriver {
         self.connect_attempts += 1;
         let socket = open_socket(io, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))?;
         socket.connect(server)?;
-        // Our IPX node address consists of our IP address and UDP port. To keep it stable, keep the
-        // old socket unless the local IP address or the server has changed.
+        // In DOSBox's tunnel, a client's IPX node address consists of its IP address and UDP port.
+        // To keep it stable, keep the old socket unless the local IP address or the server has
+        // changed.
         let addresses_of =
             |socket: &UdpSocket| Some((socket.local_addr().ok()?.ip(), socket.peer_addr().ok()?));
         if self.socket.as_ref().and_then(addresses_of) != addresses_of(&socket) {

@@ -149,7 +149,7 @@ impl WanDriver {
                     _ => None,
                 };
                 self.streams.add(id, target, stream);
-                // A serial device is open at once, so tell the port now, with the line's speed
+                // A serial device is open at once, so tell the port now, with the device's speed
                 // (`None` for a pseudo-terminal). A TCP stream skips this: `handle_ready` tells the
                 // port once it has connected.
                 if let Some(speed) = speed {

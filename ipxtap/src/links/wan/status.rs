@@ -9,7 +9,7 @@ use super::streams::Streams;
 use crate::links::link_status;
 
 /// One row for each virtual circuit that carries IPX, or a single row if there is none. `port` is
-/// the whole serial line or X.25 attachment, and the first row also has its IP address and its
+/// the whole serial line or X.25 attachment, and the first row also has the port's IP address and
 /// counters.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();

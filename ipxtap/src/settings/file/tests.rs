@@ -54,6 +54,8 @@ fn a_file_as_people_write_it_means_what_a_clean_one_does() {
     assert_ne!(read(CLEAN.replace("802.2", "802.3")).unwrap(), clean);
 }
 
+/// Each case replaces the text `right` in `CLEAN` with `wrong`. It then has the line number that
+/// the error must give, and a part of its message.
 #[test]
 fn each_error_gives_its_line_and_says_how_to_fix_it() {
     for (right, wrong, line, remedy) in [
@@ -127,6 +129,7 @@ fn flags_override_the_file() {
     assert_eq!(settings.links, expected);
 }
 
+/// The clamp makes TCP connections with very short round trips share one congestion window.
 #[test]
 fn the_short_rtt_clamp_is_on_unless_the_file_or_a_flag_turns_it_off() {
     let is_on = |flags: &[&str], line: &str| {
@@ -175,10 +178,12 @@ fn settings_that_contradict_each_other_are_refused() {
 fn the_example_is_valid_with_every_setting_uncommented() {
     let example = include_str!("../../../../docs/ipxtap.toml");
     assert_eq!(read(example).unwrap().links.len(), 1);
+    // Uncomment the settings (`#key`), and keep the comments (`# text`).
     let whole = example
         .replace("\n#", "\n")
         .replace("\n ", "\n# ")
         .replacen('#', "##", 1);
+    // The example names the group `ipx`, which this machine may not have.
     let settings = read(whole.replace("\"ipx\"", "\"root\"")).unwrap();
     assert_eq!((settings.links.len(), settings.stand_ins.len()), (3, 1));
 }

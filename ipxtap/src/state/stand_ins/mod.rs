@@ -2,9 +2,9 @@
 //! programs that know only IP.
 //!
 //! Programs cache addresses and write them into allow-lists. So a lease is written to disk before
-//! any program learns of it, and it ends only when a full pool or quota forces an eviction. The
-//! exception is a *fixed* stand-in, which the configuration file's `[stand-ins]` table assigns. It
-//! replaces any lease of its address, and applies even if it cannot be saved.
+//! any program learns of it, and it ends only when a full pool or quota forces an eviction. Neither
+//! rule holds for a *fixed* stand-in, which the configuration file's `[stand-ins]` table assigns.
+//! It replaces any lease of its address, and applies even if it cannot be written to disk.
 //!
 //! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
 //! us first. [`Role`] says which, and each kind has its own quota.
@@ -169,7 +169,7 @@ impl StandIns {
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
         // Two addresses in every 256 cannot be leased: those that end in .0 and .255. A pool of
-        // fewer than 256 also loses two, its first and last. See `may_lease`.
+        // fewer than 256 addresses also loses two, its first and last. See `may_lease`.
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
             Role::Inbound => usable / 4,

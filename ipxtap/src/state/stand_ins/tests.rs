@@ -1,4 +1,6 @@
-//! Tests of stand-in leases: quotas, eviction, and persistence across restarts.
+//! Tests of the leases of stand-ins, the IPv4 addresses that represent IPX nodes: quotas, eviction,
+//! and persistence across restarts. A lease is outbound if a local program asked for the node, and
+//! inbound if the node contacted us first. Each call of `open` is like a restart of the daemon.
 
 use std::fs;
 use std::path::Path;
@@ -48,7 +50,7 @@ fn a_lease_survives_a_restart_and_a_run_with_another_pool() {
 }
 
 #[test]
-fn two_nodes_agree_on_a_stand_in_whatever_they_leased_before() {
+fn two_daemons_agree_on_a_stand_in_whatever_they_leased_before() {
     let lease = |numbers: &[u32]| {
         let directory = tempfile::tempdir().unwrap();
         let mut stand_ins = open(directory.path(), "198.18.0.0/15");
@@ -62,6 +64,8 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_leased_before() {
     assert_eq!(lease(&[1]), lease(&[3, 2, 1]));
 }
 
+/// The 698 inbound leases write about 1,400 lines. Compaction keeps the file to a little over
+/// 1,000.
 #[test]
 fn a_flood_of_inbound_leases_evicts_no_outbound_lease_and_the_file_stays_small() {
     let directory = tempfile::tempdir().unwrap();
@@ -100,6 +104,7 @@ fn a_full_pool_evicts_the_least_recently_used_lease() {
     let leased: Vec<_> = (1..=5)
         .map(|number| stand_ins.lease(node(number), Role::Outbound).unwrap())
         .collect();
+    // Use the oldest lease, so that the second becomes the least recently used.
     stand_ins.node_of(leased[0]);
     assert_eq!(stand_ins.lease(node(6), Role::Outbound).unwrap(), leased[1]);
     assert_eq!(
@@ -133,6 +138,8 @@ fn a_line_truncated_by_a_crash_is_ignored_and_other_damage_is_reported() {
 #[test]
 fn a_lease_that_cannot_be_saved_is_refused_and_earlier_leases_still_work() {
     let directory = tempfile::tempdir().unwrap();
+    // The truncated last line forces a rewrite of the file, and a directory in the place of the
+    // temporary file makes that fail.
     let cut = "format 1\n198.18.0.3 00000001.020000000001 caller\n198.18";
     fs::write(directory.path().join("stand-ins"), cut).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
@@ -146,6 +153,8 @@ fn a_lease_that_cannot_be_saved_is_refused_and_earlier_leases_still_work() {
 #[test]
 fn leases_are_appended_when_the_file_cannot_be_compacted() {
     let directory = tempfile::tempdir().unwrap();
+    // The file is due for compaction, and a directory in the place of the temporary file makes that
+    // fail.
     let long = format!("format 1\n{}", "198.18.0.3 returned\n".repeat(2000));
     fs::write(directory.path().join("stand-ins"), long).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
@@ -159,6 +168,7 @@ fn a_fixed_stand_in_is_never_evicted_and_outlives_its_configuration() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     let earlier = stand_ins.lease(node(1), Role::Outbound).unwrap();
+    // Another of the pool's six usable addresses.
     let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
     stand_ins.set_fixed(&[(fixed, node(1))].into());
     assert_eq!(stand_ins.node_of(earlier), Some(node(1)));

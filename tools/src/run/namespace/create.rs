@@ -40,8 +40,8 @@ fn needs_user_namespace() -> bool {
 }
 
 /// Checks that [`enter`] will succeed, by trying it in another process. Trying in this process
-/// would not do: AppArmor lets a process create a user namespace and refuses only the later steps,
-/// and a process cannot leave the namespace again.
+/// would not work: AppArmor lets a process create a user namespace and refuses only the later
+/// steps, and a process cannot leave the namespace again.
 pub(super) fn check() -> anyhow::Result<()> {
     if !needs_user_namespace() {
         return Ok(());

@@ -30,17 +30,18 @@ const NO_NAMES: &str = "its name look-ups may fail";
 pub(super) struct Settings<'a> {
     /// The path of the daemon's control socket.
     pub control: &'a Path,
-    /// The ports of `--publish`.
+    /// The ports of `ipx run --publish`.
     pub published: &'a [u16],
-    /// The program was started by another one under `ipx run`. That parent may already be using the
-    /// published ports. The parent may also be a script, which must be able to run statically
-    /// linked tools even if they get no IPX.
+    /// Whether the program was started by another one under `ipx run`. That parent may already be
+    /// using the published ports. The parent may also be a script, which must be able to run
+    /// statically linked tools even if they get no IPX.
     pub is_child: bool,
-    /// The namespace is to get the host's IP network.
+    /// Whether the namespace is to get the host's IP network.
     pub has_ip: bool,
 }
 
-/// Checks that [`enter`] will be allowed, since a process cannot leave a user namespace again.
+/// Checks that [`enter`] will be allowed to create the namespaces and the TUN device. This must be
+/// known beforehand, since a process cannot leave a user namespace again.
 pub(super) fn check_with_gateway() -> anyhow::Result<()> {
     create::check()?;
     let device = OpenOptions::new()

@@ -40,7 +40,7 @@ impl<'a> PrivateFile<'a> {
         let text = edit(&String::from_utf8_lossy(&original));
 
         // The copy is on its own tmpfs, which is detached afterwards, so nothing is left in the
-        // temporary directory. Unlinking the copy instead would not do: a nested `ipx run` must
+        // temporary directory. Unlinking the copy instead would not work: a nested `ipx run` must
         // mount over it, and Linux refuses to mount over an unlinked file.
         let directory =
             TempDir::new().context("cannot make a temporary directory (check TMPDIR)")?;

@@ -1,7 +1,8 @@
-//! Gives a program its own `/etc/resolv.conf` and `/etc/nsswitch.conf`, so that any resolver finds
-//! `.ipx` names. The process must be in its own mount namespace.
+//! Gives a program edited copies of `/etc/resolv.conf` and `/etc/nsswitch.conf`, which make any
+//! resolver ask a DNS server that knows `.ipx` names. The process must be in its own mount
+//! namespace.
 //!
-//! Two DNS servers know those names. One belongs to the gateway, the daemon's TUN device. The other
+//! There are two such servers. One belongs to the gateway, the daemon's TUN device. The other
 //! belongs to the relay, a process that `ipx run` leaves outside the program's namespaces.
 
 use std::fs;

@@ -13,7 +13,8 @@
 //! The relay listens at an abstract Unix socket address, which every process of the program's
 //! network namespace can reach. If that is the host's network namespace, those processes include
 //! sandboxes and containers with our user ID, which must not be able to mount on the host. So a
-//! request must carry a descriptor of the program's mount namespace, which they cannot open.
+//! request must carry a descriptor of the program's mount namespace, which those sandboxes and
+//! containers cannot open.
 
 use std::collections::BTreeSet;
 use std::env;

@@ -1,7 +1,7 @@
 //! The relay: a helper process for a program that `ipx run` has put in private namespaces. The
 //! relay stays in the host's namespaces, and does there what the program cannot.
 //!
-//! - It runs [`pasta`], which carries the program's ordinary IP traffic.
+//! - It runs [`pasta`], which carries the program's traffic with real IP hosts.
 //! - It forwards the program's [`dns`] queries to the daemon or to the host's name servers.
 //! - It runs [`fusermount`], so that the program's FUSE mounts are made on the host.
 //!

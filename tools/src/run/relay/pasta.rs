@@ -19,7 +19,7 @@ use ipxtap::KernelSocketRow;
 use nix::unistd::{getegid, geteuid};
 use rustix::process::Pid;
 
-/// pasta normally copies its settings from the interface of the host's default route. These
+/// By default, pasta copies its settings from the interface of the host's default route. These
 /// arguments are for a host that has no default route. The addresses are link-local, and never
 /// leave the namespace.
 const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
@@ -77,9 +77,10 @@ impl Pasta {
     }
 
     /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do
-    /// not detect UDP servers. So if a server has existed since the previous call, and its port is
-    /// still not open on the host, this restarts pasta with an explicit list of ports. A restart
-    /// would break TCP connections, so it is postponed until there are none.
+    /// not detect UDP servers. So if a server was already there at the previous call of this
+    /// function, and its port is still not open on the host, this restarts pasta with an explicit
+    /// list of ports. A restart would break TCP connections, so it is postponed until there are
+    /// none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
         // The ports that are open now and were at the previous call, except for pasta's own.
@@ -145,7 +146,7 @@ impl Namespace {
         (sockets(&self.tcp_tables).iter()).any(|socket| !IDLE_STATES.contains(&socket.state))
     }
 
-    /// Starts pasta with its default settings. If that fails, tries again with
+    /// Starts pasta with the settings that it copies from the host. If that fails, tries again with
     /// [`WITHOUT_DEFAULT_ROUTE`]. `udp_ports` are forwarded explicitly.
     fn start_pasta(&self, udp_ports: &BTreeSet<u16>) -> anyhow::Result<Child> {
         let ports = match Vec::from_iter(udp_ports.iter().map(u16::to_string)).join(",") {

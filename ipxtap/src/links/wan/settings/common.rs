@@ -10,8 +10,9 @@ use ipxstack_wan::{PortConfig, Protocol};
 use crate::links::{SettingError, Spec};
 use crate::parse;
 
-/// The allowed line speeds in bit/s. On a slower line, IPXWAN (the handshake that starts a WAN
-/// link) would retransmit its first packet, the Timer Request, before the answer could arrive.
+/// The allowed values of `speed=`, in bit/s. On a slower serial line, IPXWAN (the handshake that
+/// starts a WAN link) would retransmit its first packet, the Timer Request, before the answer could
+/// arrive.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
 
 /// Parses the keys that every kind of WAN link has.

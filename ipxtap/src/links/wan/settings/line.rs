@@ -61,7 +61,8 @@ pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, SettingError> {
     line(spec, Discipline::FrameRelay(dlcis))
 }
 
-/// Parses the keys that both kinds share. `discipline` is the protocol that runs on the line.
+/// Parses the keys that `ppp:` and `frame-relay:` share. `discipline` says which of the two
+/// protocols runs on the line.
 fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> {
     let (source, listen) = spec.target(target)?;
     let is_device = matches!(source, StreamSource::Device(_));

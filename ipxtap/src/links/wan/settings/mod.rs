@@ -32,7 +32,7 @@ pub(crate) const KINDS: &[Kind] = &[
         keys: xot_keys!["listen"],
         help: "xot:HOST[:PORT]\n\
                Calls another router over X.25 on TCP (port 1998).\n\
-               local=X121 and remote=X121 are the two addresses.\n\
+               local=X121 and remote=X121 are the X.25 addresses.\n\
                To carry IPX, this and the kinds below need\n\
                --internal-network and --wan-pool. Their other keys\n\
                are in the manual, in docs/reference/wan.md.",

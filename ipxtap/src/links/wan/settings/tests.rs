@@ -6,6 +6,7 @@ fn plan(text: &str) -> String {
     format!("{:?}", text.parse::<LinkSettings>().unwrap().config)
 }
 
+/// Each case is a `--link`, and a part of the `Debug` output of its parsed settings.
 #[test]
 fn keys_reach_their_settings() {
     for (text, setting) in [
@@ -53,6 +54,7 @@ fn keys_reach_their_settings() {
     }
 }
 
+/// Each case is a wrong `--link`, and a part of its error message.
 #[test]
 fn each_mistake_in_a_wan_link_gets_its_remedy() {
     for (text, remedy) in [

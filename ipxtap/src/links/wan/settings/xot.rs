@@ -76,8 +76,8 @@ fn parse_keys(
 }
 
 /// Parses X.25's flow control keys: the range of sequence numbers (`modulo=`), the packet size and
-/// the window. A size or window is both what outgoing calls request and the most that incoming
-/// calls are granted.
+/// the window. Our outgoing calls request the given size and window, and incoming calls are granted
+/// at most those.
 fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {
@@ -199,8 +199,8 @@ fn circuits(text: &str) -> Result<usize, String> {
 }
 
 /// Parses how IP is identified on an X.25 circuit (RFC 1356). `cc` is IP's own protocol identifier,
-/// 0xCC. `snap` names IP by its EtherType in a SNAP header. With `null` and `null-snap`, each
-/// packet carries the identifier, and otherwise only the call does.
+/// 0xCC. `snap` names IP by its EtherType in a SNAP header. With those two, the identifier is sent
+/// once, when the call is set up. With `null` and `null-snap`, each packet carries it instead.
 fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     use Encapsulation::{Cc, Null, NullSnap, Snap};
     choice(
