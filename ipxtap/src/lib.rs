@@ -42,7 +42,10 @@ pub use device::{Cable, open_device_for_address};
 pub use gateway::{GatewayAddresses, TcpNameServer, bring_up_loopback, open_gateway_device};
 pub use gateway::{is_resolved_running, register_with_resolved};
 pub use host::routes::overlapping_route;
-pub use host::{KernelSocketRow, raise_descriptor_limit, reload_and_resume_signals, stop_signals};
+pub use host::{
+    KernelSocketRow, raise_descriptor_limit, signalfd_for_sighup_and_sigcont,
+    signalfd_for_sigint_and_sigterm,
+};
 pub use keeper::{Keeper, run_detached};
 pub use links::LinkSettings;
 pub use settings::Settings;

@@ -22,8 +22,8 @@ fn main() -> ExitCode {
 }
 
 fn run(settings: Settings) -> anyhow::Result<()> {
-    let stop = ipxtap::stop_signals()?;
-    let signals = ipxtap::reload_and_resume_signals()?;
+    let stop = ipxtap::signalfd_for_sigint_and_sigterm()?;
+    let signals = ipxtap::signalfd_for_sighup_and_sigcont()?;
     ipxtap::raise_descriptor_limit();
     let daemon = Daemon::start(settings)?.with_signals(signals)?;
     // Report readiness only once the control socket exists: systemd then starts the services that

@@ -21,7 +21,7 @@ const MAX_DESCRIPTORS: u64 = 1 << 20;
 /// ignores SIGXFSZ, so that a capture file that outgrows `ulimit -f` causes a write error instead
 /// of killing the daemon. Call this before starting any thread, so that all threads inherit the
 /// signal mask.
-pub fn stop_signals() -> nix::Result<OwnedFd> {
+pub fn signalfd_for_sigint_and_sigterm() -> nix::Result<OwnedFd> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
     // SAFETY: `SIG_IGN` installs no handler, so no code runs in a signal's context.
@@ -31,7 +31,7 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
 
 /// Blocks SIGHUP (on which the daemon reloads) and SIGCONT (which it logs), and returns a
 /// descriptor from which to read them. Call this before starting any thread.
-pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
+pub fn signalfd_for_sighup_and_sigcont() -> nix::Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
     signals.thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)

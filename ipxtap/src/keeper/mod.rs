@@ -221,7 +221,7 @@ impl Keeper {
                 connections_with_requests.push(*inode);
             } else if has_work
                 && let Some(device) = &item.device
-                && resets::answer_all(device.as_fd(), &mut self.scratch).is_err()
+                && resets::reset_queued_segments(device.as_fd(), &mut self.scratch).is_err()
             {
                 // The program has removed its device, so there is nothing left to resume.
                 item.is_orphan = false;

@@ -37,7 +37,7 @@ pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
             KernelSocketRow::all(&table).filter(uses_gateway)
         {
             send(device, remote, local, Flags::SYN, 0);
-            let _ = answer_all(device, scratch);
+            let _ = reset_queued_segments(device, scratch);
         }
     }
 }
@@ -45,10 +45,13 @@ pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
 /// Reads the packets that are queued on `device`, and sends a reset for each TCP segment that has
 /// ACK but not RST. The SYN of a new connection is thus ignored, so that its retransmission can
 /// reach the next daemon.
-pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> rustix::io::Result<()> {
+pub(super) fn reset_queued_segments(
+    device: BorrowedFd,
+    scratch: &mut [u8],
+) -> rustix::io::Result<()> {
     for _ in 0..BATCH {
         match offload::read(device, scratch, ReadWriteFlags::empty()) {
-            Ok(packet) => _ = answer(device, packet.bytes),
+            Ok(packet) => _ = reset_segment(device, packet.bytes),
             Err(Errno::AGAIN) => break,
             Err(errno) => return Err(errno),
         }
@@ -56,7 +59,7 @@ pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> rustix::io::
     Ok(())
 }
 
-fn answer(device: BorrowedFd, packet: &[u8]) -> Option<()> {
+fn reset_segment(device: BorrowedFd, packet: &[u8]) -> Option<()> {
     let is_tcp = |packet: &ip::Packet| packet.protocol == Protocol::Tcp.ip_number();
     let packet = ip::Packet::parse(packet).ok().filter(is_tcp)?;
     let pseudo = ip::pseudo_header(Protocol::Tcp, packet.source, packet.destination);

@@ -4,7 +4,7 @@
 //! `ipx run` inspects the program that it starts. The library inspects the new program at each
 //! `exec`, and if it cannot serve that program, hands it to `ipx run`. An `exec` may happen after
 //! `vfork`, so this crate makes direct system calls and does not allocate. Start reading at
-//! [`Executable::obstacle`].
+//! [`Executable::unservable_reason`].
 
 mod elf_file;
 mod io_uring;
@@ -38,7 +38,7 @@ const STATIC_LOADERS: [&[u8]; 2] = [b"/wine-preloader", b"/wine64-preloader"];
 
 /// Why the library cannot serve a program.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Obstacle {
+pub enum UnservableReason {
     /// The program has no dynamic loader, which is what reads `LD_PRELOAD`.
     Static,
     /// Go's runtime makes system calls without libc.
@@ -57,7 +57,7 @@ pub enum Obstacle {
     },
 }
 
-impl Obstacle {
+impl UnservableReason {
     /// The reason for a dynamically linked 32-bit x86 program, if this code is built for another
     /// architecture.
     pub const I386: Self = Self::Architecture {
@@ -105,10 +105,10 @@ impl Executable {
 
     /// Why the library cannot serve the program, or `None` if it can. A file that is not ELF also
     /// gives `None`, so that `exec` reports the error or `binfmt_misc` handles it.
-    pub fn obstacle(&self) -> Option<Obstacle> {
+    pub fn unservable_reason(&self) -> Option<UnservableReason> {
         let elf = Elf::parse(&self.file)?;
         if elf.is_go() {
-            return Some(Obstacle::Go);
+            return Some(UnservableReason::Go);
         }
         let is_glibc = |name: &[u8]| {
             ["ld-linux", "ld64.so", "ld.so"]
@@ -121,16 +121,16 @@ impl Executable {
             // itself. But it honours `LD_PRELOAD` when it is run directly, as `ldd` does. It is
             // recognised by its SONAME.
             None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
-                Some(Obstacle::Static)
+                Some(UnservableReason::Static)
             }
-            Some(loader) if !is_glibc(loader) => Some(Obstacle::OtherLibc),
+            Some(loader) if !is_glibc(loader) => Some(UnservableReason::OtherLibc),
             _ if (is_64_bit, machine) != own_architecture() => {
-                Some(Obstacle::Architecture { is_64_bit, machine })
+                Some(UnservableReason::Architecture { is_64_bit, machine })
             }
             // A program that is linked with the library needs the library's `AF_IPX` sockets, even
             // if it also uses io_uring.
             _ if elf.imports("libipxsock") => None,
-            _ => io_uring::is_used_by(&elf).then_some(Obstacle::IoUring),
+            _ => io_uring::is_used_by(&elf).then_some(UnservableReason::IoUring),
         }
     }
 
@@ -148,9 +148,9 @@ impl Executable {
     pub fn has_musl_resolver(&self) -> bool {
         let has_path =
             |file| Elf::parse(&self.file).is_some_and(|elf| contains(elf.section(".rodata"), file));
-        match self.obstacle() {
-            Some(Obstacle::OtherLibc) => true,
-            Some(Obstacle::Static) => {
+        match self.unservable_reason() {
+            Some(UnservableReason::OtherLibc) => true,
+            Some(UnservableReason::Static) => {
                 has_path("/etc/resolv.conf") && !has_path("/etc/nsswitch.conf")
             }
             _ => false,

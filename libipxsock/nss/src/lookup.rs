@@ -70,7 +70,7 @@ pub(crate) fn by_name(name: &CStr, families: &[Family]) -> Result<Host, Error> {
             Family::Ipv4 => RecordType::A,
             Family::Ipv6 => RecordType::AAAA,
         };
-        let record = ask(&gateway, Query::query(question.clone(), kind))?;
+        let record = query_gateway(&gateway, Query::query(question.clone(), kind))?;
         addresses.push(record.ip_addr().ok_or(Error::NoAnswer)?);
     }
     Ok(Host {
@@ -88,7 +88,7 @@ pub(crate) fn by_address(address: IpAddr) -> Result<Host, Error> {
             let mut gateways = Gateway::all().into_iter();
             let gateway = gateways.find(|gateway| gateway.pool.contains(&address));
             let question = Query::query(address.into(), RecordType::PTR);
-            match ask(&gateway.ok_or(Error::NotOurs)?, question)? {
+            match query_gateway(&gateway.ok_or(Error::NotOurs)?, question)? {
                 RData::PTR(name) => name.to_ascii().trim_end_matches('.').into(),
                 _ => return Err(Error::NoAnswer),
             }
@@ -101,7 +101,7 @@ pub(crate) fn by_address(address: IpAddr) -> Result<Host, Error> {
 }
 
 /// Sends `question` to the gateway's DNS server, and returns the one record that answers it.
-fn ask(gateway: &Gateway, question: Query) -> Result<RData, Error> {
+fn query_gateway(gateway: &Gateway, question: Query) -> Result<RData, Error> {
     // The id need not be secret: the query stays on this host, and has a socket of its own.
     let id = SystemTime::UNIX_EPOCH
         .elapsed()

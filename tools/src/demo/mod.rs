@@ -47,7 +47,7 @@ pub struct Demo {
 impl Demo {
     pub fn run(self) -> anyhow::Result<()> {
         // Block Ctrl-C from here on, so that the nodes' temporary files are always removed.
-        let interrupt = ipxtap::stop_signals()?;
+        let interrupt = ipxtap::signalfd_for_sigint_and_sigterm()?;
         let sniffer = Sniffer::default();
         let nodes = Nodes::start(sniffer.observer(), self.pcap.clone())?;
         services::start(&Client::open(nodes.control_path(BETA))?)?;

@@ -19,7 +19,7 @@ pub enum WaitResult {
 impl Interrupt {
     /// Stops SIGINT and SIGTERM from ending the process, so that `wait` can report them.
     pub fn catch() -> nix::Result<Self> {
-        ipxtap::stop_signals().map(Self)
+        ipxtap::signalfd_for_sigint_and_sigterm().map(Self)
     }
 
     /// Waits until `socket` is readable, a signal arrives, or `timeout` passes. It may also report

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use ipxcontrol::{ControlConnection, Gateway, Policy, location};
-use ipxexecutable::Obstacle;
+use ipxexecutable::UnservableReason;
 
 use super::program::Program;
 use super::relay::pasta;
@@ -53,10 +53,10 @@ impl Method {
         program.check_privileges()?;
         // The usual library cannot serve a 32-bit x86 program, but a 32-bit build of the library
         // may be installed.
-        let library = match program.obstacle {
+        let library = match program.unservable_reason {
             _ if preference != Preference::Library => None,
             None => Some(library::path()?),
-            Some(Obstacle::I386) => library::path_for_i386()?,
+            Some(UnservableReason::I386) => library::path_for_i386()?,
             Some(_) => None,
         };
         if let Some(path) = library {
@@ -87,7 +87,7 @@ impl Method {
             Ok(()) => Ok(Self::Namespace { has_ip }),
             // Many programs that use io_uring use it only for files, and work with the library.
             Err(error)
-                if program.obstacle == Some(Obstacle::IoUring)
+                if program.unservable_reason == Some(UnservableReason::IoUring)
                     && preference == Preference::Library =>
             {
                 let drawback = format!(

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use ipxexecutable::{Executable, Obstacle};
+use ipxexecutable::{Executable, UnservableReason};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{getgid, getuid};
 
@@ -17,7 +17,7 @@ pub(super) struct Program {
     /// `None` if the file cannot be found or read. `exec` then reports the error, if there is one.
     executable: Option<Executable>,
     /// Why the preload library cannot serve the program, or `None` if it can.
-    pub obstacle: Option<Obstacle>,
+    pub unservable_reason: Option<UnservableReason>,
 }
 
 impl Program {
@@ -28,7 +28,7 @@ impl Program {
         let interpreter = executable.as_ref().and_then(Executable::interpreter);
         Self {
             path: interpreter.map_or(path, |path| OsStr::from_bytes(path.to_bytes()).into()),
-            obstacle: executable.as_ref().and_then(Executable::obstacle),
+            unservable_reason: executable.as_ref().and_then(Executable::unservable_reason),
             executable,
         }
     }
@@ -37,12 +37,12 @@ impl Program {
     /// a preload library that is built for the program's architecture can provide them.
     pub fn af_ipx_advice(&self) -> Option<&'static str> {
         self.executable.as_ref().filter(|it| it.may_use_af_ipx())?;
-        match self.obstacle? {
-            Obstacle::I386 => Some(
+        match self.unservable_reason? {
+            UnservableReason::I386 => Some(
                 "it has no AF_IPX without the library for i386: build that as the manual's \
                  install.md says, and set IPX_LIBRARY_I386 to it",
             ),
-            Obstacle::Architecture { .. } => Some(
+            UnservableReason::Architecture { .. } => Some(
                 "it has no AF_IPX without a library for that architecture: build ipx for it too, \
                  and run the program with that ipx",
             ),
@@ -76,13 +76,13 @@ impl Program {
 /// A clause that names the program and says what kind it is.
 impl fmt::Display for Program {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kind = match self.obstacle {
+        let kind = match self.unservable_reason {
             None => "is an ordinary program",
-            Some(Obstacle::Static) => "is statically linked",
-            Some(Obstacle::Go) => "is a Go program",
-            Some(Obstacle::OtherLibc) => "uses another C library than glibc",
-            Some(Obstacle::IoUring) => "uses io_uring",
-            Some(Obstacle::Architecture { .. }) => "is for another architecture",
+            Some(UnservableReason::Static) => "is statically linked",
+            Some(UnservableReason::Go) => "is a Go program",
+            Some(UnservableReason::OtherLibc) => "uses another C library than glibc",
+            Some(UnservableReason::IoUring) => "uses io_uring",
+            Some(UnservableReason::Architecture { .. }) => "is for another architecture",
         };
         write!(f, "{} {kind}", self.path.display())
     }

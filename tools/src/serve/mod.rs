@@ -32,7 +32,7 @@ pub struct Serve {}
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
-        let mut stop_signals = File::from(ipxtap::stop_signals()?);
+        let mut stop_signals = File::from(ipxtap::signalfd_for_sigint_and_sigterm()?);
         let client = Arc::new(Client::from_env()?);
         let connections = Arc::new(tcp::Connections::default());
         // The first thread to end gives the command its result. A service's thread ends with an

@@ -143,10 +143,10 @@ impl Forwarder {
     }
 
     /// The response to `query`, which is `SERVFAIL` if the daemon or the servers give none.
-    fn resolve(&self, query: &[u8], ask: Ask) -> Option<Vec<u8>> {
+    fn resolve(&self, query: &[u8], query_server: QueryServer) -> Option<Vec<u8>> {
         let response = match DnsQuery::for_node(query, self.pool) {
             Some(query) => self.ask_daemon(query),
-            None => ask_host_servers(query, ask),
+            None => ask_host_servers(query, query_server),
         };
         response.or_else(|| {
             let mut failure = query.to_vec();
@@ -170,12 +170,12 @@ impl Forwarder {
 }
 
 /// Sends a query to one name server, and waits for the response for at most the given time.
-type Ask = fn(SocketAddr, &[u8], Duration) -> io::Result<Vec<u8>>;
+type QueryServer = fn(SocketAddr, &[u8], Duration) -> io::Result<Vec<u8>>;
 
 /// Asks the host's name servers in turn, until one responds with neither `SERVFAIL` nor `REFUSED`.
 /// Like glibc, this uses at most three servers, and 127.0.0.1 if none is listed. The list is read
 /// each time, because it changes when the host joins another network.
-fn ask_host_servers(query: &[u8], ask: Ask) -> Option<Vec<u8>> {
+fn ask_host_servers(query: &[u8], query_server: QueryServer) -> Option<Vec<u8>> {
     let settings = fs::read_to_string("/etc/resolv.conf").unwrap_or_default();
     let mut servers = Vec::from_iter(name_servers(&settings).take(3));
     if servers.is_empty() {
@@ -186,7 +186,7 @@ fn ask_host_servers(query: &[u8], ask: Ask) -> Option<Vec<u8>> {
     // Unlike `parse`, this accepts an IPv6 address with a scope.
     let address = |server: &str| (server, DnsQuery::PORT).to_socket_addrs().ok()?.next();
     for server in servers.into_iter().filter_map(address) {
-        last = ask(server, query, timeout).ok().or(last);
+        last = query_server(server, query, timeout).ok().or(last);
         let code = last
             .as_ref()
             .and_then(|response| Some(response.get(3)? & 0xf));

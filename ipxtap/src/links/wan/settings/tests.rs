@@ -2,7 +2,7 @@
 
 use crate::LinkSettings;
 
-fn plan(text: &str) -> String {
+fn parsed_settings(text: &str) -> String {
     format!("{:?}", text.parse::<LinkSettings>().unwrap().config)
 }
 
@@ -50,7 +50,11 @@ fn keys_reach_their_settings() {
             "FrameRelay([100, 200])",
         ),
     ] {
-        assert!(plan(text).contains(setting), "{text}: {}", plan(text));
+        assert!(
+            parsed_settings(text).contains(setting),
+            "{text}: {}",
+            parsed_settings(text)
+        );
     }
 }
 

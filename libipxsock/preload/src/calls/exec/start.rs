@@ -69,8 +69,8 @@ pub(super) unsafe fn start(
 unsafe fn find_if_unserved(name: *const c_char, lookup: Lookup) -> Option<File> {
     // SAFETY: the caller meets this function's safety requirements.
     let file = unsafe { File::find(name, lookup) }?;
-    let obstacle = Executable::open(&file.path)?.obstacle();
-    obstacle.and(Some(file))
+    let unservable_reason = Executable::open(&file.path)?.unservable_reason();
+    unservable_reason.and(Some(file))
 }
 
 /// Makes the call with `prefix` before the `arguments`. Returns `None` if there is no memory.
