@@ -95,6 +95,10 @@ impl RequestHandler<'_> {
                 sockets.set_more(cx, socket, user, has_more)?;
                 Reply::Done
             }
+            Request::Urgent { socket, upcoming } => {
+                sockets.set_urgent(cx, socket, user, upcoming)?;
+                Reply::Done
+            }
             Request::Options { socket } => {
                 Reply::Options(sockets.options(cx, socket, user)?.to_vec())
             }

@@ -107,6 +107,12 @@ pub enum Request {
     /// Carries `MSG_MORE`, which a TCP connection's pair cannot. It is sent before each write that
     /// has the flag, and with `has_more` false after the next write that lacks it.
     More { socket: SocketKey, has_more: bool },
+    /// Carries `MSG_OOB`: the urgent byte is the last one written to a TCP connection's pair, once
+    /// `upcoming` more bytes have been written. `None` withdraws the mark.
+    Urgent {
+        socket: SocketKey,
+        upcoming: Option<u32>,
+    },
 }
 
 impl Request {

@@ -224,6 +224,11 @@ impl DaemonEnd {
         bytes as usize
     }
 
+    /// Writes `data` with `MSG_OOB`, which Unix sockets support since Linux 5.15.
+    pub fn send_urgent(&self, data: &[u8]) -> io::Result<usize> {
+        self.socket.send_with_flags(data, NO_WAIT | libc::MSG_OOB)
+    }
+
     /// Watches for writability while the pair is full, and stops watching once it is not.
     pub fn update_write_interest(&mut self, registry: &Registry) -> io::Result<()> {
         let is_full = !self.writable;

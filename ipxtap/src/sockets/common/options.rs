@@ -65,19 +65,26 @@ impl Options {
         pair::chosen_send_buffer(&self.0)
     }
 
-    /// Moves the options that control blocking to the program's end of an accepted connection's
+    /// Moves the options that control blocking, and `SO_OOBINLINE`, to the program's end of an accepted connection's
     /// pair, where the kernel implements them.
-    pub fn move_timeouts_to(&mut self, program_end: &Descriptor) -> io::Result<()> {
+    pub fn move_to_pair(&mut self, program_end: &Descriptor) -> io::Result<()> {
         let end = SockRef::from(program_end);
-        let is_timeout = |option: &mut SocketOption| {
+        let is_for_pair = |option: &mut SocketOption| {
             option.level == SOL_SOCKET
-                && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&option.name)
+                && [
+                    libc::SO_RCVTIMEO,
+                    libc::SO_SNDTIMEO,
+                    libc::SO_RCVLOWAT,
+                    libc::SO_OOBINLINE,
+                ]
+                .contains(&option.name)
         };
-        for SocketOption { name, value, .. } in self.0.extract_if(.., is_timeout) {
+        for SocketOption { name, value, .. } in self.0.extract_if(.., is_for_pair) {
             let time = Some(Duration::from_millis(value.unsigned_abs().into()));
             match name {
                 libc::SO_RCVTIMEO => end.set_read_timeout(time)?,
                 libc::SO_SNDTIMEO => end.set_write_timeout(time)?,
+                libc::SO_OOBINLINE => end.set_out_of_band_inline(value != 0)?,
                 _ => set_receive_low_water_mark(program_end, value)?,
             }
         }

@@ -65,7 +65,7 @@ impl Sockets {
         cx.check_descriptor_budget(&pair.socket)?;
         let earlier = self.listener(index).earlier_options(accepted);
         let mut options = earlier.unwrap_or_else(|| self.entries[index].options.clone());
-        options.move_timeouts_to(&program_end)?;
+        options.move_to_pair(&program_end)?;
         let stack_socket = match accepted {
             Accepted::Tcp(id) => {
                 pair::set_send_buffer(program_end.as_fd(), options.pair_send_buffer())?;

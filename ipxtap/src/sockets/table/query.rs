@@ -7,7 +7,7 @@ use ipxcontrol::{
     Address, Attachments, Description, Failure, Header, SocketKey, SocketOption, SocketOptions,
     StreamInfo,
 };
-use ipxstack::tcp::{Info, State};
+use ipxstack::tcp::{Info, State, StreamId};
 
 use super::Sockets;
 use super::stack_socket::StackSocket;
@@ -113,17 +113,37 @@ impl Sockets {
         user: u32,
         has_more: bool,
     ) -> Result<(), Failure> {
-        let entry = &self.entries[self.find(key, user)?];
-        let StackSocket::Tcp(stream) = &entry.stack_socket else {
-            return Err(wrong_kind());
-        };
+        let (id, in_pair) = self.unread_writes(key, user)?;
         match has_more {
-            true => cx.stack.tcp().expect_more(stream.id),
-            false => {
-                (cx.stack.tcp()).end_more(stream.id, stream.sentinel.data_len(&entry.pair.socket))
-            }
+            true => cx.stack.tcp().expect_more(id),
+            false => cx.stack.tcp().end_more(id, in_pair),
         }
         Ok(())
+    }
+
+    /// Handles [`Request::Urgent`](ipxcontrol::Request).
+    pub fn set_urgent(
+        &self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+        upcoming: Option<u32>,
+    ) -> Result<(), Failure> {
+        let (id, in_pair) = self.unread_writes(key, user)?;
+        let upcoming = upcoming.map(|len| in_pair.saturating_add(len as usize));
+        cx.stack.tcp().set_urgent(id, upcoming);
+        Ok(())
+    }
+
+    /// A TCP connection's id, and how many bytes from its program are still in its pair.
+    fn unread_writes(&self, key: SocketKey, user: u32) -> Result<(StreamId, usize), Failure> {
+        let entry = &self.entries[self.find(key, user)?];
+        match &entry.stack_socket {
+            StackSocket::Tcp(stream) => {
+                Ok((stream.id, stream.sentinel.data_len(&entry.pair.socket)))
+            }
+            _ => Err(wrong_kind()),
+        }
     }
 
     pub fn options(

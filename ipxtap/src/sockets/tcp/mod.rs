@@ -221,8 +221,14 @@ impl TcpStream {
     fn copy_to_program(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<()> {
         while pair.writable && !self.delivered_all && !pair.hung_up {
             let mut sent = Ok(0);
+            // The `ipxsock` crate has no call for urgent data, so its sockets get that in line.
+            let before_urgent = (cx.stack.tcp().bytes_before_urgent(self.id))
+                .filter(|_| !matches!(self.remote, Address::Native(_)));
             let received = cx.stack.tcp().receive_with(self.id, |slices| {
-                sent = write_to_program(pair, slices);
+                sent = match before_urgent {
+                    None => write_to_program(pair, slices),
+                    Some(len) => write_up_to_urgent(pair, slices[0], len),
+                };
                 *sent.as_ref().unwrap_or(&0)
             });
             sent?;
@@ -364,6 +370,25 @@ fn write_to_program(pair: &mut DaemonEnd, slices: [&[u8]; 2]) -> io::Result<usiz
             slices[0].len()
         }),
         sent => sent,
+    }
+}
+
+/// Like [`write_to_program`], when the byte at `urgent_offset` is urgent. That byte is written
+/// alone, with `MSG_OOB`, and the kernel then marks it for the program as it would for TCP.
+fn write_up_to_urgent(
+    pair: &mut DaemonEnd,
+    data: &[u8],
+    urgent_offset: usize,
+) -> io::Result<usize> {
+    let data = &data[..data.len().min(urgent_offset.max(1))];
+    match (urgent_offset == 0).then(|| pair.send_urgent(data)) {
+        Some(Ok(len)) => Ok(len),
+        Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {
+            pair.writable = false;
+            Ok(0)
+        }
+        // If the kernel's Unix sockets have no urgent data, the byte goes in line.
+        _ => write_to_program(pair, [data, &[]]),
     }
 }
 

@@ -188,7 +188,13 @@ fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
             let info = options::info(identify::metadata(socket)?.key);
             Ok(info.map_or(0, |info| info.in_flight as usize + info.unsent as usize))
         }
-        (State::TcpPair, SIOCATMARK) => Ok(0),
+        (State::TcpPair, SIOCATMARK) => {
+            let mut is_at_mark: c_int = 0;
+            // SAFETY: the kernel writes one int. If its Unix sockets have no urgent data, the call
+            // fails, and there is never a mark.
+            unsafe { real::ioctl(socket.number(), request, &raw mut is_at_mark as usize) };
+            Ok(is_at_mark as usize)
+        }
         _ => Err(CallError::PassThrough),
     }
 }

@@ -22,7 +22,7 @@ use crate::sys::sockaddr::write_value;
 
 /// Whether an option is set and read on the pair itself, and not through the daemon.
 fn applies_to_pair(level: c_int, name: c_int) -> bool {
-    replace::is_timeout_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
+    replace::is_pair_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
 
 #[unsafe(no_mangle)]
@@ -62,11 +62,11 @@ pub(super) unsafe extern "C" fn setsockopt(
                 bytes,
                 set_on,
             ),
-            State::MessagePair if replace::is_timeout_option(level, name) => {
+            State::MessagePair if replace::is_pair_option(level, name) => {
                 let SocketMetadata { key, kind } = identify::metadata(socket)?;
                 set_on(socket.fd).inspect(|()| {
                     if let SocketKind::Listener(_) = kind {
-                        options::send_timeouts(socket, key);
+                        options::send_pair_options(socket, key);
                     }
                 })
             }
@@ -108,7 +108,7 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS
         }
-        _ if replace::is_timeout_option(level, name) => LocalFlags::TIMEOUTS,
+        _ if replace::is_pair_option(level, name) => LocalFlags::PAIR_OPTIONS,
         _ => return,
     };
     socket.slot.set_flags(local_flags, true);
@@ -125,8 +125,8 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
     let is_listener = socket.slot.state() == State::ListenerWithCompanion;
     if !is_listener && ancillary::is_request_option(level, name) {
         ancillary::save_requested(socket, companion.fd());
-    } else if is_listener && replace::is_timeout_option(level, name) {
-        options::send_timeouts(socket, companion.key());
+    } else if is_listener && replace::is_pair_option(level, name) {
+        options::send_pair_options(socket, companion.key());
     } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(LocalFlags::CORKED) {
         // An empty send completes the pending datagram, if the program has cleared `UDP_CORK`.
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);

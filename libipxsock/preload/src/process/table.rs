@@ -118,8 +118,8 @@ bitflags::bitflags! {
         const CORKED = 1 << 9;
         /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;
-        /// The socket may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
-        const TIMEOUTS = 1 << 11;
+        /// The socket may have `SO_RCVTIMEO`, `SO_SNDTIMEO`, `SO_RCVLOWAT` or `SO_OOBINLINE`.
+        const PAIR_OPTIONS = 1 << 11;
         /// The UDP socket's port is bound on the node. This is a cached copy of the companion's
         /// `ON_NODE` flag, valid while the socket [is private](Slot::is_private).
         const ON_NODE = 1 << 12;
@@ -137,7 +137,7 @@ bitflags::bitflags! {
         /// The daemon may hold a duplicate of this pair, to give to the socket's other holders.
         const DAEMON_HAS_COPY = 1 << 17;
         /// The flags to assume for a socket that this process did not create.
-        const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
+        const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::PAIR_OPTIONS.bits();
     }
 }
 

@@ -90,7 +90,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     };
     let is_nonblocking = replace::is_nonblocking(socket)?;
     let send_buffer = pair::chosen_send_buffer(&open.options);
-    let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
+    let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::PAIR_OPTIONS);
     // After a failure the program may try another address, and expects its options and binding to
     // be intact. A new socket can be given those, but other holders could not share it.
     let is_configured = may_have_timeout
@@ -249,7 +249,7 @@ fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
         _ => return Ok(()),
     };
     replace::copy_file_flags(socket.fd, kernel_socket.as_fd())?;
-    replace::copy_timeouts(socket.fd, kernel_socket.as_fd())?;
+    replace::copy_pair_options(socket.fd, kernel_socket.as_fd())?;
     if socket.slot.state() == State::TcpPair && !socket.slot.is_private() {
         flags::set(socket.fd, flags::MAY_RECONNECT, true);
     }

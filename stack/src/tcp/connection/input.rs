@@ -82,7 +82,9 @@ impl Connection {
             self.timestamps.update_recent(cx.now, header);
         }
         self.on_ack(cx, &segment);
-        // The urgent pointer is ignored, so urgent data stays in the stream.
+        if segment.has(Flags::URG) {
+            self.receiver.on_urgent_pointer(&segment);
+        }
         if self.state != State::Closed {
             self.on_data(cx, &segment)?;
         }

@@ -287,6 +287,15 @@ impl Connection {
         }
     }
 
+    /// See [`Tcp::set_urgent`](crate::tcp::Tcp::set_urgent).
+    pub fn set_urgent(&mut self, upcoming: Option<usize>) {
+        self.sender.set_urgent(upcoming);
+    }
+
+    pub fn bytes_before_urgent(&self) -> Option<usize> {
+        self.receiver.bytes_before_urgent()
+    }
+
     pub fn is_quick_ack(&self) -> bool {
         self.receiver.is_quick_ack()
     }

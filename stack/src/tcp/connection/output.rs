@@ -138,6 +138,9 @@ impl Connection {
 
         self.receiver.advance_window(cx.pool, mss);
         let mut header = self.header(cx.now, range.start, flags);
+        if let Some(pointer) = self.sender.urgent_pointer(range.start) {
+            (header.flags, header.urgent) = (flags | Flags::URG, pointer);
+        }
         self.add_sack_blocks(&mut header, data.len());
         self.emit(cx, network, &header, data.clone(), is_retransmission)?;
         if let Some(rate) = self.options.max_pacing_rate {

@@ -31,6 +31,8 @@ pub struct Receiver {
     last_ack_sent: Seq,
     /// Duplicate data to report in the next ACK, as a D-SACK block (RFC 2883).
     dsack: Option<Range<Seq>>,
+    /// RCV.UP: just after the last urgent byte.
+    up: Seq,
 }
 
 /// The result of [`Receiver::on_data`].
@@ -53,6 +55,7 @@ impl Receiver {
             delayed_ack: DelayedAck::new(),
             last_ack_sent: Seq::default(),
             dsack: None,
+            up: Seq::default(),
         }
     }
 
@@ -108,6 +111,20 @@ impl Receiver {
     pub fn on_rejected(&mut self, segment: &Segment) {
         let old = segment.seq..segment.end().min(self.nxt());
         self.dsack = Some(old).filter(|old| !old.is_empty());
+    }
+
+    /// Takes RCV.UP from a segment with the URG flag. As in Linux, the pointer refers to the byte
+    /// after the urgent one (RFC 6093), and a byte that has already arrived cannot become urgent.
+    pub fn on_urgent_pointer(&mut self, segment: &Segment) {
+        let up = segment.seq + usize::from(segment.header.urgent);
+        if up > self.nxt() {
+            self.up = self.up.max(up);
+        }
+    }
+
+    /// See [`Tcp::bytes_before_urgent`](crate::tcp::Tcp::bytes_before_urgent).
+    pub fn bytes_before_urgent(&self) -> Option<usize> {
+        (self.up - self.reassembly.first_unread()).checked_sub(1)
     }
 
     /// Stores the data and FIN of an acceptable segment.

@@ -149,10 +149,12 @@ impl<'a> Segmenter<'a> {
         self.cork && self.may_grow(new) && !self.sender.is_pushed()
     }
 
-    /// Whether the program's next write would make the segment larger.
+    /// Whether the program's next write would make the segment larger. Urgent data never waits for
+    /// that.
     fn may_grow(&self, new: &Range<Seq>) -> bool {
         new.end == self.sender.data_end()
             && !self.sender.is_fin_queued()
             && new.end - new.start < self.full_size
+            && self.sender.urgent_pointer(new.start).is_none()
     }
 }

@@ -47,6 +47,8 @@ pub struct Sender {
     small_segment_end: Seq,
     /// `TCP_CORK` does not hold back the data before this sequence number.
     push_end: Seq,
+    /// SND.UP: just after the last urgent byte.
+    up: Seq,
     /// The program's last write had `MSG_MORE`, which acts like `TCP_CORK`.
     expects_more: bool,
 }
@@ -204,6 +206,17 @@ impl Sender {
     /// Whether [`Sender::push`] has covered the first unsent byte.
     pub fn is_pushed(&self) -> bool {
         self.nxt < self.push_end
+    }
+
+    /// See [`Tcp::set_urgent`](crate::tcp::Tcp::set_urgent).
+    pub fn set_urgent(&mut self, upcoming: Option<usize>) {
+        self.up = upcoming.map_or(self.una, |upcoming| self.data_end + upcoming);
+    }
+
+    /// The urgent pointer for a segment that starts at `seq`, if the urgent byte has been written,
+    /// and lies within the 64 KiB from there.
+    pub fn urgent_pointer(&self, seq: Seq) -> Option<u16> {
+        (seq < self.up && self.up <= self.data_end).then(|| (self.up - seq).try_into().ok())?
     }
 
     pub fn expects_more(&self) -> bool {

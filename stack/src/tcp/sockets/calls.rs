@@ -185,6 +185,18 @@ impl Tcp {
         self.modify(id, |connection, _, _| connection.end_more(upcoming));
     }
 
+    /// `MSG_OOB`: marks as urgent the last byte of the stream, once the caller has passed on
+    /// `upcoming` more bytes. A later mark replaces this one, and `None` withdraws it.
+    pub fn set_urgent(&mut self, id: StreamId, upcoming: Option<usize>) {
+        self.modify(id, |connection, _, _| connection.set_urgent(upcoming));
+    }
+
+    /// How many bytes must be read before the peer's urgent byte, if it has marked one that is
+    /// unread. [`Tcp::receive_with`] offers that byte in line, like any other.
+    pub fn bytes_before_urgent(&self, id: StreamId) -> Option<usize> {
+        self.get(id).ok()?.bytes_before_urgent()
+    }
+
     /// Whether the connection acknowledges data without delay at present.
     pub fn is_quick_ack(&self, id: StreamId) -> bool {
         self.get(id).is_ok_and(Connection::is_quick_ack)

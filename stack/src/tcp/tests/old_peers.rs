@@ -97,9 +97,13 @@ fn data_on_a_syn_ack_is_delivered() {
 #[test]
 fn urgent_data_stays_in_line() {
     let mut tcp = established();
-    tcp.receives(data(1..11).with(Flags::URG));
+    let stream = tcp.stream;
+    // The harness marks the segment's first byte.
+    tcp.receives_batch([data(1..4), data(4..11).with(Flags::URG)]);
     tcp.sends(ack(11));
+    assert_eq!(tcp.bytes_before_urgent(stream), Some(3));
     assert_eq!(tcp.reads_all(), Ok(10));
+    assert_eq!(tcp.bytes_before_urgent(stream), None);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 """Chooses each call by a seed and by the state that the kernel's sockets are in.
 
-It sends no urgent data, because a node delivers that inline. It never sets SO_REUSEPORT, because
+It sends no urgent data, whose timing differs on a node. It never sets SO_REUSEPORT, because
 the kernel chooses among those sockets by a hash with a random key.
 """
 

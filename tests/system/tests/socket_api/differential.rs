@@ -7,10 +7,10 @@
 //! |---|---|
 //! | `DIFFERENTIAL_SEEDS=0..1000` | Runs those seeds. A single seed prints its transcript. |
 //! | `DIFFERENTIAL_CALLS="...; ..."` | Replays those calls, in the form that a failure prints. |
-//! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. The value
-//! `minimised` adds an example of each. | | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls
-//! that match, to see what a known mismatch hides. | | `DIFFERENTIAL_TIMEOUT=SECONDS` | Sets how
-//! long to wait for the effect of a call. |
+//! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. |
+//! | `DIFFERENTIAL_SUMMARY=minimised` | Also gives an example of each kind. |
+//! | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out matching calls, to see what a mismatch hides. |
+//! | `DIFFERENTIAL_TIMEOUT=SECONDS` | Sets how long to wait for the effect of a call. |
 
 use std::process::Command;
 

@@ -216,3 +216,15 @@ fn a_connect_that_waits_is_restarted_after_a_signal_only_if_the_handler_asks() {
     assert_eq!(connect("interrupt", "60000"), "Interrupted system call\n");
     assert_eq!(connect("restart", "500"), "Connection timed out\n");
 }
+
+#[test]
+fn urgent_data_passes_both_ways_between_the_library_and_linuxs_tcp() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let python = ["python3", "-c", include_str!("programs/exchange_urgent.py")];
+    let server = alpha.run(&python).start().wait_for("listening");
+    let mut client = beta.ipx(&["run", "--netns", "--"]);
+    let parts = "b'before' b'!' b'after'\n";
+    assert_eq!(client.args(python).arg(alpha.name()).succeeds(), parts);
+    assert!(server.succeeds().ends_with(parts.as_bytes()));
+}

@@ -120,9 +120,9 @@ fn resize_pair(socket: Socket, key: SocketKey, changed: SocketOption) -> Result<
     Ok(())
 }
 
-/// Sends the daemon a listener's timeouts, which its connections inherit.
-pub fn send_timeouts(listener: Socket, key: SocketKey) {
-    daemon_options::timeouts(listener.fd).for_each(|option| send_to_daemon(key, option));
+/// Sends the daemon a listener's [`daemon_options::pair_options`], which its connections inherit.
+pub fn send_pair_options(listener: Socket, key: SocketKey) {
+    daemon_options::pair_options(listener.fd).for_each(|option| send_to_daemon(key, option));
 }
 
 /// Sends an option to the daemon. Failures are ignored, because the kernel too accepts options on a

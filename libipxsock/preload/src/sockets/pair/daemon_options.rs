@@ -29,10 +29,10 @@ const UNSET_SYNCNT: SocketOption = SocketOption {
 /// Reports which of the two buffer sizes a program has set. Linux has had this option since 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
-/// The options that a connection on the node accepts, besides the timeouts and `SO_RCVLOWAT`, which
+/// The options that a connection on the node accepts, besides the [`pair_options`], which
 /// are set on its pair. Any other option is refused, so that a program cannot believe that it has
 /// enabled a feature such as kernel TLS.
-const SUPPORTED: [(c_int, c_int); 41] = [
+const SUPPORTED: [(c_int, c_int); 40] = [
     // These take effect in our TCP.
     (SOL_SOCKET, libc::SO_SNDBUF),
     (SOL_SOCKET, libc::SO_RCVBUF),
@@ -58,7 +58,6 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
     (SOL_SOCKET, libc::SO_BROADCAST),
-    (SOL_SOCKET, libc::SO_OOBINLINE),
     (SOL_SOCKET, libc::SO_PRIORITY),
     (SOL_SOCKET, libc::SO_MARK),
     (SOL_SOCKET, libc::SO_DEBUG),
@@ -162,9 +161,9 @@ pub fn of(socket: Socket) -> SocketOptions {
         .collect()
 }
 
-/// Reads the options that control blocking. The daemon needs them only for a listener, whose
-/// connections inherit them.
-pub fn timeouts(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
+/// Reads the options that the kernel implements on a pair. The daemon needs them only for a
+/// listener, whose connections inherit them.
+pub fn pair_options(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
     let millis = |direction| {
         let time = socket_timeout(fd, direction)?.unwrap_or_default();
         Ok(time.as_millis().try_into().unwrap_or(c_int::MAX))
@@ -174,6 +173,10 @@ pub fn timeouts(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
         (libc::SO_RCVTIMEO, millis(Timeout::Recv)),
         (libc::SO_SNDTIMEO, millis(Timeout::Send)),
         (libc::SO_RCVLOWAT, mark),
+        (
+            libc::SO_OOBINLINE,
+            int_option(fd, SOL_SOCKET, libc::SO_OOBINLINE),
+        ),
     ]
     .into_iter()
     .filter_map(|(name, value)| {
@@ -185,11 +188,11 @@ pub fn timeouts(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
     })
 }
 
-/// Like [`of`], with any [`timeouts`] that the program has set.
+/// Like [`of`], with any [`pair_options`] that the program has set.
 pub fn of_listener(socket: Socket) -> SocketOptions {
     let is_set = |option: &SocketOption| option.value > (option.name == libc::SO_RCVLOWAT).into();
     let mut options = of(socket);
-    options.extend(timeouts(socket.fd).filter(is_set));
+    options.extend(pair_options(socket.fd).filter(is_set));
     options
 }
 

@@ -76,9 +76,8 @@ pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     )?)
 }
 
-/// Whether an option is a timeout or `SO_RCVLOWAT`. These control blocking, and so work on a pair
-/// as they do on a kernel socket.
-pub fn is_timeout_option(level: c_int, name: c_int) -> bool {
+/// Whether an option is a timeout, `SO_RCVLOWAT` or `SO_OOBINLINE`. These work on a pair as they do on a kernel socket.
+pub fn is_pair_option(level: c_int, name: c_int) -> bool {
     // A 32-bit program with a 64-bit `time_t` uses these numbers for the timeouts.
     const SO_RCVTIMEO_NEW: c_int = 66;
     const SO_SNDTIMEO_NEW: c_int = 67;
@@ -90,16 +89,20 @@ pub fn is_timeout_option(level: c_int, name: c_int) -> bool {
                 | SO_RCVTIMEO_NEW
                 | SO_SNDTIMEO_NEW
                 | libc::SO_RCVLOWAT
+                | libc::SO_OOBINLINE
         )
 }
 
-/// Copies `SO_RCVTIMEO`, `SO_SNDTIMEO` and `SO_RCVLOWAT`.
-pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
+/// Copies the options that [work on a pair](is_pair_option).
+pub fn copy_pair_options(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     for name in [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO] {
         let timeval = kernel::option(from, SOL_SOCKET, name, [0u64; 2])?;
         if timeval != [0; 2] {
             kernel::set_option(to, SOL_SOCKET, name, timeval)?;
         }
+    }
+    if kernel::is_on(from, SOL_SOCKET, libc::SO_OOBINLINE) {
+        kernel::set_option(to, SOL_SOCKET, libc::SO_OOBINLINE, 1)?;
     }
     match kernel::int_option(from, SOL_SOCKET, libc::SO_RCVLOWAT)? {
         // 1 is the default.
@@ -202,8 +205,8 @@ impl Replacement {
         if !has_known_file_flags(socket) {
             copy_file_flags(socket.fd, end)?;
         }
-        if !socket.slot.is_private() || socket.slot.has(LocalFlags::TIMEOUTS) {
-            copy_timeouts(socket.fd, end)?;
+        if !socket.slot.is_private() || socket.slot.has(LocalFlags::PAIR_OPTIONS) {
+            copy_pair_options(socket.fd, end)?;
         }
         // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from `shutdown`.
         let probe = pair::probe_for(&self.open.options);
@@ -272,6 +275,7 @@ impl Replacement {
     fn apply_with_one_spare_fd(mut self, socket: Socket) -> Result<()> {
         let (metadata, nonblocking) = (self.metadata(), is_nonblocking(socket)?);
         let listener = pair::listening_end(&metadata)?;
+        copy_pair_options(socket.fd, listener.as_fd())?;
         replace(socket, listener.as_fd(), self.state)?;
         drop(listener);
 
@@ -288,6 +292,7 @@ impl Replacement {
         let end: Descriptor = rustix::net::accept_with(socket.fd, SocketFlags::CLOEXEC)?.into();
         let _ = pair::write_filler(end.as_fd(), CONNECTING_SEND_BUFFER);
         flags::store(end.as_fd(), self.flags);
+        copy_pair_options(socket.fd, end.as_fd())?;
         rustix::io::ioctl_fionbio(&end, nonblocking)?;
         replace(socket, end.as_fd(), self.state)
     }

@@ -244,8 +244,7 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
 pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     match call_flags {
         _ if call_flags & libc::MSG_ERRQUEUE != 0 => return fail(libc::EAGAIN),
-        // Urgent data stays in the normal stream, as with `SO_OOBINLINE`.
-        _ if call_flags & libc::MSG_OOB != 0 => return fail(libc::EINVAL),
+        _ if call_flags & libc::MSG_OOB != 0 => return receive_urgent(socket, message, call_flags),
         _ => {}
     }
     let result = match call_flags & libc::MSG_TRUNC {
@@ -258,6 +257,29 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
         return Err(CallError::PassThrough);
     }
     after_read(socket, message.capacity()?, result).inspect(|_| message.clear())
+}
+
+/// Reads the urgent byte, which the daemon has written to the pair with `MSG_OOB`.
+fn receive_urgent(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    match message.receive_data(socket.fd, call_flags) {
+        // The kernel's Unix sockets have no urgent data, so none is pending.
+        Err(CallError::Errno(libc::EOPNOTSUPP)) => fail(libc::EINVAL),
+        result => result.inspect(|_| message.add_flags(libc::MSG_OOB)),
+    }
+}
+
+/// Runs `write`, which writes up to `len` bytes, and makes the last byte that it writes urgent. The
+/// daemon must have the mark before it sends that byte, so this waits for its answers.
+#[cold]
+fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>) -> Result<isize> {
+    let socket = key(socket)?;
+    let mark = |upcoming| _ = daemon::request_optional(&Request::Urgent { socket, upcoming });
+    mark(u32::try_from(len).ok().filter(|&len| len > 0));
+    let result = write();
+    if result != Ok(len as isize) {
+        mark(result.is_ok().then_some(0));
+    }
+    result
 }
 
 /// Implements `MSG_TRUNC`, which on TCP discards bytes without writing to the program's buffer.
@@ -273,8 +295,10 @@ fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
 /// and only later writes raise `SIGPIPE`. So this suppresses the pair's signal, and raises its own.
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     let pair_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-    match write_with(socket, call_flags, || {
-        message.send_data(socket.fd, pair_flags)
+    let write = || message.send_data(socket.fd, pair_flags);
+    match write_with(socket, call_flags, || match call_flags & libc::MSG_OOB {
+        0 => write(),
+        _ => send_urgent(socket, message.len()?, write),
     }) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {

@@ -23,6 +23,7 @@ for module in (
     "reused_descriptors",
     "signals",
     "tcp_options",
+    "urgent",
     "waits",
 ):
     importlib.import_module(module)

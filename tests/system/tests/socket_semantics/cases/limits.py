@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import socket
+import struct
 
 import peer
 from support import address_of, case, expect, outcome, tcp, udp, wait_readable
@@ -67,13 +68,17 @@ def bound_udp():
 def connect_works_with_one_spare_descriptor(make):
     sock, server = make(), peer.echo_address()
     own = address_of("OWN")
-    children = []
+    children, timeout = [], struct.pack("ll", 60, 0)
+    if make == tcp_with_option:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, timeout)
     signal.signal(signal.SIGCHLD, lambda *_: children.append("SIGCHLD"))
     leave_one_descriptor(hard_limit=64)
     sock.connect(server)
     sock.send(b"x")
     expect(sock.recv(9), b"x")
     expect((sock.getsockname()[0], sock.getpeername()), (own, server))
+    if make == tcp_with_option:
+        expect(sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, 16), timeout)
     expect((children, outcome(os.waitpid, -1, os.WNOHANG | WALL)), ([], "ECHILD"))
 
 
