@@ -95,6 +95,21 @@ fn data_on_a_syn_ack_is_delivered() {
 }
 
 #[test]
+fn urgent_pointer_into_old_data_or_past_the_fin_loses_no_byte() {
+    let mut tcp = established();
+    let stream = tcp.stream;
+    // The harness marks the segment's first byte, which here has already arrived.
+    tcp.receives_batch([data(1..4), data(2..6).with(Flags::URG)]);
+    tcp.sent();
+    assert_eq!(tcp.bytes_before_urgent(stream), None);
+    // The marked byte would have the sequence number of the FIN.
+    tcp.receives(data(6..6).with(Flags::URG | Flags::FIN));
+    tcp.sent();
+    assert_eq!(tcp.reads(100), Ok(5));
+    assert_eq!(tcp.reads(100), Ok(0));
+}
+
+#[test]
 fn urgent_data_stays_in_line() {
     let mut tcp = established();
     let stream = tcp.stream;

@@ -218,6 +218,16 @@ fn a_connect_that_waits_is_restarted_after_a_signal_only_if_the_handler_asks() {
 }
 
 #[test]
+fn an_urgent_write_while_the_daemon_is_suspended_marks_no_later_byte() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/urgent_while_suspended.py");
+    let daemon = node.daemon.id().to_string();
+    let mut python = node.run(&["python3", "-c", script, &node.name(), &daemon]);
+    assert_eq!(python.succeeds(), "before!after, and much later\n");
+}
+
+#[test]
 fn urgent_data_passes_both_ways_between_the_library_and_linuxs_tcp() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));

@@ -272,8 +272,19 @@ fn receive_urgent(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
 /// daemon must have the mark before it sends that byte, so this waits for its answers.
 #[cold]
 fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>) -> Result<isize> {
+    // A seccomp filter might kill the program for the system calls of a request.
+    if forks::is_sandboxed() {
+        return write();
+    }
     let socket = key(socket)?;
-    let mark = |upcoming| _ = daemon::request_optional(&Request::Urgent { socket, upcoming });
+    let request = |upcoming| Request::Urgent { socket, upcoming };
+    let mark = |upcoming| {
+        // A daemon that handles the request after further writes would mark a later byte, and the
+        // peer's program would miss that byte. So withdraw the mark, and send the data in line.
+        if let Err(daemon::UNANSWERED) = daemon::request_optional(&request(upcoming)) {
+            let _ = daemon::notify(&request(None), Attachments::default());
+        }
+    };
     mark(u32::try_from(len).ok().filter(|&len| len > 0));
     let result = write();
     if result != Ok(len as isize) {
