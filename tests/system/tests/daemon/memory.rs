@@ -206,3 +206,23 @@ fn a_members_unread_datagrams_count_until_they_are_read() {
     drop(member.stdin());
     member.succeeds();
 }
+
+#[test]
+fn a_members_unsent_datagrams_count_too() {
+    let lan = Lan::default();
+    // A slow interface with a long queue makes senders wait, whereas a link's `rate=` drops.
+    let slow_interface = "ip link add eth0 up type veth peer eth1
+        ip link set eth1 up
+        tc qdisc add dev eth0 root tbf rate 64kbit burst 4k limit 100m";
+    lan.host.shell(slow_interface).succeeds();
+    let flags = "--link ether:eth0,network=2a --group nogroup --tcp-memory 8MiB";
+    let node = lan.start(1, lan.daemon(1).args(flags.split(' ')));
+    let script = include_str!("programs/unsent_datagrams.py");
+    let output = python_as(&lan, &node, 2001, script).succeeds();
+    let (sockets, error) = output.split_once(' ').unwrap();
+    assert_eq!(error, "ENOBUFS\n");
+    // The member may hold 2 MiB, and each socket holds at least 100 KB.
+    assert!((2..=21).contains(&sockets.parse().unwrap()), "{sockets}");
+    // The limit is the member's alone.
+    assert!(node.client().bind(Scope::Unspec.port(0)).is_ok());
+}

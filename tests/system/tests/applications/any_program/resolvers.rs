@@ -53,6 +53,17 @@ fn an_answer_that_needs_tcp_arrives_from_a_name_server_on_the_hosts_loopback() {
 }
 
 #[test]
+fn a_udp_answer_of_more_than_4096_bytes_arrives_whole() {
+    let host = Host::new(&[]);
+    // With `+ignore`, dig does not ask again over TCP.
+    let dig = "dig +ignore +bufsize=16384 +short many.lan.test AAAA";
+    let mut dig = host.run(false, &["--no-preload", "sh", "-ec", dig]);
+    let found = dig.succeeds();
+    // Each of these records takes 28 bytes.
+    assert_eq!(found.matches("2001:db8::").count(), 500, "{found}");
+}
+
+#[test]
 fn programs_with_their_own_resolvers_find_ipx_names() {
     let host = Host::new(&[]);
     let aria2c = |node: &Node, (name, port): (&str, &str)| {

@@ -14,9 +14,9 @@ mount --bind /run/tun /dev/net/tun
 mknod -m 666 /run/fuse c 10 229
 mount --bind /run/fuse /dev/fuse
 
-# These addresses make an answer that is too long for UDP.
+# These addresses make an answer that is too long for UDP, unless the client offers a large buffer by EDNS.
 seq -f '2001:db8::%g many.lan.test' 500 >/run/hosts
 
 # The name server knows two names, and answers NXDOMAIN for all others.
 exec dnsmasq --no-daemon --conf-file=/dev/null --no-resolv --no-hosts --addn-hosts=/run/hosts --log-queries \
-    --bind-interfaces --listen-address=127.0.0.53 --address=/router.lan.test/192.0.2.2 --address=/#/
+    --edns-packet-max=16384 --bind-interfaces --listen-address=127.0.0.53 --address=/router.lan.test/192.0.2.2 --address=/#/
