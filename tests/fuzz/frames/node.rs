@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
+use std::num::NonZero;
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
@@ -47,6 +48,16 @@ pub enum Call {
         no_delay: bool,
         keep_alive: bool,
         user_timeout: Option<u8>,
+        cork: bool,
+        thin_linear_timeouts: bool,
+        /// In units of 100 bytes a second, so that a full buffer drains within minutes.
+        pacing_rate: u8,
+        unsent_limit: u16,
+    },
+    /// `MSG_OOB`. The urgent byte may be one that is never written.
+    SetUrgent {
+        stream: u8,
+        upcoming: Option<u16>,
     },
     SendDatagram {
         over_ip: bool,
@@ -141,7 +152,10 @@ impl Node {
                 _ = self.stack.tcp().send(id(stream), &DATA[..len.into()])
             }
             Call::Receive { stream, len } => {
-                let take = |[a, b]: [&[u8]; 2]| (a.len() + b.len()).min(len.into());
+                // Like the daemon, stop before an urgent byte, and then take it alone.
+                let before_urgent = self.stack.tcp().bytes_before_urgent(id(stream));
+                let len = before_urgent.map_or(len.into(), |before| before.max(1).min(len.into()));
+                let take = |[a, b]: [&[u8]; 2]| (a.len() + b.len()).min(len);
                 _ = self.stack.tcp().receive_with(id(stream), take);
             }
             Call::Shutdown { stream } => self.stack.tcp().shutdown(id(stream)),
@@ -152,12 +166,22 @@ impl Node {
                 no_delay,
                 keep_alive,
                 user_timeout,
+                cork,
+                thin_linear_timeouts,
+                pacing_rate,
+                unsent_limit,
             } => {
                 let mut options = Options::default();
                 options.no_delay = no_delay;
                 options.keep_alive = keep_alive.then(KeepAlive::default);
                 options.user_timeout = user_timeout.map(|secs| Duration::from_secs(secs.into()));
+                (options.cork, options.thin_linear_timeouts) = (cork, thin_linear_timeouts);
+                options.max_pacing_rate = NonZero::new(100 * u32::from(pacing_rate));
+                options.unsent_limit = NonZero::new(unsent_limit.into());
                 self.stack.tcp().set_options(id(stream), options);
+            }
+            Call::SetUrgent { stream, upcoming } => {
+                (self.stack.tcp()).set_urgent(id(stream), upcoming.map(usize::from))
             }
             Call::SendDatagram {
                 over_ip,

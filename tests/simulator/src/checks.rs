@@ -1,5 +1,6 @@
 //! The invariants that every run must keep.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use ipxstack::tcp::{Limits, Usage};
@@ -18,6 +19,8 @@ pub enum Violation {
     WrongBytes(usize, usize),
     #[error("transfer {0} saw end-of-file at offset {1}, which is not the end")]
     EarlyEof(usize, usize),
+    #[error("transfer {0} read a byte as urgent that was not, or missed the last, at offset {1}")]
+    WrongUrgentMark(usize, usize),
     #[error("transfer {0} failed though neither end gave up: {1}")]
     Broken(usize, Error),
     #[error("transfer {0} never finished")]
@@ -69,6 +72,10 @@ pub struct StreamChecker {
     pub closed: bool,
     /// When the reader saw end-of-file.
     pub eof_time: Option<Instant>,
+    /// The offsets of the bytes that the writer has marked as urgent.
+    pub urgent_written: BTreeSet<usize>,
+    /// The offset of the latest urgent byte that the reader has been told of.
+    urgent_seen: Option<usize>,
 }
 
 impl StreamChecker {
@@ -80,6 +87,8 @@ impl StreamChecker {
             read: 0,
             closed: false,
             eof_time: None,
+            urgent_written: BTreeSet::new(),
+            urgent_seen: None,
         }
     }
 
@@ -99,10 +108,21 @@ impl StreamChecker {
         Ok(())
     }
 
-    /// Checks that the writer has closed, and that the reader has received every byte.
+    /// Checks that the writer has marked the byte that the reader reaches after `distance` more.
+    pub fn on_urgent_mark(&mut self, distance: usize) -> Result<(), Violation> {
+        let offset = *self.urgent_seen.insert(self.read + distance);
+        (self.urgent_written.contains(&offset).then_some(()))
+            .ok_or(Violation::WrongUrgentMark(self.transfer, offset))
+    }
+
+    /// Checks that the writer has closed, and that the reader has received every byte and the last
+    /// urgent mark. TCP may lose an earlier mark, because a later one replaces it.
     pub fn on_eof(&mut self, now: Instant) -> Result<(), Violation> {
         if !self.closed || self.read != self.written {
             return Err(Violation::EarlyEof(self.transfer, self.read));
+        }
+        if self.urgent_seen.as_ref() != self.urgent_written.last() {
+            return Err(Violation::WrongUrgentMark(self.transfer, self.read));
         }
         self.eof_time = Some(now);
         Ok(())
@@ -138,6 +158,19 @@ pub fn nothing_left(node: usize, stack: &mut Stack) -> Result<(), Violation> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_checker_rejects_a_wrong_urgent_mark_and_a_missed_one() {
+        let mut checker = StreamChecker::new(3, 0);
+        let sent = checker.next_to_write(10);
+        (checker.written, checker.closed) = (10, true);
+        checker.urgent_written.extend([4, 9]);
+        let wrong_at = |offset| Err(Violation::WrongUrgentMark(3, offset));
+        assert_eq!(checker.on_urgent_mark(5), wrong_at(5));
+        assert_eq!(checker.on_urgent_mark(4), Ok(()));
+        assert_eq!(checker.on_read(sent), Ok(()));
+        assert_eq!(checker.on_eof(Instant::ZERO), wrong_at(10));
+    }
 
     #[test]
     fn the_checker_rejects_wrong_bytes_extra_bytes_and_an_early_eof() {

@@ -1,5 +1,6 @@
 //! The description of a run, and its generation from a seed.
 
+use std::num::NonZero;
 use std::time::Duration;
 
 use ipxstack::tcp::{Algorithm, Limits, Options};
@@ -198,9 +199,15 @@ fn peer(rng: &mut Rng, node: usize) -> Peer {
     options.no_delay = rng.chance(0.3);
     options.congestion = rng.pick(&[Algorithm::Cubic, Algorithm::NewReno]);
     options.max_segment = rng.chance(0.05).then_some(200);
+    options.cork = rng.chance(0.05);
+    options.thin_linear_timeouts = rng.chance(0.1);
+    let mut rarely = |values| NonZero::new(rng.pick(values)).filter(|_| rng.chance(0.1));
+    options.max_pacing_rate = rarely(&[20_000, 200_000, 10_000_000]);
+    options.unsent_limit = rarely(&[1, 8000, 60_000]);
     Peer {
         options,
         writes: pace(rng, len / 50),
+        writes_urgent: rng.chance(0.1),
         reads: pace(rng, 2000),
         ..Peer::unpaced(node, len)
     }

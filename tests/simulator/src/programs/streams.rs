@@ -35,6 +35,8 @@ pub struct Peer {
     pub len: usize,
     /// The largest size of one write, and the pause after each write.
     pub writes: (usize, Duration),
+    /// Each write has `MSG_OOB`, which makes its last byte urgent.
+    pub writes_urgent: bool,
     /// The largest size of one read, and the pause after each read.
     pub reads: (usize, Duration),
     /// When and how the peer closes.
@@ -49,6 +51,7 @@ impl Peer {
             options: Options::default(),
             len,
             writes: (usize::MAX, Duration::ZERO),
+            writes_urgent: false,
             reads: (usize::MAX, Duration::ZERO),
             close_mode: CloseMode::HalfClose,
         }
@@ -196,6 +199,9 @@ impl Socket {
     ) -> Result<Result<(), Error>, Violation> {
         let (max_len, pause) = peer.reads;
         while self.read.is_due(now) {
+            if let Some(distance) = tcp.bytes_before_urgent(self.stream) {
+                checker.on_urgent_mark(distance)?;
+            }
             let mut checked = Ok(());
             let result = tcp.receive_with(self.stream, |[first, second]| {
                 let first = &first[..first.len().min(max_len)];
@@ -241,6 +247,10 @@ impl Socket {
                 Err(Error::WouldBlock) => NextAttempt::OnEvent,
                 written => {
                     checker.written += written?;
+                    if peer.writes_urgent {
+                        tcp.set_urgent(self.stream, Some(0));
+                        checker.urgent_written.insert(checker.written - 1);
+                    }
                     NextAttempt::At(now + pause)
                 }
             };
