@@ -3,7 +3,8 @@
 //!
 //! Much of a kernel's cost is per packet, not per byte. So the kernel hands over up to 64 KB of TCP
 //! data as one packet, which [`split`] cuts into segments, as a network card does with TSO. In the
-//! other direction, [`KernelQueue`] merges a peer's consecutive segments, as Linux does with GRO.
+//! other direction, [`KernelQueue`] merges a peer's consecutive segments, as Linux does with GRO,
+//! and keeps only the last of several consecutive ACKs.
 
 use std::num::NonZeroU16;
 
@@ -64,7 +65,8 @@ pub(super) fn split<'a>(
 pub(super) struct KernelQueue {
     /// The metadata is [`KernelPacket::segment_size`].
     packets: PacketQueue<Option<NonZeroU16>>,
-    /// Set if the last packet is TCP data that a further segment could extend.
+    /// Set if the last packet is TCP data that a further segment could extend, or a plain ACK that a
+    /// later one could replace.
     mergeable: Option<Mergeable>,
 }
 
@@ -72,22 +74,42 @@ pub(super) struct KernelQueue {
 struct Mergeable {
     ip_header: ip::Header,
     tcp_header: tcp::Header,
-    segment_size: NonZeroU16,
+    /// `None` for an ACK without data.
+    segment_size: Option<NonZeroU16>,
     data_len: usize,
 }
 
 impl Mergeable {
     /// Whether a segment continues the packet's data, and has no other change in its headers that
     /// merging would lose.
-    fn accepts(&self, ip_header: &ip::Header, header: &tcp::Header, len: usize) -> bool {
+    fn is_continued_by(&self, header: &tcp::Header, len: usize) -> bool {
         let expected = tcp::Header {
             seq: self.tcp_header.seq_after(self.data_len),
             flags: Flags::ACK | (header.flags & Flags::PSH),
             ..self.tcp_header.clone()
         };
-        (ip_header, header) == (&self.ip_header, &expected)
-            && (1..=self.segment_size.get().into()).contains(&len)
+        *header == expected
+            && (self.segment_size).is_some_and(|size| (1..=size.get().into()).contains(&len))
             && header.wire_len() + self.data_len + len <= ipv4::MAX_PAYLOAD
+    }
+
+    /// Whether the packet is an ACK that the segment makes redundant, by acknowledging more.
+    /// A duplicate ACK or an ACK with SACK blocks reports a loss, so it replaces nothing. An ACK
+    /// with SACK blocks is never replaced.
+    fn is_superseded_by(&self, header: &tcp::Header, len: usize) -> bool {
+        let old = &self.tcp_header;
+        let mut expected = tcp::Header {
+            ack: header.ack,
+            window: header.window,
+            ..old.clone()
+        };
+        expected.options.timestamps = header.options.timestamps;
+        let acknowledges_more = header.ack.wrapping_sub(old.ack).cast_signed() > 0;
+        (self.data_len, len) == (0, 0)
+            && acknowledges_more
+            && old.options.sack.is_empty()
+            && header.wire_len() == old.wire_len()
+            && *header == expected
     }
 }
 
@@ -117,30 +139,37 @@ impl KernelQueue {
     /// Appends a TCP segment, or merges it into the last packet.
     pub fn push_tcp(&mut self, ip_header: ip::Header, header: &tcp::Header, data: &[u8]) {
         let pseudo = ip::pseudo_header(Protocol::Tcp, ip_header.source, ip_header.destination);
-        if let Some(last) = &mut self.mergeable
-            && last.accepts(&ip_header, header, data.len())
-        {
-            last.data_len += data.len();
-            last.tcp_header.flags = header.flags;
-            let packet = self.packets.extend_last(Some(last.segment_size), data);
-            (last.tcp_header).emit_for_offload(&pseudo, ip_header.emit(packet));
-            // Only the last segment of a packet may be short or have PSH.
-            if header.flags != Flags::ACK || data.len() < last.segment_size.get().into() {
-                self.mergeable = None;
+        let mergeable = (self.mergeable.as_mut()).filter(|last| last.ip_header == ip_header);
+        match mergeable {
+            Some(last) if last.is_continued_by(header, data.len()) => {
+                last.data_len += data.len();
+                last.tcp_header.flags = header.flags;
+                let packet = self.packets.extend_last(last.segment_size, data);
+                (last.tcp_header).emit_for_offload(&pseudo, ip_header.emit(packet));
+                // Only the last segment of a packet may be short or have PSH.
+                let size = NonZeroU16::new(data.len() as u16);
+                if header.flags != Flags::ACK || size != last.segment_size {
+                    self.mergeable = None;
+                }
             }
-            return;
+            Some(last) if last.is_superseded_by(header, data.len()) => {
+                last.tcp_header = header.clone();
+                // The two ACKs have the same length, so the new one can overwrite the old.
+                let packet = self.packets.extend_last(None, &[]);
+                header.emit(&pseudo, ip_header.emit(packet));
+            }
+            _ => {
+                let segment = self.push(&ip_header, header.wire_len() + data.len());
+                segment[header.wire_len()..].copy_from_slice(data);
+                header.emit(&pseudo, segment);
+                self.mergeable = (header.flags == Flags::ACK).then(|| Mergeable {
+                    ip_header,
+                    tcp_header: header.clone(),
+                    segment_size: NonZeroU16::new(data.len() as u16),
+                    data_len: data.len(),
+                });
+            }
         }
-        let segment = self.push(&ip_header, header.wire_len() + data.len());
-        segment[header.wire_len()..].copy_from_slice(data);
-        header.emit(&pseudo, segment);
-        self.mergeable = NonZeroU16::new(data.len() as u16)
-            .filter(|_| header.flags == Flags::ACK)
-            .map(|segment_size| Mergeable {
-                ip_header,
-                tcp_header: header.clone(),
-                segment_size,
-                data_len: data.len(),
-            });
     }
 
     pub fn pop(&mut self) -> Option<KernelPacket<'_>> {
@@ -217,6 +246,54 @@ mod tests {
         assert_eq!(after_short, [(150, 100), (50, 0)]);
         let long = merge((0..70).map(|number| plain(number * 1000, 1000)));
         assert_eq!(long, [(65_000, 1000), (5000, 1000)]);
+    }
+
+    /// Queues ACKs without data, and returns the headers that the kernel gets.
+    fn delivered_acks(acks: &[tcp::Header]) -> Vec<tcp::Header> {
+        let mut queue = KernelQueue::new(1 << 20);
+        for ack in acks {
+            queue.push_tcp(IP_HEADER, ack, &[]);
+        }
+        let pseudo = ip::pseudo_header(Protocol::Tcp, IP_HEADER.source, IP_HEADER.destination);
+        let mut next = || {
+            let packet = ip::Packet::parse(queue.pop()?.bytes).unwrap();
+            Some(tcp::Header::parse(&pseudo, packet.data).unwrap().0)
+        };
+        std::iter::from_fn(&mut next).collect()
+    }
+
+    /// An ACK whose window and timestamps also depend on `ack`.
+    fn ack(ack: u32) -> tcp::Header {
+        let mut header = header(0, Flags::empty());
+        (header.ack, header.window) = (ack, ack as u16);
+        let (value, echo) = (ack, ack);
+        header.options.timestamps = Some(tcp::Timestamps { value, echo });
+        header
+    }
+
+    #[test]
+    fn only_the_last_of_several_advancing_acks_reaches_the_kernel() {
+        // The sequence numbers wrap around.
+        assert_eq!(delivered_acks(&[u32::MAX, 5, 9].map(ack)), [ack(9)]);
+    }
+
+    #[test]
+    fn an_ack_that_may_say_more_than_its_number_is_kept() {
+        let changes: [fn(&mut [tcp::Header; 2]); 8] = [
+            |[first, second]| second.ack = first.ack,
+            |[first, second]| second.ack = first.ack - 1,
+            |[_, second]| second.source_port += 1,
+            |[_, second]| second.options.timestamps = None,
+            |[first, _]| first.options.timestamps = None,
+            |[first, _]| first.flags |= Flags::ECE,
+            |[_, second]| second.flags |= Flags::FIN,
+            |both| both.iter_mut().for_each(|it| it.options.sack.push((7, 8))),
+        ];
+        for change in changes {
+            let mut acks = [ack(1), ack(2)];
+            change(&mut acks);
+            assert_eq!(delivered_acks(&acks), acks);
+        }
     }
 
     #[test]
