@@ -24,6 +24,7 @@ impl Node {
 
     /// Whether this is the address of a single station: it is not zero, and its Ethernet multicast
     /// bit is clear.
+    #[inline]
     pub fn is_unicast(self) -> bool {
         self != Self::default() && self.0[0] & 1 == 0
     }
@@ -55,6 +56,7 @@ impl IpxAddress {
     }
 
     /// The network number and then the node address, as on the wire.
+    #[inline]
     pub fn octets(self) -> [u8; 10] {
         let mut octets = [0; 10];
         octets[..4].copy_from_slice(&self.network.0.to_be_bytes());

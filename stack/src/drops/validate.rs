@@ -14,11 +14,13 @@ use crate::wire::framing::Framing;
 use crate::wire::{Malformed, Protocol, ethernet, icmp, ipv4, ipx, ipxf, spx, tcp, udp};
 
 /// Parses an Ethernet header.
+#[inline]
 pub fn ethernet(frame: &[u8]) -> Result<(ethernet::Header, &[u8]), DropReason> {
     ethernet::Header::parse(frame).map_err(|_| DropReason::FrameTooShort { len: frame.len() })
 }
 
 /// Finds the IPX packet in the body of a frame, whose EtherType or 802.3 length field is `field`.
+#[inline]
 pub fn framing(field: u16, body: &[u8]) -> Result<(Framing, &[u8]), DropReason> {
     match (Framing::parse(field, body), body) {
         (Ok(Some(found)), _) => Ok(found),

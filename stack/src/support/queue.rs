@@ -49,6 +49,7 @@ impl<Meta: Copy> PacketQueue<Meta> {
 
     /// Appends a packet, and returns its buffer. The caller must overwrite every byte, because the
     /// buffer still holds data from earlier packets.
+    #[inline]
     pub fn push(&mut self, metadata: Meta, len: usize) -> &mut [u8] {
         if self.is_empty() || self.head >= self.limit {
             self.bytes.copy_within(self.head..self.tail, 0);

@@ -30,8 +30,9 @@ impl PseudoHeader {
         // A number of any width has the same one's complement sum as its 16-bit words.
         let address = |host: Host| match host {
             Host::Ipx(IpxAddress { network, node }) => {
-                let [a, b, c, d, e, f] = node.0;
-                u64::from(network.0) + u64::from_be_bytes([0, 0, a, b, c, d, e, f]) + socket
+                let words = node.0.as_chunks().0.iter();
+                let node: u64 = words.map(|&word| u64::from(u16::from_be_bytes(word))).sum();
+                u64::from(network.0) + node + socket
             }
             Host::Inet(address) => address.to_bits().into(),
         };

@@ -25,6 +25,7 @@ pub struct Header {
 
 impl Header {
     /// Splits a frame into header and payload, with any padding still on the payload.
+    #[inline]
     pub fn parse(frame: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let packet = EthernetPacket::new(frame).ok_or(Malformed::Truncated)?;
         let header = Self {
@@ -36,6 +37,7 @@ impl Header {
     }
 
     /// Writes the header at the start of `frame`, and returns the buffer for the payload.
+    #[inline]
     pub fn emit<'a>(&self, frame: &'a mut [u8]) -> &'a mut [u8] {
         let (header, payload) = frame.split_at_mut(HEADER_LEN);
         let mut header = MutableEthernetPacket::new(header).expect("the buffer fits a header");

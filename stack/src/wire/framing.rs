@@ -44,6 +44,7 @@ impl Framing {
 
     /// Finds the framing and the IPX packet, given a frame's type or length `field` and the `body`
     /// after it. Returns `None` if the frame carries another protocol.
+    #[inline]
     pub fn parse(field: u16, body: &[u8]) -> Result<Option<(Self, &[u8])>, Malformed> {
         let len = usize::from(field);
         if !Self::is_length(field) {

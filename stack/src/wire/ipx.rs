@@ -55,6 +55,7 @@ pub struct Header {
 
 impl Header {
     /// Splits a packet into header and data. Whatever follows the stated length is padding.
+    #[inline]
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (header, _) = Self::parse_unchecked(packet)?;
         // The length field, which includes the header.
@@ -86,6 +87,7 @@ impl Header {
 
     /// Writes the header at the start of `packet`, whose length must be that of the whole packet.
     /// Returns the buffer for the payload.
+    #[inline]
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let layout = Layout {
             checksum: NO_CHECKSUM.into(),

@@ -256,6 +256,7 @@ impl Options {
         room.saturating_sub(4) / 8
     }
 
+    #[inline]
     fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut options = Self::default();
         for option in RawOptions(bytes) {
@@ -267,6 +268,7 @@ impl Options {
 
     /// Stores one option. An option of a known kind but the wrong length is skipped like an unknown
     /// one.
+    #[inline]
     pub fn parse_option(&mut self, kind: u8, value: &[u8]) {
         match (kind, value, <[[U32; 2]]>::ref_from_bytes(value)) {
             (MSS, &[high, low], _) => self.mss = Some(u16::from_be_bytes([high, low])),

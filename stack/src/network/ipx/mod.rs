@@ -224,6 +224,7 @@ impl Ipx {
     }
 
     /// Queues a packet, and returns the buffer for its `len` bytes of payload.
+    #[inline]
     pub fn send<'q>(
         &mut self,
         links: &'q mut Links,

@@ -26,7 +26,8 @@ impl Tcp {
         if arrival.broadcast {
             return Err(DropReason::TcpBroadcast);
         }
-        let (header, data) = validate::tcp(&arrival.path.inbound(Protocol::Tcp), packet)?;
+        let parsed = validate::tcp(&arrival.path.inbound(Protocol::Tcp), packet);
+        let (header, data) = parsed.as_ref().map_err(|&reason| reason)?;
         let flow = (arrival.path).flow(header.destination_port, header.source_port);
         let incoming = Incoming {
             now,
@@ -35,7 +36,7 @@ impl Tcp {
             data,
         };
         let outcome = self.dispatch(network, ports, arrival, &incoming);
-        if outcome.is_err_and(|reason| calls_for_reset(&reason, &incoming.header)) {
+        if outcome.is_err_and(|reason| calls_for_reset(&reason, incoming.header)) {
             self.answer_with_reset(network, &incoming);
         }
         outcome
@@ -87,7 +88,7 @@ impl Tcp {
         incoming: &Incoming,
     ) -> Result<(), DropReason> {
         let (connection, mut cx) = self.connection_and_context(incoming.now, id);
-        let outcome = connection.on_segment(&mut cx, network, &incoming.header, incoming.data);
+        let outcome = connection.on_segment(&mut cx, network, incoming.header, incoming.data);
         self.on_changed(id);
         outcome
     }
@@ -95,7 +96,7 @@ impl Tcp {
     /// RFC 9293 §3.10.7.1: answers a segment that has no connection with a reset, numbered so that
     /// its sender will accept it. If the link is busy the reset is dropped, and the sender retries.
     fn answer_with_reset(&mut self, network: &mut impl Network, incoming: &Incoming) {
-        let header = &incoming.header;
+        let header = incoming.header;
         let mut reset = segment::header_for(incoming.flow, Flags::RST);
         if header.flags.contains(Flags::ACK) {
             reset.seq = header.ack;

@@ -127,7 +127,7 @@ impl Tcp {
         iss: Option<Seq>,
     ) -> Result<(), DropReason> {
         self.check_room(id, incoming.flow.remote.host)?;
-        let syn = PeerSyn::new(incoming.flow, &incoming.header);
+        let syn = PeerSyn::new(incoming.flow, incoming.header);
         if self.counts.half_open() >= self.limits.half_open {
             return self.send_cookie(network, id, incoming, &syn);
         }
@@ -170,7 +170,7 @@ impl Tcp {
     ) -> Result<(), DropReason> {
         let Incoming { now, flow, .. } = *incoming;
         let Some((iss, syn)) =
-            cookies::decode(self.secrets.cookie_key(), now, flow, &incoming.header)
+            cookies::decode(self.secrets.cookie_key(), now, flow, incoming.header)
         else {
             // Send no reset. This may be a real client's second segment. Its first segment, which
             // matches the cookie, may have been lost, and will then be retransmitted.

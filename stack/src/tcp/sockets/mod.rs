@@ -80,7 +80,7 @@ struct Membership {
 struct Incoming<'a> {
     now: Instant,
     flow: Flow,
-    header: Header,
+    header: &'a Header,
     data: &'a [u8],
 }
 
