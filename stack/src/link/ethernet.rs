@@ -80,13 +80,14 @@ impl Ethernet {
         }
     }
 
-    /// Passes the packet in `frame` to this node, to the bridge, or to both.
-    fn receive_frame(
+    /// Returns the packet in `frame` if it is for this node, and passes it to the bridge if it is
+    /// for a DOSBox client. A broadcast is for both.
+    fn receive_frame<'a>(
         &mut self,
         now: Instant,
         interface: &mut Interface,
-        frame: &[u8],
-    ) -> Result<(), DropReason> {
+        frame: &'a [u8],
+    ) -> Result<Option<Packet<'a>>, DropReason> {
         let (header, body) = validate::ethernet(frame)?;
         let (own, source, destination) = (interface.config.node, header.source, header.destination);
         if let Some(bridge) = &mut self.bridge {
@@ -139,23 +140,23 @@ impl Ethernet {
                 }
                 // The packet is malformed, and our IPX layer will not see it. So drop it here, with
                 // the reason that a malformed datagram of the tunnel would have.
-                Err(_) if is_for_client => return validate::tunnel(bytes).map(drop),
+                Err(_) if is_for_client => return validate::tunnel(bytes).map(|_| None),
                 // The IPX layer drops and counts the packet.
                 Err(_) => {}
             }
         }
-        if !is_for_client {
-            interface.deliver(Packet {
-                payload,
-                neighbour: Neighbour {
-                    node: source,
-                    framings: framing.into(),
-                },
-                broadcast,
-                bytes,
-            });
+        if is_for_client {
+            return Ok(None);
         }
-        Ok(())
+        Ok(interface.accept(Packet {
+            payload,
+            neighbour: Neighbour {
+                node: source,
+                framings: framing.into(),
+            },
+            broadcast,
+            bytes,
+        }))
     }
 
     /// Records the station that has sent an IPX packet, and checks its framing and its address.
@@ -235,10 +236,18 @@ impl Ethernet {
 }
 
 impl Link for Ethernet {
-    fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
-        if let Err(reason) = self.receive_frame(now, interface, frame) {
-            interface.discard(Direction::In, reason, Discarded::Frame(frame));
-        }
+    fn receive<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        frame: &'a [u8],
+        _: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
+        self.receive_frame(now, interface, frame)
+            .unwrap_or_else(|reason| {
+                interface.discard(Direction::In, reason, Discarded::Frame(frame));
+                None
+            })
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {

@@ -1,4 +1,4 @@
-//! The stack's side of a link: its address, its state, and its receive and transmit queues.
+//! The stack's side of a link: its address, its state and its transmit queues.
 //!
 //! There are two transmit queues. The small *control queue* is mainly for RIP and SAP, which
 //! advertise IPX's routes and services. The *ordinary queue* is for everything else.
@@ -23,9 +23,8 @@ const CONTROL_LIMIT: usize = with_reserve(16 << 10);
 /// The bytes that a queued packet's metadata adds to its length, when it counts against a limit.
 const PACKET_OVERHEAD: usize = size_of::<(usize, Payload, Neighbour, TrafficClass)>();
 
-/// The ordinary transmit queue and the inbox compact their buffers after this many bytes have been
-/// dequeued. This is not a size limit: [`LinkConfig`] has the transmit queue's limits, and the
-/// stack empties the inbox after each call into the link.
+/// The ordinary transmit queue compacts its buffer after this many bytes have been dequeued. This
+/// is not a size limit: [`LinkConfig`] has those.
 const COMPACT_AFTER: usize = 64 << 10;
 
 /// The most log messages that can be queued. Further ones are dropped.
@@ -50,10 +49,6 @@ pub struct Notice {
     pub text: String,
 }
 
-/// A queue of received packets. Each has its protocol, its previous hop, and whether it was a
-/// broadcast.
-pub(crate) type Inbox = PacketQueue<(Payload, Neighbour, bool)>;
-
 /// The state and queues of one link, shared between its [`Link`](super::Link) and the network
 /// layers.
 pub struct Interface {
@@ -75,8 +70,6 @@ pub struct Interface {
     control_reserve: QueueReserve<IpxAddress>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
-    /// The received packets that the network layers have not processed yet.
-    pub(crate) inbox: Inbox,
     is_up: bool,
     /// Set when the link goes up or down, and cleared once the IPX layer has been told.
     pub(crate) has_changed: bool,
@@ -96,7 +89,6 @@ impl Interface {
             forward_reserve: QueueReserve::new(),
             control_reserve: QueueReserve::new(),
             control_went_last: false,
-            inbox: PacketQueue::new(COMPACT_AFTER),
             config,
             counters: Counters::default(),
             drops: DropCounts::default(),
@@ -139,23 +131,20 @@ impl Interface {
         }
     }
 
-    /// Passes a received packet to the network layers. It may be longer than the MTU.
-    pub fn deliver(&mut self, packet: Packet) {
-        let what = Discarded::Packet(packet);
-        if !self.config.carries(packet.payload) {
-            return self.discard(Direction::In, DropReason::LinkOtherProtocol, what);
+    /// Returns a received packet if the link is up and carries its protocol, and otherwise drops it.
+    /// The packet may be longer than the MTU.
+    #[inline]
+    pub fn accept<'a>(&mut self, packet: Packet<'a>) -> Option<Packet<'a>> {
+        let reason = if !self.config.carries(packet.payload) {
+            DropReason::LinkOtherProtocol
         } else if !self.is_up && packet.payload == Payload::Ipx {
-            return self.discard(Direction::In, DropReason::LinkDown, what);
-        }
-        self.deliver_unchecked(packet);
-    }
-
-    /// Like [`Interface::deliver`], but without checking that the link is up and carries the
-    /// protocol.
-    pub(super) fn deliver_unchecked(&mut self, packet: Packet) {
-        self.record(Direction::In, packet);
-        let metadata = (packet.payload, packet.neighbour, packet.broadcast);
-        (self.inbox.push(metadata, packet.bytes.len())).copy_from_slice(packet.bytes);
+            DropReason::LinkDown
+        } else {
+            self.record(Direction::In, packet);
+            return Some(packet);
+        };
+        self.discard(Direction::In, reason, Discarded::Packet(packet));
+        None
     }
 
     /// Counts a packet that the link drops, and shows it to any running capture. A received packet
@@ -180,6 +169,7 @@ impl Interface {
 
     /// Dequeues the next packet to send. Call this only when the packet can be sent at once,
     /// because a full queue is what slows the senders down.
+    #[inline]
     pub fn next_packet(&mut self) -> Option<Packet<'_>> {
         self.control_went_last = self.is_control_next();
         let packet = outgoing(match self.control_went_last {
@@ -263,6 +253,7 @@ impl Interface {
     }
 
     /// Queues a packet of `len` bytes, and returns the buffer for the caller to fill.
+    #[inline]
     pub(crate) fn send(
         &mut self,
         class: TrafficClass,

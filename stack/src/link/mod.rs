@@ -1,8 +1,8 @@
 //! The link layer: converts between network-layer packets and the bytes that a device carries.
 //!
 //! Each link has two halves. A [`Link`] implements one link-layer protocol, and an [`Interface`]
-//! holds what all kinds share: the settings, the up or down state, and the packet queues. The
-//! network layers send and receive only through the interface.
+//! holds what all kinds share: the settings, the up or down state, and the transmit queues.
+//! The network layers send only through the interface.
 //!
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, and `ethernet.rs`
 //! and [`dosbox`] are larger ones. `table/` holds all the links of a node, `bridge.rs` bridges a
@@ -44,12 +44,21 @@ pub use crate::wire::framing::{Framing, Framings};
 
 /// The framing and protocol of one kind of link. The layers above treat all kinds alike.
 ///
-/// A link turns the device's bytes into packets for its [`Interface`], and the interface's packets
-/// into bytes.
+/// A link finds the packet in each frame from the device, and turns the packets in its
+/// [`Interface`] into frames.
 pub trait Link: Any + Send {
-    /// Processes bytes read from the device: one frame, or any part of a byte stream. Passes each
-    /// complete packet to [`Interface::deliver`].
-    fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]);
+    /// Processes one frame from the device, and returns the packet that it has for the network
+    /// layers, if any. Pass that packet through [`Interface::accept`].
+    ///
+    /// The packet is normally a part of `frame`, so that nothing is copied. A link that must alter
+    /// the packet returns a copy in `scratch` instead.
+    fn receive<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        frame: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>>;
 
     /// Called when the device can be written to. Appends the next frame to `frame`, which is empty.
     /// That is either a control frame of the link's own, or a packet from

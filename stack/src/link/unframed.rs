@@ -9,7 +9,13 @@ use crate::wire::ipx;
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {
-    fn receive(&mut self, now: Instant, interface: &mut Interface, packet: &[u8]) {
+    fn receive<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        packet: &'a [u8],
+        _: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
         if self.0 == Payload::Ipx
             && let Ok((header, _)) = ipx::Header::parse(packet)
             && interface.config.is_on(header.source.network)
@@ -17,22 +23,17 @@ impl Link for Unframed {
             interface.stations.record_source(now, &header);
         }
         // The first four bits of an IP packet are its version.
-        match (self.0, packet.first().map(|first| first >> 4)) {
-            (_, None) => {
-                let reason = DropReason::FrameTooShort { len: 0 };
-                interface.discard(Direction::In, reason, Discarded::Unknown)
-            }
+        let (reason, what) = match (self.0, packet.first().map(|first| first >> 4)) {
+            (_, None) => (DropReason::FrameTooShort { len: 0 }, Discarded::Unknown),
             (Payload::Ipx, _) | (_, Some(4)) => {
-                interface.deliver(Packet::unaddressed(self.0, packet))
+                return interface.accept(Packet::unaddressed(self.0, packet));
             }
             // The kernel sends IPv6 packets to any TUN device, so they are counted as another
             // protocol's, and not as malformed.
-            _ => interface.discard(
-                Direction::In,
-                DropReason::LinkOtherProtocol,
-                Discarded::Ip(packet),
-            ),
-        }
+            _ => (DropReason::LinkOtherProtocol, Discarded::Ip(packet)),
+        };
+        interface.discard(Direction::In, reason, what);
+        None
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {

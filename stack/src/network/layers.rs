@@ -1,5 +1,6 @@
 //! Combines the links, IPX and IPv4, and implements [`Network`] by choosing the address family.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use ipxaddress::{Host, IpxAddress, Node};
@@ -7,7 +8,7 @@ use ipxaddress::{Host, IpxAddress, Node};
 use crate::drops::DropReason;
 use crate::link::{Direction, Discarded, Links, TrafficClass};
 use crate::network::inet::{self, Delivery, Icmp, Inet};
-use crate::network::ipx::{Ipx, Role};
+use crate::network::ipx::{Ipx, Role, Route};
 use crate::network::ipxf::Ipxf;
 use crate::network::{Network, Path, SendError};
 use crate::wire::echo::Echo;
@@ -21,6 +22,16 @@ pub(crate) struct Layers {
     pub ipxf: Ipxf,
     pub inet: Inet,
     pub icmp: Icmp,
+    route_cache: Cell<RouteCache>,
+}
+
+/// The state of [`Layers::sending_burst`].
+#[derive(Clone, Copy)]
+enum RouteCache {
+    Disabled,
+    Empty,
+    /// The latest destination that was looked up, and its route.
+    Holds(IpxAddress, Route),
 }
 
 impl Layers {
@@ -32,6 +43,29 @@ impl Layers {
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),
             icmp: Icmp::default(),
+            route_cache: Cell::new(RouteCache::Disabled),
+        }
+    }
+
+    /// Calls `send`, during which consecutive packets to one IPX address share one route look-up.
+    /// `send` must only send packets. That changes no route, so the cached route cannot go stale.
+    pub fn sending_burst<T>(&mut self, send: impl FnOnce(&mut Self) -> T) -> T {
+        self.route_cache.set(RouteCache::Empty);
+        let result = send(self);
+        self.route_cache.set(RouteCache::Disabled);
+        result
+    }
+
+    #[inline]
+    fn ipx_route(&self, destination: IpxAddress) -> Option<Route> {
+        match self.route_cache.get() {
+            RouteCache::Disabled => self.ipx.routes.to(&self.links, destination),
+            RouteCache::Holds(cached, route) if cached == destination => Some(route),
+            _ => {
+                let route = self.ipx.routes.to(&self.links, destination)?;
+                self.route_cache.set(RouteCache::Holds(destination, route));
+                Some(route)
+            }
         }
     }
 }
@@ -54,14 +88,15 @@ impl Network for Layers {
 
     fn source_for(&self, remote: Host) -> Option<Host> {
         match remote {
-            Host::Ipx(address) => Some(self.ipx.routes.to(&self.links, address)?.source.into()),
+            Host::Ipx(address) => Some(self.ipx_route(address)?.source.into()),
             Host::Inet(address) => Some(inet::Route::to(&self.links, address)?.source.into()),
         }
     }
 
     fn max_payload(&self, remote: Host) -> usize {
         match remote {
-            Host::Ipx(address) => (self.ipx.routes.to(&self.links, address))
+            Host::Ipx(address) => self
+                .ipx_route(address)
                 .map_or(ipx::MIN_MTU - ipx::HEADER_LEN, |route| route.max_payload()),
             Host::Inet(address) => inet::Route::to(&self.links, address)
                 .map_or(inet::MIN_MTU - ipv4::HEADER_LEN, |route| route.max_payload),
@@ -70,7 +105,7 @@ impl Network for Layers {
 
     fn path_delay(&self, remote: Host) -> Duration {
         let route = match remote {
-            Host::Ipx(address) => self.ipx.routes.to(&self.links, address),
+            Host::Ipx(address) => self.ipx_route(address),
             Host::Inet(_) => None,
         };
         route.map_or(Duration::ZERO, |route| rip::TICK * route.ticks.into())
@@ -128,7 +163,7 @@ impl Layers {
         (destination, destination_socket): (IpxAddress, u16),
         echo: &Echo,
     ) -> Result<(), SendError> {
-        let route = (self.ipx.routes.to(&self.links, destination)).ok_or(SendError::NoRoute)?;
+        let route = self.ipx_route(destination).ok_or(SendError::NoRoute)?;
         if self.links[route.link].is_full(TrafficClass::Diagnostic) {
             return Err(SendError::Busy(route.link));
         }
@@ -164,7 +199,7 @@ impl Layers {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
-        let mut route = match self.ipx.routes.to(&self.links, destination) {
+        let mut route = match self.ipx_route(destination) {
             // TCP does not use IPXF's fragmentation (RFC 1791 §3), so a segment must fit the
             // route's current MTU.
             Some(route) if protocol == Protocol::Udp || len <= route.max_payload() => route,

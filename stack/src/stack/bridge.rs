@@ -29,11 +29,14 @@ impl Stack {
             links.send_for_client(ethernet, header.source.node, next_hop, packet.bytes);
         }
         // Do not deliver DOSBox's ping to this node: the server link has already answered it.
-        if (next_hop == own || broadcast) && !dosbox::is_control(&header, data) {
-            links[ethernet].deliver(Packet {
+        if (next_hop == own || broadcast)
+            && !dosbox::is_control(&header, data)
+            && let Some(packet) = links[ethernet].accept(Packet {
                 broadcast,
                 ..*packet
-            });
+            })
+        {
+            self.receive_packet(self.now, ethernet, &packet);
         }
         self.process_link(ethernet);
     }

@@ -53,13 +53,15 @@ impl Stack {
 
     /// Processes one link's received frames whose delay is over.
     fn receive_due(&mut self, link: LinkId) {
+        let mut copy = std::mem::take(&mut self.packet_copy);
         while let Some(impaired) = self.impaired.get_mut(&link)
             && let Some(frame) = impaired.incoming.arrived(self.now)
         {
-            self.layers.links.receive(self.now, link, frame);
+            frame.clone_into(&mut copy);
             impaired.incoming.pop();
-            self.process_link(link);
+            self.receive_frame(link, &copy);
         }
+        self.packet_copy = copy;
     }
 
     /// Like [`Links::transmit`](crate::link::Links::transmit), through the link's impairment if it

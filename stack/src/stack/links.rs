@@ -9,11 +9,10 @@ use super::Stack;
 use crate::Instant;
 use crate::drops::{CounterSet, DropReason};
 use crate::link::{
-    Direction, Discarded, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Record, Report,
-    Station, TrafficClass,
+    Direction, Discarded, Interface, LOOPBACK, Link, LinkConfig, Notice, Record, Report, Station,
+    TrafficClass,
 };
 use crate::network::LinkId;
-use crate::support::queue::PacketQueue;
 use crate::wire::ipx::MIN_MTU;
 
 /// Except for [`with_link`](Self::with_link), these methods panic if given the id of a link that
@@ -85,12 +84,25 @@ impl Stack {
         Some(result)
     }
 
-    /// Processes bytes read from a link's device: one frame, or any part of a byte stream.
-    pub fn receive(&mut self, now: Instant, link: LinkId, bytes: &[u8]) {
+    /// Processes one frame from a link's device.
+    pub fn receive(&mut self, now: Instant, link: LinkId, frame: &[u8]) {
         self.now = now;
-        if !self.receive_impaired(link, bytes) {
-            self.layers.links.receive(now, link, bytes);
-            self.process_link(link);
+        if !self.receive_impaired(link, frame) {
+            self.receive_frame(link, frame);
+        }
+    }
+
+    /// Processes a frame that has passed the link's impairment, if it has one.
+    pub(super) fn receive_frame(&mut self, link: LinkId, frame: &[u8]) {
+        let scratch = &mut Vec::new();
+        let packet = self.layers.links.receive(self.now, link, frame, scratch);
+        self.process_link(link);
+        // If this link is a DOSBox server that is bridged to an Ethernet, the bridge decides where
+        // its clients' packets go.
+        match (&packet, self.layers.links.joined_by(link)) {
+            (Some(packet), Some(ethernet)) => self.bridge_from_client(ethernet, packet),
+            (Some(packet), None) => self.receive_packet(self.now, link, packet),
+            (None, _) => {}
         }
     }
 
@@ -115,7 +127,7 @@ impl Stack {
         }
     }
 
-    /// Updates routing if the link went up or down, delivers the packets that it received, and
+    /// Updates routing if the link went up or down, updates any bridge that it is part of, and
     /// wakes blocked senders if its queue has room. This must be called after every call into a
     /// link.
     pub(super) fn process_link(&mut self, link: LinkId) {
@@ -123,26 +135,6 @@ impl Stack {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
         }
         self.layers.links.update_bridge(link);
-        let inbox = &mut self.layers.links[link].inbox;
-        if !inbox.is_empty() {
-            // Delivery borrows the whole stack, so take the queue out of the link meanwhile.
-            let mut inbox = std::mem::replace(inbox, PacketQueue::new(0));
-            while let Some(((payload, neighbour, broadcast), bytes)) = inbox.pop() {
-                let packet = Packet {
-                    payload,
-                    neighbour,
-                    broadcast,
-                    bytes,
-                };
-                // If this link is a DOSBox server that is bridged to an Ethernet, the bridge
-                // decides where its clients' packets go.
-                match self.layers.links.joined_by(link) {
-                    Some(ethernet) => self.bridge_from_client(ethernet, &packet),
-                    None => self.receive_packet(self.now, link, &packet),
-                }
-            }
-            self.layers.links[link].inbox = inbox;
-        }
         let interface = &self.layers.links[link];
         if !interface.is_full(TrafficClass::Tcp) {
             self.tcp.link_has_room(link);

@@ -73,9 +73,9 @@ pub struct Stack {
     spx: spx::Table,
     gateways: gateway::State,
     diverts: Diverts,
-    /// A copy of the loopback packet that is being processed. It cannot stay borrowed from the
-    /// loopback queue, because replies are added to that queue.
-    loopback_packet: Vec<u8>,
+    /// A reusable buffer for a packet from the loopback queue or from an impairment's queue. The
+    /// packet cannot stay borrowed from its queue, because processing it may add to that queue.
+    packet_copy: Vec<u8>,
     /// The latest time that the caller has passed in.
     now: Instant,
 }
@@ -95,7 +95,7 @@ impl Stack {
             tcp: Tcp::new(config.tcp, random.fork()),
             udp: Udp::new(random.fork()),
             gateways: gateway::State::new(random.fork()),
-            loopback_packet: Vec::new(),
+            packet_copy: Vec::new(),
             now: Instant::ZERO,
             ports: PortManager::new(random.fork()),
             raw: Raw::new(),
@@ -119,26 +119,22 @@ impl Stack {
             |report: ErrorReport| _ = deliver_error(now, &mut self.tcp, &mut self.udp, &report);
         self.layers.inet.poll(now, &mut self.layers.links, report);
         self.gateways().poll(now);
-        self.tcp.poll(now, &mut self.layers);
+        (self.layers).sending_burst(|layers| self.tcp.poll(now, layers));
         self.spx().poll(now);
     }
 
     /// Delivers the packets that the node has sent to itself.
     fn loop_back(&mut self, now: Instant) {
-        let mut loopback_packet = std::mem::take(&mut self.loopback_packet);
+        let mut copy = std::mem::take(&mut self.packet_copy);
         // Process only the packets that are already queued. Replies wait for the next poll, so that
         // two local sockets cannot keep this loop running for ever.
         for _ in 0..self.layers.links[LOOPBACK].queued_packets() {
             if let Some(Packet { payload, bytes, .. }) = self.layers.links[LOOPBACK].next_packet() {
-                bytes.clone_into(&mut loopback_packet);
-                self.receive_packet(
-                    now,
-                    LOOPBACK,
-                    &Packet::unaddressed(payload, &loopback_packet),
-                );
+                bytes.clone_into(&mut copy);
+                self.receive_packet(now, LOOPBACK, &Packet::unaddressed(payload, &copy));
             }
         }
-        self.loopback_packet = loopback_packet;
+        self.packet_copy = copy;
         self.link_has_room(LOOPBACK);
     }
 

@@ -122,11 +122,14 @@ impl Client {
 }
 
 impl Link for Client {
-    fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
-        // `with_length` uses this buffer only to correct the length field in the rare pings of
-        // ipxbox, another tunnel server. So the buffer is not kept for reuse.
-        let mut scratch = Vec::new();
-        let bytes = with_length(bytes, &mut scratch);
+    fn receive<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        frame: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
+        let bytes = with_length(frame, scratch);
         match validate::tunnel(bytes) {
             Ok((header, data)) if is_control(&header, data) => {
                 interface.record(Direction::In, as_packet(&header, bytes));
@@ -134,10 +137,11 @@ impl Link for Client {
             }
             Ok((header, _)) => {
                 interface.stations.record_source(now, &header);
-                interface.deliver(as_packet(&header, bytes));
+                return interface.accept(as_packet(&header, bytes));
             }
             Err(reason) => interface.discard(Direction::In, reason, Discarded::ipx(bytes)),
         }
+        None
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {

@@ -71,38 +71,40 @@ impl Server {
 
     /// Like [`Link::receive`]. If the server is bridged, `ethernet` has the stations of the
     /// Ethernet link, whose addresses no client may have.
-    pub(in crate::link) fn receive_frame(
+    pub(in crate::link) fn receive_frame<'a>(
         &mut self,
         now: Instant,
         interface: &mut Interface,
         ethernet: Option<&Stations>,
-        frame: &[u8],
-    ) {
+        frame: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
         let Some((udp, datagram)) = UdpAddresses::parse(frame) else {
             let reason = DropReason::TunnelTooShort { len: 0 };
-            return interface.discard(Direction::In, reason, Discarded::Unknown);
+            interface.discard(Direction::In, reason, Discarded::Unknown);
+            return None;
         };
         let others = OtherStations {
             own: interface.config.node,
             ethernet,
         };
-        let mut scratch = std::mem::take(&mut self.scratch);
-        let datagram = with_length(datagram, &mut scratch);
-        if let Err(reason) = self.receive_datagram(now, interface, others, udp, datagram) {
+        let datagram = with_length(datagram, scratch);
+        let received = self.receive_datagram(now, interface, others, udp, datagram);
+        received.unwrap_or_else(|reason| {
             log_remedy(interface, udp, reason);
             interface.discard(Direction::In, reason, Discarded::ipx(datagram));
-        }
-        self.scratch = scratch;
+            None
+        })
     }
 
-    fn receive_datagram(
+    fn receive_datagram<'a>(
         &mut self,
         now: Instant,
         interface: &mut Interface,
         others: OtherStations,
         udp: UdpAddresses,
-        datagram: &[u8],
-    ) -> Result<(), DropReason> {
+        datagram: &'a [u8],
+    ) -> Result<Option<Packet<'a>>, DropReason> {
         let (header, data) = match datagram.len() {
             ..=MTU => validate::tunnel(datagram)?,
             len => return Err(DropReason::TunnelTooLong { len, mtu: MTU }),
@@ -116,7 +118,7 @@ impl Server {
                 requested_mac(&header, datagram),
             )?;
             interface.record(Direction::In, as_packet(&header, datagram));
-            return Ok(());
+            return Ok(None);
         }
         let (sender, source) = (udp.remote, header.source);
         let registered = self.registry.node_at(sender);
@@ -140,11 +142,11 @@ impl Server {
         let is_control = is_control(&header, data);
         // If an ipxtap client has just been readmitted, leave its keepalive unanswered. The client
         // then registers again, and so learns the network number, which may have changed.
-        match registered.is_none() && is_control && header.destination.node == node {
-            true => interface.record(Direction::In, as_packet(&header, packet)),
-            false => self.relay(interface, &header, is_control, packet),
+        if registered.is_none() && is_control && header.destination.node == node {
+            interface.record(Direction::In, as_packet(&header, packet));
+            return Ok(None);
         }
-        Ok(())
+        Ok(self.relay(interface, &header, is_control, packet))
     }
 
     /// Answers a registration request. `requested` is the MAC address that DOSBox-X asks for.
@@ -197,14 +199,15 @@ impl Server {
         Ok(())
     }
 
-    /// Passes a client's packet to the other clients, to this node or the bridge, or to both.
-    fn relay(
+    /// Passes a client's packet to the other clients that it is for. Returns the packet if it is
+    /// also for this node or the bridge.
+    fn relay<'a>(
         &mut self,
         interface: &mut Interface,
         header: &Header,
         is_control: bool,
-        bytes: &[u8],
-    ) {
+        bytes: &'a [u8],
+    ) -> Option<Packet<'a>> {
         let (own, to, from) = (
             interface.config.address(),
             header.destination,
@@ -228,16 +231,19 @@ impl Server {
         // receives, and may forward, every packet that is not for a client.
         packet.broadcast &= !is_routed;
         let leaves_tunnel = packet.broadcast || is_routed || !is_for_clients;
-        // A bridged server's link does not carry this node's IPX, so `deliver` would drop the
+        // A bridged server's link does not carry this node's IPX, so `accept` would drop the
         // packet. The stack passes that link's received packets to the bridge.
-        match interface.config.medium {
-            Medium::BridgePort if leaves_tunnel => interface.deliver_unchecked(packet),
-            _ if leaves_tunnel && !is_control => interface.deliver(packet),
-            _ => interface.record(Direction::In, packet),
-        }
+        let is_bridged = interface.config.medium == Medium::BridgePort;
+        let received = if leaves_tunnel && !is_bridged && !is_control {
+            interface.accept(packet)
+        } else {
+            interface.record(Direction::In, packet);
+            (leaves_tunnel && is_bridged).then_some(packet)
+        };
         if is_ping {
             self.send_and_record(interface, from.node, &control_packet(own, from));
         }
+        received
     }
 
     /// Queues a packet for the client `to`, and adds it to any running capture. This is for packets
@@ -343,8 +349,14 @@ fn log_remedy(interface: &mut Interface, udp: UdpAddresses, reason: DropReason) 
 }
 
 impl Link for Server {
-    fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
-        self.receive_frame(now, interface, None, frame);
+    fn receive<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        frame: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
+        self.receive_frame(now, interface, None, frame, scratch)
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
@@ -352,6 +364,7 @@ impl Link for Server {
             && let Some(packet) = interface.next_packet()
         {
             if let Err(reason) = self.enqueue(packet.neighbour.node, None, packet.bytes) {
+                // The packet borrows the interface, so the report needs a copy.
                 packet.bytes.clone_into(&mut self.scratch);
                 interface.discard(Direction::Out, reason, Discarded::ipx(&self.scratch));
             }

@@ -59,14 +59,9 @@ impl Links {
     /// The links of the bridge that `id` is part of.
     pub(super) fn joined_links(&mut self, id: LinkId) -> Option<JoinedLinks<'_>> {
         let Joined { server, ethernet } = self.bridge_of(id)?;
-        // A `BTreeMap` lends two values mutably only through an iterator, so take the two ends of a
-        // range.
-        let mut range = (self.attached).range_mut(server.min(ethernet)..=server.max(ethernet));
-        let ((_, first), (_, last)) = (range.next()?, range.next_back()?);
-        match server < ethernet {
-            true => first.downcast().zip(last.downcast()),
-            false => last.downcast().zip(first.downcast()),
-        }
+        let positions = [self.position(server)?, self.position(ethernet)?];
+        let [server, ethernet] = self.attached.get_disjoint_mut(positions).ok()?;
+        server.downcast().zip(ethernet.downcast())
     }
 
     /// If the link is part of a bridge, gives the bridge the server's current list of clients, and

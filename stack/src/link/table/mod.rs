@@ -4,7 +4,6 @@
 mod bridges;
 
 use std::any::Any;
-use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 use ipnet::Ipv4Net;
@@ -37,8 +36,11 @@ pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
 
+const UNKNOWN_ID: &str = "the link has been removed";
+
 /// One link: its protocol's implementation, and its interface.
 struct Attached {
+    id: LinkId,
     link: Box<dyn Link>,
     interface: Interface,
     /// A frame that the device refused, kept for the next attempt.
@@ -55,7 +57,9 @@ impl Attached {
 /// All the links of a node. Indexing by [`LinkId`] gives a link's [`Interface`].
 pub(crate) struct Links {
     loopback: Interface,
-    attached: BTreeMap<LinkId, Attached>,
+    /// In order of id. Each packet causes several look-ups, and most nodes have only one link, so
+    /// a vector is faster than a map.
+    attached: Vec<Attached>,
     bridges: Vec<Joined>,
     /// The highest id so far. Ids are never reused, so a stale id cannot refer to another link.
     last_id: LinkId,
@@ -76,7 +80,7 @@ impl Links {
         config.ipv4 = Some(Ipv4Net::default());
         Self {
             loopback: Interface::new(config, random.key()),
-            attached: BTreeMap::new(),
+            attached: Vec::new(),
             bridges: Vec::new(),
             last_id: LOOPBACK,
             is_capturing: false,
@@ -104,66 +108,67 @@ impl Links {
         let mut interface = Interface::new(config, self.random.key());
         interface.capture.set_enabled(self.is_capturing);
         self.last_id.0 += 1;
-        let attached = Attached {
+        self.attached.push(Attached {
+            id: self.last_id,
             link,
             interface,
             frame: Vec::new(),
-        };
-        self.attached.insert(self.last_id, attached);
+        });
         self.last_id
     }
 
     pub fn remove(&mut self, id: LinkId) {
         self.leave_bridge(id);
-        self.attached.remove(&id);
+        self.attached.retain(|it| it.id != id);
     }
 
     pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Interface> {
-        Some(&mut self.attached.get_mut(&id)?.interface)
+        Some(&mut self.find_mut(id)?.interface)
     }
 
     /// The next link after `id`. Unlike an iterator, this lets the caller modify links in its loop.
     pub fn after(&self, id: LinkId) -> Option<LinkId> {
-        Some(*self.attached.range(LinkId(id.0 + 1)..).next()?.0)
+        let next = self.attached.partition_point(|it| it.id <= id);
+        Some(self.attached.get(next)?.id)
     }
 
     /// The links that are configured to carry `payload`, whether up or down, in the order in which
     /// they were added. Loopback is not included.
     pub fn carrying(&self, payload: Payload) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
         let all = self.attached.iter();
-        all.map(|(&id, attached)| (id, &attached.interface.config))
+        all.map(|it| (it.id, &it.interface.config))
             .filter(move |(_, config)| config.carries(payload))
     }
 
     /// The links on which IPX is up.
     pub fn running(&self) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
-        let all = self.attached.iter().filter(|(_, it)| it.interface.is_up());
-        all.map(|(&id, attached)| (id, &attached.interface.config))
+        let all = self.attached.iter().filter(|it| it.interface.is_up());
+        all.map(|it| (it.id, &it.interface.config))
             .filter(|(_, config)| config.carries(Payload::Ipx))
     }
 
     /// The largest IPX packet that can be sent to a neighbour.
     pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
-        let neighbour_mtu = (self.attached.get(&id))
+        let neighbour_mtu = (self.find(id))
             .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));
         (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 
     /// The result of [`Link::safe_mtu_to`], or `usize::MAX` if the link sets no such limit.
     pub fn safe_mtu(&self, id: LinkId, neighbour: Node) -> usize {
-        let mtu = (self.attached.get(&id))
-            .and_then(|it| it.link.safe_mtu_to(&it.interface.config, neighbour));
+        let mtu =
+            (self.find(id)).and_then(|it| it.link.safe_mtu_to(&it.interface.config, neighbour));
         mtu.unwrap_or(usize::MAX).max(MIN_MTU)
     }
 
     pub fn address_len(&self, id: LinkId) -> usize {
-        self.attached[&id].link.address_len()
+        self.find(id).expect(UNKNOWN_ID).link.address_len()
     }
 
     pub fn report(&self, id: LinkId) -> Report {
         let Attached {
             link, interface, ..
-        } = &self.attached[&id];
+        } = self.find(id).expect(UNKNOWN_ID);
         let mut report = link.report();
         if let Some(set) = report.drop_counters {
             report.counters.extend(interface.drops.counters(set));
@@ -173,13 +178,13 @@ impl Links {
 
     /// The link `id` and its interface, if the link exists and is of type `L`.
     pub fn downcast<L: Link>(&mut self, id: LinkId) -> Option<(&mut L, &mut Interface)> {
-        self.attached.get_mut(&id)?.downcast()
+        self.find_mut(id)?.downcast()
     }
 
     pub fn set_capturing(&mut self, on: bool) {
         self.is_capturing = on;
         self.capture.set_enabled(on);
-        for attached in self.attached.values_mut() {
+        for attached in &mut self.attached {
             attached.interface.capture.set_enabled(on);
         }
     }
@@ -192,32 +197,39 @@ impl Links {
 
     /// Like [`discard`](Self::discard), for the packet that link `id` has just delivered.
     pub fn discard_received(&mut self, id: LinkId, reason: DropReason, packet: &Packet) {
-        let capture = match self.attached.get_mut(&id) {
-            Some(attached) => &mut attached.interface.capture,
+        let capture = match self.position(id) {
+            Some(index) => &mut self.attached[index].interface.capture,
             None => &mut self.capture,
         };
         self.drops.add(&reason);
         capture.dropped(Direction::In, reason, Discarded::Packet(*packet));
     }
 
-    /// Counts bytes from the device of link `id`, and passes them to the link.
-    pub fn receive(&mut self, now: Instant, id: LinkId, bytes: &[u8]) {
+    /// Counts a frame from the device of link `id`, and passes it to [`Link::receive`].
+    pub fn receive<'a>(
+        &mut self,
+        now: Instant,
+        id: LinkId,
+        frame: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<Packet<'a>> {
         let Attached {
             link, interface, ..
         } = self.attached(id);
         interface.counters.in_frames += 1;
-        interface.counters.in_octets += bytes.len() as u64;
+        interface.counters.in_octets += frame.len() as u64;
         if interface.config.medium == Medium::Ethernet {
-            interface.capture.frame(Direction::In, bytes);
+            interface.capture.frame(Direction::In, frame);
         }
         // A bridged DOSBox server also needs the Ethernet's stations, so that it gives none of
         // their addresses to a client. While it has no Ethernet link, it drops everything.
         if interface.config.medium != Medium::BridgePort {
-            link.receive(now, interface, bytes);
+            link.receive(now, interface, frame, scratch)
         } else if let Some(((server, interface), (_, lan))) = self.joined_links(id) {
-            server.receive_frame(now, interface, Some(&lan.stations), bytes);
+            server.receive_frame(now, interface, Some(&lan.stations), frame, scratch)
         } else {
             self[id].discard(Direction::In, DropReason::LinkDown, Discarded::Unknown);
+            None
         }
     }
 
@@ -233,6 +245,7 @@ impl Links {
             link,
             interface,
             frame,
+            ..
         } = self.attached(id);
         let frames_before = interface.counters.out_frames;
         loop {
@@ -260,13 +273,25 @@ impl Links {
 
     /// The earliest deadline of any link. A packet that is queued on loopback is due at once.
     pub fn deadline(&self) -> Option<Instant> {
-        let links = self.attached.values().filter_map(|it| it.link.deadline());
+        let links = self.attached.iter().filter_map(|it| it.link.deadline());
         let looped = self.loopback.has_packets().then_some(Instant::ZERO);
         links.chain(looped).min()
     }
 
     fn attached(&mut self, id: LinkId) -> &mut Attached {
-        self.attached.get_mut(&id).expect("the link is attached")
+        self.find_mut(id).expect(UNKNOWN_ID)
+    }
+
+    fn find(&self, id: LinkId) -> Option<&Attached> {
+        Some(&self.attached[self.position(id)?])
+    }
+
+    fn find_mut(&mut self, id: LinkId) -> Option<&mut Attached> {
+        self.position(id).map(|index| &mut self.attached[index])
+    }
+
+    fn position(&self, id: LinkId) -> Option<usize> {
+        self.attached.binary_search_by_key(&id, |it| it.id).ok()
     }
 }
 
@@ -276,7 +301,7 @@ impl Index<LinkId> for Links {
     fn index(&self, link: LinkId) -> &Interface {
         match link {
             LOOPBACK => &self.loopback,
-            _ => &self.attached[&link].interface,
+            _ => &self.find(link).expect(UNKNOWN_ID).interface,
         }
     }
 }
