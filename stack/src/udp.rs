@@ -8,7 +8,7 @@ use slotmap::SlotMap;
 use crate::counters;
 use crate::drops::{DropReason, validate};
 use crate::endpoint::{Flow, FlowTable, Holder, PortManager};
-use crate::network::{Arrival, IcmpError, Network, Path, SendError};
+use crate::network::{Arrival, IcmpError, IpOptions, Network, Path, SendError};
 use crate::support::queue::PacketQueue;
 use crate::support::reserve::QueueReserve;
 use crate::wire::udp::{self, Datagram};
@@ -47,6 +47,8 @@ pub struct Received<'a> {
     pub socket: SocketId,
     /// The datagram's destination (`local`) and source (`remote`).
     pub flow: Flow,
+    /// The fields of its IPv4 header. They have their defaults if it came over IPX.
+    pub ip: IpOptions,
     /// The payload.
     pub data: &'a [u8],
 }
@@ -59,6 +61,7 @@ struct Socket {
     flow: Option<Flow>,
     /// Whether other sockets may bind the same address and port, as with `SO_REUSEADDR`.
     is_shared: bool,
+    ip: IpOptions,
 }
 
 impl Socket {
@@ -81,7 +84,7 @@ pub struct Udp {
     sockets: SlotMap<SocketId, Socket>,
     pub(crate) flows: FlowTable<SocketId>,
     /// The received datagrams. One queue serves all sockets, so an idle socket needs no buffer.
-    inbox: PacketQueue<(SocketId, Flow)>,
+    inbox: PacketQueue<(SocketId, Flow, IpOptions)>,
     /// Keeps one sender from filling `inbox`.
     inbox_reserve: QueueReserve<Host>,
     /// The errors that are not yet reported: at most one for each open socket.
@@ -117,6 +120,7 @@ impl Udp {
                 binding: binding.scope.port(port),
                 flow: None,
                 is_shared,
+                ip: IpOptions::default(),
             })
         })
     }
@@ -174,6 +178,13 @@ impl Udp {
         }
     }
 
+    /// Sets the IPv4 header fields of the datagrams that a socket sends from now on.
+    pub fn set_ip_options(&mut self, id: SocketId, ip: IpOptions) {
+        if let Some(socket) = self.sockets.get_mut(id) {
+            socket.ip = ip;
+        }
+    }
+
     /// The local addresses and port that a socket is bound to.
     pub fn binding(&self, id: SocketId) -> Option<Binding> {
         Some(self.sockets.get(id)?.binding)
@@ -187,8 +198,13 @@ impl Udp {
     /// Dequeues the next datagram for any socket. That socket may have been closed since the
     /// datagram arrived.
     pub fn next_datagram(&mut self) -> Option<Received<'_>> {
-        let ((socket, flow), data) = self.inbox.pop()?;
-        Some(Received { socket, flow, data })
+        let ((socket, flow, ip), data) = self.inbox.pop()?;
+        Some(Received {
+            socket,
+            flow,
+            ip,
+            data,
+        })
     }
 
     /// Takes the next error that ICMP or ARP has reported for a connected socket:
@@ -221,7 +237,14 @@ impl Udp {
         };
         let pseudo_header = path.outbound(Protocol::Udp);
         let emit = |packet: &mut [u8]| datagram.emit(packet, &pseudo_header);
-        match network.send(now, Protocol::Udp, path, datagram.wire_len(), emit) {
+        match network.send(
+            now,
+            Protocol::Udp,
+            path,
+            socket.ip,
+            datagram.wire_len(),
+            emit,
+        ) {
             Ok(()) => self.counters.out_datagrams += 1,
             Err(SendError::Busy(_)) => return Err(Error::WouldBlock),
             Err(SendError::NoRoute) => return Err(Error::Unreachable),
@@ -233,6 +256,7 @@ impl Udp {
         &mut self,
         ports: &PortManager,
         arrival: &Arrival,
+        ip: IpOptions,
         packet: &[u8],
     ) -> Result<(), DropReason> {
         let datagram = validate::udp(&arrival.path.inbound(Protocol::Udp), packet)?;
@@ -249,7 +273,7 @@ impl Udp {
         let flow = self
             .flow(id)
             .unwrap_or(arrival.path.flow(port, remote_port));
-        let slot = self.inbox.push((id, flow), datagram.data.len());
+        let slot = self.inbox.push((id, flow, ip), datagram.data.len());
         slot.copy_from_slice(datagram.data);
         self.counters.in_datagrams += 1;
         Ok(())

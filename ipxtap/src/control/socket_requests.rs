@@ -69,6 +69,10 @@ impl RequestHandler<'_> {
                 let (description, shared) = sockets.attach(cx, requester, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
+            Request::ShareSuccessor => {
+                sockets.share_successor(cx, requester, attachments)?;
+                Reply::Done
+            }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
             // Checks that a TCP port is free, or chooses a free one if `port` is 0.
             Request::FreePort {
@@ -91,8 +95,8 @@ impl RequestHandler<'_> {
                 sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
-            Request::More { socket, has_more } => {
-                sockets.set_more(cx, socket, user, has_more)?;
+            Request::More { socket, upcoming } => {
+                sockets.set_more(cx, socket, user, upcoming)?;
                 Reply::Done
             }
             Request::Urgent { socket, upcoming } => {

@@ -4,6 +4,8 @@
 //! program and the daemon. SPX is Novell's reliable transport protocol, which preserves message
 //! boundaries.
 
+use std::num::NonZeroU8;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Address, SocketKey};
@@ -42,6 +44,11 @@ pub struct Header {
     /// 0 for other sockets, whose longer IP addresses may leave no room for it in [`Header::LEN`]
     /// bytes.
     pub arrived_at: u64,
+    /// The type of service in a datagram's IPv4 header. `None` in an outgoing datagram means the
+    /// socket's `IP_TOS`.
+    pub type_of_service: Option<u8>,
+    /// The same for the time to live. `None` in an incoming datagram means that it came over IPX.
+    pub time_to_live: Option<NonZeroU8>,
 }
 
 impl Header {
@@ -102,6 +109,8 @@ mod tests {
         let header = Header {
             local: Some(address),
             arrived_at: u64::MAX,
+            type_of_service: Some(u8::MAX),
+            time_to_live: Some(NonZeroU8::MAX),
             ..Header::with_remote(address)
         };
         let bytes = header.to_bytes(SocketKey(7));
@@ -114,6 +123,8 @@ mod tests {
         let header = Header {
             local: Some(address),
             errno: u8::MAX,
+            type_of_service: Some(u8::MAX),
+            time_to_live: Some(NonZeroU8::MAX),
             ..Header::with_remote(address)
         };
         let message = [&header.to_bytes(SocketKey(7))[..], b"data"].concat();

@@ -104,15 +104,19 @@ pub enum Request {
     NameOf { address: IpxAddress },
     /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
     Flows { after: Option<FlowKey> },
-    /// Carries `MSG_MORE`, which a TCP connection's pair cannot. It is sent before each write that
-    /// has the flag, and with `has_more` false after the next write that lacks it.
-    More { socket: SocketKey, has_more: bool },
+    /// Carries `MSG_MORE`, which a TCP connection's pair cannot: data may be held back until the
+    /// program has written more than `upcoming` further bytes.
+    More { socket: SocketKey, upcoming: u32 },
     /// Carries `MSG_OOB`: the urgent byte is the last one written to a TCP connection's pair, once
     /// `upcoming` more bytes have been written. `None` withdraws the mark.
     Urgent {
         socket: SocketKey,
         upcoming: Option<u32>,
     },
+    /// Says that the attached kernel socket has replaced a pair whose connection or attempt has
+    /// ended. A [`FdKind::WeakReference`](crate::FdKind) identifies that pair. Until it is closed,
+    /// a [`Request::Attach`] for it gets the kernel socket.
+    ShareSuccessor,
 }
 
 impl Request {

@@ -179,19 +179,11 @@ pub fn has_connecting_buffer(program_end: BorrowedFd) -> Result<bool> {
     Ok(socket_send_buffer_size(program_end)? == 2 * CONNECTING_SEND_BUFFER)
 }
 
-/// The `SO_SNDBUF` that a connection's options call for on the program's end, or `None` for the
-/// default. All data in the pair is unsent, so `TCP_NOTSENT_LOWAT` limits this buffer too.
+/// The `SO_SNDBUF` among a connection's options, or `None` for the default.
 pub fn chosen_send_buffer(options: &[SocketOption]) -> Option<usize> {
-    let size = |option: &SocketOption| match (option.level, option.name) {
-        (libc::SOL_SOCKET, libc::SO_SNDBUF) => usize::try_from(option.value).ok(),
-        // The kernel doubles the size.
-        (libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT) => usize::try_from(option.value)
-            .ok()
-            .map(|mark| mark.div_ceil(2))
-            .filter(|size| (1..SEND_BUFFER).contains(size)),
-        _ => None,
-    };
-    options.iter().filter_map(size).min()
+    let is_size =
+        |option: &&SocketOption| (option.level, option.name) == (libc::SOL_SOCKET, libc::SO_SNDBUF);
+    options.iter().find(is_size)?.value.try_into().ok()
 }
 
 /// Gives an established connection its [`chosen_send_buffer`], or else the default.

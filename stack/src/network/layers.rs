@@ -10,7 +10,7 @@ use crate::link::{Direction, Discarded, Links, TrafficClass};
 use crate::network::inet::{self, Delivery, Icmp, Inet};
 use crate::network::ipx::{Ipx, Role, Route};
 use crate::network::ipxf::Ipxf;
-use crate::network::{Network, Path, SendError};
+use crate::network::{IpOptions, Network, Path, SendError};
 use crate::wire::echo::Echo;
 use crate::wire::{Protocol, ipv4, ipx, rip};
 use crate::{Instant, Random};
@@ -116,6 +116,7 @@ impl Network for Layers {
         now: Instant,
         protocol: Protocol,
         path: Path,
+        ip: IpOptions,
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
@@ -124,7 +125,7 @@ impl Network for Layers {
                 self.send_ipx(protocol.into(), protocol, source, destination, len, fill)
             }
             (Host::Inet(source), Host::Inet(destination)) => {
-                let header = Inet::header(protocol.ip_number(), source, destination);
+                let header = Inet::header(protocol.ip_number(), source, destination, ip);
                 self.inet.send(now, &mut self.links, header, len, fill)
             }
             _ => Err(SendError::NoRoute),

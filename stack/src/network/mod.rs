@@ -12,4 +12,5 @@ pub(crate) mod reassembly;
 mod transport_api;
 
 pub use crate::link::LinkId;
+pub use transport_api::IpOptions;
 pub(crate) use transport_api::{Arrival, IcmpError, Network, Path, SendError};

@@ -1,5 +1,6 @@
 //! The interface between the network layer and the transports: the [`Network`] trait and its types.
 
+use std::num::NonZeroU8;
 use std::time::Duration;
 
 use ipxaddress::{Host, NetworkNumber};
@@ -46,6 +47,15 @@ pub(crate) struct Arrival {
     pub link_network: NetworkNumber,
     /// Whether the packet was a broadcast, which must never be answered with an error.
     pub broadcast: bool,
+}
+
+/// The fields of the IPv4 header that a socket can choose. IPX has neither.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct IpOptions {
+    /// `IP_TOS`.
+    pub type_of_service: u8,
+    /// `IP_TTL`, or `None` for the default.
+    pub time_to_live: Option<NonZeroU8>,
 }
 
 /// Why a packet was not sent.
@@ -100,6 +110,7 @@ pub(crate) trait Network {
         now: Instant,
         protocol: Protocol,
         path: Path,
+        ip: IpOptions,
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError>;

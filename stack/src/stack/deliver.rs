@@ -79,7 +79,9 @@ impl Stack {
         match protocol {
             Protocol::Tcp => (self.tcp).receive(now, &mut self.layers, &self.ports, &arrival, data),
             // IPX has no ICMP, so a datagram for a closed port gets no reply.
-            Protocol::Udp => self.udp.receive(&self.ports, &arrival, data),
+            Protocol::Udp => self
+                .udp
+                .receive(&self.ports, &arrival, Default::default(), data),
         }
     }
 
@@ -183,11 +185,13 @@ impl Stack {
         } = layers;
         match Protocol::from_ip_number(datagram.header.protocol) {
             Some(Protocol::Tcp) => tcp.receive(now, layers, ports, &arrival, data),
-            Some(Protocol::Udp) => udp.receive(ports, &arrival, data).inspect_err(|reason| {
-                if let DropReason::UdpClosedPort { .. } = reason {
-                    icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Port);
-                }
-            }),
+            Some(Protocol::Udp) => udp
+                .receive(ports, &arrival, datagram.ip_options(), data)
+                .inspect_err(|reason| {
+                    if let DropReason::UdpClosedPort { .. } = reason {
+                        icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Port);
+                    }
+                }),
             None if datagram.header.protocol == icmp::PROTOCOL => {
                 match icmp.receive(now, inet, links, datagram)? {
                     Some(report) if !deliver_error(now, tcp, udp, &report) => {

@@ -3,6 +3,8 @@
 use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
+use crate::network::IpOptions;
+
 /// The settings that apply to every TCP connection of a node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -111,6 +113,8 @@ pub struct Options {
     /// `TCP_NOTSENT_LOWAT`: the most bytes that may be written beyond what the congestion window
     /// and the peer's window allow to be sent. The minimum is [`Limits::MIN_BUFFER`].
     pub unsent_limit: Option<NonZeroU32>,
+    /// `IP_TOS` and `IP_TTL`.
+    pub ip: IpOptions,
 }
 
 impl Options {

@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use super::seq::Seq;
 use crate::Instant;
 use crate::endpoint::Flow;
-use crate::network::{Network, SendError};
+use crate::network::{IpOptions, Network, SendError};
 use crate::wire::Protocol;
 use crate::wire::tcp::{Flags, Header};
 
@@ -99,13 +99,14 @@ pub fn send(
     now: Instant,
     network: &mut impl Network,
     flow: Flow,
+    ip: IpOptions,
     header: &Header,
     len: usize,
     fill: impl FnOnce(&mut [u8]),
 ) -> Result<(), SendError> {
     let (path, header_len) = (flow.path(), header.wire_len());
     let pseudo = path.outbound(Protocol::Tcp);
-    network.send(now, Protocol::Tcp, path, header_len + len, |packet| {
+    network.send(now, Protocol::Tcp, path, ip, header_len + len, |packet| {
         fill(&mut packet[header_len..]);
         header.emit(&pseudo, packet);
     })

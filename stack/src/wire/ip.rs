@@ -119,6 +119,7 @@ impl Header {
             source,
             destination,
             protocol: self.protocol,
+            type_of_service: 0,
             time_to_live: HOP_LIMIT,
             identification: 0,
             dont_fragment: true,

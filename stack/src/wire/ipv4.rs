@@ -33,6 +33,8 @@ pub struct Header {
     pub destination: Ipv4Addr,
     /// The protocol number of the payload.
     pub protocol: u8,
+    /// The differentiated services code point and the two ECN bits.
+    pub type_of_service: u8,
     /// How many more routers the packet may cross.
     pub time_to_live: u8,
     /// The same in every fragment of one datagram.
@@ -70,6 +72,7 @@ impl Header {
             source: fields.get_source(),
             destination: fields.get_destination(),
             protocol: fields.get_next_level_protocol().0,
+            type_of_service: fields.get_dscp() << 2 | fields.get_ecn(),
             time_to_live: fields.get_ttl(),
             identification: fields.get_identification(),
             dont_fragment: fields.get_flags() & DontFragment != 0,
@@ -112,6 +115,8 @@ impl Header {
             flag(self.dont_fragment, DontFragment) | flag(self.more_fragments, MoreFragments),
         );
         fields.set_fragment_offset((self.offset / FRAGMENT_UNIT) as u16);
+        fields.set_dscp(self.type_of_service >> 2);
+        fields.set_ecn(self.type_of_service & 0b11);
         fields.set_ttl(self.time_to_live);
         fields.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
         fields.set_source(self.source);

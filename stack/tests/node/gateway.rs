@@ -121,6 +121,7 @@ fn ip_header(protocol: Protocol) -> ipv4::Header {
         source: KERNEL,
         destination: STAND_IN,
         protocol: protocol.ip_number(),
+        type_of_service: 0,
         time_to_live: 64,
         identification: 1,
         dont_fragment: false,

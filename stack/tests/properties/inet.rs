@@ -8,13 +8,13 @@ use super::*;
 
 prop_compose! {
     fn any_header()(
-        (source, destination, protocol, time_to_live) in any::<(u32, u32, u8, u8)>(),
+        (source, destination, protocol, type_of_service, time_to_live) in any::<(u32, u32, u8, u8, u8)>(),
         (identification, dont_fragment, more_fragments) in any::<(u16, bool, bool)>(),
         units in 0..8192usize,
     ) -> ipv4::Header {
         let (source, destination, offset) = (source.into(), destination.into(), units * 8);
         ipv4::Header {
-            source, destination, protocol, time_to_live,
+            source, destination, protocol, type_of_service, time_to_live,
             identification, dont_fragment, more_fragments, offset,
         }
     }

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use ipxcontrol::{Descriptor, Failure, SocketOption, SocketOptions, pair};
+use ipxstack::network::IpOptions;
 use ipxstack::tcp::{self, Algorithm, KeepAlive};
 use libc::{IPPROTO_TCP, SOL_SOCKET};
 use nix::errno::Errno;
@@ -56,12 +57,7 @@ impl Options {
     }
 
     /// `SO_SNDBUF`, as the program gave it.
-    fn send_buffer(&self) -> Option<usize> {
-        self.get(SOL_SOCKET, libc::SO_SNDBUF)?.try_into().ok()
-    }
-
-    /// The `SO_SNDBUF` of the program's end of a connection's pair, or `None` for the default.
-    pub fn pair_send_buffer(&self) -> Option<usize> {
+    pub fn send_buffer(&self) -> Option<usize> {
         pair::chosen_send_buffer(&self.0)
     }
 
@@ -163,10 +159,18 @@ impl Options {
             .and_then(|rate| NonZero::new(rate.cast_unsigned()))
             .filter(|&rate| rate != NonZero::<u32>::MAX);
         options.thin_linear_timeouts = tcp(libc::TCP_THIN_LINEAR_TIMEOUTS).is_some();
-        // The pair holds unsent data too, so the stack gets half of the mark.
-        options.unsent_limit =
-            tcp(libc::TCP_NOTSENT_LOWAT).and_then(|mark| NonZero::new(mark.div_ceil(2)));
+        options.unsent_limit = tcp(libc::TCP_NOTSENT_LOWAT).and_then(NonZero::new);
+        options.ip = self.for_ip();
         options
+    }
+
+    /// The options that the stack's own IPv4 implements.
+    pub fn for_ip(&self) -> IpOptions {
+        let byte = |name| u8::try_from(self.get(libc::IPPROTO_IP, name)?).ok();
+        IpOptions {
+            type_of_service: byte(libc::IP_TOS).unwrap_or(0),
+            time_to_live: byte(libc::IP_TTL).and_then(NonZero::new),
+        }
     }
 }
 

@@ -4,6 +4,7 @@
 use ipxcontrol::Header;
 use ipxstack::Error;
 use ipxstack::address::{Endpoint, Host};
+use ipxstack::network::IpOptions;
 use ipxstack::raw::{self, Outgoing};
 use ipxstack::udp::SocketId;
 use ipxstack::wire::{rip, sap};
@@ -51,10 +52,18 @@ impl DatagramId {
         cx: &mut Context,
         remote: Endpoint,
         header: &Header,
+        socket_ip: IpOptions,
         data: &[u8],
     ) -> Result<(), Error> {
         match (self, remote.host) {
-            (Self::Udp(id), _) => cx.stack.udp_send(cx.now, id, remote, data),
+            (Self::Udp(id), _) => {
+                let ip = IpOptions {
+                    type_of_service: header.type_of_service.unwrap_or(socket_ip.type_of_service),
+                    time_to_live: header.time_to_live.or(socket_ip.time_to_live),
+                };
+                cx.stack.udp().set_ip_options(id, ip);
+                cx.stack.udp_send(cx.now, id, remote, data)
+            }
             (Self::Raw(from), Host::Ipx(address)) => cx.stack.raw_send(
                 cx.now,
                 &Outgoing {

@@ -14,6 +14,7 @@ use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::drops::{self, DropReason};
 use ipxstack::endpoint::Flow;
 use ipxstack::link::{Direction, Discarded};
+use ipxstack::network::IpOptions;
 use ipxstack::{Error, raw, udp};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -61,6 +62,8 @@ pub(crate) struct Datagram {
     /// [stand-in](crate::context::addresses), the IPv6 address that represents an IPX node. Their
     /// replies must appear to come from that address, and not from their IPv4 stand-in.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
+    /// `IP_TOS` and `IP_TTL`.
+    pub ip: IpOptions,
     /// Other sockets may bind the same port.
     is_shared: bool,
     /// Whether the socket's owner is admitted only through `--group`. Such a user must not
@@ -89,6 +92,7 @@ impl Datagram {
             format: AddressFormat::of_local(local),
             allowed_hosts: (!is_published).then(|| Box::new(LruCache::new(MAX_REMEMBERED_HOSTS))),
             written_as_ipv6: None,
+            ip: IpOptions::default(),
             is_shared,
             belongs_to_group_member: false,
             unsent: VecDeque::new(),
@@ -135,13 +139,13 @@ impl Datagram {
     }
 
     /// Passes a received datagram to the program, unless its sender is filtered out or the
-    /// program's buffer is full.
+    /// program's buffer is full. `fields` has the values from the datagram's network header.
     pub fn deliver(
         &self,
         pair: &DaemonEnd,
         addresses: &mut Addresses,
         flow: Flow,
-        packet_type: u8,
+        fields: Header,
         data: &[u8],
     ) -> Result<(), DropReason> {
         // `Scope::Spare` is the binding of a wildcard socket that has `IPV6_V6ONLY`.
@@ -161,13 +165,13 @@ impl Datagram {
         };
         let header = Header {
             local: Some(addresses.program_address_if_leased(format, flow.local)),
-            packet_type,
+            remote: Some(remote),
             // Only `AF_IPX` programs get the time of arrival, in microseconds since the epoch.
             arrived_at: match format {
                 AddressFormat::AfIpx => UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
                 _ => 0,
             },
-            ..Header::with_remote(remote)
+            ..fields
         };
         let sent = pair.send([&header.to_bytes(pair.key), data]);
         sent.map(drop).or(Err(self.buffer_full()))
@@ -298,7 +302,7 @@ impl Datagram {
                 "a member of --group may not advertise routes or services",
             ));
         }
-        match self.id.send(cx, remote, header, data) {
+        match self.id.send(cx, remote, header, self.ip, data) {
             Err(Error::WouldBlock) => Ok(false),
             sent => sent.map(|()| true).map_err(failure),
         }

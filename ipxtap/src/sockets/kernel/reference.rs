@@ -12,6 +12,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadata};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
+use socket2::SockRef;
 
 /// The error for an epoll instance that contains more than one file. Listing a large one would
 /// stall the daemon.
@@ -25,7 +26,8 @@ pub(crate) struct KernelSocketRef {
     pub id: FileId,
     /// The epoll instance.
     weak_reference: Descriptor,
-    /// The program's end of the pair. Each process that asks for the pair gets a duplicate.
+    /// The program's end of the pair. Each process that asks for the pair gets a duplicate. In a
+    /// reference [to an ended pair](Self::to_ended_pair), this is a kernel socket.
     program_end: Descriptor,
     /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
     /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
@@ -55,6 +57,20 @@ impl KernelSocketRef {
             program_end,
             liveness_pipe,
         }))
+    }
+
+    /// The reverse of the usual reference: it identifies a pair whose connection has ended, and
+    /// gives its holders `successor`, the kernel socket that has replaced it.
+    pub fn to_ended_pair(
+        weak_reference: Descriptor,
+        successor: Descriptor,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
+            id: identify(weak_reference.as_fd())?,
+            weak_reference,
+            program_end: successor,
+            liveness_pipe: None,
+        })
     }
 
     /// The descriptors from which [`KernelSocketRef::take`] can build this reference again.
@@ -102,6 +118,19 @@ impl KernelSocketRef {
     pub fn shut_down_companion(&self) {
         if self.liveness_pipe.is_some() {
             let _ = rustix::net::shutdown(&self.program_end, rustix::net::Shutdown::Both);
+        }
+    }
+}
+
+impl Drop for KernelSocketRef {
+    /// Keeps the close of a [successor](Self::to_ended_pair) from waiting for its peer.
+    fn drop(&mut self) {
+        let end = SockRef::from(&self.program_end);
+        if self.liveness_pipe.is_none()
+            && matches!(end.linger(), Ok(Some(time)) if !time.is_zero())
+            && end.peer_addr().is_ok()
+        {
+            let _ = end.set_linger(None);
         }
     }
 }

@@ -68,7 +68,7 @@ impl Sockets {
         options.move_to_pair(&program_end)?;
         let stack_socket = match accepted {
             Accepted::Tcp(id) => {
-                pair::set_send_buffer(program_end.as_fd(), options.pair_send_buffer())?;
+                pair::set_send_buffer(program_end.as_fd(), options.send_buffer())?;
                 StackSocket::Tcp(TcpStream::accepted(
                     id,
                     [local, remote],

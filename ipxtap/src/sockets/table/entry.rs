@@ -113,7 +113,7 @@ impl Entry {
             StackSocket::Tcp(stream) => {
                 stream
                     .sentinel
-                    .set_send_buffer(self.options.pair_send_buffer().unwrap_or(pair::SEND_BUFFER));
+                    .set_send_buffer(self.options.send_buffer().unwrap_or(pair::SEND_BUFFER));
                 chosen
             }
         };

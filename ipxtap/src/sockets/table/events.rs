@@ -1,5 +1,6 @@
 //! Dispatches the stack's events to the sockets that they concern.
 
+use ipxcontrol::Header;
 use ipxstack::address::{Host, NetworkNumber};
 use ipxstack::drops::DropReason;
 use ipxstack::endpoint::Flow;
@@ -38,7 +39,12 @@ impl Sockets {
         while let Some(received) = cx.stack.udp().next_datagram() {
             // The 0 below is the IPX packet type, which only raw IPX sockets report.
             let (id, flow) = (DatagramId::Udp(received.socket), received.flow);
-            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, 0, received.data) {
+            let fields = Header {
+                type_of_service: Some(received.ip.type_of_service),
+                time_to_live: received.ip.time_to_live,
+                ..Header::default()
+            };
+            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, fields, received.data) {
                 let what = Discarded::Between(flow.remote, flow.local);
                 cx.stack.discard(Direction::In, reason, what);
             }
@@ -55,8 +61,11 @@ impl Sockets {
             let id = Some(on(header.destination.network))
                 .filter(|&id| self.datagram(id).is_some())
                 .unwrap_or(on(NetworkNumber::LOCAL));
-            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, header.packet_type, data)
-            {
+            let fields = Header {
+                packet_type: header.packet_type,
+                ..Header::default()
+            };
+            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, fields, data) {
                 let what = Discarded::Between(flow.remote, flow.local);
                 cx.stack.discard(Direction::In, reason, what);
             }
@@ -73,7 +82,7 @@ impl Sockets {
         id: DatagramId,
         addresses: &mut Addresses,
         flow: Flow,
-        packet_type: u8,
+        fields: Header,
         data: &[u8],
     ) -> Result<(), DropReason> {
         let (datagram, pair) = self.datagram(id).ok_or(DropReason::SocketClosed)?;
@@ -81,7 +90,7 @@ impl Sockets {
         if self.accounts.holds_too_much(owner) && pair.unread_by_program() >= THROTTLED_BUFFER {
             return Err(datagram.buffer_full());
         }
-        datagram.deliver(pair, addresses, flow, packet_type, data)?;
+        datagram.deliver(pair, addresses, flow, fields, data)?;
         // Serving the socket updates its owner's account.
         if owner.is_group_member {
             self.wake(index);

@@ -70,6 +70,12 @@ impl Sockets {
         if let StackSocket::Listener(listener) = &mut entry.stack_socket {
             listener.keep_inherited_options(cx, &entry.options);
         }
+        // The datagrams that the program has already sent keep the old header fields.
+        if let StackSocket::Datagram(datagram) = &mut entry.stack_socket
+            && option.level == libc::IPPROTO_IP
+        {
+            datagram.flush(cx, &mut entry.pair);
+        }
         entry.options.set(option)?;
         entry.size_buffers();
         // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
@@ -79,10 +85,15 @@ impl Sockets {
         }
         if let StackSocket::Datagram(datagram) = &mut entry.stack_socket {
             datagram.set_shared(cx, entry.options.shares_port());
+            datagram.ip = entry.options.for_ip();
         }
         let (tcp, options) = (cx.stack.tcp(), entry.tcp_options());
         match &entry.stack_socket {
             StackSocket::Tcp(stream) => {
+                // A cork does not hold back what the program wrote before it.
+                if (option.level, option.name) == (libc::IPPROTO_TCP, libc::TCP_CORK) {
+                    tcp.push_unless_held(stream.id, stream.sentinel.data_len(&entry.pair.socket));
+                }
                 tcp.set_options(stream.id, options);
                 // Data that the program wrote before this request may still be in the pair, and the
                 // program may cork the socket again before that data reaches the stack.
@@ -111,13 +122,10 @@ impl Sockets {
         cx: &mut Context,
         key: SocketKey,
         user: u32,
-        has_more: bool,
+        upcoming: u32,
     ) -> Result<(), Failure> {
         let (id, in_pair) = self.unread_writes(key, user)?;
-        match has_more {
-            true => cx.stack.tcp().expect_more(id),
-            false => cx.stack.tcp().end_more(id, in_pair),
-        }
+        cx.stack.tcp().expect_more(id, in_pair, upcoming as usize);
         Ok(())
     }
 

@@ -96,7 +96,7 @@ impl UnboundIpx {
             options: daemon_options::of_listener(socket),
             ..Open::new(SocketKey::random(), Spec::Listener { local, backlog })
         };
-        let replacement = Replacement {
+        let mut replacement = Replacement {
             open,
             state: State::MessagePair,
             flags: self.options,

@@ -46,6 +46,7 @@ pub(super) unsafe extern "C" fn setsockopt(
         };
         let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
         record_option(socket, level, name);
+        identify::follow_disconnect(socket);
         let is_tcp_boolean =
             level == libc::IPPROTO_TCP && [libc::TCP_NODELAY, libc::TCP_CORK].contains(&name);
         if let (State::TcpPair, true, Some(&value)) =
@@ -71,7 +72,7 @@ pub(super) unsafe extern "C" fn setsockopt(
                 })
             }
             // The library keeps the state of such a socket in this option.
-            State::UnboundIpx if (level, name) == (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => {
+            State::UnboundIpx if (level, name) == (libc::IPPROTO_TCP, libc::TCP_FASTOPEN_KEY) => {
                 fail(libc::ENOPROTOOPT)
             }
             State::ListenerWithCompanion | State::UdpWithCompanion => {
@@ -81,6 +82,7 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::KernelUdp
                 if !socket.slot.is_private()
                     && (ancillary::is_request_option(level, name)
+                        || daemon_options::is_header_field(level, name)
                         || daemon_options::is_sharing(level, name)) =>
             {
                 identify::state_for_input(socket);
@@ -132,6 +134,7 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
     } else if (daemon_options::is_sharing(level, name)
         || daemon_options::is_buffer(level, name)
+        || daemon_options::is_header_field(level, name)
         || is_listener && daemon_options::is_supported(level, name))
         && let Ok(option) = daemon_options::read(socket.fd, level, name)
     {
@@ -152,6 +155,7 @@ pub(super) unsafe extern "C" fn getsockopt(
     // SAFETY: `value` and `len` are the program's own buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
     let ours = |socket: Socket| -> Result<c_int> {
+        identify::follow_disconnect(socket);
         // The options that are specific to `AF_IPX` sockets come first. All of them are integers.
         match af_ipx::options::get(socket, level, name) {
             Err(CallError::PassThrough) => {}

@@ -114,7 +114,6 @@ bitflags::bitflags! {
         /// The last send to the node found the companion's send buffer full.
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
-        /// On a TCP connection, the last write had `MSG_MORE`.
         const CORKED = 1 << 9;
         /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;

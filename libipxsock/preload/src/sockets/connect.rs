@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ipxaddress::Scope;
 use ipxcontrol::{
-    Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, SocketOptions, Spec,
-    pair,
+    Address, Attachments, Descriptor, FdKind, Local, Open, Request, SocketKey, SocketKind,
+    SocketOption, SocketOptions, Spec, pair,
 };
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
@@ -27,7 +27,7 @@ use super::pair::stream::{self, PairStatus};
 use super::pair::{daemon_options, flags, original};
 use super::unbound_ipx::{self, UnboundIpx};
 use super::{identify, options};
-use crate::process::daemon;
+use crate::process::daemon::{self, ReplyWait};
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{self, Wait};
@@ -80,48 +80,50 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
+/// Describes the pair of a new connection. This is a separate function so that its copies of the
+/// options are off the stack while the library talks to the daemon.
+#[inline(never)]
+fn replacement(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Replacement {
+    let options = daemon_options::of(socket);
+    let send_buffer = pair::chosen_send_buffer(&options).unwrap_or(0);
+    Replacement {
+        open: Open {
+            options,
+            ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
+        },
+        state: match remote {
+            Address::Spx(_) => State::MessagePair,
+            _ => State::TcpPair,
+        },
+        flags: flags::with_field(initial_flags, flags::SEND_BUFFER, send_buffer as u64),
+        holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
+    }
+}
+
 /// Replaces a kernel socket by the pair of a new connection, whose [`flags`] start as
 /// `initial_flags`. Waits for the handshake if the socket is blocking.
 pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
     let slot = socket.slot;
-    let open = Open {
-        options: daemon_options::of(socket),
-        ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
-    };
     let is_nonblocking = replace::is_nonblocking(socket)?;
-    let send_buffer = pair::chosen_send_buffer(&open.options);
-    let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::PAIR_OPTIONS);
-    // After a failure the program may try another address, and expects its options and binding to
-    // be intact. A new socket can be given those, but other holders could not share it.
-    let is_configured = may_have_timeout
-        || slot.has(LocalFlags::BOUND)
-        || !open.options.is_empty()
-        || slot.state() == State::UnboundIpx;
-    if !slot.is_private() || is_configured && !is_nonblocking {
-        original::keep(slot, socket.fd);
-    }
-    let key = open.key;
     let initial_flags = flags::with_field(
         initial_flags,
         flags::CONNECT_REPORTED,
         (!is_nonblocking).into(),
     );
-
-    Replacement {
-        open,
-        state: match remote {
-            Address::Spx(_) => State::MessagePair,
-            _ => State::TcpPair,
-        },
-        flags: flags::with_field(
-            initial_flags,
-            flags::SEND_BUFFER,
-            send_buffer.unwrap_or(0) as u64,
-        ),
-        holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
+    let mut replacement = replacement(socket, local, remote, initial_flags);
+    let (key, options) = (replacement.open.key, &replacement.open.options);
+    let send_buffer = pair::chosen_send_buffer(options);
+    let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::PAIR_OPTIONS);
+    // After a failure the program may try another address, and expects its options and binding to
+    // be intact. A new socket can be given those, but other holders may still have this one.
+    let is_configured = may_have_timeout
+        || slot.has(LocalFlags::BOUND)
+        || !options.is_empty()
+        || slot.state() == State::UnboundIpx;
+    if !slot.is_private() || is_configured && !is_nonblocking {
+        original::keep(slot, socket.fd);
     }
-    .apply(socket)
-    .inspect_err(|_| original::release(slot))?;
+    (replacement.apply(socket)).inspect_err(|_| original::release(slot))?;
     slot.key.store(key.0, Relaxed);
     slot.set_flags(LocalFlags::ESTABLISHED, false);
     slot.set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, send_buffer.is_none());
@@ -202,8 +204,8 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// If the socket is a failed pair that another holder has left, replaces it by a kernel socket. A
-/// holder that has the [`original`] has already done so, in [`identify::state`].
+/// If the socket is a failed pair that another holder has left, replaces it by a kernel socket.
+/// [`identify::state`] has already done so, unless it could not get that holder's socket.
 pub fn renew(socket: Socket) -> Result<()> {
     match socket.slot.state() == State::TcpPair && stream::may_reconnect(socket) {
         true => restore(socket, &daemon::stored_options(stream::key(socket)?)),
@@ -225,12 +227,16 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     // the socket before it answers this request.
     if !socket.slot.is_private() {
         options::info(key);
+        // As in the kernel, the other holders lose the unread data too.
+        let _ = stream::discard(socket.fd, usize::MAX, libc::MSG_DONTWAIT);
     }
     restore(socket, &stored)
 }
 
 /// Replaces a pair whose connection or attempt has ended by a kernel socket with `options`. That is
-/// the [`original`], or else a new socket with the same binding, which other holders do not share.
+/// the [`original`], or else a new socket with the same binding. The daemon passes it on to the
+/// pair's other holders.
+#[inline(never)]
 fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
     let kernel_socket = match (
         original::take(socket.slot),
@@ -244,16 +250,27 @@ fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
         }
         (None, SocketKind::Outgoing { local, .. }) => new_socket(local, options)?,
         (None, SocketKind::Accepted { local, .. }) => {
+            // The table does not record the options that were inherited from the listener.
+            socket.slot.clear_private();
             new_socket(Local::from(local).with_port(0), options)?
         }
         _ => return Ok(()),
     };
     replace::copy_file_flags(socket.fd, kernel_socket.as_fd())?;
     replace::copy_pair_options(socket.fd, kernel_socket.as_fd())?;
-    if socket.slot.state() == State::TcpPair && !socket.slot.is_private() {
-        flags::set(socket.fd, flags::MAY_RECONNECT, true);
+    if socket.slot.state() != State::TcpPair || socket.slot.is_private() {
+        return replace::restore(socket, kernel_socket.as_fd());
     }
-    replace::restore(socket, kernel_socket.as_fd())
+    flags::set(socket.fd, flags::MAY_RECONNECT, true);
+    let ended_pair = replace::weak_reference(socket.fd);
+    replace::restore(socket, kernel_socket.as_fd())?;
+    // This descriptor no longer holds the pair, so the daemon can tell whether any other does.
+    if let Ok(ended_pair) = ended_pair {
+        let attachments = Attachments::of(FdKind::WeakReference, ended_pair.as_fd())
+            .with(FdKind::KernelSocket, Some(kernel_socket.as_fd()));
+        let _ = daemon::exchange(&Request::ShareSuccessor, attachments, ReplyWait::Short);
+    }
+    Ok(())
 }
 
 fn new_socket(local: Local, options: &SocketOptions) -> Result<Descriptor> {

@@ -53,6 +53,7 @@ pub fn state_for_input(socket: Socket) -> State {
 /// Like [`state`], for a call that needs a UDP socket's peer. Another holder may have connected the
 /// socket, so a UDP socket that is not private gets a companion first.
 pub fn state_for_peer(socket: Socket) -> State {
+    follow_disconnect(socket);
     match socket.slot.is_private() {
         true => state(socket),
         false => state_for_input(socket),
@@ -176,17 +177,44 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// Goes back to the [`original`] kernel socket if the attempt on this pair has failed, and another
-/// holder has done the same.
+/// If another holder has replaced this pair by a kernel socket, does the same. That socket may have
+/// been replaced by a newer pair in turn, and so on.
 #[inline(never)]
 fn synchronize_pair(socket: Socket) -> State {
-    if stream::may_reconnect(socket)
-        && let Some(original) = original::take(socket.slot)
-        && replace::restore(socket, original.as_fd()).is_ok()
-    {
-        return synchronize(socket);
+    // The next call continues a longer chain.
+    const MAX_STEPS: usize = 16;
+    for _ in 0..MAX_STEPS {
+        if !take_successor(socket) || synchronize(socket) != State::TcpPair {
+            break;
+        }
     }
     socket.slot.state()
+}
+
+/// Replaces an ended pair by the kernel socket that another holder has put in its place, or by the
+/// [`original`] if the daemon cannot supply that. Returns whether it did.
+#[inline(never)]
+fn take_successor(socket: Socket) -> bool {
+    if !stream::may_reconnect(socket) {
+        return false;
+    }
+    let shared = replace::attach(socket.fd).ok();
+    (shared.and_then(|(_, mut attachments)| attachments.take(FdKind::ProgramEnd)))
+        .or(original::take(socket.slot))
+        .is_some_and(|successor| replace::restore(socket, successor.as_fd()).is_ok())
+}
+
+/// Follows another holder that has ended an established connection with `AF_UNSPEC`. Returns whether
+/// one has. [`state`] omits this check, which would add a system call to every read and write.
+pub fn follow_disconnect(socket: Socket) -> bool {
+    let has_followed = socket.slot.state() == State::TcpPair
+        && !socket.slot.is_private()
+        && !forks::is_sandboxed()
+        && take_successor(socket);
+    if has_followed && synchronize(socket) == State::TcpPair {
+        synchronize_pair(socket);
+    }
+    has_followed
 }
 
 /// Fetches from the daemon the pair by which another holder has replaced this socket.

@@ -20,5 +20,6 @@ pub mod lifetime;
 pub mod multiplex;
 pub mod options;
 pub mod pair;
+pub mod recent_routes;
 pub mod udp;
 pub mod unbound_ipx;

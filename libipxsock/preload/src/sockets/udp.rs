@@ -292,6 +292,7 @@ fn send(
         false => 0,
     };
     header.has_more = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
+    ancillary::read_header_fields(message, &mut header)?;
     let size_in_message = (message
         .control_messages()
         .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
@@ -429,6 +430,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
         ancillary::append(
             message,
             requested,
+            &header,
             daemon::as_ip(local, is_ipv6, Role::Outbound)?,
         );
     }

@@ -2,8 +2,8 @@
 //! even after `bind`, which only records the port, until it listens or connects.
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
-//! usual. The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has
-//! the socket can read it.
+//! usual. The rest of its state is packed into `TCP_FASTOPEN_KEY`, where every process that has
+//! the socket can read it. The node has no TCP Fast Open, so no program needs that option.
 //!
 //! The [crate root](crate) defines *pair* and *SPX*.
 
@@ -11,15 +11,14 @@ use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use ipxcontrol::Descriptor;
-use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
+use libc::{IPPROTO_TCP, TCP_FASTOPEN_KEY};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 use crate::sys::kernel::{option, set_option};
 use crate::sys::result::{CallError, Result};
 
-/// The top byte of the packed state, which distinguishes it from a real pacing rate. No program
-/// sets a rate that high.
-const MARK: u8 = 0xb0;
+/// The first half of the option's value, which distinguishes the packed state from a real key.
+const MARK: u64 = u64::from_be_bytes(*b"ipxsock\0");
 
 /// The protocol of an `AF_IPX` or `AF_UNSPEC` socket. `Raw` is IPX with no transport above it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,10 +46,10 @@ pub struct UnboundIpx {
 impl UnboundIpx {
     /// Unpacks the state of `fd`. Returns `None` if `fd` is any other kind of descriptor.
     pub fn of(fd: BorrowedFd) -> Option<Self> {
-        let word = option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64).ok()?;
-        let [MARK, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes() else {
+        let Ok([MARK, word]) = option(fd, IPPROTO_TCP, TCP_FASTOPEN_KEY, [0u64; 2]) else {
             return None;
         };
+        let [_, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes();
         Some(Self {
             transport: *[
                 Transport::Raw,
@@ -66,13 +65,13 @@ impl UnboundIpx {
         })
     }
 
-    /// Packs the state into eight bytes: [`MARK`], the transport, `is_unspec`, the link's index
+    /// Packs the state into eight bytes: a zero, the transport, `is_unspec`, the link's index
     /// plus one, and two bytes each for the port and the options.
     pub fn save(&self, fd: BorrowedFd) -> Result<()> {
         let ([a, b], [c, d]) = (self.port.to_be_bytes(), (self.options as u16).to_be_bytes());
         let link = self.link.map_or(0, |link| link + 1);
         let word = u64::from_be_bytes([
-            MARK,
+            0,
             self.transport as u8,
             self.is_unspec.into(),
             link,
@@ -81,7 +80,7 @@ impl UnboundIpx {
             c,
             d,
         ]);
-        set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, word)
+        set_option(fd, IPPROTO_TCP, TCP_FASTOPEN_KEY, [MARK, word])
     }
 }
 

@@ -168,7 +168,12 @@ fn reply_to(
     cause: &ipv4::Header,
     message: &Message,
 ) -> bool {
-    let header = Inet::header(icmp::PROTOCOL, cause.destination, cause.source);
+    let header = Inet::header(
+        icmp::PROTOCOL,
+        cause.destination,
+        cause.source,
+        Default::default(),
+    );
     let emit = |packet: &mut [u8]| message.emit(packet);
     (inet.send(now, links, header, message.wire_len(), emit)).is_ok()
 }

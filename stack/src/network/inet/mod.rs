@@ -25,7 +25,7 @@ use crate::counters;
 use crate::drops::{DropReason, validate};
 use crate::link::{Direction, Discarded, LOOPBACK, Links, Packet, TrafficClass};
 use crate::network::reassembly::Abandoned;
-use crate::network::{Arrival, IcmpError, LinkId, Path, SendError};
+use crate::network::{Arrival, IcmpError, IpOptions, LinkId, Path, SendError};
 use crate::wire::Protocol;
 use crate::wire::ipv4::Header;
 use crate::{Instant, Random};
@@ -37,7 +37,7 @@ pub(crate) const MIN_MTU: usize = 576;
 /// §3.2.2).
 const MIN_QUOTED_DATA: usize = 8;
 
-const TIME_TO_LIVE: u8 = 64;
+const DEFAULT_TIME_TO_LIVE: u8 = 64;
 
 counters! {
     /// The IPv4 layer's counters.
@@ -58,6 +58,13 @@ pub(crate) struct Datagram<'a> {
 }
 
 impl Datagram<'_> {
+    pub fn ip_options(&self) -> IpOptions {
+        IpOptions {
+            type_of_service: self.header.type_of_service,
+            time_to_live: self.header.time_to_live.try_into().ok(),
+        }
+    }
+
     /// The datagram's addresses, for its transport. IPv4 has no IPX network number, so
     /// `link_network` is 0.
     pub fn arrival(&self) -> Arrival {
@@ -190,12 +197,13 @@ impl Inet {
     }
 
     /// Builds the header of a datagram for [`send`](Self::send).
-    pub fn header(protocol: u8, source: Ipv4Addr, destination: Ipv4Addr) -> Header {
+    pub fn header(protocol: u8, source: Ipv4Addr, destination: Ipv4Addr, ip: IpOptions) -> Header {
         Header {
             source,
             destination,
             protocol,
-            time_to_live: TIME_TO_LIVE,
+            type_of_service: ip.type_of_service,
+            time_to_live: ip.time_to_live.map_or(DEFAULT_TIME_TO_LIVE, u8::from),
             // `send` fills this in, unless Don't Fragment makes it meaningless (RFC 6864 §4.1).
             identification: 0,
             // TCP uses path MTU discovery instead of fragmentation (RFC 1191 §3).

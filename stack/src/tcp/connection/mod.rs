@@ -274,17 +274,17 @@ impl Connection {
         self.sender.push(upcoming);
     }
 
-    /// See [`Tcp::expect_more`](crate::tcp::Tcp::expect_more).
-    pub fn expect_more(&mut self) {
-        self.sender.set_expects_more(true);
-    }
-
-    /// See [`Tcp::end_more`](crate::tcp::Tcp::end_more).
-    pub fn end_more(&mut self, upcoming: usize) {
-        self.sender.set_expects_more(false);
-        if !self.options.cork {
+    /// See [`Tcp::push_unless_held`](crate::tcp::Tcp::push_unless_held).
+    pub fn push_unless_held(&mut self, upcoming: usize) {
+        if !self.options.cork && !self.sender.expects_more_after(upcoming) {
             self.sender.push(upcoming);
         }
+    }
+
+    /// See [`Tcp::expect_more`](crate::tcp::Tcp::expect_more).
+    pub fn expect_more(&mut self, earlier: usize, len: usize) {
+        self.push_unless_held(earlier);
+        self.sender.expect_more(earlier.saturating_add(len));
     }
 
     /// See [`Tcp::set_urgent`](crate::tcp::Tcp::set_urgent).

@@ -279,7 +279,15 @@ impl Connection {
         is_retransmission: bool,
     ) -> Result<(), LinkBusy> {
         let fill = |into: &mut [u8]| self.sender.read(data.start, into);
-        match segment::send(cx.now, network, self.flow, header, data.len(), fill) {
+        match segment::send(
+            cx.now,
+            network,
+            self.flow,
+            self.options.ip,
+            header,
+            data.len(),
+            fill,
+        ) {
             Ok(()) => {}
             Err(SendError::Busy(link)) => return Err(LinkBusy(link)),
             Err(SendError::NoRoute) => self.soft_error = Some(Error::Unreachable),

@@ -151,7 +151,7 @@ impl Connection {
             Timer::Retransmit => self.on_retransmit_timeout(cx),
             Timer::Persist if self.sender.wnd() > 0 => {
                 self.pending |= Pending::SWS_OVERRIDE;
-                self.sender.set_expects_more(false);
+                self.sender.end_more_if_written();
             }
             Timer::Persist => {
                 cx.counters.window_probes += 1;

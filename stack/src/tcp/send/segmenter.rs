@@ -62,7 +62,13 @@ impl<'a> Segmenter<'a> {
             true => override_sws,
             false => !self.is_held_by_nagle(&new),
         };
-        may_send.then_some(new)
+        // A push releases only the data that it covers. The cork still holds what follows.
+        let end = match self.cork && self.may_grow(&new) && self.sender.is_pushed() && !override_sws
+        {
+            true => new.end.min(self.sender.push_end()),
+            false => new.end,
+        };
+        may_send.then_some(new.start..end)
     }
 
     /// The part of the earlier segment `range` to retransmit now. The segment at SND.UNA is always
@@ -98,7 +104,9 @@ impl<'a> Segmenter<'a> {
         flags.set(Flags::FIN, range.end > sender.data_end());
         // Old stacks hold data back from the program until they see PSH, so set it on the last
         // segment before a pause.
-        let is_last = data_end == sender.data_end() || data_end == sender.window_end();
+        let is_last = data_end == sender.data_end()
+            || data_end == sender.window_end()
+            || data_end == sender.push_end();
         flags.set(Flags::PSH, is_last && range.start < data_end);
         flags
     }

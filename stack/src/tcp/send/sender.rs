@@ -49,8 +49,9 @@ pub struct Sender {
     push_end: Seq,
     /// SND.UP: just after the last urgent byte.
     up: Seq,
-    /// The program's last write had `MSG_MORE`, which acts like `TCP_CORK`.
-    expects_more: bool,
+    /// Just after the last byte of the latest write with `MSG_MORE`. That flag acts like `TCP_CORK`
+    /// while the data ends before this sequence number or at it. It is ISS if there is no such write.
+    more_end: Seq,
 }
 
 impl Sender {
@@ -60,6 +61,7 @@ impl Sender {
             una: iss,
             nxt: iss,
             data_end: iss + 1,
+            more_end: iss,
             ..Self::default()
         }
     }
@@ -203,6 +205,11 @@ impl Sender {
         self.push_end = self.push_end.max(self.data_end + upcoming);
     }
 
+    /// Just after the last byte that [`Sender::push`] has covered.
+    pub fn push_end(&self) -> Seq {
+        self.push_end
+    }
+
     /// Whether [`Sender::push`] has covered the first unsent byte.
     pub fn is_pushed(&self) -> bool {
         self.nxt < self.push_end
@@ -219,12 +226,26 @@ impl Sender {
         (seq < self.up && self.up <= self.data_end).then(|| (self.up - seq).try_into().ok())?
     }
 
+    /// Whether the program's last write had `MSG_MORE`.
     pub fn expects_more(&self) -> bool {
-        self.expects_more
+        self.expects_more_after(0)
     }
 
-    pub fn set_expects_more(&mut self, expects_more: bool) {
-        self.expects_more = expects_more;
+    /// Whether [`Sender::expects_more`] will hold after `upcoming` more bytes.
+    pub fn expects_more_after(&self, upcoming: usize) -> bool {
+        self.data_end + upcoming <= self.more_end
+    }
+
+    /// Records that a write with `MSG_MORE` ends after `upcoming` more bytes.
+    pub fn expect_more(&mut self, upcoming: usize) {
+        self.more_end = self.data_end + upcoming;
+    }
+
+    /// Ends `MSG_MORE`, unless part of the write that had the flag is still to come.
+    pub fn end_more_if_written(&mut self) {
+        if self.more_end <= self.data_end {
+            self.more_end = self.iss;
+        }
     }
 
     pub fn queue_fin(&mut self) {

@@ -173,16 +173,16 @@ impl Tcp {
         self.modify(id, |connection, _, _| connection.push(upcoming));
     }
 
-    /// `MSG_MORE`: acts like [`Options::cork`] until [`Tcp::end_more`], or until a small segment
-    /// has waited for its 200 ms.
-    pub fn expect_more(&mut self, id: StreamId) {
-        self.modify(id, |connection, _, _| connection.expect_more());
+    /// Like [`Tcp::push`], unless `TCP_CORK` or `MSG_MORE` already holds that data back.
+    pub fn push_unless_held(&mut self, id: StreamId, upcoming: usize) {
+        self.modify(id, |connection, _, _| connection.push_unless_held(upcoming));
     }
 
-    /// A write without `MSG_MORE` has followed one with it. Unless [`Options::cork`] is set, this
-    /// acts like [`Tcp::push`].
-    pub fn end_more(&mut self, id: StreamId, upcoming: usize) {
-        self.modify(id, |connection, _, _| connection.end_more(upcoming));
+    /// `MSG_MORE`: the caller will pass on `earlier` bytes of earlier writes, and then a write of
+    /// `len` bytes that has the flag. That acts like [`Options::cork`] until any further byte is
+    /// written, or until a small segment has waited for its 200 ms.
+    pub fn expect_more(&mut self, id: StreamId, earlier: usize, len: usize) {
+        self.modify(id, |connection, _, _| connection.expect_more(earlier, len));
     }
 
     /// `MSG_OOB`: marks as urgent the last byte of the stream, once the caller has passed on

@@ -104,7 +104,8 @@ impl Tcp {
             reset.ack = header.seq_after(incoming.data.len());
             reset.flags |= Flags::ACK;
         }
-        if segment::send(incoming.now, network, incoming.flow, &reset, 0, |_| {}).is_ok() {
+        let ip = Default::default();
+        if segment::send(incoming.now, network, incoming.flow, ip, &reset, 0, |_| {}).is_ok() {
             self.counters.out_segs += 1;
             self.counters.out_rsts += 1;
         }

@@ -74,11 +74,10 @@ fn full_buffer_releases_the_data() {
 fn msg_more_holds_a_small_segment_until_a_write_without_it() {
     let mut tcp = established();
     let stream = tcp.stream;
-    tcp.expect_more(stream);
+    tcp.expect_more(stream, 0, 10);
     tcp.writes(10);
     tcp.waits(100);
     tcp.writes(10);
-    tcp.end_more(stream, 0);
     tcp.sends(data(1..21));
 }
 
@@ -86,7 +85,7 @@ fn msg_more_holds_a_small_segment_until_a_write_without_it() {
 fn msg_more_ends_with_its_timeout() {
     let mut tcp = established();
     let stream = tcp.stream;
-    tcp.expect_more(stream);
+    tcp.expect_more(stream, 0, 10);
     tcp.writes(10);
     tcp.sends_after(200, data(1..11));
     tcp.receives(ack(11));
@@ -98,8 +97,19 @@ fn msg_more_ends_with_its_timeout() {
 fn the_end_of_msg_more_does_not_clear_the_cork() {
     let mut tcp = corked();
     let stream = tcp.stream;
-    tcp.expect_more(stream);
+    tcp.expect_more(stream, 0, 10);
     tcp.writes(10);
-    tcp.end_more(stream, 0);
-    tcp.sends_after(200, data(1..11));
+    tcp.writes(10);
+    tcp.sends_after(200, data(1..21));
+}
+
+#[test]
+fn msg_more_does_not_hold_an_earlier_write() {
+    let mut tcp = established();
+    let stream = tcp.stream;
+    tcp.expect_more(stream, 10, 10);
+    tcp.writes(20);
+    tcp.sends(data(1..11));
+    tcp.receives(ack(11));
+    tcp.sends_after(200, data(11..21));
 }

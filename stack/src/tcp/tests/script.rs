@@ -12,7 +12,7 @@ use ipxaddress::{Binding, Host, IpxAddress, NetworkNumber, Node, Scope};
 use super::segments::*;
 use crate::drops::{DropCounts, DropReason};
 use crate::endpoint::PortManager;
-use crate::network::{Arrival, IcmpError, LinkId, Network, Path, SendError};
+use crate::network::{Arrival, IcmpError, IpOptions, LinkId, Network, Path, SendError};
 use crate::tcp::{Config, Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
 use crate::wire::Protocol;
 use crate::wire::checksum::PseudoHeader;
@@ -70,6 +70,7 @@ impl Network for MockNetwork {
         _: Instant,
         _: Protocol,
         path: Path,
+        _: IpOptions,
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {

@@ -129,6 +129,7 @@ fn ip_header(protocol: u8, source: Ipv4Addr, destination: Ipv4Addr) -> ipv4::Hea
         source,
         destination,
         protocol,
+        type_of_service: 0,
         time_to_live: 64,
         identification: 1,
         dont_fragment: false,

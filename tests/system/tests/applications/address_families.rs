@@ -68,6 +68,29 @@ fn linux_pings_the_node() {
     });
 }
 
+#[test]
+fn ip_tos_and_ip_ttl_reach_the_header_as_they_do_in_linux() {
+    let script = include_str!("programs/ip_header_fields.py");
+    let (lan, node, linux) = on_a_bridge();
+    let other_linux = lan.linux_host(3, "10.91.0.3/24");
+    let senders = [other_linux.command("python3"), node.run(&["python3"])];
+    let [from_linux, from_node] = senders.map(|mut sender| {
+        let mut receiver = linux.command("python3");
+        let receiver = receiver
+            .args(["-c", script, "receive"])
+            .start()
+            .wait_for("ready");
+        let reply = sender.args(["-c", script, "send", LINUX]).succeeds();
+        assert_eq!(reply, "udp 72 7\n");
+        String::from_utf8(receiver.succeeds()).unwrap()
+    });
+    assert!(
+        from_linux.contains("tcp 16 9\nudp 184 200\n"),
+        "{from_linux}"
+    );
+    assert_eq!(from_node, from_linux);
+}
+
 /// Three listeners share a port: one for IPX, one for IPv4, and one for both. The first two each
 /// get the client of their own family. After they close, the third gets both clients.
 ///

@@ -20,12 +20,13 @@ impl Mode {
 }
 
 /// The variables that tell a case the names to look up, with their values for IP and for IPX.
-const NAMES: [(&str, &str, &str); 5] = [
+const NAMES: [(&str, &str, &str); 6] = [
     ("OWN4", "192.0.2.1", "2a.020000000001.ipx"),
     ("OWN6", "2001:db8::1", "2a.020000000001.ipx"),
     ("PEER4", "192.0.2.2", "2a.020000000002.ipx"),
     ("PEER6", "2001:db8::2", "2a.020000000002.ipx"),
     ("SILENT4", "192.0.2.9", "2a.020000000009.ipx"),
+    ("UNROUTED4", "203.0.113.1", "bad.020000000001.ipx"),
 ];
 
 enum Host {
@@ -36,7 +37,7 @@ enum Host {
 pub struct Hosts {
     own: Host,
     peer: Host,
-    names: [(&'static str, &'static str); 5],
+    names: [(&'static str, &'static str); 6],
     pub lan: Lan,
 }
 

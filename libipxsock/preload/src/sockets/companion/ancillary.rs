@@ -1,17 +1,21 @@
-//! Generates the control messages (ancillary data) for a datagram from the node.
+//! Generates the control messages (ancillary data) for a datagram from the node, and reads those of
+//! a datagram for it.
 //!
 //! The [crate root](crate) defines *node* and *companion*.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZero;
 use std::os::fd::BorrowedFd;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use ipxcontrol::Header;
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET};
 
 use crate::process::table::{LocalFlags, Socket};
 use crate::sockets::pair::flags;
-use crate::sys::message::Incoming;
+use crate::sys::message::{Incoming, Outgoing};
+use crate::sys::result::{CallError, Result};
 use crate::sys::{kernel, sockaddr};
 
 /// The index of the library's virtual interface `ipx0`. It is far above the indexes that the kernel
@@ -52,9 +56,29 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Appends the control messages for a datagram that arrived at `local`. `requested` has a bit for
+/// Copies a message's `IP_TOS` and `IP_TTL` to `header`. As in the kernel, a value that does not fit
+/// its field gives `EINVAL`.
+pub fn read_header_fields(message: &Outgoing, header: &mut Header) -> Result<()> {
+    const INVALID: CallError = CallError::Errno(libc::EINVAL);
+    let int = |data: &[u8]| u8::try_from(c_int::from_ne_bytes(data.try_into().ok()?)).ok();
+    for (kind, data) in message.control_messages() {
+        match (kind, data) {
+            ((IPPROTO_IP, libc::IP_TOS), &[byte]) => header.type_of_service = Some(byte),
+            ((IPPROTO_IP, libc::IP_TOS), _) => {
+                header.type_of_service = Some(int(data).ok_or(INVALID)?)
+            }
+            ((IPPROTO_IP, libc::IP_TTL), _) => {
+                header.time_to_live = Some(int(data).and_then(NonZero::new).ok_or(INVALID)?)
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Appends the control messages for a datagram with `header` that arrived at `local`. `requested` has a bit for
 /// each position in [`OPTIONS`].
-pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
+pub fn append(message: &mut Incoming, requested: u64, header: &Header, local: SocketAddr) {
     let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
     let interface = INTERFACE_INDEX.to_ne_bytes();
     for (_, &(level, option)) in wanted {
@@ -74,8 +98,13 @@ pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
             }
             (IPPROTO_IP, _, IpAddr::V4(ip)) => match option {
                 libc::IP_PKTINFO => add(option, &[&interface, &ip.octets(), &ip.octets()]),
-                libc::IP_RECVTTL => add(libc::IP_TTL, &[&HOP_LIMIT.to_ne_bytes()]),
-                libc::IP_RECVTOS => add(libc::IP_TOS, &[&[0]]),
+                libc::IP_RECVTTL => {
+                    let ttl = header
+                        .time_to_live
+                        .map_or(HOP_LIMIT, |ttl| ttl.get().into());
+                    add(libc::IP_TTL, &[&ttl.to_ne_bytes()])
+                }
+                libc::IP_RECVTOS => add(libc::IP_TOS, &[&[header.type_of_service.unwrap_or(0)]]),
                 _ => add(option, &[&sockaddr::ip_bytes((ip, local.port()).into())]),
             },
             (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, IpAddr::V4(ip)) => {

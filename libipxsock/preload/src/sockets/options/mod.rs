@@ -92,24 +92,21 @@ pub fn set(
             flags::set(socket.fd, flags::BROADCAST, option.value != 0)
         }
         // Only a TCP pair is resized. An SPX pair must keep room for a whole message.
-        (SOL_SOCKET, libc::SO_SNDBUF) | (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT)
+        (SOL_SOCKET, libc::SO_SNDBUF)
             if matches!(
                 metadata.kind.remote(),
                 Some(Address::Ip(_) | Address::AfIpx(_))
             ) =>
         {
-            resize_pair(socket, metadata.key, option)?
+            resize_pair(socket, pair::chosen_send_buffer(&[option]))?
         }
         _ => {}
     }
     Ok(())
 }
 
-/// Resizes a TCP pair after one of the options that decide its size has `changed`.
-fn resize_pair(socket: Socket, key: SocketKey, changed: SocketOption) -> Result<()> {
-    // The list is empty if the daemon does not answer.
-    let stored = daemon::stored_options(key);
-    let size = pair::chosen_send_buffer(&stored).or(pair::chosen_send_buffer(&[changed]));
+/// Applies `SO_SNDBUF` to a TCP pair, now or when its handshake completes.
+fn resize_pair(socket: Socket, size: Option<usize>) -> Result<()> {
     socket
         .slot
         .set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, false);
@@ -129,12 +126,15 @@ pub fn send_pair_options(listener: Socket, key: SocketKey) {
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // Wait for the answer to these four options. A `close` reaches the daemon through the pair and
+    // Wait for the answer to these options. A `close` reaches the daemon through the pair and
     // not the control connection, so it could otherwise overtake `SO_LINGER` or `TCP_LINGER2`.
-    // Another program's `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`.
-    let _ = match (option.level, option.name) {
-        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT)
-        | (IPPROTO_TCP, libc::TCP_LINGER2) => {
+    // Another program's `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`, and the next
+    // write could overtake a cork, `IP_TOS` or `IP_TTL`.
+    let _ = match (option.level, option.name, option.value) {
+        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT, _)
+        | (IPPROTO_IP, libc::IP_TOS | libc::IP_TTL, _)
+        | (IPPROTO_TCP, libc::TCP_CORK, 1)
+        | (IPPROTO_TCP, libc::TCP_LINGER2, _) => {
             // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from
             // `shutdown`.
             let probe = pair::probe_for(&[option]);

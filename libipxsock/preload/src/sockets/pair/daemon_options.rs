@@ -12,7 +12,6 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::sockopt::{Timeout, socket_timeout};
 
 use crate::process::table::{Slot, Socket};
-use crate::sockets::unbound_ipx::UnboundIpx;
 use crate::sys::kernel::{int_option, option, set_option};
 use crate::sys::result::{CallError, Result};
 
@@ -54,6 +53,9 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
     (IPPROTO_TCP, libc::TCP_THIN_LINEAR_TIMEOUTS),
     (SOL_SOCKET, libc::SO_MAX_PACING_RATE),
+    // These take effect in the stack's own IPv4.
+    (IPPROTO_IP, libc::IP_TOS),
+    (IPPROTO_IP, libc::IP_TTL),
     // These have no effect in our TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
@@ -63,8 +65,6 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     (SOL_SOCKET, libc::SO_DEBUG),
     (SOL_SOCKET, libc::SO_DONTROUTE),
     (SOL_SOCKET, libc::SO_BUSY_POLL),
-    (IPPROTO_IP, libc::IP_TOS),
-    (IPPROTO_IP, libc::IP_TTL),
     (IPPROTO_IP, libc::IP_MTU_DISCOVER),
     (IPPROTO_IP, libc::IP_PKTINFO),
     (IPPROTO_IP, libc::IP_RECVERR),
@@ -98,6 +98,11 @@ pub fn is_buffer(level: c_int, name: c_int) -> bool {
 /// Whether an option lets other sockets bind the same port.
 pub fn is_sharing(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_REUSEADDR, libc::SO_REUSEPORT].contains(&name)
+}
+
+/// Whether an option sets a field of the IPv4 header.
+pub fn is_header_field(level: c_int, name: c_int) -> bool {
+    level == IPPROTO_IP && [libc::IP_TOS, libc::IP_TTL].contains(&name)
 }
 
 /// Maps `SO_SNDBUFFORCE` and `SO_RCVBUFFORCE` to their unprivileged equivalents.
@@ -209,9 +214,6 @@ pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
             (IPPROTO_TCP, libc::TCP_CONGESTION) => {
                 set_option(fd, level, name, algorithm_name(value))
             }
-            // An unbound `AF_IPX` socket keeps its state in this option, which must not be
-            // overwritten.
-            (SOL_SOCKET, libc::SO_MAX_PACING_RATE) if UnboundIpx::of(fd).is_some() => continue,
             _ => set_option(fd, level, name, value),
         };
     }

@@ -25,6 +25,7 @@ use crate::process::daemon::{self, ReplyWait, UNANSWERED};
 use crate::process::forks::ForkGuard;
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
+use crate::sockets::recent_routes;
 use crate::sockets::unbound_ipx::UnboundIpx;
 use crate::sys::result::{CallError, Result, checked, fail};
 use crate::sys::{kernel, real};
@@ -148,9 +149,7 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
 /// Puts a kernel socket back in the place of a pair.
 pub fn restore(socket: Socket, kernel_socket: BorrowedFd) -> Result<()> {
     let state = UnboundIpx::of(kernel_socket).map_or(State::KernelTcp, |_| State::UnboundIpx);
-    socket
-        .slot
-        .set_flags(LocalFlags::DAEMON_HAS_COPY | LocalFlags::CORKED, false);
+    socket.slot.set_flags(LocalFlags::DAEMON_HAS_COPY, false);
     replace(socket, kernel_socket, state)
 }
 
@@ -174,15 +173,20 @@ impl Replacement {
         }
     }
 
+    #[inline(never)]
+    fn request(&self) -> Request {
+        Request::Open(self.open.clone())
+    }
+
     fn is_connection(&self) -> bool {
         matches!(self.open.spec, Spec::Connection { .. })
     }
 
     /// Creates the pair, sends it to the daemon and puts it in the place of `socket`. For a
-    /// [private](crate::process::table::Slot::is_private) IP socket this does not wait for the
+    /// [private](crate::process::table::Slot::is_private) IP socket this seldom waits for the
     /// daemon.
     #[inline(never)]
-    pub fn apply(mut self, socket: Socket) -> Result<()> {
+    pub fn apply(&mut self, socket: Socket) -> Result<()> {
         let _fork_guard = ForkGuard::new();
         let mut pair_flags = SocketFlags::CLOEXEC;
         pair_flags.set(SocketFlags::NONBLOCK, socket.slot.has(LocalFlags::NONBLOCK));
@@ -214,6 +218,7 @@ impl Replacement {
             .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd))
             .with(FdKind::KernelSocket, self.holds_port.then_some(socket.fd));
         match socket.slot.is_private() {
+            true if is_nonblocking(socket)? => self.send_checking_route(attachments)?,
             true => self.send(attachments)?,
             false => self.send_shared(socket, end, attachments)?,
         }
@@ -222,8 +227,9 @@ impl Replacement {
 
     /// Sends the request without telling any duplicates. A connection from an IP socket needs no
     /// answer, because the pair reports its result.
+    #[inline(never)]
     fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
-        let request = Request::Open(self.open.clone());
+        let request = self.request();
         match self.open.spec.peer() {
             Some(Address::Ip(_)) => daemon::notify(&request, attachments),
             _ => match daemon::exchange(&request, attachments, ReplyWait::Long) {
@@ -233,9 +239,34 @@ impl Replacement {
         }
     }
 
+    /// Sends the request, and waits briefly for the answer. The request is large, so it must not be
+    /// in the stack frame of a caller that may go on to call [`Self::send`].
+    #[inline(never)]
+    fn exchange_briefly(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
+        let request = self.request();
+        daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
+    }
+
+    /// Like [`Self::send`], but fails at once if the daemon has no route: see [`recent_routes`].
+    #[inline(never)]
+    fn send_checking_route(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
+        let host = match self.open.spec.peer() {
+            Some(Address::Ip(peer)) if !recent_routes::contains(peer.ip()) => peer.ip(),
+            _ => return self.send(attachments),
+        };
+        match self.exchange_briefly(attachments) {
+            Ok(_) | Err(UNANSWERED) => recent_routes::insert(host),
+            // There is no descriptor for the answer.
+            Err(CallError::Errno(libc::EMFILE)) => self.send(attachments)?,
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
     /// Sends the request for a socket that may have duplicates, and tells them by shutting the
     /// kernel socket down. The shutdown must wait for the daemon's answer, because a duplicate's
     /// request for the pair may travel on another control connection and overtake this request.
+    #[inline(never)]
     fn send_shared(
         &self,
         socket: Socket,
@@ -247,11 +278,7 @@ impl Replacement {
             let attachments = attachments
                 .with(FdKind::WeakReference, Some(weak.as_fd()))
                 .with(FdKind::ProgramEnd, Some(end));
-            daemon::exchange(
-                &Request::Open(self.open.clone()),
-                attachments,
-                ReplyWait::Short,
-            )
+            self.exchange_briefly(attachments)
         });
         match sent {
             Ok(_) | Err(UNANSWERED) => {}
@@ -272,7 +299,7 @@ impl Replacement {
     /// needs two. A Unix listener temporarily takes the socket's own number. The daemon's end
     /// connects to it, and the program's end is accepted from it.
     #[cold]
-    fn apply_with_one_spare_fd(mut self, socket: Socket) -> Result<()> {
+    fn apply_with_one_spare_fd(&mut self, socket: Socket) -> Result<()> {
         let (metadata, nonblocking) = (self.metadata(), is_nonblocking(socket)?);
         let listener = pair::listening_end(&metadata)?;
         copy_pair_options(socket.fd, listener.as_fd())?;

@@ -18,6 +18,7 @@ use super::{flags, original};
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
 use crate::process::{daemon, forks};
+use crate::sockets::identify;
 use crate::sys::kernel;
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
@@ -59,11 +60,9 @@ pub fn record_established(socket: Socket) {
     original::release(socket.slot);
 }
 
-/// Whether the attempt to connect has failed, and the socket is free to make another.
+/// Whether the connection or the attempt has ended, and the socket is free to make another.
 pub fn may_reconnect(socket: Socket) -> bool {
-    !is_connecting(socket)
-        && !socket.slot.has(LocalFlags::ESTABLISHED)
-        && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
+    !is_connecting(socket) && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
 }
 
 /// The state of a pair when its handshake has ended.
@@ -110,22 +109,20 @@ pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
     Ok(())
 }
 
-/// Runs `write`, which writes to a TCP connection's pair, as a write with `call_flags`.
+/// Runs `write`, which writes up to `len` bytes to a TCP connection's pair, as a write with
+/// `call_flags`.
 pub fn write_with(
     socket: Socket,
     call_flags: c_int,
+    len: impl FnOnce() -> Result<usize>,
     write: impl FnOnce() -> Result<isize>,
 ) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
-    // Under a seccomp filter, a later `write` bypasses the library, and could not end the wait.
-    let has_more = call_flags & libc::MSG_MORE != 0 && !forks::is_sandboxed();
-    if has_more {
-        announce_more(socket, true);
-    }
-    let result = write();
-    if !has_more && socket.slot.has(LocalFlags::CORKED) {
-        announce_more(socket, false);
-    }
+    // A seccomp filter might forbid the system calls of a request.
+    let result = match call_flags & libc::MSG_MORE != 0 && !forks::is_sandboxed() {
+        true => write_with_more(socket, len()?, write),
+        false => write(),
+    };
     after_write(socket, result)
 }
 
@@ -133,19 +130,31 @@ pub fn write_with(
 pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
     match result {
         Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
+            if identify::follow_disconnect(socket) {
+                return Err(CallError::PassThrough);
+            }
             fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
         }
         result => result,
     }
 }
 
-/// Tells the daemon that writes with `MSG_MORE` have begun or ended.
+/// Runs `write`, which writes up to `len` bytes with `MSG_MORE`. The daemon must know where that
+/// write ends before it reads the data, so this waits for its answers.
 #[inline(never)]
-fn announce_more(socket: Socket, has_more: bool) {
-    socket.slot.set_flags(LocalFlags::CORKED, has_more);
-    if let Ok(socket) = key(socket) {
-        let _ = daemon::notify(&Request::More { socket, has_more }, Attachments::default());
+fn write_with_more(
+    socket: Socket,
+    len: usize,
+    write: impl FnOnce() -> Result<isize>,
+) -> Result<isize> {
+    let socket = key(socket)?;
+    let announce = |upcoming| _ = daemon::request_optional(&Request::More { socket, upcoming });
+    announce(u32::try_from(len).unwrap_or(u32::MAX));
+    let result = write();
+    if result != Ok(len as isize) {
+        announce(0);
     }
+    result
 }
 
 /// How a connection ended, once its pair has hung up or returned end-of-file.
@@ -230,6 +239,9 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         Err(CallError::Errno(libc::ECONNRESET)) => {}
         result => return result,
     }
+    if identify::follow_disconnect(socket) {
+        return Err(CallError::PassThrough);
+    }
     match end_of(socket.fd) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
@@ -295,7 +307,7 @@ fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>
 
 /// Implements `MSG_TRUNC`, which on TCP discards bytes without writing to the program's buffer.
 #[cold]
-fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
+pub fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
     const MAX_LEN: usize = 16 << 20;
     let mut bytes = SmallArray::<u8, 512>::new(0, len.min(MAX_LEN))?;
     let flags = RecvFlags::from_bits_retain((call_flags & !libc::MSG_TRUNC) as u32);
@@ -307,9 +319,12 @@ fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     let pair_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
     let write = || message.send_data(socket.fd, pair_flags);
-    match write_with(socket, call_flags, || match call_flags & libc::MSG_OOB {
-        0 => write(),
-        _ => send_urgent(socket, message.len()?, write),
+    let len = || message.len();
+    match write_with(socket, call_flags, len, || {
+        match call_flags & libc::MSG_OOB {
+            0 => write(),
+            _ => send_urgent(socket, message.len()?, write),
+        }
     }) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {

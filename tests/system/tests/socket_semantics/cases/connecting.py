@@ -114,3 +114,14 @@ def a_second_listen_raises_the_backlog():
     for client in clients:
         client.settimeout(TIMEOUT)
         expect(outcome(client.connect, (address_of("OWN"), 5000)), None)
+
+
+@case()
+def no_route_is_reported_at_once():
+    sock = tcp()
+    sock.setblocking(False)
+    for _ in range(3):
+        expect(outcome(sock.connect, (address_of("UNROUTED"), 80)), "ENETUNREACH")
+    expect(sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), 0)
+    expect(outcome(sock.connect, peer.echo_address()), "EINPROGRESS")
+    expect(events(sock, select.POLLOUT), select.POLLOUT)

@@ -224,7 +224,7 @@ def abandon(sock):
     """Starts an attempt that gets no answer, and ends it with `AF_UNSPEC`."""
     sock.setblocking(False)
     expect(outcome(sock.connect, (address_of("SILENT"), PORT)), "EINPROGRESS")
-    expect(libc.connect(sock.fileno(), bytes(16), 16), 0)
+    disconnect(sock)
 
 
 def be_refused(sock):
@@ -250,6 +250,58 @@ def copies_stay_one_socket_after_a_failed_attempt(copy, fail, then):
     else:
         expect(one.do(Socket.connect, peer.echo_address()), None)
         expect_echo_through(one, other)
+
+
+def disconnect(sock):
+    expect(libc.connect(sock.fileno(), bytes(16), 16), 0)
+
+
+def expect_shared_reconnect(one, other, then):
+    """Connects one descriptor again. The first call on the other is a write."""
+    expect(one.do(Socket.setblocking, True), None)
+    if then == "peer":
+        expect(one.do(Socket.connect, peer.echo_address()), None)
+        expect_echo_through(one, other)
+        return
+    server = socket.create_server(("127.0.0.1", 0))
+    expect(one.do(Socket.connect, server.getsockname()), None)
+    expect(other.do(Socket.send, b"x"), 1)
+    accepted, _ = server.accept()
+    expect(accepted.recv(9), b"x")
+    one.do(Socket.close)
+    expect(events(accepted, select.POLLIN, seconds=0.05), 0)
+    other.do(Socket.close)
+    wait_readable(accepted)
+    expect(accepted.recv(9), b"")
+
+
+@case(copy=(dup, fork, scm_rights), first=("original", "copy"), then=("ip", "peer"))
+def copy_made_during_a_failed_attempt_shares_the_next(copy, first, then):
+    closed = (address_of("PEER"), peer.CLOSED)
+
+    def refused():
+        sock = tcp()
+        start_connecting(sock, closed)
+        return sock
+
+    one, other = in_order(copy(refused), first)
+    expect(one.do(Socket.connect, closed), "ECONNREFUSED")
+    expect_shared_reconnect(one, other, then)
+
+
+@case(copy=(dup, fork, scm_rights), made=("before", "after"), then=("ip", "peer"))
+def copies_stay_one_socket_after_a_disconnect(copy, made, then):
+    """The copy is `made` before or after the first connection, and misses the second."""
+    if made == "before":
+        one, other = copy(tcp)
+        expect(one.do(Socket.connect, peer.echo_address()), None)
+    else:
+        one, other = copy(lambda: socket.create_connection(peer.echo_address()))
+    expect_echo_through(one, other)
+    expect(one.do(disconnect), None)
+    expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect(one.do(disconnect), None)
+    expect_shared_reconnect(one, other, then)
 
 
 @for_each_copy

@@ -53,7 +53,8 @@ def family_of(version):
 
 
 def address_of(host, version=4):
-    """Looks up OWN (the case's host), PEER (the other host) or SILENT (which never answers)."""
+    """Looks up OWN (the case's host), PEER (the other host), SILENT (which never answers) or
+    UNROUTED (to which there is no route)."""
     name = os.environ[f"{host}{version}"]
     return socket.getaddrinfo(name, None, family_of(version))[0][4][0]
 

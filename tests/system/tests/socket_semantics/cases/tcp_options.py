@@ -1,5 +1,7 @@
 """The options that tune TCP. No check depends on the machine being fast."""
 
+import ctypes
+import errno
 import fcntl
 import os
 import select
@@ -151,6 +153,39 @@ def msg_more_holds_a_small_write_but_not_for_ever():
     assert time.monotonic() - start > 0.15
 
 
+def send_held(sock, how, data):
+    if how == "cork":
+        set_option(sock, socket.TCP_CORK, 1)
+    sock.send(data, socket.MSG_MORE if how == "msg_more" else 0)
+
+
+@case(how=("cork", "msg_more"))
+def held_data_never_leaves_with_an_earlier_write(how):
+    """A cork that reached the daemon late would let the second write go early."""
+    socks = [socket.create_connection(peer.echo_address()) for _ in range(50)]
+    for sock in socks:
+        set_option(sock, socket.TCP_NODELAY, 1)
+        start = time.monotonic()
+        sock.send(b"x")
+        send_held(sock, how, b"y")
+        received = sock.recv(9)
+        # Linux holds the data for 200 ms.
+        if time.monotonic() - start < 0.15:
+            expect(received, b"x")
+
+
+@case()
+def a_write_through_a_copy_ends_msg_more():
+    sock, other = (socket.create_connection(peer.echo_address()) for _ in range(2))
+    set_option(sock, socket.TCP_NODELAY, 1)
+    copy = sock.dup()
+    for _ in range(20):
+        sock.send(b"x", socket.MSG_MORE)
+        copy.send(b"y")
+        expect_all_sent(sock, other)
+        expect(sock.recv(2, socket.MSG_WAITALL), b"xy")
+
+
 @case(last=("send", "sendfile"))
 def a_write_without_msg_more_leaves_nothing_held(last):
     sock, other = (socket.create_connection(peer.echo_address()) for _ in range(2))
@@ -198,10 +233,10 @@ def unsent_data_is_limited_until_the_mark_is_cleared(set_when):
             sock.send(bytes(1000))
         return taken
 
-    option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 16384
+    option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2048
     sock = set_around_connect(*option, set_when, (address_of("PEER"), peer.NEVER_READS))
-    # The peer's buffer takes less than 10,000 bytes.
-    assert 0 < (taken := fill()) < 16384 + 10_000, taken
+    # The peer's buffer takes less than 10,000 bytes, and a node's pair less than 70,000.
+    assert 0 < (taken := fill()) < 2048 + 80_000, taken
     set_option(sock, socket.TCP_NOTSENT_LOWAT, 0)
     expect(events(sock, select.POLLOUT), select.POLLOUT)
 
@@ -214,6 +249,35 @@ def the_lowest_unsent_mark_still_lets_a_transfer_finish():
         expect(events(sock, select.POLLOUT), select.POLLOUT)
         sock.sendall(bytes(50_000))
         expect(len(sock.recv(50_000, socket.MSG_WAITALL)), 50_000)
+
+
+@case()
+def a_reader_without_the_library_sees_a_reset_despite_an_unsent_mark():
+    listener = socket.create_server(("", PORT))
+    option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 16384
+    sock = set_around_connect(*option, "before_connect", (address_of("OWN"), PORT))
+    accepted, _ = listener.accept()
+    sock.sendall(bytes(15_000))
+    expect(len(accepted.recv(15_000, socket.MSG_WAITALL)), 15_000)
+    accepted.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    accepted.close()
+    assert events(sock, select.POLLIN) & select.POLLERR
+    # A handle for the C library finds its own `read`, and not the preloaded one.
+    read = ctypes.CDLL("libc.so.6", use_errno=True).read
+    result = read(sock.fileno(), ctypes.create_string_buffer(1), 1)
+    expect((result, ctypes.get_errno()), (-1, errno.ECONNRESET))
+
+
+@case(peers="ipx")
+def af_ipx_takes_a_pacing_rate_before_it_listens():
+    sock = socket.socket(socket.AF_IPX, socket.SOCK_STREAM)
+    option = socket.SOL_SOCKET, SO_MAX_PACING_RATE
+    expect(sock.getsockopt(*option), tcp().getsockopt(*option))
+    sock.setsockopt(*option, 60_000)
+    expect(sock.getsockopt(*option), 60_000)
+    sock.listen()
+    expect(sock.getsockopt(*option), 60_000)
+    expect(sock.getsockopt(socket.SOL_SOCKET, socket.SO_DOMAIN), socket.AF_IPX)
 
 
 @case()
