@@ -56,15 +56,19 @@ pub struct Daemon {
     events: Events,
     started: std::time::Instant,
     wall_clock: WallClockMonitor,
+    /// What all the parts share, including the protocol stack and the current time.
     cx: Context,
     links: Links,
     sockets: Sockets,
+    /// The TUN devices through which the kernel's own TCP and UDP reach IPX.
     gateways: Gateways,
+    /// The sockets through which `ipx check` exchanges whole IPX packets with a peer.
     diverts: Diverts,
-    /// `None` once the daemon is stopping.
+    /// The control socket and its clients. `None` once the daemon is stopping.
     control: Option<Control>,
     names: Names,
-    /// The settings from the command line alone. A reload merges them with the file again.
+    /// The settings from the command line alone. A reload merges them with the configuration file
+    /// again.
     flags: Settings,
     /// The settings in effect: the flags merged with the configuration file.
     settings: Settings,
@@ -165,8 +169,8 @@ impl Daemon {
             self.run_iteration(None)?;
         }
         log::info!("stopping");
-        // Reset the connections that programs still have open. Those that programs have closed get
-        // some time to deliver their data.
+        // Reset the connections that programs still have open. Those that programs have closed are
+        // spared (hence `false`), and get some time to deliver their data.
         self.sockets.abort_all(&mut self.cx, false);
         self.gateways.abort_connections(&mut self.cx, false);
         self.run_while(DRAIN_TIMEOUT, |daemon| {
@@ -182,6 +186,7 @@ impl Daemon {
         self.run_while(RESET_TIMEOUT, |daemon| {
             daemon.cx.stack.tcp().usage().connections > 0 || !daemon.gateways.is_empty()
         })?;
+        // Tell the other stations that our routes and services are now unreachable.
         self.cx.stack.start_withdrawal();
         self.run_while(WITHDRAWAL_TIMEOUT, |daemon| {
             daemon.cx.stack.is_withdrawing()
@@ -240,8 +245,9 @@ impl Daemon {
         }
         names.serve(cx.now, &mut cx.stack);
         // Packets that the node sends to itself leave the loopback queue during `poll`. That makes
-        // room for blocked senders, just as transmitting on a link does. A deadline of zero is the
-        // sign that the queue may have packets, because the stack then asks to be polled at once.
+        // room for blocked senders, just as transmitting on a link does. While that queue has
+        // packets, the stack's deadline is zero ("poll at once"), so such a deadline shows that it
+        // may have some.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {
@@ -281,7 +287,8 @@ impl Daemon {
             result => result.context("cannot wait for events")?,
         }
         // Apart from closing `control` on a stop, this loop only records events. If it opened or
-        // closed anything else, a later event in the batch could refer to a reused index.
+        // closed anything else, a later event in the batch could carry an index that now belongs to
+        // another socket, link or gateway.
         let (mut got_sighup, mut got_sigcont) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {

@@ -1,6 +1,6 @@
 //! Reloads the configuration file, on SIGHUP or for `ipx reload`.
 //!
-//! Reading the file and looking up the names in it may block, so another thread does both. The
+//! Reading the file and looking up the host names in it may block, so another thread does both. The
 //! event loop then applies the result.
 
 use anyhow::Context;
@@ -21,9 +21,10 @@ type Loading = BackgroundTask<anyhow::Result<Settings>>;
 /// The reloads that have not finished. Each has the reply sockets of the clients that wait for it.
 #[derive(Default)]
 pub(super) struct Reloads {
+    /// The reload whose thread is reading the file.
     running: Option<(Loading, Vec<Descriptor>)>,
-    /// Requests that come during a reload share one further reload, because the file may have
-    /// changed since it was read.
+    /// The reload to start next. All requests that come during a reload share this one further
+    /// reload, because the file may have changed since it was read.
     next: Option<Vec<Descriptor>>,
 }
 

@@ -20,8 +20,8 @@ const SLOT_MARGIN: usize = 64;
 pub(super) struct Bursts<D> {
     pub device: D,
     ring: Ring,
-    /// The number of frames read since the device was last empty, up to [`DEPTH`], the size of the
-    /// largest batch.
+    /// The number of frames read since the device was last empty. The count stops at [`DEPTH`], the
+    /// size of the largest batch.
     burst_len: usize,
     /// The read buffers of one batch, end to end.
     slots: Vec<u8>,
@@ -44,7 +44,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         }
     }
 
-    /// Reads one frame. During a burst, it comes from a batch that was read ahead.
+    /// Reads one frame. During a burst, the frame comes from a batch that was read ahead.
     pub fn receive(&mut self, buffer: &mut [u8], mtu: usize) -> io::Result<usize> {
         if self.read_ahead.is_empty() && self.burst_len >= MIN_BURST && self.ring.is_enabled() {
             self.read_batch(mtu + SLOT_MARGIN);
@@ -61,7 +61,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
     }
 
     /// Records that epoll reported the device readable. A `WouldBlock` from the last batch is then
-    /// out of date.
+    /// out of date, and is discarded.
     pub fn wake(&mut self) {
         self.discard_trailing_error();
     }
@@ -200,6 +200,8 @@ mod tests {
         let [mut from, mut to] = <[_; 2]>::from(socket_pair()).map(counted);
         (from.ring, to.ring) = (ring(), ring());
         let mut buffer = vec![0; 128 << 10];
+        // Each frame has its own length. One is the longest possible: the largest MTU of 65,535,
+        // plus a 14-byte Ethernet header.
         let len = |number: usize| if number == 9 { 65_549 } else { number + 1 };
         // The second burst shows that the first left nothing behind.
         for _ in 0..2 {
@@ -221,6 +223,8 @@ mod tests {
     fn bursts_use_io_uring_and_only_a_few_frames_use_plain_calls() {
         let has_io_uring = kernel_has_io_uring();
         for count in 0..80 {
+            // Ordinary calls write a last batch that is too short for io_uring, and read the first
+            // `MIN_BURST` frames.
             let last_batch = Some(count % DEPTH).filter(|&len| len < MIN_BURST);
             let expected = match has_io_uring {
                 true => (last_batch.unwrap_or(0), count.min(MIN_BURST)),
@@ -247,12 +251,14 @@ mod tests {
         for _ in 0..MIN_BURST + 1 {
             to.receive(&mut [0; 8], 8).unwrap();
         }
+        // The batch still holds the last early frame, and then a `WouldBlock`.
         let is_batch_pending = matches!(to.read_ahead.make_contiguous(), [Ok(_), Err(_)]);
         assert_eq!(is_batch_pending, kernel_has_io_uring());
         // The driver stops reading here. The only event for the late frame comes before it resumes.
         from.send(b"late").unwrap();
         to.wake();
         let rest = std::iter::from_fn(|| to.receive(&mut [0; 8], 8).ok());
+        // These are the lengths of "early" and "late".
         assert_eq!(rest.collect::<Vec<_>>(), [5, 4]);
     }
 
@@ -266,12 +272,14 @@ mod tests {
         };
         let was_truncated = burst().contains(&(1500 + SLOT_MARGIN));
         assert_eq!(was_truncated, kernel_has_io_uring());
+        // The second burst uses ordinary reads, so its frames are whole.
         assert_eq!(burst(), [2000; 20]);
         assert!(to.slots.capacity() < 64 << 10);
     }
 
     #[test]
     fn a_device_that_refuses_io_uring_gets_plain_writes_and_each_error_is_reported() {
+        // `/dev/full` does not support `RWF_NOWAIT`, and fails every write with `ENOSPC`.
         let mut full = counted(File::options().write(true).open("/dev/full").unwrap());
         assert_eq!(full.ring.is_enabled(), kernel_has_io_uring());
         (0..40).for_each(|_| full.send(b"frame"));

@@ -60,8 +60,9 @@ impl<'a> Interface<'a> {
     /// The state of the interface `name`, whose index was `index` when it was opened. If the index
     /// differs now, the interface that we opened is `Gone`.
     pub fn state(name: &str, index: u32) -> DeviceState {
-        // Without a free descriptor we cannot query the state. Assume that the device is up:
-        // reporting it as gone would close it, and we might be unable to reopen it.
+        // If the process is out of file descriptors, it cannot open the socket for the query.
+        // Assume that the device is up: reporting it as gone would close it, and we might be unable
+        // to reopen it.
         let Ok(interface) = Interface::new(name) else {
             return DeviceState::Up;
         };
@@ -143,6 +144,8 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
+    /// Adds this interface to the Linux bridge `bridge`. An interface that is on a bridge already
+    /// stays there.
     pub fn join_bridge(&self, bridge: &str) -> anyhow::Result<()> {
         Interface::new(bridge)?.check_bridge()?;
         let (name, index) = (self.name, if_nametoindex(self.name)? as libc::c_int);

@@ -37,7 +37,7 @@ pub(crate) enum DeviceState {
     Up,
     NoCarrier,
     Down,
-    /// The bridge that the device should belong to has been deleted.
+    /// The Linux bridge that the device should belong to has been deleted.
     NoBridge,
     /// The device has been deleted, and must be reopened.
     Gone,
@@ -59,9 +59,10 @@ pub(crate) trait Device: Send {
         Ok(())
     }
 
-    /// Sets whether the device also receives what the daemon needs in order to bridge DOSBox
-    /// clients to it: the frames for other MAC addresses, and ARP, which shows the addresses that
-    /// are in use. A TAP device always receives these.
+    /// Sets whether the device also receives frames for other MAC addresses, and ARP. The daemon
+    /// needs those while it bridges DOSBox emulators to the device: each emulator has its own MAC
+    /// address, and ARP shows which addresses are already in use. A TAP device always receives
+    /// these.
     fn set_bridged(&mut self, _is_bridged: bool) -> anyhow::Result<()> {
         Ok(())
     }

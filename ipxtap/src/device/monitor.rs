@@ -26,7 +26,8 @@ impl Monitor {
     /// Discards the pending messages. Netlink may drop messages, so their contents are not
     /// reliable: query the interface afterwards instead.
     pub fn drain(&mut self) {
-        // The bound exceeds the number of messages that the socket's buffer holds.
+        // 4096 exceeds the number of messages that the socket's buffer holds. A read of one byte
+        // discards a whole message.
         for _ in 0..4096 {
             if self
                 .0

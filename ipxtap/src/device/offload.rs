@@ -1,7 +1,8 @@
 //! Reads and writes a gateway's TUN device, through which the kernel's own TCP and UDP reach IPX.
 //! The device has checksum and segmentation offload.
 //!
-//! Each packet on such a device follows a `virtio_net_hdr`, as defined in `linux/virtio_net.h`.
+//! Each packet on such a device is preceded by a `virtio_net_hdr`, as defined in
+//! `linux/virtio_net.h`.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::num::NonZeroU16;
@@ -24,7 +25,8 @@ const GSO_TCP_IPV6: u8 = 4;
 const NO_OFFSET: u64 = u64::MAX;
 
 /// Lets the kernel leave checksums and TCP's segmentation to the device's reader. Fails with
-/// `EINVAL` if the device was opened without `IFF_VNET_HDR`, so that its packets have no header.
+/// `EINVAL` if the device was opened without `IFF_VNET_HDR`, because its packets then have no
+/// `virtio_net_hdr`.
 pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
     // SAFETY: all zeros is a valid `ifreq`. `TUNGETIFF` writes one `ifreq`, and sets the member of
     // its union that is read here.
@@ -97,6 +99,7 @@ struct Header {
     gso_type: u8,
     /// A hint of the headers' length, which the kernel does not need.
     headers_len: u16,
+    /// The length of the data in each segment, or 0 if the packet is a single segment.
     gso_size: u16,
     /// The offset in the packet of the transport's header.
     checksum_start: u16,
@@ -125,8 +128,8 @@ impl Header {
     }
 
     /// Completes the checksum of a packet from the kernel, if the kernel has left that to us. If
-    /// the header's offsets lie outside the packet, it is left unchanged, and the stack then drops
-    /// it for its bad checksum.
+    /// the header's offsets lie outside the packet, the packet is left unchanged, and the stack
+    /// then drops it for its bad checksum.
     fn apply<'a>(&self, bytes: &'a mut [u8]) -> KernelPacket<'a> {
         let field = usize::from(self.checksum_offset)..usize::from(self.checksum_offset) + 2;
         if self.flags & NEEDS_CHECKSUM != 0

@@ -26,7 +26,7 @@ pub(crate) struct PacketSocket {
     index: u32,
     mtu: usize,
     node_address: Node,
-    /// The link has `ipv4=`, so the socket receives IPv4 and ARP as well as IPX.
+    /// The link has the `ipv4=` option, so the socket receives IPv4 and ARP as well as IPX.
     wants_ipv4: bool,
     /// A `dosbox-server:` link is bridged to this interface: see [`Device::set_bridged`].
     is_bridged: bool,
@@ -91,6 +91,7 @@ fn filter(wants_ipv4: bool, wants_arp: bool) -> [SockFilter; 9] {
     let only_if = |is_wanted, ether_type: i32| if is_wanted { ether_type as u32 } else { IPX };
     [
         instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
+        // Drop a frame that has a VLAN tag.
         instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
         // The EtherType is at offset 12.
         instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
@@ -163,8 +164,9 @@ impl Device for PacketSocket {
             return Ok(());
         }
         self.mtu = interface.mtu()?;
-        // Check this on every refresh, because a bridge can change its MAC address whenever a port
-        // joins.
+        // The interface must be promiscuous if frames for us go to a MAC address other than its
+        // own. Check that on every refresh, because a Linux bridge can change its MAC address
+        // whenever a port joins.
         let node = self.node_address;
         let reason = match interface.ethernet_address()? == Some(node) {
             false => Some(format!("its MAC address is not the node {node}")),

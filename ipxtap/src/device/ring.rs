@@ -69,7 +69,7 @@ impl Ring {
             count += usize::from(unsafe { queue.push(&request.user_data(count as u64)) }.is_ok());
         }
         drop(queue);
-        // If this fails, results are missing, which is handled below.
+        // If this fails, the results stay `None`, which disables the ring below.
         let _ = ring.submit_and_wait(count);
         for done in ring.completion() {
             results[done.user_data() as usize] = match done.result() {

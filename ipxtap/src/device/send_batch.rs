@@ -2,8 +2,8 @@
 //!
 //! Unlike a TAP device, a socket refuses frames while the network card is busy. The refused frames
 //! must then wait, and keep their order. `sendmmsg` stops at the first refusal, and so keeps that
-//! order. io_uring, which TAP devices use, is not used here: it would go on to the following
-//! frames.
+//! order. We write to TAP devices with io_uring, but cannot here: after a refusal, it would go on
+//! to the following frames.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;
@@ -85,6 +85,8 @@ mod tests {
             Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
         from.set_send_buffer_size(8 << 10).unwrap();
         let (mut batch, mut errors, mut received) = (SendBatch::default(), Vec::new(), Vec::new());
+        // Send 200 frames, each filled with its number. Frame 50 exceeds the send buffer, and so
+        // fails.
         let too_long = 50;
         let frame = |number| vec![number; if number == too_long { 1 << 20 } else { 100 }];
         let (mut next, mut refusals) = (0u8, 0);

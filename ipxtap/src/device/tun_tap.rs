@@ -36,9 +36,9 @@ pub(crate) struct TunTap {
 }
 
 impl TunTap {
-    /// Opens an existing device, or creates one that lasts as long as it is open. Only a new device
-    /// is brought up, and has its MTU raised to `min_mtu`. In both cases, the device is added to
-    /// `bridge`, if one is given.
+    /// Opens an existing device, or creates one that lasts as long as it is open. A new device is
+    /// brought up, and its MTU is raised to `min_mtu`. An existing device keeps its state and MTU.
+    /// Either is added to the Linux bridge `bridge`, if one is given.
     pub fn open(
         name: &str,
         mode: Mode,

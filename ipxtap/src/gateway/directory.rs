@@ -13,8 +13,8 @@ use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
 use crate::host::warnings::Warnings;
 
-/// The most new peers a second that get an IPv4 stand-in. Each such lease writes to disk, so this
-/// limit keeps a flood of new peers from stalling the event loop.
+/// The most new peers a second that get a *lease*: an IPv4 stand-in from the pool. Each new lease
+/// is written to disk, so this limit keeps a flood of new peers from stalling the event loop.
 const LEASES_PER_SECOND: u32 = 100;
 
 pub(super) struct NodeDirectory<'a> {
@@ -48,7 +48,8 @@ impl Directory for NodeDirectory<'_> {
         let address = self
             .addresses
             .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(peer).port(0));
-        // `Native` means that the peer has no lease yet.
+        // The result is `Native` (the IPX address itself, not a stand-in) if the peer has no lease
+        // yet.
         if matches!(address, Address::Native(_))
             && !self.lease_limiter.take(self.now, 1, LEASES_PER_SECOND)
         {

@@ -1,9 +1,10 @@
-//! Serves DNS over TCP (RFC 7766) at an address behind a TUN device. Gateways use it, and so does
-//! the relay of `ipx run`.
+//! Serves DNS over TCP (RFC 7766) at an address behind a TUN device. The daemon uses it for its
+//! gateways, the TUN devices through which the kernel reaches IPX. So does `ipx-relay`, the helper
+//! process that gives a program in its own network namespace the host's DNS.
 //!
 //! The kernel routes the name server's address to the TUN device, so no kernel socket can listen on
-//! it. Instead, a private [`Stack`] has that address on its only link, and gets the kernel's
-//! packets for it. That stack also answers `ping`.
+//! it. Instead, a separate instance of our userspace [`Stack`] (the *private stack*) has that
+//! address on its only link, and gets the kernel's packets for it. That stack also answers `ping`.
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -37,9 +38,10 @@ const BUFFER_LEN: usize = 4096;
 /// The interval at which a query is retried after [`Answer::Later`].
 const RETRY: Duration = Duration::from_millis(20);
 
-/// Answers a query, with at most 65,535 bytes. The second argument says whether SAP, IPX's Service
-/// Advertising Protocol, still has time to find the name. The third is for the function's own use:
-/// it is the default value for a new query, and keeps its value while that query is retried.
+/// Answers a query, with at most 65,535 bytes. The second argument says whether the function may
+/// return `Answer::Later`, to give SAP (IPX's Service Advertising Protocol) time to find the name.
+/// The third is state for the function's own use. It starts as `State::default()` for each query,
+/// and is kept while that query is retried.
 type Respond<'a, State> = &'a mut dyn FnMut(&[u8], bool, &mut State) -> Answer;
 
 /// The TCP side of a name server. `State` is what the caller keeps for each unanswered query.
@@ -68,6 +70,7 @@ struct Connection<State> {
 enum Pause {
     /// It waits for the client to send or to read.
     Blocked,
+    /// The answer to its query was `Answer::Later`.
     WaitingForAnswer,
     /// The client has closed its direction.
     Finished,
@@ -194,8 +197,8 @@ impl<State: Default> TcpNameServer<State> {
 }
 
 impl<State: Default> Connection<State> {
-    /// Answers queries until it must pause, which it does at the latest when the receive buffer is
-    /// empty.
+    /// Answers queries until the connection must pause, at the latest when its receive buffer is
+    /// empty. The reason is returned as the error, so the result is never `Ok`.
     fn answer_queries(
         &mut self,
         now: Instant,
@@ -241,7 +244,8 @@ impl<State: Default> Connection<State> {
             if taken == 0 {
                 return Err(Pause::Finished);
             }
-            // The query is complete. With `len` 0, only its length prefix is.
+            // Record the time once the whole query has arrived. While `len` is 0, the bytes just
+            // read were only the length prefix.
             if taken == missing && len > 0 {
                 self.last_query = now;
             }

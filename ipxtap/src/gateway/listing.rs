@@ -18,7 +18,8 @@ const PAGE: usize = 256;
 
 impl Gateways {
     /// Returns the page of flows that follows `after`. A page has the flows of one gateway. A user
-    /// who is admitted through `--group` sees only the gateways of their own programs.
+    /// who may use the daemon only through `ipxtap --group` sees only the gateways of their own
+    /// programs.
     pub fn flows(
         &self,
         cx: &mut Context,

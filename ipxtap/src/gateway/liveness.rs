@@ -47,7 +47,8 @@ impl Liveness {
     }
 
     /// Removes the descriptors from epoll. Closing them would not do so, because the program's
-    /// [keeper](crate::keeper) process may hold duplicates.
+    /// [keeper](crate::keeper) (the process that reopens its gateway after the daemon restarts) may
+    /// hold duplicates.
     pub(super) fn deregister(&self, registry: &Registry) {
         for descriptor in self.descriptors() {
             registry.deregister_fd(&descriptor);

@@ -2,8 +2,8 @@
 //!
 //! To the kernel, each IPX node is an IP address, its [stand-in](crate::context::addresses). The
 //! kernel routes packets for stand-ins to a TUN device, and [`ipxstack::gateway`] translates them
-//! to IPX and back. `--gateway` creates one such device in the daemon's network namespace, and each
-//! `ipx run --netns` creates one in its program's namespace.
+//! to IPX and back. `ipxtap --gateway` creates one such device in the daemon's network namespace,
+//! and each `ipx run --netns` creates one in its program's namespace.
 //!
 //! [`Gateways`] owns the devices. Start reading at [`Gateways::serve`].
 
@@ -42,9 +42,9 @@ use crate::sockets::{Keepers, Requester};
 const BATCH: usize = 32;
 
 /// An iteration stops reading once it has read this many bytes from all devices together. With
-/// segmentation offload, the last packet may exceed this limit by 64 KB. The limit is chosen so
-/// that the sum fits in the gateways' share of a link's transmit queue, even when cut into segments
-/// for the smallest MTU, each with its headers.
+/// segmentation offload, the last packet may take the total up to 64 KB past this limit. The limit
+/// is chosen so that even that total fits in the gateways' share of a link's transmit queue, when
+/// cut into segments for the smallest MTU, each with its headers.
 const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
@@ -115,9 +115,9 @@ impl Gateways {
         }
     }
 
-    /// Opens `--gateway`, which belongs to root. IPX peers can reach only its `published` ports.
-    /// The gateway may use ports under 1024, because the kernel already denies those to
-    /// unprivileged users.
+    /// Opens the host's gateway (`ipxtap --gateway`), whose owner is recorded as root. IPX peers
+    /// can reach only its `published` ports. The gateway may use ports under 1024, because the
+    /// kernel already denies those to unprivileged users.
     pub fn open_for_host(
         &mut self,
         cx: &mut Context,
@@ -172,6 +172,8 @@ impl Gateways {
             ),
         };
         let config = self.config(reach, requester.user, requester.is_privileged);
+        // Give copies of the descriptors to the program's keeper, the process that reopens the
+        // gateway after the daemon restarts.
         if let Gateway {
             tun,
             owner: Owner::Program(liveness),
@@ -376,8 +378,8 @@ impl Gateways {
         });
     }
 
-    /// Resets the gateways' connections at shutdown. Unless `even_ended` is set, connections of
-    /// programs that have ended are left to finish sending.
+    /// Resets the gateways' connections at shutdown. The connections of programs that have already
+    /// ended are reset only if `even_ended` is set, and are otherwise left to finish sending.
     pub fn abort_connections(&mut self, cx: &mut Context, even_ended: bool) {
         for (_, gateway) in &self.gateways {
             if even_ended || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {

@@ -2,8 +2,8 @@
 //! the gateway's TUN device. Programs that bypass glibc's name service switch (NSS), and with it
 //! ipxtap's NSS module, need this registration.
 //!
-//! resolved keeps DNS settings for each device, and forgets them when the device disappears. So
-//! nothing needs to be undone when the daemon ends.
+//! systemd-resolved keeps DNS settings for each device, and forgets them when the device
+//! disappears. So nothing needs to be undone when the daemon ends.
 
 use std::fs;
 use std::net::IpAddr;
@@ -16,25 +16,26 @@ use ipxcontrol::IPV6_PREFIX_LEN;
 
 use super::GatewayAddresses;
 
-/// A Unix socket on which resolved listens.
+/// A Unix socket on which systemd-resolved listens.
 const RESOLVED_SOCKET: &str = "/run/systemd/resolve/io.systemd.Resolve";
 
-/// How many seconds `resolvectl` waits for resolved. Its default is 25.
+/// How many seconds `resolvectl` waits for systemd-resolved. Its default is 25.
 const BUS_TIMEOUT: &str = "5";
 
 /// Whether systemd-resolved runs in this network namespace.
 ///
-/// The existence of the socket's file does not tell, because a new network namespace shares `/run`
-/// with the host. In such a namespace, `resolvectl` would change whichever of the host's devices
-/// has the same index as ours. So look in the kernel's list of Unix sockets, which is per
+/// It is not enough that the file `RESOLVED_SOCKET` exists, because a new network namespace shares
+/// `/run` with the host. In such a namespace, `resolvectl` would change whichever of the host's
+/// devices has the same index as ours. So look in the kernel's list of Unix sockets, which is per
 /// namespace.
 pub fn is_resolved_running() -> bool {
     let sockets = fs::read("/proc/thread-self/net/unix").unwrap_or_default();
     (sockets.split(|&byte| byte == b'\n')).any(|line| line.ends_with(RESOLVED_SOCKET.as_bytes()))
 }
 
-/// Makes resolved send two kinds of query, and no others, to the gateway on `device`: `.ipx` names,
-/// and reverse look-ups of the IP addresses that represent IPX nodes. This needs root.
+/// Makes systemd-resolved send two kinds of query, and no others, to the gateway on `device`:
+/// `.ipx` names, and reverse look-ups of the IP addresses that represent IPX nodes. This needs
+/// root.
 pub fn register_with_resolved(device: &str, addresses: GatewayAddresses) -> anyhow::Result<()> {
     // Set the server last, so that it never gets a query for another domain.
     for (setting, values) in [
@@ -100,6 +101,8 @@ mod tests {
     #[test]
     fn the_reverse_zones_cover_exactly_the_pool() {
         let domains = |pool: &str| routing_domains(GatewayAddresses::new(pool.parse().unwrap()));
+        // The reverse zone of fd49:5058:1791::/48, the prefix of the IPv6 addresses that represent
+        // IPX nodes.
         let ipv6 = "~1.9.7.1.8.5.0.5.9.4.d.f.ip6.arpa";
         assert_eq!(
             domains("198.18.0.0/15"),
@@ -109,6 +112,7 @@ mod tests {
             domains("10.7.1.0/24"),
             ["~ipx", "~1.7.10.in-addr.arpa", ipv6]
         );
+        // A /29 is split into eight /32 zones, which follow `~ipx`. This is the last of them.
         assert_eq!(domains("10.7.1.8/29")[8], "~15.1.7.10.in-addr.arpa");
     }
 }

@@ -64,8 +64,8 @@ impl Tun {
         registry.register_readable(&self.device, token)
     }
 
-    /// Removes the device from epoll. Closing the descriptor would not, while another process holds
-    /// a copy.
+    /// Removes the device from epoll. Closing the descriptor would not remove it while another
+    /// process holds a copy.
     pub fn deregister(&self, registry: &Registry) {
         registry.deregister_fd(&self.device);
     }

@@ -21,8 +21,8 @@ use crate::host::routes::Route;
 /// them by this metric, and removes them.
 const METRIC: u16 = 31791;
 
-/// Adds the routes for both families, and removes those of pools that no gateway uses any more.
-/// `ipv6` is any IPv6 stand-in.
+/// Adds the routes for both families, and removes those of pools (ranges of IPv4 stand-ins) that no
+/// gateway uses any more. `ipv6` is any IPv6 stand-in.
 pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
     match add_unreachable_ipv4(pool, METRIC).and_then(|()| remove_old_routes(pool)) {
         // A daemon without privilege uses a persistent device that root has prepared. That device

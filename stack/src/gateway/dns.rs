@@ -11,9 +11,10 @@ use crate::{Instant, NAME_WAIT};
 
 pub(super) const DNS_PORT: u16 = 53;
 
-/// The most queries that may wait for SAP. Further ones are answered from what is already known.
+/// The most queries that may wait for SAP. Further ones are answered at once, from the names that
+/// are already known.
 const MAX_WAITING: usize = 64;
-/// The longest query that may wait, in bytes.
+/// The longest query that may wait, in bytes. A longer one is answered at once.
 const MAX_LEN: usize = 512;
 
 /// The interval at which waiting queries are retried.

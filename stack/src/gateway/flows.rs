@@ -59,14 +59,14 @@ pub(super) struct Offer {
     pub attempt: Attempt,
 }
 
-/// The progress of an [`Offer`] to one gateway.
+/// The IP version in which an [`Offer`] was last delivered to one gateway's kernel.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Attempt {
     Ipv4,
     Ipv6,
     /// The SYN was offered over IPv6, and the wait for an answer has timed out once. The daemon may
-    /// have been too busy to read the answer, so the SYN counts as refused only after a second
-    /// timeout.
+    /// have been too busy to read the answer, so the gateway waits for a second timeout before it
+    /// tries the next gateway, or resets the peer.
     Ipv6Overdue,
 }
 
@@ -100,6 +100,7 @@ pub(super) struct Flows {
     /// One list for each [`Stage`], with the least recently used flow first. The flows in a list
     /// have the same timeout, so the first one expires first.
     lists: [LinkedHashMap<KernelKey, FlowEntry, Key>; Stage::ALL.len()],
+    /// The number of flows that each peer has.
     by_peer: PeerCounts<Host>,
 }
 

@@ -54,7 +54,7 @@ pub(super) fn protocol_number(address: IpAddr) -> u8 {
 
 /// What follows a message's type, code and checksum.
 pub(super) struct Body<'a> {
-    /// An echo's identifier and sequence number. It is zero in our errors.
+    /// An echo's identifier and sequence number. It is zero in the ICMP errors that we send.
     pub parameters: [u8; 4],
     /// An echo's data, or the start of the packet that an error is about.
     pub data: &'a [u8],
@@ -104,8 +104,8 @@ impl<'a> Body<'a> {
     }
 }
 
-/// The checksum of a message, which is zero if the message already has the right one. ICMPv6's also
-/// covers a pseudo header (RFC 4443 §2.3).
+/// Computes the checksum of a message. The result is zero if the message's checksum field is
+/// already correct. ICMPv6's checksum also covers a pseudo header (RFC 4443 §2.3).
 fn sum(from: IpAddr, to: IpAddr, message: &[u8]) -> u16 {
     let sum = checksum::checksum(message);
     let (IpAddr::V6(from), IpAddr::V6(to)) = (from, to) else {

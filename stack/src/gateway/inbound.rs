@@ -7,7 +7,8 @@
 //!
 //! A node can have many gateways, each with its TUN device in a different network namespace, and so
 //! with its own kernel. Each belongs to a Unix user. A *privileged* gateway may use ports below
-//! 1024. A gateway *holds* the ports that it publishes, and those of its UDP flows.
+//! 1024. A gateway *holds* the ports that it publishes (opens to peers), and those of its UDP
+//! flows.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -136,9 +137,10 @@ impl Gateways<'_> {
 
     /// Finds the gateway that a packet is for, or returns `None` if it is for the node itself.
     ///
-    /// In order of precedence, a packet goes to a connection of the node, a gateway's flow, a bound
-    /// socket of the node or a published port, and finally a [last-resort](Reach::LastResort)
-    /// gateway. For UDP, a bound socket also comes before a gateway's flow.
+    /// A connection of the node's own TCP or UDP has first claim to a packet, and a gateway's flow
+    /// is second. Third is a bound socket of the node, or a gateway that publishes the port. A
+    /// [last-resort](Reach::LastResort) gateway gets what remains. For UDP only, a bound socket
+    /// comes before a gateway's flow.
     fn classify<'p>(
         &mut self,
         protocol: Protocol,
@@ -241,9 +243,9 @@ impl Gateways<'_> {
     fn offer_syn(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, offer: Offer) {
         let syn = offer.syn.clone();
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
-        // The kernel may already have a connection with these addresses and ports, for which the
-        // gateway had to choose a different port on the node. The SYN then matched no flow on the
-        // IPX side, but would collide with that connection in the kernel.
+        // The kernel may already have an outgoing connection with these addresses and ports, whose
+        // port the gateway has translated to another on the node. The SYN then matches no flow on
+        // the IPX side, but would collide with that connection in the kernel, so it is dropped.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken
             || !self.make_room_for_peer(now, id, path.remote)
@@ -302,7 +304,7 @@ impl Gateways<'_> {
 
     /// Handles a SYN that the kernel has not answered over IPv6. The first timeout only restarts
     /// the timer, because the daemon may have been too busy to read the answer. After the second,
-    /// the SYN counts as refused: it goes to the next gateway, or else the peer gets a reset.
+    /// the SYN goes to the next gateway, or else the peer gets a reset.
     pub(super) fn on_offer_timeout(&mut self, now: Instant, id: GatewayId, kernel_key: KernelKey) {
         let mut is_first = false;
         self.state

@@ -9,10 +9,10 @@
 //! This file has UDP's part. TCP's is [`Gateways::offer_again`](super::Gateways::offer_again).
 //!
 //! The kernel refuses a datagram with an ICMP error, but limits these errors to roughly one a
-//! second for each peer. So one error must also count for the port's datagrams before and after it.
-//! The recent datagrams are delivered again over IPv6, and those that follow are delivered in both
-//! versions for a while. The IPv4 copy is always delivered, because a kernel without IPv6 silently
-//! ignores the IPv6 copy.
+//! second for each peer. So the gateway takes one error to mean that the kernel also refuses that
+//! port's datagrams shortly before and after it. The recent datagrams are delivered again over
+//! IPv6, and those that follow are delivered in both versions for a while. The IPv4 copy is always
+//! delivered, because a kernel without IPv6 silently ignores the IPv6 copy.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
@@ -63,6 +63,7 @@ impl UdpFallback {
         (self.closed_ports.iter()).any(|&(closed, at)| closed == port && now - at < ERROR_LIFETIME)
     }
 
+    /// Stores a datagram, so that it can be delivered again over IPv6 if the kernel refuses it.
     fn keep(&mut self, recent: Recent, data: &[u8]) {
         while self.recent.is_full() {
             self.recent.pop();

@@ -22,8 +22,8 @@ use crate::wire::Protocol;
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
 /// How long to wait for the kernel to answer a peer's SYN over IPv6, after it has refused the SYN
-/// over IPv4. The SYN counts as refused after two such timeouts. A kernel answers at once, unless
-/// it has no IPv6.
+/// over IPv4. After two such timeouts, the SYN goes to the next gateway, or the peer gets a reset.
+/// A kernel answers at once, unless it has no IPv6.
 const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
@@ -113,8 +113,8 @@ impl Gateways<'_> {
         Ok(id)
     }
 
-    /// Releases a gateway's published ports and ends its UDP flows, but lets its TCP connections
-    /// finish.
+    /// Releases a gateway's published ports (those that it has opened to IPX peers) and ends its
+    /// UDP flows, but lets its TCP connections finish.
     pub fn drain(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Draining);
     }

@@ -61,11 +61,12 @@ pub const MAX_GATEWAYS: usize = 256;
 /// The most flows in one gateway.
 pub const MAX_FLOWS: usize = 16_384;
 
-/// Ports below this one need privilege, because servers trust clients that use them.
+/// Ports below this one need privilege, as in Linux, because some servers, such as NFS's, trust
+/// clients that use them.
 pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
-/// The size in bytes of the queue for each kernel, and of the queue of packets that wait for a
-/// stand-in. When a queue is full, packets are dropped.
+/// The size in bytes of the queue for each kernel, and of the queue of packets that wait for their
+/// sender to be given a stand-in. When a queue is full, packets are dropped.
 const QUEUE_LIMIT: usize = 1 << 20;
 
 counters! {

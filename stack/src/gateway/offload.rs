@@ -146,7 +146,8 @@ impl KernelQueue {
                 last.tcp_header.flags = header.flags;
                 let packet = self.packets.extend_last(last.segment_size, data);
                 (last.tcp_header).emit_for_offload(&pseudo, ip_header.emit(packet));
-                // Only the last segment of a packet may be short or have PSH.
+                // Only the last segment of a merged packet may be short or have PSH, so merge
+                // nothing after such a segment.
                 let size = NonZeroU16::new(data.len() as u16);
                 if header.flags != Flags::ACK || size != last.segment_size {
                     self.mergeable = None;
@@ -202,8 +203,8 @@ mod tests {
         }
     }
 
-    /// Queues segments with these headers and lengths. Returns each packet's length of data and
-    /// segment size.
+    /// Queues segments with these headers and lengths. Returns each resulting packet's length of
+    /// data and segment size. The segment size is 0 if nothing was merged.
     fn merge(segments: impl IntoIterator<Item = (tcp::Header, usize)>) -> Vec<(usize, u16)> {
         let mut queue = KernelQueue::new(1 << 20);
         for (header, len) in segments {
@@ -227,6 +228,7 @@ mod tests {
         let segments: Vec<_> = split(&whole, b"0123456789", NonZeroU16::new(4))
             .map(|(it, data)| (it.seq, it.flags - Flags::ACK, it.urgent, data))
             .collect();
+        // Each segment's sequence number (which wraps around), flags, urgent pointer and data.
         let expected = [
             (u32::MAX - 1, Flags::CWR | Flags::URG, 6, &b"0123"[..]),
             (2, Flags::URG, 2, b"4567"),

@@ -95,8 +95,8 @@ impl Gateways<'_> {
         if source != own {
             return Err(DropReason::GatewayBadSource { source, own });
         }
-        // TCP, UDP and ICMP echo requests get past this `match`, except for queries to the
-        // gateway's name server. `None` is any protocol but TCP and UDP.
+        // This `match` answers DNS queries to the gateway's name server, lets TCP, other UDP and
+        // ICMP echo requests through, and drops the rest. `None` is any protocol but TCP and UDP.
         let is_whole = packet.fragment.is_none();
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {
@@ -389,8 +389,8 @@ impl Gateways<'_> {
     /// Lowers a SYN's MSS to fit the IPX path. Neither end knows the other's MTU, and IPX has no
     /// ICMP to report a packet that is too large.
     pub(super) fn clamp_mss(&self, header: &mut tcp::Header, peer: Host) {
-        // Without the option, the MSS over IPX is 526 (RFC 1791 §3). A kernel would assume more, so
-        // the option is added.
+        // Without the option, the MSS over IPX is 526 (RFC 1791 §3). A kernel would assume IP's
+        // larger default, so add the option to a SYN that lacks it.
         const DEFAULT_MSS: usize = ipx::MIN_MTU - ipx::HEADER_LEN - tcp::HEADER_LEN;
         if header.flags.contains(Flags::SYN) {
             let path_mss = self.layers.max_payload(peer) - tcp::HEADER_LEN;

@@ -26,8 +26,8 @@ pub(super) struct Pings {
     /// The id of the oldest request. The others follow it consecutively.
     first_id: u16,
     /// Each request's destination IP address, and its ICMP identifier and sequence number. A
-    /// request stays after its reply, so that `ping` sees duplicates and every answer to a
-    /// broadcast.
+    /// request is kept even after its reply has arrived, so that `ping` sees duplicates and every
+    /// answer to a broadcast.
     requests: VecDeque<(IpAddr, [u8; 4])>,
 }
 

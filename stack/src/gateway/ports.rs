@@ -64,8 +64,8 @@ impl Gateways<'_> {
             .copied()
     }
 
-    /// The gateway that holds `port`, if one does. A gateway holds the ports that it publishes, and
-    /// those of its UDP flows.
+    /// The gateway that holds `port`, if one does. A gateway holds the ports that it publishes
+    /// (opens to peers), and those of its UDP flows.
     pub(super) fn gateway_holding(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
         self.ports.gateway(protocol, port).map(GatewayId)
     }
@@ -86,8 +86,9 @@ impl Gateways<'_> {
         }
     }
 
-    /// Chooses the node's port for a flow that the kernel starts. That is the kernel's own port if
-    /// it is free on the node, and is not a privileged port that this gateway may not use.
+    /// Chooses the node's port for a flow that the kernel starts. The flow keeps the kernel's port
+    /// if that is free on the node, and this gateway may use it. Only a privileged gateway may use
+    /// ports below 1024.
     pub(super) fn choose_port(
         &mut self,
         id: GatewayId,
@@ -133,8 +134,8 @@ impl Gateways<'_> {
             return false;
         }
         let ipx_key = IpxKey::new(kernel_key.protocol, port, path.remote, kernel_key.peer_port);
-        // As with the node's own sockets, a TCP flow reserves the port only towards its peer's
-        // address and port. A UDP flow reserves the whole port.
+        // As with the node's own sockets, a TCP flow reserves only the combination of the port with
+        // its peer's address and port. A UDP flow reserves the whole port.
         match ipx_key.protocol {
             Protocol::Tcp => self
                 .ports

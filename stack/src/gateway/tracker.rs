@@ -41,7 +41,8 @@ pub(super) enum End {
 /// One direction of a connection: the sequence numbers and the window that one end has sent.
 #[derive(Debug, Clone, Copy)]
 struct Direction {
-    /// The first sequence number seen from this end: normally that of its SYN.
+    /// The first sequence number seen from this end: that of its SYN, if the tracker has seen the
+    /// SYN.
     initial: u32,
     /// The first sequence number that the other end has not acknowledged.
     unacknowledged: u32,
@@ -133,14 +134,15 @@ impl Tracker {
     pub fn observe(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
             // Ignore a peer's reset with an implausible sequence number. The kernel may drop such a
-            // reset silently and keep the connection. If we counted the flow as closed, no later
-            // segment might correct that mistake.
+            // reset silently and keep the connection. If we marked the flow as closed and the
+            // connection then stayed idle, the flow would expire while the connection was still
+            // open.
             let is_blind = |sent: Direction| from == End::Peer && !sent.may_reset_at(header.seq);
             self.is_reset |= !self.sent[from as usize].is_some_and(is_blind);
             return;
         }
-        // The kernel validates resets more exactly than we can. If it keeps sending, it has
-        // rejected the reset.
+        // The kernel validates resets more exactly than we can. If it sends a segment after a
+        // reset, it has rejected that reset.
         if from == End::Kernel {
             self.is_reset = false;
             let is_new = |sent: Direction| sent.initial != header.seq;

@@ -1,8 +1,8 @@
 //! The `auto` framing mode, which learns the framing that each station on an Ethernet uses. A
 //! *framing* is one of the four ways to put an IPX packet in an Ethernet frame.
 //!
-//! Until it knows a station's framing, the link sends to it in all four. So it must also recognise
-//! the copies that other stations send for the same reason.
+//! Until it knows a station's framing, the link sends to it in all four. Other `auto` stations do
+//! the same, so the link must also recognise the copies that they send.
 //!
 //! A *probe* is a broadcast request of RIP (IPX's routing protocol) or of SAP (its Service
 //! Advertising Protocol). A station that starts sends its probes in several framings, so they show
@@ -23,7 +23,7 @@ use crate::wire::{ipx, rip, sap};
 /// The most stations to remember. The least recently seen is evicted first.
 const MAX_STATIONS: usize = 4096;
 
-/// How many packets to remember, so as to recognise their copies. Copies directly follow their
+/// How many packets to remember, so as to recognise their copies. A copy directly follows its
 /// original, unless another station's packets come between.
 const MAX_RECENT: usize = 32;
 
@@ -32,8 +32,8 @@ const MAX_RECENT: usize = 32;
 pub(super) enum CopyCheck {
     Original,
     Copy,
-    /// A copy of a RIP or SAP request or of its answer. Routing needs every copy, because each
-    /// framing may be a network of its own.
+    /// A copy of a RIP or SAP request or of its answer. This node's RIP and SAP need every copy,
+    /// because each framing on one Ethernet may be a separate IPX network.
     RoutingCopy,
 }
 
@@ -45,12 +45,13 @@ struct Station {
     /// The framings of the station's latest round of probes, which is a series with no gap longer
     /// than [`COPY_WINDOW`]. Any ordinary packet clears this.
     probes: Framings,
+    /// When the station's latest probe arrived.
     last_probe: Instant,
     /// Whether the station is in `auto` mode too, and so treats all framings as one network. It is
-    /// set when the station has probed in all four framings and asks for all services. Other
-    /// stations do not do both. A NetWare server asks only in the framings that it is configured
-    /// for. A station that is choosing its framing, as Windows does when it starts, asks just for
-    /// routes or for the nearest server.
+    /// set when the station has probed in all four framings and its SAP query asks for all
+    /// services. No other kind of station does both. A NetWare server asks only in the framings
+    /// that it is configured for. A station that is choosing its framing, as Windows does when it
+    /// starts, asks just for routes or for the nearest server, not for all services.
     is_auto: bool,
     /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
@@ -127,6 +128,7 @@ pub(super) struct AutoFraming {
 }
 
 impl AutoFraming {
+    /// `key` is the random key of the station table's hash function.
     pub fn new(key: Key) -> Self {
         Self {
             stations: LruCache::with_hasher(MAX_STATIONS, key),
@@ -205,8 +207,8 @@ impl AutoFraming {
 
     /// If another `auto` station has just probed, sends it a unicast SAP query for host names. Only
     /// the query's framing matters: the station learns it even if we advertise nothing, and then
-    /// sends us no copies. We send a query and not an empty SAP response, which would work too,
-    /// because Wireshark reports an empty response as malformed.
+    /// sends to us in that one framing instead of all four. We send a query and not an empty SAP
+    /// response, which would work too, because Wireshark reports an empty response as malformed.
     pub fn announce_framing(&mut self, interface: &mut Interface) {
         let Some((node, destination)) = self.new_auto_station.take() else {
             return;
@@ -279,7 +281,9 @@ impl AutoFraming {
 /// What a RIP or SAP request asks for.
 #[derive(PartialEq, Eq)]
 enum Request {
+    /// Every service of every type.
     AllServices,
+    /// Routes, the nearest server, or services of one type.
     Other,
 }
 

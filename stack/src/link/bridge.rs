@@ -1,8 +1,10 @@
 //! The Ethernet side of a bridge between an Ethernet link and a DOSBox server's clients.
 //!
-//! With the server's `join=` option, each client is a station of the Ethernet, and its IPX node
-//! address is its MAC address. The bridge has three ports, in the sense of a switch's ports. These
-//! functions pass a packet from one port to the others:
+//! A DOSBox server relays IPX packets over UDP among its *clients*, which are DOSBox emulators.
+//! When the server's link has the option `join=`, which names an Ethernet link, each client is a
+//! station of the Ethernet, and its IPX node address is its MAC address. The bridge has three
+//! ports, in the sense of a switch's ports. These functions pass a packet from one port to the
+//! others:
 //!
 //! | From | Is handled by |
 //! |---|---|
@@ -42,8 +44,8 @@ pub(super) enum AddressOrigin {
 pub(super) struct Bridge {
     /// A copy of the server's list of clients.
     pub clients: BTreeMap<Node, AddressOrigin>,
-    /// The server's count of changes to its list when `clients` was copied, or `None` before the
-    /// first copy.
+    /// The version of the server's list that `clients` was copied from, or `None` before the first
+    /// copy. The version increases with each change to the list.
     pub version: Option<u64>,
     /// The largest packet for a client.
     pub mtu: usize,
@@ -80,9 +82,10 @@ impl Bridge {
 
     /// Checks whether a frame from the Ethernet has a client's address as its source.
     ///
-    /// If the client requested that address, a real station evidently has it too, and the client
-    /// loses it. If the server assigned the address, no real station has it. The frame is then one
-    /// that we sent for the client, and a loop in the network has brought it back.
+    /// If the client requested that address, a real station evidently has it too, so the client is
+    /// marked as `displaced`, for the server to remove. If the server assigned the address, no real
+    /// station has it. The frame is then one that we sent for the client, and a loop in the network
+    /// has brought it back, so the result is an error.
     pub fn check_source(&mut self, source: Node) -> Result<(), DropReason> {
         match self.clients.get(&source) {
             Some(AddressOrigin::Assigned) => return Err(DropReason::BridgeLoop { client: source }),

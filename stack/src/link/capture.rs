@@ -36,9 +36,9 @@ pub enum Discarded<'a> {
     /// An IPv4 or IPv6 packet that Linux has sent to a TUN device.
     Ip(&'a [u8]),
     /// Only the source and the destination, because the headers have been removed or were never
-    /// built. A port of 0 is unknown.
+    /// built. A port of 0 means that the port is unknown.
     Between(Endpoint, Endpoint),
-    /// Nothing, as for noise on a serial line.
+    /// Nothing is known, as for noise on a serial line.
     Unknown,
 }
 
@@ -53,7 +53,8 @@ impl<'a> Discarded<'a> {
         Self::Between(source.into().port(0), destination.into().port(0))
     }
 
-    /// Whether the Ethernet frame `frame` contains this packet, in any framing.
+    /// Whether the Ethernet frame `frame` contains this packet, in any of the four framings (ways
+    /// to put IPX in an Ethernet frame).
     fn is_carried_by(&self, frame: &[u8]) -> bool {
         match self {
             Self::Frame(dropped) => frame == *dropped,
@@ -91,7 +92,7 @@ impl Record {
     }
 }
 
-/// A queue of captured packets. It exists only while a capture is running.
+/// A queue of captured packets, or `None` while no capture is running.
 #[derive(Default)]
 pub struct Capture(Option<PacketQueue<Record>>);
 

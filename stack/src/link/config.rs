@@ -13,9 +13,10 @@ pub enum Medium {
     Ethernet,
     /// Unframed IPv4 packets, as on a TUN device. Such a link carries no IPX.
     Ip,
-    /// A line to one other router.
+    /// A WAN connection to one other router, such as a serial line or an X.25 circuit.
     PointToPoint,
-    /// A tunnel whose server relays packets among many stations, using only their IPX headers.
+    /// DOSBox's UDP tunnel, whose server relays packets among many stations, using only their IPX
+    /// headers.
     Tunnel,
     /// A DOSBox server whose clients are bridged to an Ethernet link. The node's address is on the
     /// Ethernet link, so the server's link carries none of the node's own traffic.
@@ -45,7 +46,8 @@ pub struct LinkConfig {
     /// Whether the link is the default IPv4 route. This is ignored on Ethernet, where it would need
     /// a router's address.
     pub default_route: bool,
-    /// How IPX is framed on Ethernet. `None` selects `auto`, which learns each station's framing.
+    /// How IPX is framed on Ethernet. `None` selects `frame=auto`, which learns each station's
+    /// framing.
     pub framing: Option<Framing>,
     /// Whether this is a *leaf link*, which can carry only packets from and to our own address on
     /// it, as a DOSBox client's tunnel does. A router acts as an ordinary host on such a link, and
@@ -56,9 +58,9 @@ pub struct LinkConfig {
     /// While the transmit queue holds this many bytes of one protocol, that protocol's sockets must
     /// wait to send.
     pub queue_limit: usize,
-    /// The most bytes of forwarded packets in the transmit queue. Further ones are dropped, except
-    /// for IPX pings, which use the link's control queue (a small queue for routing packets) while
-    /// it has room.
+    /// The most bytes of forwarded packets in the transmit queue. Further forwarded packets are
+    /// dropped. Forwarded IPX pings instead use the link's control queue (a small queue for routing
+    /// packets) while that has room.
     pub forward_limit: usize,
 }
 
@@ -92,7 +94,7 @@ impl LinkConfig {
         }
     }
 
-    /// A line to another router, with no network number or node address yet.
+    /// A WAN link to another router, with no network number or node address yet.
     pub fn point_to_point(mtu: usize) -> Self {
         Self {
             medium: Medium::PointToPoint,

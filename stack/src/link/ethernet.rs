@@ -1,7 +1,9 @@
 //! Ethernet, where the IPX node address is the MAC address.
 //!
 //! There are four *framings*, or ways to put an IPX packet in an Ethernet frame. A link either uses
-//! a fixed one, or learns each station's (`auto`).
+//! a fixed one, or learns each station's (`frame=auto`). A link may also be *bridged* to a DOSBox
+//! server, whose clients (emulators that tunnel IPX over UDP) then appear as stations on the
+//! Ethernet.
 
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
@@ -23,7 +25,8 @@ use crate::wire::{ipx, rip, sap};
 pub(crate) struct Ethernet {
     mode: FramingMode,
     /// When a packet is sent in several framings, the frames that are still to be sent. It holds at
-    /// most three, so its size limit is never checked, and is 0.
+    /// most three frames, so nothing checks whether it is full, and it is created with a size limit
+    /// of 0.
     copies: PacketQueue,
     /// Set while a DOSBox server's clients are bridged to the link.
     pub(super) bridge: Option<Bridge>,

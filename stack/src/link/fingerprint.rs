@@ -1,4 +1,5 @@
-//! Recognises the copies of a packet that a station sends in several Ethernet framings.
+//! Recognises the copies of a packet that a station sends in several *framings*, the four ways to
+//! put an IPX packet in an Ethernet frame.
 
 use std::time::Duration;
 
@@ -22,8 +23,8 @@ const CHECKSUM_LEN: usize = 2;
 pub(super) struct Fingerprint([u8; LEN]);
 
 impl Fingerprint {
-    /// The fingerprint of an IPX packet. It leaves out any bytes beyond the header's length field,
-    /// because that padding differs among framings.
+    /// The fingerprint of an IPX packet. It leaves out any bytes beyond the length that the header
+    /// states, because that padding differs among framings.
     pub fn of(packet: &[u8]) -> Self {
         let stated_len = match *packet {
             [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),

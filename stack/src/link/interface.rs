@@ -17,7 +17,8 @@ use crate::support::random::Key;
 use crate::support::reserve::{QueueReserve, with_reserve};
 use crate::wire::ipx::{self, MIN_MTU};
 
-/// The size in bytes of the [control queue](Interface::control).
+/// The size in bytes of the [control queue](Interface::control): 16 KiB that any sender may fill,
+/// plus a reserve for senders that have little queued.
 const CONTROL_LIMIT: usize = with_reserve(16 << 10);
 
 /// The bytes that a queued packet's metadata adds to its length, when it counts against a limit.
@@ -60,13 +61,14 @@ pub struct Interface {
     queue: PacketQueue<((Payload, Neighbour), TrafficClass)>,
     /// The bytes in `queue`, indexed by class.
     queued_bytes: [usize; TrafficClass::COUNT],
-    /// Shares the room for forwarded packets among their sources.
+    /// Keeps one source from taking all the room for forwarded packets.
     forward_reserve: QueueReserve<IpxAddress>,
     /// The transmit queue for RIP, SAP, forwarded IPX echo packets, and this node's replies to echo
     /// and diagnostic requests. Sending alternates between this and `queue`, so that a bulk
-    /// transfer on a slow line cannot starve RIP.
+    /// transfer on a slow link cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
-    /// Shares `control` among this node and the stations whose packets it answers or forwards.
+    /// Keeps one sender from filling `control`. A sender is this node, or a station whose packets
+    /// it answers or forwards.
     control_reserve: QueueReserve<IpxAddress>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
@@ -239,7 +241,7 @@ impl Interface {
         (self.control_reserve).admit(CONTROL_LIMIT, self.control.bytes(), origin, MIN_MTU)
     }
 
-    /// Whether to add one of this node's own queries or advertisements to the control queue.
+    /// Like `admit_control`, for one of this node's own queries or advertisements.
     pub(crate) fn admit_own_control(&mut self) -> bool {
         self.admit_control(self.config.address())
     }

@@ -80,8 +80,8 @@ pub trait Link: Any + Send {
         None
     }
 
-    /// The largest IPX packet that is sure to reach `neighbour`, even if the guess of
-    /// [`Link::mtu_to`] is wrong. `None` adds no further limit. UDP fragments to this size. TCP
+    /// The largest IPX packet that is sure to reach `neighbour`, even if [`Link::mtu_to`] has
+    /// guessed its framing wrongly. `None` adds no further limit. UDP fragments to this size. TCP
     /// does not need this limit, because the MSS in the peer's SYN states what it can receive.
     fn safe_mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None

@@ -59,8 +59,9 @@ impl Stations {
         if !(is_in_burst && header.is_some_and(may_be_copy)) {
             station.framing = framing;
         }
-        // Only the station's own address on this link shows its network. A router also forwards
-        // other stations' packets, and sends from an address on its internal (virtual) network.
+        // Take the network number only from a packet that the station has sent from its own address
+        // on this link. A router's other packets have other source networks: it forwards packets,
+        // and sends from an address on its internal (virtual) network.
         if let Some(header) = header.filter(|it| it.hops == 0 && it.source.node == from) {
             station.network = Some(header.source.network);
         }
@@ -77,8 +78,8 @@ impl Stations {
         }
     }
 
-    /// Records that a station has this address, though it may never send IPX. A bridged DOSBox
-    /// server then does not give the address to a client.
+    /// Records that a station has this address, though it may never send IPX. A DOSBox server that
+    /// is bridged to this Ethernet then does not give the address to any of its clients.
     pub fn record_address(&mut self, node: Node) {
         self.entry(node);
     }

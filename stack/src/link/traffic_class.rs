@@ -18,7 +18,8 @@ pub(crate) enum TrafficClass {
     /// and has no classes.
     Diagnostic,
     Arp,
-    /// Divert sockets, through which `ipx check` sends the packets that it has built.
+    /// Divert sockets, through which the conformance tester `ipx check` sends whole IPX packets
+    /// that it has built.
     Divert,
     /// Packets that a router forwards.
     Forwarded,

@@ -5,7 +5,7 @@ use crate::Instant;
 use crate::drops::DropReason;
 use crate::wire::ipx;
 
-/// The field is the one protocol that the link carries.
+/// A link that carries one protocol, which the field names.
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {

@@ -19,16 +19,20 @@ use crate::{Instant, Random};
 pub(crate) struct Layers {
     pub links: Links,
     pub ipx: Ipx,
+    /// IPXF, the fragmentation layer that RFC 1791 adds to IPX.
     pub ipxf: Ipxf,
+    /// The stack's own IPv4, with ARP.
     pub inet: Inet,
     pub icmp: Icmp,
     route_cache: Cell<RouteCache>,
 }
 
-/// The state of [`Layers::sending_burst`].
+/// The one route that is cached during [`Layers::sending_burst`].
 #[derive(Clone, Copy)]
 enum RouteCache {
+    /// No burst is in progress.
     Disabled,
+    /// A burst is in progress, and has found no route yet.
     Empty,
     /// The latest destination that was looked up, and its route.
     Holds(IpxAddress, Route),
@@ -48,7 +52,8 @@ impl Layers {
     }
 
     /// Calls `send`, during which consecutive packets to one IPX address share one route look-up.
-    /// `send` must only send packets. That changes no route, so the cached route cannot go stale.
+    /// `send` must do nothing but send packets. Sending changes no route, so the cached route
+    /// cannot go stale.
     pub fn sending_burst<T>(&mut self, send: impl FnOnce(&mut Self) -> T) -> T {
         self.route_cache.set(RouteCache::Empty);
         let result = send(self);
@@ -156,8 +161,8 @@ impl Layers {
         )
     }
 
-    /// Sends an echo request or reply between two IPX sockets, in fragments if it exceeds the path
-    /// MTU. Without a source address, the route chooses one.
+    /// Sends a request or reply of Novell's echo protocol (IPX's ping) between two IPX sockets, in
+    /// fragments if it exceeds the path MTU. Without a source address, the route chooses one.
     pub fn send_echo(
         &mut self,
         (source, source_socket): (Option<IpxAddress>, u16),

@@ -28,7 +28,8 @@ impl Stack {
         if next_hop != own {
             links.send_for_client(ethernet, header.source.node, next_hop, packet.bytes);
         }
-        // Do not deliver DOSBox's ping to this node: the server link has already answered it.
+        // Do not deliver DOSBox's ping (a control packet of the tunnel) to this node: the server
+        // link has already answered it.
         if (next_hop == own || broadcast)
             && !dosbox::is_control(&header, data)
             && let Some(packet) = links[ethernet].accept(Packet {

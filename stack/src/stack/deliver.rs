@@ -17,8 +17,8 @@ use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 impl Stack {
     /// Delivers a packet, or records why some layer has dropped it.
     pub(super) fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
-        // A test program's divert socket gets its copy first. If that fails, only the copy is
-        // dropped.
+        // A divert socket, through which a test program sees one peer's whole IPX packets, gets its
+        // copy first. If that fails, only the copy is dropped.
         if let Err(reason) = self.diverts.copy(incoming) {
             self.layers.links.discard_received(link, reason, incoming);
         }
@@ -86,7 +86,8 @@ impl Stack {
     }
 
     /// Delivers an IPX packet that is neither TCP nor UDP. Apart from echo requests and the replies
-    /// to a gateway's pings, it goes to a program's raw IPX socket or, failing that, to SPX.
+    /// to a gateway's pings, it goes to a program's raw IPX socket or, if none has its socket
+    /// number, to SPX (Novell's reliable transport).
     fn deliver_to_ipx_socket(
         &mut self,
         now: Instant,
@@ -209,10 +210,11 @@ impl Stack {
     }
 }
 
-/// Whether a packet is for the node's built-in responder, which answers Xerox (XNS) echo and
-/// diagnostic requests unless a program has bound their socket number. The responder ignores
-/// NetBIOS broadcasts (IPX packet type 20). Routers copy those to every network, so a single packet
-/// could draw a reply from every node of the internetwork.
+/// Whether a packet is for the node's built-in responder, which answers echo requests (IPX's ping)
+/// and diagnostic requests (which ask a station to describe itself), unless a program has bound
+/// their socket number. The responder ignores NetBIOS broadcasts (IPX packet type 20). Routers copy
+/// those to every network, so a single packet could draw a reply from every node of the
+/// internetwork.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
     Ipx::RESPONDER_SOCKETS.contains(&socket)

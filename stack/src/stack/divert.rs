@@ -15,7 +15,7 @@ impl Stack {
         (self.diverts).open(&self.layers, &mut self.ports, is_unused, peer)
     }
 
-    /// Closes a divert socket, and releases its ports.
+    /// Closes a divert socket, and releases the TCP and UDP ports that it has reserved.
     pub fn divert_close(&mut self, id: DivertId) {
         self.diverts.close(&mut self.ports, id);
     }

@@ -17,9 +17,9 @@ impl Stack {
         }
     }
 
-    /// Processes the received frames whose delay is over. [`poll`](Self::poll) does this too, but
-    /// a caller that serves its sockets before it polls should call this along with
-    /// [`receive`](Self::receive).
+    /// Processes the received frames whose delay is over. [`poll`](Self::poll) does this too, but a
+    /// caller that serves its sockets before it polls should call this along with
+    /// [`receive`](Self::receive), so that the sockets have these frames' data by then.
     pub fn receive_delayed(&mut self, now: Instant) {
         self.now = now;
         let mut link = LOOPBACK;

@@ -26,8 +26,9 @@ impl Stack {
         id
     }
 
-    /// Adds a link whose protocol the caller supplies as a [`Link`], such as a DOSBox tunnel. It is
-    /// down until it calls [`Interface::come_up`], or the driver calls [`Stack::set_link_up`].
+    /// Adds a link whose protocol the caller supplies as a [`Link`], such as a DOSBox tunnel. The
+    /// link is down until that implementation calls [`Interface::come_up`], or the driver calls
+    /// [`Stack::set_link_up`].
     pub fn attach(&mut self, config: LinkConfig, link: impl Link) -> LinkId {
         self.layers.links.attach(config, Box::new(link))
     }
@@ -69,8 +70,9 @@ impl Stack {
         self.process_link(link);
     }
 
-    /// Gives access to a link's concrete type, for events other than bytes and timers, such as its
-    /// device having connected. Returns `None` if there is no such link of type `L`.
+    /// Runs `call` on a link's implementation, as its concrete type `L`. A driver uses this to
+    /// report events other than frames and timers, such as its device having connected. Returns
+    /// `None` if there is no such link of type `L`.
     pub fn with_link<L: Link, T>(
         &mut self,
         now: Instant,

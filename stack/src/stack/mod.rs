@@ -1,8 +1,9 @@
 //! [`Stack`], the crate's public entry point, which connects the layers to one another.
 //!
 //! This file has the constructor and the timers. `deliver.rs` passes received packets up to the
-//! transports. The other files hold the methods for links, routing, sockets, divert sockets, the
-//! DOSBox bridge and impairments (faults added for testing).
+//! transports. The other files hold the methods for links, routing, sockets, divert sockets (for
+//! test programs that build whole packets), the bridge between DOSBox clients and an Ethernet, and
+//! impairments (faults added for testing).
 
 mod bridge;
 mod deliver;
@@ -35,7 +36,8 @@ use crate::{Instant, Random};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The largest IPX packet to send to another network. A value below 576 is raised to 576.
+    /// The largest IPX packet to send to another network. A value below 576, IPX's minimum MTU, is
+    /// raised to 576.
     pub path_mtu: usize,
     /// The node's role in IPX's routing protocol (RIP) and Service Advertising Protocol (SAP).
     pub role: Role,
@@ -69,8 +71,11 @@ pub struct Stack {
     ports: PortManager,
     tcp: Tcp,
     udp: Udp,
+    /// The sockets on which programs send and receive IPX packets directly.
     raw: Raw,
+    /// SPX, Novell's reliable transport.
     spx: spx::Table,
+    /// Translates the Linux kernel's TCP and UDP, from TUN devices, to IPX and back.
     gateways: gateway::State,
     diverts: Diverts,
     /// A reusable buffer for a packet from the loopback queue or from an impairment's queue. The

@@ -21,7 +21,8 @@ impl Stack {
         self.layers.links.address_on(network)
     }
 
-    /// Whether a network is directly attached, or RIP has a route to it other than the default.
+    /// Whether a network is directly attached, or RIP has a route to it. The default route does not
+    /// count.
     pub fn has_route(&self, network: NetworkNumber) -> bool {
         self.layers.ipx.routes.has_rip_route(network)
     }

@@ -66,8 +66,9 @@ impl Stack {
         self.tcp.close_listener(&mut self.ports, id);
     }
 
-    /// Returns `port`, or `None` if a connection uses it, even one in TIME-WAIT. A listener on
-    /// `port` does not count. For 0, returns a free ephemeral port. The port is not reserved.
+    /// Checks that `port` is free for TCP, and returns it. Returns `None` if a connection uses it,
+    /// even one in TIME-WAIT. A listener on `port` does not count. For 0, returns a free ephemeral
+    /// port. The port is not reserved.
     pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
         let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {
@@ -133,8 +134,8 @@ impl Stack {
         &mut self.raw
     }
 
-    /// Opens a raw IPX socket, with a dynamic (ephemeral) number if the given one is 0. Returns its
-    /// number.
+    /// Opens a raw IPX socket, on which a program sends and receives IPX packets directly. Returns
+    /// its socket number, which is a free dynamic (ephemeral) one if `binding` has 0.
     pub fn raw_bind(&mut self, binding: impl Into<raw::Binding>) -> Result<u16, Error> {
         raw::bind(&self.layers.links, &mut self.ports, binding.into())
     }
@@ -151,7 +152,7 @@ impl Stack {
         self.raw.send(now, &mut self.layers, &self.ports, packet)
     }
 
-    /// Gives access to the SPX connections and listeners.
+    /// Gives access to the connections and listeners of SPX, Novell's reliable transport.
     pub fn spx(&mut self) -> Spx<'_> {
         Spx {
             table: &mut self.spx,

@@ -30,9 +30,12 @@ pub(crate) struct LocalConfig {
     /// The node address: the six-byte host part of the IPX address, and also the MAC address.
     pub(super) node: Option<Node>,
     pub(super) mtu: Option<usize>,
+    /// The Linux bridge to add a TAP device to.
     pub(super) bridge: Option<String>,
+    /// The address of the stack's own IPv4 on the link, which is separate from the kernel's.
     pub(super) ipv4: Option<Ipv4Net>,
-    /// How IPX packets are put in Ethernet frames. `None` for `frame=auto`.
+    /// How IPX packets are put in Ethernet frames. `None` for `frame=auto`, which learns each
+    /// station's way.
     pub(super) framing: Option<Framing>,
     /// The daemon created the device, and so creates it again if it is deleted.
     pub(super) is_created_by_daemon: bool,
@@ -94,7 +97,8 @@ impl LocalConfig {
         Ok(device)
     }
 
-    /// The MTU that the device needs: `mtu=` or IPX's minimum, plus any LLC and SNAP headers.
+    /// The MTU that the device needs: the link's `mtu=` option, or else IPX's minimum, plus any LLC
+    /// and SNAP headers.
     fn needed_mtu(&self) -> usize {
         self.mtu.unwrap_or(MIN_MTU) + self.framing.map_or(0, |framing| framing.prefix().len())
     }

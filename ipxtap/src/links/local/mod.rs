@@ -132,7 +132,7 @@ struct LocalDriver {
     monitor: Option<Monitor>,
     /// When to run [`LocalDriver::check_device`] next.
     next_check: Option<Instant>,
-    /// Whether a `dosbox-server:` link is bridged to this link by `join=`.
+    /// Whether a `dosbox-server:` link is bridged to this link, by that link's `join=` option.
     is_bridged: bool,
     /// The device may have unread frames.
     readable: bool,

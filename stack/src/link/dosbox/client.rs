@@ -1,4 +1,6 @@
 //! The client end of DOSBox's tunnel: registers with a server, and keeps the registration alive.
+//! The tunnel carries one IPX packet in each UDP datagram. Its *control packets* are registration
+//! requests, keepalives, pings and the replies to those.
 
 use std::time::Duration;
 
@@ -82,12 +84,13 @@ impl Client {
     /// Answers a ping, or processes the reply to a keepalive or a registration request.
     fn receive_control(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
         let own = self.address(interface);
+        // A control packet for the broadcast address is a ping.
         if header.destination.node == Node::BROADCAST {
             return self.send(interface, &control_packet(own, header.source));
         }
         // Once we are registered, accept a new node address only in reply to a registration
-        // request. The first unanswered request is a keepalive, and all later ones are registration
-        // requests.
+        // request. `poll` sends a keepalive first, and sends registration requests only if that
+        // gets no reply. So one is outstanding only when `unanswered` exceeds 1.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)
@@ -167,9 +170,10 @@ impl Link for Client {
             node: self.node,
         };
         // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
-        // and DOSBox's server does not log it. A registration request goes to the all-zero address.
-        // It has our node address as its source, so that DOSBox's server recognises us if we are
-        // still registered, and does not use another of its 15 client slots.
+        // and, unlike a registration, DOSBox's server does not log it. A registration request goes
+        // to the all-zero address. It has our node address as its source, so that DOSBox's server
+        // recognises us if we are still registered, and does not use another of its 15 client
+        // slots.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(
             interface,

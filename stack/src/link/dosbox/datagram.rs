@@ -1,5 +1,6 @@
-//! The datagrams of DOSBox's IPX tunnel: control packets, the variations of DOSBox-X and of the
-//! ipxbox server, and the UDP addresses that precede a datagram in our server's frames.
+//! The datagrams of DOSBox's IPX tunnel: its control packets, and the UDP addresses that precede a
+//! datagram in our server's frames. This file also handles what two other implementations do
+//! differently: DOSBox-X, a fork of DOSBox, and ipxbox, a standalone tunnel server.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -8,7 +9,7 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use crate::link::{Packet, Payload};
 use crate::wire::ipx::{HEADER_LEN, Header};
 
-/// The IPX socket of control packets.
+/// The IPX socket number (IPX's equivalent of a port) of control packets.
 const SOCKET: u16 = 2;
 
 /// The source network of a registration reply, as DOSBox's own server sends it.
@@ -34,7 +35,8 @@ pub fn node_of(address: SocketAddrV4) -> Node {
 pub struct UdpAddresses {
     /// The client.
     pub remote: SocketAddrV4,
-    /// The server's address to which the client sends. A client ignores replies from any other.
+    /// The server's address to which the client sends. A client ignores replies from any other
+    /// address.
     pub local: Ipv4Addr,
 }
 
@@ -53,7 +55,8 @@ impl UdpAddresses {
         Some((addresses, datagram))
     }
 
-    /// The client's address and port, and then the server's address.
+    /// The encoded form: the client's IPv4 address (4 bytes) and port (2), and then the server's
+    /// IPv4 address (4).
     pub fn octets(self) -> [u8; Self::LEN] {
         let (Node([a, b, c, d, e, f]), [g, h, i, j]) = (node_of(self.remote), self.local.octets());
         [a, b, c, d, e, f, g, h, i, j]

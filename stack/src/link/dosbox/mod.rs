@@ -1,10 +1,10 @@
 //! DOSBox's IPX tunnel. Each UDP datagram is one IPX packet, and a server relays them among its
 //! clients. [`Client`] and [`Server`] implement the two ends.
 //!
-//! The tunnel's control packets are empty IPX packets on IPX socket 2. One that is sent to node
-//! address 0 is a registration request, one that is broadcast is a ping, and one that a client
-//! sends to itself is a keepalive. `datagram.rs` has their formats, and `registry.rs` decides which
-//! client may have which node address.
+//! The tunnel's control packets are IPX packets without data, sent to socket number 2 (IPX's
+//! equivalent of a port). One that is sent to node address 0 is a registration request, one that is
+//! broadcast is a ping, and one that a client sends to itself is a keepalive. `datagram.rs` has
+//! their formats, and `registry.rs` decides which client may have which node address.
 
 mod client;
 mod datagram;

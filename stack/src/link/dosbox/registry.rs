@@ -1,8 +1,9 @@
 //! A DOSBox server's list of clients, and the rules for which client may have which node address.
 //!
-//! A client's *assigned* node address is computed from its UDP address. So the server can verify
-//! that source address in a packet, even if it has never seen the client. A client may instead
-//! *request* a node address, and gets it if nobody else has a claim to it.
+//! A client's *assigned* node address is computed from its UDP address. So the server can check a
+//! packet's source node against the UDP address that the packet came from, even if it has never
+//! seen the client. A client of DOSBox-X (a fork of DOSBox) may instead *request* a node address,
+//! and gets it if nobody else has a claim to it.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
@@ -18,7 +19,8 @@ use crate::drops::DropReason;
 use crate::link::bridge::AddressOrigin;
 use crate::link::stations::Stations;
 
-/// How many clients are remembered after their timeout. The oldest is forgotten first.
+/// The most timed-out clients to remember, so that they can return without registering again. The
+/// oldest is forgotten first.
 const MAX_EXPIRED: usize = 1024;
 
 /// An idle client is pinged at least this often, which also keeps its NAT's mapping open.
@@ -79,6 +81,7 @@ pub(super) struct Registration {
     pub last_seen: Instant,
 }
 
+/// The registered clients, by node address.
 pub(super) struct Registry {
     pub limits: ServerLimits,
     clients: BTreeMap<Node, Registration>,
@@ -163,8 +166,8 @@ impl Registry {
         }
     }
 
-    /// Registers a client as `node`. That replaces its earlier registration, and that of any other
-    /// client which had requested this node address.
+    /// Registers a client as `node`. This replaces the client's earlier registration, and removes
+    /// any other client that had requested `node`.
     pub fn add(
         &mut self,
         now: Instant,

@@ -1,6 +1,7 @@
-//! The server end of DOSBox's tunnel. It relays packets among its clients. By default, this node is
-//! also a station of their network. With the `join=` option, the server is instead a port of a
-//! [`Bridge`] to an Ethernet link.
+//! The server end of DOSBox's tunnel. It relays IPX packets over UDP among its clients, which are
+//! DOSBox emulators. Counter names and the `guests=` option call them guests. By default, this node
+//! is also a station of their network. If the link has the `join=` option, a [`Bridge`] instead
+//! makes the clients stations of an Ethernet link.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -149,7 +150,8 @@ impl Server {
         Ok(self.relay(interface, &header, is_control, packet))
     }
 
-    /// Answers a registration request. `requested` is the MAC address that DOSBox-X asks for.
+    /// Answers a registration request. `requested` is the MAC address that the client asks for,
+    /// which only DOSBox-X (a fork of DOSBox) does.
     fn register(
         &mut self,
         now: Instant,
@@ -240,6 +242,7 @@ impl Server {
             interface.record(Direction::In, packet);
             (leaves_tunnel && is_bridged).then_some(packet)
         };
+        // Answer a client's ping, as the other clients do.
         if is_ping {
             self.send_and_record(interface, from.node, &control_packet(own, from));
         }

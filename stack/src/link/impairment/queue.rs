@@ -1,4 +1,6 @@
-//! The frames that are in flight in one direction of an impaired link.
+//! The frames that are in flight in one direction of an impaired link: one that loses, delays or
+//! damages frames on purpose, as with Linux's netem. The *line* is the simulated cable, which has a
+//! rate and a delay.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,8 +15,9 @@ const MAX_BYTES: usize = 16 << 20;
 /// The most buffers to keep for reuse.
 const MAX_SPARE_BUFFERS: usize = 256;
 
-/// If no frame overtakes a reordered one, it arrives late by this time plus the time that the line
-/// takes to send [`FULL_FRAME_LEN`] bytes.
+/// How long a frame that is chosen for reordering waits for another to overtake it. The time that
+/// the line takes to send [`FULL_FRAME_LEN`] bytes is added, so that a slow line has time to send
+/// one.
 const MAX_HOLD: Duration = Duration::from_millis(100);
 const FULL_FRAME_LEN: usize = ethernet::HEADER_LEN + 1500;
 
@@ -100,6 +103,7 @@ impl DelayQueue {
         let delay = (impairment.delay + variation).saturating_sub(impairment.jitter);
         // Jitter must not reorder frames, so no frame arrives before the previous one.
         let on_time = (Instant::ZERO + (self.busy_until + delay)).max(self.last_in_order);
+        // With `max_extra_delay`, these say how late a reordered frame and a duplicate are.
         let [extra_delay, copy_extra_delay] =
             [random.fraction(), random.fraction()].map(|fraction| {
                 impairment

@@ -1,4 +1,5 @@
-//! The settings of an impaired link.
+//! The settings of an impaired link: one that loses, delays or damages frames on purpose, as with
+//! Linux's netem. The *line* is the simulated cable, which has a rate and a delay.
 
 use std::time::Duration;
 
@@ -27,7 +28,8 @@ pub struct Impairment {
     pub jitter: Duration,
     /// The line's rate in bits per second, if it is limited.
     pub rate: Option<u64>,
-    /// A frame is dropped if it would wait longer than this for the line. `None` selects a default.
+    /// A frame is dropped if it would wait longer than this for the line. `None` selects 100 ms, or
+    /// the time to send 80 KiB if that is longer.
     pub queue: Option<Duration>,
     /// If set, a duplicate or a reordered frame is late by a random time up to this, however many
     /// frames overtake it. That models a frame which took another path.

@@ -99,6 +99,7 @@ impl ImpairedLink {
         let corrupt = |frame: &mut [u8], random: &mut Random| {
             flip_one_bit(&mut frame[contents.packet.clone()], random);
         };
+        // Only a dropped frame gets past this `match`.
         let reason = match queue.push(now, &self.impairment, random, frame, corrupt) {
             PushOutcome::Lost => DropReason::ImpairLoss,
             PushOutcome::QueueFull => DropReason::ImpairQueueFull,
@@ -209,6 +210,7 @@ struct RandomSource {
 }
 
 impl RandomSource {
+    /// Returns the sources for the incoming and the outgoing direction.
     fn for_both_directions(seed: u64) -> [Self; 2] {
         let mut random = Random::new(u128::from(seed).to_le_bytes());
         [(); 2].map(|()| Self {
@@ -221,7 +223,7 @@ impl RandomSource {
     /// Returns the generator that decides one frame's faults. An Ethernet link with `frame=auto`
     /// sends a packet in several framings until it knows which one the receiver uses. Those copies
     /// get identical generators, and so the same faults. Otherwise the packet would have several
-    /// chances to arrive.
+    /// chances to arrive, and the loss rate would be too low.
     fn for_frame(&mut self, frame: &[u8], contents: &Contents) -> Random {
         let sequence = match contents.is_background {
             true => &mut self.background,

@@ -1,4 +1,5 @@
-//! Pairs a DOSBox server's link with an Ethernet link, and passes packets between the two.
+//! Pairs a DOSBox server's link with an Ethernet link, and passes packets between the two, so that
+//! the server's clients (emulators that tunnel IPX over UDP) appear as stations on the Ethernet.
 //! [`Bridge`]'s module has an overview.
 
 use ipxaddress::Node;

@@ -64,10 +64,10 @@ pub(crate) struct Links {
     /// The highest id so far. Ids are never reused, so a stale id cannot refer to another link.
     last_id: LinkId,
     is_capturing: bool,
-    /// The drops of all the layers above the links. They are kept here, beside the links' captures,
-    /// because every layer can reach this table.
+    /// The counts of the packets that the layers above the links have dropped. They are kept here,
+    /// beside the links' captures, because every layer can reach this table.
     pub drops: DropCounts,
-    /// The dropped packets that belong to no link's capture.
+    /// The capture queue for dropped packets that belong to no link, as after a reassembly timeout.
     pub capture: Capture,
     random: Random,
 }
@@ -90,7 +90,8 @@ impl Links {
         }
     }
 
-    /// Adds an Ethernet or unframed link, which is up from the start.
+    /// Adds an Ethernet link, or an unframed one (where each frame is one bare packet). The link is
+    /// up from the start.
     pub fn add(&mut self, config: LinkConfig) -> LinkId {
         let address = config.address();
         let link: Box<dyn Link> = match config.medium {
