@@ -1,4 +1,5 @@
-//! The README's chart: one stream's rate, for ipxtap and each peer.
+//! The README's chart: one stream's rate, for ipxtap and each *peer*, a stack that it is compared
+//! with.
 
 use std::fmt::Write;
 
@@ -11,7 +12,8 @@ const ROW_HEIGHT: usize = 28;
 /// Returns the chart as SVG. It omits Linux with offloads, whose frames are 40 times as long and
 /// whose bar would dwarf the others.
 pub fn draw(rows: &[&Row]) -> Option<String> {
-    // Each peer was paired with its own runs of ipxtap, so its bar is placed by the ratio.
+    // Each peer was measured beside separate runs of ipxtap. To put all the bars on one scale,
+    // compute a peer's bar from ipxtap's rate in the first row and that peer's ratio.
     let ours = rows.first()?.ours.median;
     let peers = rows
         .iter()

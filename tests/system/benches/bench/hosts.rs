@@ -45,8 +45,8 @@ impl Hosts {
         let lan = Lan::default();
         let ends = Ends::Linux([1, 2].map(|number| {
             let host = lan.linux_host(number, &format!("10.91.0.{number}/24"));
-            // Select CUBIC on the route. The machine's default may differ, and only iperf3 has a
-            // flag for it.
+            // Select CUBIC on the route. The machine's default may differ, and of the programs that
+            // we measure, only iperf3 has a flag to choose it.
             host.shell("ip route replace 10.91.0.0/24 dev eth0 congctl cubic")
                 .succeeds();
             host
@@ -74,6 +74,7 @@ impl Hosts {
         self.command(1, program)
     }
 
+    /// A command that runs `program` on the client (`end` 0) or the server (1).
     fn command(&self, end: usize, program: &str) -> Command {
         match &self.ends {
             Ends::Ipx(nodes) => nodes[end].run(&[program]),

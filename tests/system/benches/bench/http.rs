@@ -42,6 +42,8 @@ pub fn run(runs: u64) -> Vec<Row> {
 pub fn beside_idle(runs: u64) -> Vec<Row> {
     let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit).unwrap();
+    // Returns the bytes for each idle connection in the daemon that grew more, and the requests per
+    // second of one active connection.
     let measure = |count: usize| {
         let hosts = Hosts::ipx();
         let (_nginx, client) = (nginx(&hosts), hosts.nodes()[0].client());

@@ -1,4 +1,5 @@
-//! Compares our sender with Linux's CUBIC, over the same impaired link to the same Linux receiver.
+//! Compares our sender with Linux's CUBIC, over the same impaired link (one with deliberate loss
+//! and delay) to the same Linux receiver.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;

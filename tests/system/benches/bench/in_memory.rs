@@ -86,6 +86,7 @@ impl StackPair {
 
     /// Delivers the queued frames once in each direction.
     fn exchange(&mut self) {
+        // The ends are swapped after each direction, so they finish in their original order.
         for _ in 0..2 {
             let (now, [(from, out), (to, into)]) = (self.now(), &mut self.ends);
             from.poll(now);
@@ -116,6 +117,7 @@ impl StackPair {
                 self.now(),
                 Host::Ipx(address(1)).port(80 + (number / PER_PORT) as u16),
             );
+            // The handshake takes two exchanges: the SYN and SYN-ACK, and then the ACK.
             let id = self.ends[0]
                 .0
                 .tcp_connect(now, Scope::Unspec.port(0), server, options)
@@ -133,7 +135,8 @@ impl StackPair {
         (0..count).map(connect).collect()
     }
 
-    /// Reads every server stream that has an event, and returns the number of bytes.
+    /// Discards the client's events. Reads every server stream that has an event, and returns the
+    /// number of bytes.
     fn read(&mut self) -> usize {
         while self.ends[0].0.tcp().next_event().is_some() {}
         let (tcp, mut bytes) = (self.ends[1].0.tcp(), 0);

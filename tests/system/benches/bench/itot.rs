@@ -1,5 +1,5 @@
-//! Compares ISO transport's throughput with a plain copy over the same TCP, both on a node and on
-//! the kernel's loopback.
+//! Compares the throughput of ISO transport on TCP (RFC 2126) with that of the same TCP alone (a
+//! *plain copy*). It measures both between two IPX nodes, and on the kernel's loopback.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -14,7 +14,7 @@ use ipxtests::{Lan, Namespace, Node};
 use crate::row::Row;
 use crate::settings::DURATION;
 
-/// The size of one TSDU, and of one write in the plain copy.
+/// The size of one TSDU (a message of ISO transport), and of one write in the plain copy.
 const BLOCK: usize = 128 << 10;
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -35,8 +35,9 @@ pub fn run(runs: u64) -> Vec<Row> {
     ]
 }
 
-/// Starts two nodes. `measure` gets a client of each, the server's first, and the server's
-/// endpoint.
+/// Starts two nodes. `measure` gets one pair for the listening node, and then one for the
+/// connecting node. Each pair has a connection to that node's daemon, and the endpoint of the
+/// listener.
 fn on_ipx(measure: impl FnOnce([(ipxsock::Client, ipxsock::Endpoint); 2]) -> f64) -> f64 {
     let lan = Lan::default();
     let nodes = [1, 2].map(|number| lan.node(number));

@@ -1,4 +1,5 @@
-//! Other loads: many streams, UDP, NFS, and CPU time per gigabyte.
+//! Compares ipxtap with Linux under further loads: many streams, UDP, NFS, and CPU time per
+//! gigabyte.
 
 use std::fs;
 use std::time::Instant;
@@ -82,7 +83,8 @@ fn cpu_per_gigabyte(hosts: Hosts) -> f64 {
             .take(7)
             .map(|ticks| ticks.parse().unwrap())
             .collect();
-        // Fields 3 and 4 are idle and iowait.
+        // The fields are user, nice, system, idle, iowait, irq and softirq. Leave out idle and
+        // iowait.
         ticks.iter().sum::<f64>() - ticks[3] - ticks[4]
     };
     let before = busy_ticks();

@@ -41,7 +41,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("itot", itot::run),
 ];
 
-/// Measures ipxtap and a peer in pairs of short runs, and prints the median of the pairs' ratios.
+/// Measures ipxtap and a baseline, such as Linux, in pairs of short runs, and prints the median of
+/// the pairs' ratios.
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
 /// another build. `idle`, `stalled`, `impaired` and `itot` are clients of the daemon themselves, so
@@ -53,10 +54,10 @@ struct Arguments {
     /// The benchmarks to run [default: all]
     #[arg(value_parser = BENCHMARKS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     names: Vec<String>,
-    /// The number of pairs of runs. An interval needs at least 6
+    /// The number of pairs of runs. A confidence interval needs at least 6
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u64).range(1..=100))]
     runs: u64,
-    /// Print JSON, with every sample. It is also left in target/speed.json
+    /// Print JSON, with every sample. It is always written to target/speed.json
     #[arg(long)]
     json: bool,
     /// Where to draw the results of `stream`, as SVG. A relative path starts at the root of the repository

@@ -1,4 +1,5 @@
-//! One TCP stream on the other paths: `ether:`, the gateway, jumbo frames and a router.
+//! One TCP stream on paths other than the plain TAP links of `stream.rs`: `ether:` links (packet
+//! sockets), the gateway (a TUN device for the kernel's TCP), jumbo frames and a router.
 
 use ipxtests::{Lan, Run, eventually};
 

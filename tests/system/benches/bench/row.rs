@@ -1,4 +1,5 @@
-//! A row of the results table: collecting its samples, and printing it.
+//! A row of the results table: collecting its samples, and printing it. The *peer* is the baseline
+//! that ipxtap is compared with, such as Linux.
 
 use serde::Serialize;
 
@@ -11,7 +12,7 @@ pub struct Row {
     pub ours: Samples,
     pub peer_name: Option<&'static str>,
     pub peer: Option<Samples>,
-    /// Our figure over the peer's, within each pair of runs.
+    /// Our figure divided by the peer's, within each pair of runs.
     pub ratio: Option<Samples>,
 }
 
@@ -19,7 +20,7 @@ impl Row {
     /// Measures ipxtap and a peer in `runs` pairs. Both closures get the number of the pair, from 1.
     ///
     /// A machine's speed drifts from minute to minute, so only the two runs of one pair are
-    /// compared. They take turns to go first.
+    /// compared. The peer goes first in every second pair.
     pub fn against(
         name: &str,
         unit: &'static str,

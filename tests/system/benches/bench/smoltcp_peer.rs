@@ -1,5 +1,5 @@
-//! Measures smoltcp for comparison. Its application runs inside the stack's loop, so its data
-//! crosses no socket.
+//! Measures smoltcp, another userspace TCP/IP stack in Rust, for comparison. Its application runs
+//! inside the stack's loop, so its data crosses no socket.
 
 use std::os::fd::AsRawFd;
 use std::time::Instant;
@@ -133,6 +133,7 @@ impl Device for EthernetLoopback {
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
+        // smoltcp's MTU includes the 14-byte Ethernet header.
         capabilities.max_transmission_unit = 1514;
         capabilities
     }

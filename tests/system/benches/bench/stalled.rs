@@ -14,13 +14,15 @@ use crate::row::Row;
 const DOWNLOAD_PORT: u16 = 80;
 const STALLED_PORT: u16 = 81;
 
-/// The length of one download, slow start included. It is short because there are six rows.
+/// The length of one download, slow start included. It is short because this benchmark has six rows
+/// of results to measure.
 const DURATION: Duration = Duration::from_millis(400);
 
 /// How many connections are filled at a time. More would overflow the devices' queues.
 const BATCH: usize = 100;
 
-/// A writer whose reader has stopped can write a little more than this.
+/// A writer whose reader has stopped can write a little more than this many bytes before all the
+/// buffers on the way are full.
 const NEARLY_FULL: usize = 600_000;
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -83,11 +85,12 @@ impl Nodes {
     }
 }
 
-/// Full connections from writers on the first node to readers on the second.
+/// Connections whose buffers are full, from writers on the first node to readers on the second.
 #[derive(Default)]
 struct Stalled {
     writers: Vec<TcpStream>,
-    /// The readers are in other processes, because both ends may not fit one descriptor limit.
+    /// The readers are in other processes, because one process's descriptor limit may be too low
+    /// for both ends of every connection.
     readers: Vec<Process>,
 }
 

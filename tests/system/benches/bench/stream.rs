@@ -1,4 +1,6 @@
-//! The throughput of one TCP stream, for ipxtap and every peer.
+//! The throughput of one TCP stream, for ipxtap and every *peer*, a stack that it is compared with.
+//! pasta and slirp4netns are userspace stacks that connect a network namespace to its host's
+//! sockets.
 
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -94,6 +96,7 @@ fn through_usermode_stack(
 ) -> f64 {
     let (lan, inner) = (Lan::default(), Namespace::default());
     let host = lan.linux_host(1, "10.91.0.1/24");
+    // No host has 10.91.0.9. pasta treats the default gateway's address as meaning its own host.
     host.shell("ip route add default via 10.91.0.9").succeeds();
     // pasta drops the privilege that following a link in /proc needs, so bind-mount the namespace.
     host.shell(&format!(
@@ -137,6 +140,7 @@ fn slirp() -> f64 {
                 .args([NETNS_PATH, "tap0"])
                 .start()
         },
+        // slirp4netns treats this address as meaning its own host.
         "10.0.2.2",
         &[],
     )

@@ -15,6 +15,7 @@ use crate::row::Row;
 
 const PROGRAMS: [&str; 2] = ["wrk", "nginx"];
 const DAEMONS: [&str; 2] = ["wrk's daemon", "nginx's daemon"];
+/// The name under which the daemons' busy-polling is counted, as if it were a process.
 const POLLING: &str = "idle polling";
 
 /// System calls per connection, by process and then by name of the call.
