@@ -155,7 +155,7 @@ pub(super) fn stations(stack: &Stack, now: Instant, link: LinkId, name: &str) ->
         node,
         network: station.network,
         framing: station.framing.map(|framing| framing.to_string()),
-        age: (now - station.last_heard).as_secs(),
+        age: (now - station.last_packet_at).as_secs(),
         packets: station.packets,
         remote: station.remote.map(|address| address.to_string()),
     });

@@ -26,7 +26,7 @@ pub struct Station {
     /// The UDP address of a DOSBox server's client.
     pub remote: Option<SocketAddrV4>,
     /// When its latest IPX packet arrived.
-    pub last_heard: Instant,
+    pub last_packet_at: Instant,
     /// How many IPX packets it has sent.
     pub packets: u64,
 }
@@ -55,7 +55,7 @@ impl Stations {
             header.destination.node == Node::BROADCAST
                 || [rip::SOCKET, sap::SOCKET].contains(&header.source_socket)
         };
-        let is_in_burst = station.packets > 0 && now - station.last_heard < COPY_WINDOW;
+        let is_in_burst = station.packets > 0 && now - station.last_packet_at < COPY_WINDOW;
         if !(is_in_burst && header.is_some_and(may_be_copy)) {
             station.framing = framing;
         }
@@ -65,7 +65,7 @@ impl Stations {
         if let Some(header) = header.filter(|it| it.hops == 0 && it.source.node == from) {
             station.network = Some(header.source.network);
         }
-        (station.last_heard, station.packets) = (now, station.packets + 1);
+        (station.last_packet_at, station.packets) = (now, station.packets + 1);
         station
     }
 

@@ -23,7 +23,7 @@ fn a_station_has_the_framing_of_its_latest_packet_and_not_of_a_copy() {
     host.receives_in(Framing::Llc, 0, &udp_packet(BETA, ALPHA, b""));
     let beta = station(&host, BETA).unwrap();
     assert_eq!(beta.framing, Some(Framing::Llc));
-    assert_eq!(beta.last_heard, sent_at);
+    assert_eq!(beta.last_packet_at, sent_at);
     assert_eq!(beta.network, Some(NetworkNumber(0x2a)));
 }
 
