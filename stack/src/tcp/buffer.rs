@@ -8,9 +8,9 @@ use std::ops::Range;
 use super::Limits;
 
 const MIN_BLOCK: usize = Limits::MIN_BUFFER;
-/// The largest block, 32 MiB. The window scale must suit the largest buffer, and at this size a
-/// window is counted in units of 1 KiB, which is half the smallest buffer. With a coarser unit, a
-/// window of that size would round down to zero.
+/// The largest block, 32 MiB. The window scale must suit the largest buffer, and for 32 MiB it
+/// makes the unit of a window 1 KiB, which is half the smallest buffer. With a coarser unit, a
+/// window of 1 KiB would round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
 /// The most memory to keep in freed blocks, for reuse.
@@ -57,7 +57,7 @@ impl BufferPool {
     /// A ring may grow to a quarter of the memory that the other rings leave free, so some is
     /// always left for the next ring. When memory runs short, that quarter may be less than the
     /// ring's block. The ring may then keep its block, but only up to an equal part of the total
-    /// memory. That part is computed as if there were three more rings, which makes room for newer
+    /// memory. That part is `memory / (blocks in use + 3)`, where the 3 leaves room for newer
     /// connections.
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();

@@ -39,8 +39,8 @@ pub struct Limits {
     pub backlog: usize,
     /// Connections in TIME-WAIT. At this limit, further connections skip that state.
     pub time_wait: usize,
-    /// Open connections whose program has closed its socket. At this limit, further orphans are
-    /// reset. The last quarter is reserved for peers that have few connections.
+    /// Orphans: open connections whose program has closed its socket. At this limit, further
+    /// orphans are reset. The last quarter is reserved for peers that have few connections.
     pub orphans: usize,
     /// Bytes that one connection buffers in one direction, rounded down to a power of two
     /// between [`Limits::MIN_BUFFER`] and 32 MiB.
@@ -89,18 +89,19 @@ pub struct Options {
     /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same minimum.
     /// It limits the receive window, but lowering it does not shrink a window already advertised.
     pub receive_buffer: Option<usize>,
-    /// `TCP_WINDOW_CLAMP`: the largest window to advertise. It acts as a second `receive_buffer`.
+    /// `TCP_WINDOW_CLAMP`: the largest window to advertise. The lower of this and `receive_buffer`
+    /// applies.
     pub window_clamp: Option<NonZeroU32>,
     /// `TCP_CORK`: hold back a segment that is not full, until 200 ms after everything before it
     /// was acknowledged. [`Tcp::push`](crate::tcp::Tcp::push) and a FIN release it sooner.
     pub cork: bool,
-    /// `TCP_QUICKACK` is off when the connection opens, so even its first ACKs are delayed. For an
-    /// open connection, see [`Tcp::set_quick_ack`](crate::tcp::Tcp::set_quick_ack).
+    /// If set, the connection opens with `TCP_QUICKACK` off, so that even its first ACKs are
+    /// delayed. For an open connection, see [`Tcp::set_quick_ack`](crate::tcp::Tcp::set_quick_ack).
     pub delay_first_acks: bool,
-    /// `TCP_SYNCNT`: how often to retransmit a SYN or a SYN-ACK before giving up.
+    /// `TCP_SYNCNT`: how many times to retransmit a SYN or a SYN-ACK before giving up.
     pub syn_retries: Option<NonZeroU8>,
-    /// `TCP_LINGER2`: how long to wait in FIN-WAIT-2 after the program has closed its socket. Zero
-    /// resets the connection in that state, as a negative value does in Linux.
+    /// `TCP_LINGER2`: how long to wait in FIN-WAIT-2 after the program has closed its socket. With
+    /// zero, the connection is reset instead of waiting, as with a negative value in Linux.
     pub fin_wait_2_seconds: Option<u8>,
     /// `TCP_DEFER_ACCEPT`: how long a new connection stays out of the accept queue if its peer
     /// sends neither data nor a FIN.

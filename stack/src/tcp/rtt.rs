@@ -17,7 +17,7 @@ pub const MIN_RTO_MARGIN: Duration = Duration::from_millis(200);
 const MAX_RTO: Duration = Duration::from_secs(60);
 /// The minimum RTT expires after this long, because the route may change (RFC 8985 §6.2).
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(300);
-/// How often in a row `TCP_THIN_LINEAR_TIMEOUTS` prevents the back-off, as in Linux.
+/// How many times in a row `TCP_THIN_LINEAR_TIMEOUTS` prevents the back-off, as in Linux.
 const MAX_LINEAR_TIMEOUTS: u8 = 6;
 
 pub struct RttEstimator {
@@ -111,7 +111,8 @@ impl RttEstimator {
         self.route_min_rto = None;
     }
 
-    /// Like [`RttEstimator::back_off`], but the first few timeouts leave the RTO unchanged.
+    /// Like [`RttEstimator::back_off`], but for `TCP_THIN_LINEAR_TIMEOUTS`: the first six timeouts
+    /// in a row leave the RTO unchanged.
     pub fn back_off_late(&mut self) {
         match self.linear_timeouts < MAX_LINEAR_TIMEOUTS {
             true => self.linear_timeouts += 1,

@@ -8,7 +8,7 @@
 //!
 //! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
 //! - [`slow_route`] stops the window from growing when IPX's routing protocol (RIP) reports a slow
-//!   line.
+//! route, such as one over a serial line.
 
 mod controller;
 mod cubic;
@@ -180,7 +180,8 @@ impl Congestion {
         }
     }
 
-    /// Lowers the window to this connection's share under the short-RTT clamp, if that applies.
+    /// If the connection's round trip is very short, lowers its window to its share of the one
+    /// window that all such connections divide among them.
     pub fn apply_clamp(&mut self, clamp: &ShortRttClamp, rtt: &RttEstimator, mss: usize) {
         if let Some(max_cwnd) = clamp.max_cwnd(rtt, mss)
             && self.cwnd > max_cwnd

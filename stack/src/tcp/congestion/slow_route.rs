@@ -4,17 +4,17 @@
 //! packets are short, so they measure an RTT far below that of a full segment, and the first RTO
 //! would be too short. An initial window of ten segments would also queue for seconds.
 //!
-//! We can avoid both problems, because IPX tells us a route's delay in advance. IPXWAN, the
-//! handshake that starts a WAN link, measures the round trip of a 576-byte packet, and multiplies
-//! it by six (RFC 1362 §4.3). IPX's routing protocol (RIP) advertises the result as the route's
-//! delay, its *RIP delay*.
+//! We can avoid both problems, the short RTO and the long queue, because IPX tells us a route's
+//! delay in advance. IPXWAN, the handshake that starts a WAN link, measures the round trip of a
+//! 576-byte packet, and multiplies it by six (RFC 1362 §4.3). IPX's routing protocol (RIP)
+//! advertises the result as the route's delay, its *RIP delay*.
 
 use std::time::Duration;
 
 use crate::tcp::rtt::RttEstimator;
 
-/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. A
-/// 576-byte packet then takes a sixth of that, 110 ms, for a round trip.
+/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. On such
+/// a route, a 576-byte packet takes at least 110 ms (a sixth of 660 ms) for a round trip.
 const SLOW_ROUTE_DELAY: Duration = Duration::from_millis(660);
 
 /// How many segments of one connection may be queued for the line. With fewer, a delayed ACK or a

@@ -144,7 +144,7 @@ impl Connection {
     }
 
     /// RFC 6191: a SYN may replace a connection in TIME-WAIT if it is not an old duplicate. Its
-    /// timestamp can show that or, failing that, its sequence number.
+    /// timestamp or its sequence number must show that it is new.
     pub fn is_reusable_by_syn(&self, now: Instant, syn: &Header) -> bool {
         let nxt = self.receiver.nxt();
         self.state == State::TimeWait

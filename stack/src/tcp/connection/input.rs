@@ -114,7 +114,8 @@ impl Connection {
         Err(DropReason::TcpBadReset { seq, window })
     }
 
-    /// Handles a SYN after SYN-SENT. Returns whether to process the rest of the segment.
+    /// Handles a SYN that arrives in any state other than SYN-SENT. Returns whether to process the
+    /// rest of the segment.
     fn check_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> Result<bool, DropReason> {
         if self.state == State::SynReceived && segment.seq == self.receiver.buffer().irs() {
             // A SYN-ACK ends a simultaneous open. A repeated SYN means that our SYN-ACK was lost.
@@ -204,8 +205,9 @@ impl Connection {
             // The peer may have stopped reading for a long time.
             self.sender.shrink_buffer(cx.pool);
         }
-        // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever,
-        // unless the program has set a user timeout, has closed its socket or has yet to get it.
+        // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever.
+        // But keep the timer that gives up if the program has set a user timeout or has closed its
+        // socket, or if the connection has not reached the accept queue.
         if self.sender.wnd() == 0
             && !self.is_half_open()
             && !self.owner.is_orphan()
@@ -253,9 +255,10 @@ impl Connection {
         }
     }
 
-    /// Whether to tell the program that it can write. To save wake-ups, we normally wait until a
-    /// third of the send buffer is free. We do not wait if the peer's window limits the buffer, and
-    /// the buffered data is about to run out before that window is full.
+    /// Whether to tell the program that it can write. To save wake-ups, we wait until a third of
+    /// the send buffer is free, so that the room is half the buffered data. The exception is when
+    /// the peer's window limits the buffer, and the buffered data is about to run out before that
+    /// window is full.
     fn should_wake_writer(&self, pool: &BufferPool) -> bool {
         let (room, buffered) = (self.send_room(pool), self.sender.buffered());
         room >= buffered / 2

@@ -78,13 +78,14 @@ pub struct Context<'a> {
 /// Who owns a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
-    /// A listener, until the handshake ends and any wait for `TCP_DEFER_ACCEPT` is over.
+    /// A listener owns it until the handshake ends and any wait for `TCP_DEFER_ACCEPT` is over.
     Listener(ListenerId),
     /// A listener's queue of connections that wait for `accept`.
     AcceptQueue(ListenerId),
+    /// A program that has the connection's socket open.
     Program,
-    /// The program has closed its socket, but the stack's caller may still have to pass the
-    /// program's last bytes to the send buffer. So the `StreamId` is still valid.
+    /// The program has closed its socket, but the stack's caller (the daemon) may still have to
+    /// pass the program's last bytes to the send buffer. So the `StreamId` is still valid.
     Disowned,
     /// The `StreamId` is no longer valid. The connection is freed when it reaches CLOSED.
     Nobody,
@@ -262,7 +263,8 @@ impl Connection {
             return Err(Error::WouldBlock);
         }
         let written = self.sender.write_with(pool, room.min(max_len), fill);
-        // The buffer is full, so the program cannot complete a corked segment.
+        // The buffer is full, so the program cannot fill up a segment that `TCP_CORK` holds back.
+        // Release that segment.
         if self.is_corked() && written == room {
             self.sender.push(0);
         }

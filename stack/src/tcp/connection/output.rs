@@ -215,8 +215,8 @@ impl Connection {
         }
     }
 
-    /// Sends a keep-alive or zero-window probe (RFC 9293 §3.8.4). Its sequence number is SND.UNA -
-    /// 1, which makes the peer answer with an ACK and its current window.
+    /// Sends a keep-alive or zero-window probe (RFC 9293 §3.8.4). Its sequence number is one below
+    /// SND.UNA, which makes the peer answer with an ACK and its current window.
     fn send_probe(&mut self, cx: &mut Context, network: &mut impl Network) -> Result<(), LinkBusy> {
         let mut header = self.header(cx.now, self.sender.una(), Flags::ACK);
         header.seq = header.seq.wrapping_sub(1);
@@ -269,7 +269,8 @@ impl Connection {
     }
 
     /// Sends `header` with the bytes at the offsets `data` in the send buffer. If there is no
-    /// route, the segment counts as sent, and is later retransmitted like any lost segment.
+    /// route, this still returns `Ok`, so the segment is recorded as sent, and is later
+    /// retransmitted like any lost segment.
     fn emit(
         &mut self,
         cx: &mut Context,

@@ -1,6 +1,7 @@
 //! Decides which of a connection's timers should be running, and handles each one's expiry.
 //!
-//! An *orphan* is a connection whose program has closed its socket. It has shorter timeouts.
+//! An *orphan* is a connection whose program has closed its socket. It has shorter timeouts. A
+//! *half-open* connection is a passive open that has not reached its listener's accept queue.
 
 use std::time::Duration;
 
@@ -215,7 +216,8 @@ impl Connection {
         let error = self.soft_error.unwrap_or(Error::TimedOut);
         // Two cases get no reset. A half-open connection may have a forged source address. In
         // FIN-WAIT-2 the peer has all our data, and a reset could make it discard the part that its
-        // program has not read. `TCP_LINGER2` can ask for that reset all the same.
+        // program has not read. A program can still ask for that reset, by setting
+        // `fin_wait_2_seconds` (`TCP_LINGER2`) to zero.
         let wants_reset = self.options.fin_wait_2_seconds == Some(0);
         match self.is_half_open() || (self.state == State::FinWait2 && !wants_reset) {
             true => self.enter_closed(cx.pool, cx.counters, Some(error)),

@@ -1,5 +1,6 @@
-//! SYN cookies. When there are too many half-open connections, a listener keeps no state for a SYN.
-//! It encodes the SYN's options in its own sequence number, which the peer's ACK brings back.
+//! SYN cookies. When there are too many half-open connections (those in SYN-RECEIVED), a listener
+//! keeps no state for a SYN. It encodes the SYN's options in its own sequence number, which the
+//! peer's ACK brings back.
 //!
 //! ```text
 //! | keyed hash: 24 bits | MSS index: 3 | SACK: 1 | window shift: 4 |
@@ -27,8 +28,8 @@ pub const LIFETIME: Duration = Duration::from_secs(2 * PERIOD_SECS);
 const MSS_TABLE: [usize; 8] = [64, 256, 526, 536, 1024, 1374, 1450, 1460];
 /// The cookie's bit for "SACK permitted".
 const SACK: u8 = 0x10;
-/// The mask of the cookie's window shift. A shift is at most 14, so this value in the field itself
-/// means that the SYN had no window scale option.
+/// The mask of the cookie's window shift. A real shift is at most 14, so a field with all four bits
+/// set (15) means that the SYN had no window scale option.
 const NO_SHIFT: u8 = 0x0f;
 
 /// The cookie, which is the sequence number for our SYN-ACK. Returns `None` if the peer's MSS is

@@ -67,7 +67,7 @@ impl DelayedAck {
         self.quick_acks = QUICK_ACKS;
     }
 
-    /// `TCP_QUICKACK`. As in Linux, the choice lasts only until the traffic suggests the other.
+    /// `TCP_QUICKACK`. As in Linux, the choice is not permanent: later traffic changes it again.
     pub fn set_quick(&mut self, is_quick: bool) {
         self.quick_acks = if is_quick { QUICK_ACKS } else { 0 };
     }

@@ -31,7 +31,7 @@ pub struct Receiver {
     last_ack_sent: Seq,
     /// Duplicate data to report in the next ACK, as a D-SACK block (RFC 2883).
     dsack: Option<Range<Seq>>,
-    /// RCV.UP: just after the last urgent byte.
+    /// RCV.UP, the urgent pointer: the sequence number just after the last urgent byte.
     up: Seq,
 }
 
@@ -39,7 +39,8 @@ pub struct Receiver {
 pub struct Received {
     /// RCV.NXT advanced, so the program has data or an end-of-file to read.
     pub advanced: bool,
-    /// The stream is complete, and this segment either completed it or repeated its FIN.
+    /// The peer's FIN and all data before it have arrived, and this segment either supplied the
+    /// last of that or repeated the FIN.
     pub fin: bool,
     pub ack: AckTiming,
     /// Why the segment's data was not stored, if it was not.

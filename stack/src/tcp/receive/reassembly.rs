@@ -74,7 +74,7 @@ impl Reassembly {
         self.ring.len() > 0
     }
 
-    /// The size of the buffer's block of memory.
+    /// The bytes of memory that the buffer occupies.
     pub fn capacity(&self) -> usize {
         self.ring.capacity()
     }
@@ -136,7 +136,8 @@ impl Reassembly {
         }
     }
 
-    /// Offers the unread bytes to `take`, which returns how many it took. Those bytes are removed.
+    /// Offers the unread bytes (in two slices, because the ring may wrap around) to `take`, which
+    /// returns how many it took. Those bytes are removed.
     pub fn read_with(
         &mut self,
         pool: &mut BufferPool,

@@ -264,8 +264,8 @@ impl LossRecovery {
         if was_fast_recovery || self.in_fast_recovery() {
             return None;
         }
-        // A SACK alone suggests a loss, and does not grow the window, unless the path is known to
-        // reorder.
+        // An ACK that only SACKs, without advancing SND.UNA, suggests a loss. It does not grow the
+        // window unless the path is known to reorder.
         let may_grow = advanced || self.rack.has_seen_reordering();
         Some(if may_grow { delivered } else { 0 })
     }

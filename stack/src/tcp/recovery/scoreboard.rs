@@ -66,8 +66,8 @@ pub struct Scoreboard {
     /// In sequence order, from SND.UNA to SND.NXT.
     segments: VecDeque<SentSegment>,
     /// The end sequence number and the [serial](SentSegment::serial) of each retransmission, oldest
-    /// first. An entry is left here after its segment is delivered or lost, until it reaches the
-    /// front.
+    /// first. When a segment is delivered or lost, its entry is outdated, but is removed only once
+    /// it reaches the front.
     retransmissions: VecDeque<(Seq, u64)>,
     /// The total bytes with each status, indexed by [`Status`].
     bytes: [usize; 3],

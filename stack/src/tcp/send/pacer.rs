@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use crate::Instant;
 
-/// A segment may leave this long before its turn. Without that margin, every late timer would
-/// lower the rate.
+/// A segment may be sent this much earlier than the rate allows. Without that margin, every late
+/// timer would lower the rate.
 const MARGIN: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 pub struct Pacer {
-    /// When the data sent so far would have been sent at exactly the rate. This is the time since
+    /// When the next segment is due, if data is sent at exactly the rate. This is the time since
     /// [`Instant::ZERO`], because at high rates a segment takes less than an `Instant` can resolve.
     next_turn: Duration,
 }

@@ -62,7 +62,8 @@ impl<'a> Segmenter<'a> {
             true => override_sws,
             false => !self.is_held_by_nagle(&new),
         };
-        // A push releases only the data that it covers. The cork still holds what follows.
+        // `Sender::push` exempts data from `TCP_CORK` only up to `push_end`. End the segment there,
+        // because the data that follows is still held back.
         let end = match self.cork && self.may_grow(&new) && self.sender.is_pushed() && !override_sws
         {
             true => new.end.min(self.sender.push_end()),
@@ -157,8 +158,8 @@ impl<'a> Segmenter<'a> {
         self.cork && self.may_grow(new) && !self.sender.is_pushed()
     }
 
-    /// Whether the program's next write would make the segment larger. Urgent data never waits for
-    /// that.
+    /// Whether the program's next write would make the segment larger. The result is `false` if
+    /// there is urgent data, which must not wait for another write.
     fn may_grow(&self, new: &Range<Seq>) -> bool {
         new.end == self.sender.data_end()
             && !self.sender.is_fin_queued()

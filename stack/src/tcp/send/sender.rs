@@ -47,10 +47,10 @@ pub struct Sender {
     small_segment_end: Seq,
     /// `TCP_CORK` does not hold back the data before this sequence number.
     push_end: Seq,
-    /// SND.UP: just after the last urgent byte.
+    /// SND.UP, the urgent pointer: the sequence number just after the last urgent byte.
     up: Seq,
     /// Just after the last byte of the latest write with `MSG_MORE`. That flag acts like `TCP_CORK`
-    /// while the data ends before this sequence number or at it. It is ISS if there is no such write.
+    /// while `data_end <= more_end`. If there is no such write, this field equals `iss`.
     more_end: Seq,
 }
 
@@ -168,8 +168,8 @@ impl Sender {
         (size.min(limit).min(pool.fair_share(&self.buffer))).saturating_sub(self.buffer.len())
     }
 
-    /// Whether the peer's window would let us send more than the buffer holds, and little of the
-    /// buffer is left to send.
+    /// Whether we are about to run out of data to send: little is unsent, and the peer's window has
+    /// room for more than that.
     pub fn is_running_out(&self) -> bool {
         self.data_end < self.window_end() && self.unsent() <= BEYOND_WINDOW
     }
@@ -221,7 +221,7 @@ impl Sender {
     }
 
     /// The urgent pointer for a segment that starts at `seq`, if the urgent byte has been written,
-    /// and lies within the 64 KiB from there.
+    /// and is less than 64 KiB after `seq`, so that the pointer fits its field.
     pub fn urgent_pointer(&self, seq: Seq) -> Option<u16> {
         (seq < self.up && self.up <= self.data_end).then(|| (self.up - seq).try_into().ok())?
     }

@@ -1,4 +1,7 @@
-//! The calls that a program makes on a connection (RFC 9293 §3.9.1).
+//! The calls that a program makes on a connection (RFC 9293 §3.9.1). The *caller* is the daemon,
+//! which makes them on the program's behalf. It may lag behind the program, so some methods take a
+//! count of `upcoming` bytes: those that the program has written, but that the caller has not yet
+//! passed to `send`.
 
 use ipxaddress::{Binding, Endpoint};
 
@@ -168,7 +171,7 @@ impl Tcp {
 
     /// Exempts from [`Options::cork`] the data written so far, and the next `upcoming` bytes, which
     /// the program has written but the caller has yet to pass on. They stay exempt even if the
-    /// option is cleared and set again before they are sent.
+    /// option is turned off and on again before they are sent.
     pub fn push(&mut self, id: StreamId, upcoming: usize) {
         self.modify(id, |connection, _, _| connection.push(upcoming));
     }
@@ -179,14 +182,15 @@ impl Tcp {
     }
 
     /// `MSG_MORE`: the caller will pass on `earlier` bytes of earlier writes, and then a write of
-    /// `len` bytes that has the flag. That acts like [`Options::cork`] until any further byte is
-    /// written, or until a small segment has waited for its 200 ms.
+    /// `len` bytes that has the flag. The flag acts like [`Options::cork`] until any further byte
+    /// is written, or until a small segment has been held back for 200 ms.
     pub fn expect_more(&mut self, id: StreamId, earlier: usize, len: usize) {
         self.modify(id, |connection, _, _| connection.expect_more(earlier, len));
     }
 
-    /// `MSG_OOB`: marks as urgent the last byte of the stream, once the caller has passed on
-    /// `upcoming` more bytes. A later mark replaces this one, and `None` withdraws it.
+    /// `MSG_OOB`: marks one byte as urgent. That is the byte which will be the stream's last once
+    /// the caller has passed on `upcoming` more bytes. A later mark replaces this one, and `None`
+    /// withdraws it.
     pub fn set_urgent(&mut self, id: StreamId, upcoming: Option<usize>) {
         self.modify(id, |connection, _, _| connection.set_urgent(upcoming));
     }
@@ -202,14 +206,15 @@ impl Tcp {
         self.get(id).is_ok_and(Connection::is_quick_ack)
     }
 
-    /// `TCP_QUICKACK`: sends a delayed ACK now and stops delaying ACKs, or starts delaying them. As
-    /// in Linux, the choice is not permanent: later traffic changes it again.
+    /// `TCP_QUICKACK`: with `is_quick`, sends any ACK that is being delayed, and stops delaying
+    /// ACKs. Without it, starts delaying them. As in Linux, the choice is not permanent: later
+    /// traffic changes it again.
     pub fn set_quick_ack(&mut self, id: StreamId, is_quick: bool) {
         self.modify(id, |connection, _, _| connection.set_quick_ack(is_quick));
     }
 
-    /// How many connections their program has closed, but whose data or FIN is still
-    /// unacknowledged.
+    /// The number of connections whose program has closed its socket, but whose data or FIN is
+    /// still unacknowledged.
     pub fn unfinished_orphans(&self) -> usize {
         self.counts.unfinished_orphans()
     }

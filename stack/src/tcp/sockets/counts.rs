@@ -9,6 +9,7 @@ pub enum Class {
     /// Only against the limit on all connections.
     #[default]
     Ordinary,
+    /// A passive open that has not reached its listener's accept queue.
     HalfOpen,
     /// An open connection whose program has closed its socket.
     Orphan {

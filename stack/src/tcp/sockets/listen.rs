@@ -137,7 +137,8 @@ impl Tcp {
         Ok(())
     }
 
-    /// Answers a SYN without keeping state. A temporary connection writes the SYN-ACK.
+    /// Answers a SYN without keeping state. A temporary `Connection` sends the SYN-ACK, and is then
+    /// dropped.
     fn send_cookie(
         &mut self,
         network: &mut impl Network,
@@ -181,8 +182,8 @@ impl Tcp {
         self.counters.cookies_accepted += 1;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
         connection.mark_syn_sent();
-        // A deferred connection counts as half-open, and cookies are sent when those are at their
-        // limit.
+        // Ignore `TCP_DEFER_ACCEPT`. A deferred connection would count against the limit on
+        // half-open connections, and we sent the cookie because that limit was reached.
         connection.stop_deferring();
         let stream = self.insert_half_open(id, connection);
         self.deliver(network, stream, incoming)

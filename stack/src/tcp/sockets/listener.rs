@@ -14,10 +14,11 @@ pub struct Listener {
     binding: Binding,
     /// The options that new connections inherit.
     options: Options,
-    /// The most connections that the accept queue normally holds. A further `backlog / 3` places
-    /// are reserved for peers that have few connections in the queue.
+    /// The most connections that the accept queue takes from any peers. A further `backlog / 3`
+    /// places are reserved for peers that have few connections in the queue.
     backlog: usize,
-    /// Connections that wait for the last ACK of their handshake.
+    /// Connections that wait for the last ACK of their handshake or, with `TCP_DEFER_ACCEPT`, for
+    /// data.
     half_open: BTreeSet<StreamId>,
     /// Established connections that wait for `accept`, oldest first.
     accept_queue: VecDeque<(StreamId, Host)>,
