@@ -95,10 +95,6 @@ impl RequestHandler<'_> {
                 sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
-            Request::More { socket, upcoming } => {
-                sockets.set_more(cx, socket, user, upcoming)?;
-                Reply::Done
-            }
             Request::Urgent { socket, upcoming } => {
                 sockets.set_urgent(cx, socket, user, upcoming)?;
                 Reply::Done

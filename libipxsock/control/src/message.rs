@@ -104,11 +104,8 @@ pub enum Request {
     NameOf { address: IpxAddress },
     /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
     Flows { after: Option<FlowKey> },
-    /// Carries `MSG_MORE`, which a TCP connection's pair cannot: data may be held back until the
-    /// program has written more than `upcoming` further bytes.
-    More { socket: SocketKey, upcoming: u32 },
-    /// Carries `MSG_OOB`: the urgent byte is the last one written to a TCP connection's pair, once
-    /// `upcoming` more bytes have been written. `None` withdraws the mark.
+    /// Carries `MSG_OOB`, which a TCP connection's pair cannot. The urgent byte is the last one
+    /// written to the pair, once `upcoming` more bytes have been written. `None` withdraws the mark.
     Urgent {
         socket: SocketKey,
         upcoming: Option<u32>,

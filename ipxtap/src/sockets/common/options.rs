@@ -103,15 +103,16 @@ impl Options {
         self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)
     }
 
-    /// Whether setting `option` sends the data that `TCP_CORK` holds back. As in Linux, clearing
-    /// `TCP_CORK` does, and so does setting `TCP_NODELAY`.
+    /// Whether setting `option` exempts the data written so far from `TCP_CORK`. As in Linux,
+    /// clearing the cork or setting `TCP_NODELAY` releases held data, and a new cork holds only
+    /// later writes.
     pub fn is_flushed_by(&self, option: SocketOption) -> bool {
-        let flushes = match (option.level, option.name) {
-            (IPPROTO_TCP, libc::TCP_CORK) => option.value == 0,
-            (IPPROTO_TCP, libc::TCP_NODELAY) => option.value != 0,
+        let is_corked = (self.get(IPPROTO_TCP, libc::TCP_CORK)).is_some_and(|value| value != 0);
+        match (option.level, option.name) {
+            (IPPROTO_TCP, libc::TCP_CORK) => (option.value != 0) != is_corked,
+            (IPPROTO_TCP, libc::TCP_NODELAY) => option.value != 0 && is_corked,
             _ => false,
-        };
-        flushes && (self.get(IPPROTO_TCP, libc::TCP_CORK)).is_some_and(|value| value != 0)
+        }
     }
 
     /// The options that the stack's TCP implements.

@@ -7,7 +7,7 @@ use ipxcontrol::{
     Address, Attachments, Description, Failure, Header, SocketKey, SocketOption, SocketOptions,
     StreamInfo,
 };
-use ipxstack::tcp::{Info, State, StreamId};
+use ipxstack::tcp::{Info, State};
 
 use super::Sockets;
 use super::stack_socket::StackSocket;
@@ -90,13 +90,9 @@ impl Sockets {
         let (tcp, options) = (cx.stack.tcp(), entry.tcp_options());
         match &entry.stack_socket {
             StackSocket::Tcp(stream) => {
-                // A cork does not hold back what the program wrote before it.
-                if (option.level, option.name) == (libc::IPPROTO_TCP, libc::TCP_CORK) {
-                    tcp.push_unless_held(stream.id, stream.sentinel.data_len(&entry.pair.socket));
-                }
                 tcp.set_options(stream.id, options);
-                // Data that the program wrote before this request may still be in the pair, and the
-                // program may cork the socket again before that data reaches the stack.
+                // Data that the program wrote before this request may still be in the pair. No
+                // later cork may hold that data back.
                 if flushes {
                     tcp.push(stream.id, stream.sentinel.data_len(&entry.pair.socket));
                 }
@@ -116,19 +112,6 @@ impl Sockets {
         Ok(())
     }
 
-    /// Handles [`Request::More`](ipxcontrol::Request).
-    pub fn set_more(
-        &self,
-        cx: &mut Context,
-        key: SocketKey,
-        user: u32,
-        upcoming: u32,
-    ) -> Result<(), Failure> {
-        let (id, in_pair) = self.unread_writes(key, user)?;
-        cx.stack.tcp().expect_more(id, in_pair, upcoming as usize);
-        Ok(())
-    }
-
     /// Handles [`Request::Urgent`](ipxcontrol::Request).
     pub fn set_urgent(
         &self,
@@ -137,21 +120,14 @@ impl Sockets {
         user: u32,
         upcoming: Option<u32>,
     ) -> Result<(), Failure> {
-        let (id, in_pair) = self.unread_writes(key, user)?;
-        let upcoming = upcoming.map(|len| in_pair.saturating_add(len as usize));
-        cx.stack.tcp().set_urgent(id, upcoming);
-        Ok(())
-    }
-
-    /// A TCP connection's id, and how many bytes from its program are still in its pair.
-    fn unread_writes(&self, key: SocketKey, user: u32) -> Result<(StreamId, usize), Failure> {
         let entry = &self.entries[self.find(key, user)?];
-        match &entry.stack_socket {
-            StackSocket::Tcp(stream) => {
-                Ok((stream.id, stream.sentinel.data_len(&entry.pair.socket)))
-            }
-            _ => Err(wrong_kind()),
-        }
+        let StackSocket::Tcp(stream) = &entry.stack_socket else {
+            return Err(wrong_kind());
+        };
+        let in_pair = stream.sentinel.data_len(&entry.pair.socket);
+        let upcoming = upcoming.map(|len| in_pair.saturating_add(len as usize));
+        cx.stack.tcp().set_urgent(stream.id, upcoming);
+        Ok(())
     }
 
     pub fn options(

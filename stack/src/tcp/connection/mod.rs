@@ -265,7 +265,7 @@ impl Connection {
         let written = self.sender.write_with(pool, room.min(max_len), fill);
         // The buffer is full, so the program cannot fill up a segment that `TCP_CORK` holds back.
         // Release that segment.
-        if self.is_corked() && written == room {
+        if self.options.cork && written == room {
             self.sender.push(0);
         }
         Ok(written)
@@ -274,19 +274,6 @@ impl Connection {
     /// See [`Tcp::push`](crate::tcp::Tcp::push).
     pub fn push(&mut self, upcoming: usize) {
         self.sender.push(upcoming);
-    }
-
-    /// See [`Tcp::push_unless_held`](crate::tcp::Tcp::push_unless_held).
-    pub fn push_unless_held(&mut self, upcoming: usize) {
-        if !self.options.cork && !self.sender.expects_more_after(upcoming) {
-            self.sender.push(upcoming);
-        }
-    }
-
-    /// See [`Tcp::expect_more`](crate::tcp::Tcp::expect_more).
-    pub fn expect_more(&mut self, earlier: usize, len: usize) {
-        self.push_unless_held(earlier);
-        self.sender.expect_more(earlier.saturating_add(len));
     }
 
     /// See [`Tcp::set_urgent`](crate::tcp::Tcp::set_urgent).
@@ -387,11 +374,6 @@ impl Connection {
 
     fn is_open_for_writing(&self) -> bool {
         !self.sender.is_fin_queued() && self.state != State::Closed
-    }
-
-    /// Whether `TCP_CORK` or `MSG_MORE` asks us to hold back a segment that is not full.
-    fn is_corked(&self) -> bool {
-        self.options.cork || self.sender.expects_more()
     }
 
     /// The bytes of data in a full segment.

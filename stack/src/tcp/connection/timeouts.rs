@@ -124,7 +124,7 @@ impl Connection {
     }
 
     fn is_cork_blocked(&self) -> bool {
-        self.is_corked() && self.handshake.is_complete() && self.segmenter().is_cork_blocked()
+        self.options.cork && self.handshake.is_complete() && self.segmenter().is_cork_blocked()
     }
 
     /// Handles every timer that has expired. Nothing is sent until [`Connection::transmit`].
@@ -150,10 +150,7 @@ impl Connection {
                 self.timers.stop(Timer::Retransmit);
             }
             Timer::Retransmit => self.on_retransmit_timeout(cx),
-            Timer::Persist if self.sender.wnd() > 0 => {
-                self.pending |= Pending::SWS_OVERRIDE;
-                self.sender.end_more_if_written();
-            }
+            Timer::Persist if self.sender.wnd() > 0 => self.pending |= Pending::SWS_OVERRIDE,
             Timer::Persist => {
                 cx.counters.window_probes += 1;
                 self.timers.count_window_probe();

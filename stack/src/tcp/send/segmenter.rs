@@ -40,7 +40,7 @@ impl<'a> Segmenter<'a> {
             // delay the ACK that makes room for the next.
             full_size: mss.min(options.send_limit() / 2),
             no_delay: options.no_delay,
-            cork: options.cork || sender.expects_more(),
+            cork: options.cork,
             outstanding,
         }
     }

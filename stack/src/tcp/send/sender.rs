@@ -49,9 +49,6 @@ pub struct Sender {
     push_end: Seq,
     /// SND.UP, the urgent pointer: the sequence number just after the last urgent byte.
     up: Seq,
-    /// Just after the last byte of the latest write with `MSG_MORE`. That flag acts like `TCP_CORK`
-    /// while `data_end <= more_end`. If there is no such write, this field equals `iss`.
-    more_end: Seq,
 }
 
 impl Sender {
@@ -61,7 +58,6 @@ impl Sender {
             una: iss,
             nxt: iss,
             data_end: iss + 1,
-            more_end: iss,
             ..Self::default()
         }
     }
@@ -224,28 +220,6 @@ impl Sender {
     /// and is less than 64 KiB after `seq`, so that the pointer fits its field.
     pub fn urgent_pointer(&self, seq: Seq) -> Option<u16> {
         (seq < self.up && self.up <= self.data_end).then(|| (self.up - seq).try_into().ok())?
-    }
-
-    /// Whether the program's last write had `MSG_MORE`.
-    pub fn expects_more(&self) -> bool {
-        self.expects_more_after(0)
-    }
-
-    /// Whether [`Sender::expects_more`] will hold after `upcoming` more bytes.
-    pub fn expects_more_after(&self, upcoming: usize) -> bool {
-        self.data_end + upcoming <= self.more_end
-    }
-
-    /// Records that a write with `MSG_MORE` ends after `upcoming` more bytes.
-    pub fn expect_more(&mut self, upcoming: usize) {
-        self.more_end = self.data_end + upcoming;
-    }
-
-    /// Ends `MSG_MORE`, unless part of the write that had the flag is still to come.
-    pub fn end_more_if_written(&mut self) {
-        if self.more_end <= self.data_end {
-            self.more_end = self.iss;
-        }
     }
 
     pub fn queue_fin(&mut self) {

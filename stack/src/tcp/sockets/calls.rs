@@ -176,18 +176,6 @@ impl Tcp {
         self.modify(id, |connection, _, _| connection.push(upcoming));
     }
 
-    /// Like [`Tcp::push`], unless `TCP_CORK` or `MSG_MORE` already holds that data back.
-    pub fn push_unless_held(&mut self, id: StreamId, upcoming: usize) {
-        self.modify(id, |connection, _, _| connection.push_unless_held(upcoming));
-    }
-
-    /// `MSG_MORE`: the caller will pass on `earlier` bytes of earlier writes, and then a write of
-    /// `len` bytes that has the flag. The flag acts like [`Options::cork`] until any further byte
-    /// is written, or until a small segment has been held back for 200 ms.
-    pub fn expect_more(&mut self, id: StreamId, earlier: usize, len: usize) {
-        self.modify(id, |connection, _, _| connection.expect_more(earlier, len));
-    }
-
     /// `MSG_OOB`: marks one byte as urgent. That is the byte which will be the stream's last once
     /// the caller has passed on `upcoming` more bytes. A later mark replaces this one, and `None`
     /// withdraws it.

@@ -109,20 +109,14 @@ pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
     Ok(())
 }
 
-/// Runs `write`, which writes up to `len` bytes to a TCP connection's pair, as a write with
-/// `call_flags`.
+/// Runs `write`, which writes to a TCP connection's pair, as a write with `call_flags`.
 pub fn write_with(
     socket: Socket,
     call_flags: c_int,
-    len: impl FnOnce() -> Result<usize>,
     write: impl FnOnce() -> Result<isize>,
 ) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
-    // A seccomp filter might forbid the system calls of a request.
-    let result = match call_flags & libc::MSG_MORE != 0 && !forks::is_sandboxed() {
-        true => write_with_more(socket, len()?, write),
-        false => write(),
-    };
+    let result = write();
     after_write(socket, result)
 }
 
@@ -137,24 +131,6 @@ pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
         }
         result => result,
     }
-}
-
-/// Runs `write`, which writes up to `len` bytes with `MSG_MORE`. The daemon must know where that
-/// write ends before it reads the data, so this waits for its answers.
-#[inline(never)]
-fn write_with_more(
-    socket: Socket,
-    len: usize,
-    write: impl FnOnce() -> Result<isize>,
-) -> Result<isize> {
-    let socket = key(socket)?;
-    let announce = |upcoming| _ = daemon::request_optional(&Request::More { socket, upcoming });
-    announce(u32::try_from(len).unwrap_or(u32::MAX));
-    let result = write();
-    if result != Ok(len as isize) {
-        announce(0);
-    }
-    result
 }
 
 /// How a connection ended, once its pair has hung up or returned end-of-file.
@@ -319,12 +295,9 @@ pub fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     let pair_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
     let write = || message.send_data(socket.fd, pair_flags);
-    let len = || message.len();
-    match write_with(socket, call_flags, len, || {
-        match call_flags & libc::MSG_OOB {
-            0 => write(),
-            _ => send_urgent(socket, message.len()?, write),
-        }
+    match write_with(socket, call_flags, || match call_flags & libc::MSG_OOB {
+        0 => write(),
+        _ => send_urgent(socket, message.len()?, write),
     }) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {

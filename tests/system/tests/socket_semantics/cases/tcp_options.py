@@ -144,46 +144,15 @@ def deferred_accept_takes_a_silent_client_after_the_time():
 
 
 @case()
-def msg_more_holds_a_small_write_but_not_for_ever():
-    sock = socket.create_connection(peer.echo_address())
-    info(sock, NOTSENT_BYTES)
-    start = time.monotonic()
-    sock.send(b"x", socket.MSG_MORE)
-    expect(sock.recv(9), b"x")
-    assert time.monotonic() - start > 0.15
-
-
-def send_held(sock, how, data):
-    if how == "cork":
-        set_option(sock, socket.TCP_CORK, 1)
-    sock.send(data, socket.MSG_MORE if how == "msg_more" else 0)
-
-
-@case(how=("cork", "msg_more"))
-def held_data_never_leaves_with_an_earlier_write(how):
-    """A cork that reached the daemon late would let the second write go early."""
-    socks = [socket.create_connection(peer.echo_address()) for _ in range(50)]
-    for sock in socks:
-        set_option(sock, socket.TCP_NODELAY, 1)
-        start = time.monotonic()
-        sock.send(b"x")
-        send_held(sock, how, b"y")
-        received = sock.recv(9)
-        # Linux holds the data for 200 ms.
-        if time.monotonic() - start < 0.15:
-            expect(received, b"x")
-
-
-@case()
-def a_write_through_a_copy_ends_msg_more():
+def a_cork_does_not_hold_an_earlier_write():
     sock, other = (socket.create_connection(peer.echo_address()) for _ in range(2))
     set_option(sock, socket.TCP_NODELAY, 1)
-    copy = sock.dup()
-    for _ in range(20):
-        sock.send(b"x", socket.MSG_MORE)
-        copy.send(b"y")
+    for _ in range(50):
+        sock.send(b"x")
+        set_option(sock, socket.TCP_CORK, 1)
         expect_all_sent(sock, other)
-        expect(sock.recv(2, socket.MSG_WAITALL), b"xy")
+        expect(sock.recv(9), b"x")
+        set_option(sock, socket.TCP_CORK, 0)
 
 
 @case(last=("send", "sendfile"))
