@@ -165,8 +165,8 @@ impl SpxStream {
                 .map_err(|error| (error.kind(), error))
             {
                 Err((ErrorKind::WouldBlock, _)) if !pair.hung_up => pair.writable = false,
-                // The program has just closed. Leave the message in the stack, so that it counts as
-                // unread.
+                // The program has just closed. Leave the message unread in the stack, so that the
+                // peer sees the disconnect as an error.
                 Err((ErrorKind::BrokenPipe | ErrorKind::ConnectionReset, _))
                     if !self.is_orphaned && pair.has_hung_up() =>
                 {

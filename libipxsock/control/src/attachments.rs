@@ -28,7 +28,8 @@ pub enum FdKind {
     /// does not keep the socket open.
     WeakReference,
     /// A kernel socket. If it is bound, it proves that the kernel allowed the program to bind its
-    /// port. The daemon may hold the socket to reserve that port.
+    /// port. The daemon may hold the socket to reserve that port. In a `Request::ShareSuccessor`,
+    /// it is the socket to pass on to other processes.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this
@@ -111,7 +112,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_descriptor_arrives_for_the_use_that_it_was_sent_for() {
+    fn each_descriptor_keeps_its_kind_when_it_is_sent() {
+        // Letters stand for descriptors.
         let sent = Attachments::of(FdKind::Process, 'p').with(FdKind::DaemonEnd, Some('d'));
         let mut received = Attachments::from_mask(sent.mask(), sent.iter().copied());
         assert_eq!(received.take(FdKind::Reply), None);

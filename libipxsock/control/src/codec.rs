@@ -107,8 +107,10 @@ mod tests {
     fn another_version_and_garbage_give_different_errors() {
         let mut bytes = encode(&Request::Status);
         assert_eq!(decode(&bytes), Ok(Request::Status));
+        // A surplus byte after the message.
         bytes.push(0);
         assert_eq!(decode::<Request>(&bytes), Err(DecodeError::Malformed));
+        // The first byte is the version.
         bytes[0] = 9;
         assert_eq!(decode::<Request>(&bytes), Err(DecodeError::Version(9)));
     }
@@ -133,6 +135,7 @@ mod tests {
             options: [option; 48].into(),
             filler: u32::MAX,
         });
+        // The `u16` is the mask of attached descriptors, which precedes each request.
         assert!(!encode(&(u16::MAX, open)).spilled());
     }
 }

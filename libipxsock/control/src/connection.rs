@@ -91,7 +91,8 @@ impl ControlConnection {
             received = receive(socket, buffer, deadline)?;
         }
         // Every message starts with a mask of its attached descriptors. If the daemon accepts the
-        // client, `greeting` holds the number of ranges.
+        // client, `greeting` is `Ok` with the length of the list of ranges, and `ranges` decodes
+        // its items.
         let ((_mask, greeting), ranges) =
             decode_with_list::<(u16, Greeting<&str, usize>), _>(&buffer[..received.len])?;
         Ok(ranges.take(greeting.map_err(RequestError::Refused)?))

@@ -89,10 +89,12 @@ mod tests {
     use crate::{DEFAULT_POOL, ipv6_stand_in};
 
     fn query(name: &str) -> Vec<u8> {
+        // An id, the flag that asks for recursion, and a count of one question and no records.
         let header = [0xab, 0xcd, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0];
         let labels = name
             .split('.')
             .map(|label| [&[label.len() as u8], label.as_bytes()].concat());
+        // The empty label ends the name. The type is A, and the class is IN.
         let (root, type_and_class) = ([0], [0, 1, 0, 1]);
         (header
             .into_iter()
@@ -120,6 +122,7 @@ mod tests {
             (&reverse(stand_in), true),
             ("ipx.example", false),
             ("beta.xipx", false),
+            // Just outside the pool, 198.18.0.0/15, and then one bit outside the IPv6 prefix.
             ("140.145.20.198.in-addr.arpa", false),
             (&reverse(stand_in ^ 1 << 80), false),
         ] {
@@ -131,6 +134,7 @@ mod tests {
     #[test]
     fn additional_records_are_left_out_and_other_messages_are_ignored() {
         let plain = query("beta.ipx");
+        // Append a record of the smallest length, and set the count of additional records to 1.
         let mut with_record = [&plain[..], &[0; 11]].concat();
         with_record[HEADER - 1] = 1;
         let found = DnsQuery::for_node(&with_record, DEFAULT_POOL);
@@ -140,6 +144,7 @@ mod tests {
             assert_eq!(DnsQuery::for_node(&plain[..len], DEFAULT_POOL), None);
         }
         let mut response = plain;
+        // The QR bit marks a response.
         response[2] |= 0x80;
         assert_eq!(DnsQuery::for_node(&response, DEFAULT_POOL), None);
     }

@@ -80,8 +80,8 @@ impl Gateway {
 /// The pool that starts at `own` and ends at `peer`, if they are the first and the last address of
 /// a valid pool.
 fn pool_between(own: Ipv4Addr, peer: Ipv4Addr) -> Option<Ipv4Net> {
-    // Linux reports the device's own address if it has no peer. A device with the default pool
-    // needs no peer.
+    // Linux reports the device's own address if it has no peer. Such a device is a gateway only if
+    // it has the first address of the default pool.
     if own == peer {
         return (own == DEFAULT_POOL.network()).then_some(DEFAULT_POOL);
     }
@@ -138,7 +138,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_two_ends_of_a_pool_mark_a_gateway() {
+    fn a_gateway_has_the_first_and_last_addresses_of_a_pool() {
         for (own, peer, pool) in [
             ("198.18.0.0", "198.19.255.255", Some("198.18.0.0/15")),
             ("198.18.0.0", "198.18.0.0", Some("198.18.0.0/15")),

@@ -14,7 +14,7 @@ use crate::{Address, SocketKey};
 ///
 /// The encoded header starts with the socket's key. A program can write data without a header to a
 /// connected socket, through calls that the preload library does not intercept. The key, a random
-/// number, lets the daemon tell the two cases apart.
+/// number, lets the daemon tell a header from such data.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The peer. In an outgoing datagram, `None` means the connected peer.
@@ -47,7 +47,8 @@ pub struct Header {
     /// The type of service in a datagram's IPv4 header. `None` in an outgoing datagram means the
     /// socket's `IP_TOS`.
     pub type_of_service: Option<u8>,
-    /// The same for the time to live. `None` in an incoming datagram means that it came over IPX.
+    /// The time to live in a datagram's IPv4 header. `None` in an outgoing datagram means the
+    /// socket's `IP_TTL`, and in an incoming one that it came over IPX.
     pub time_to_live: Option<NonZeroU8>,
 }
 
@@ -118,7 +119,7 @@ mod tests {
     }
 
     #[test]
-    fn the_longest_header_fits_and_belongs_to_one_socket() {
+    fn the_longest_header_fits_and_parses_only_with_its_own_key() {
         let address = Address::Ip("[ffff::ffff]:65535".parse().unwrap());
         let header = Header {
             local: Some(address),

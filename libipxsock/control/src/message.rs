@@ -73,14 +73,14 @@ pub enum Request {
     /// Opens a gateway, and gets a [`Reply::Gateway`]. The request carries a liveness socket, a TUN
     /// device and a pidfd. The gateway lasts until the liveness socket has hung up and the pidfd's
     /// process has exited. If `published` is empty, peers can reach every port that the node does
-    /// not use itself. Port 0 is ignored, so the list `[0]` lets peers reach no port.
+    /// not use itself. The daemon ignores port 0 in that list, so `[0]` lets peers reach no port.
     Gateway { published: Vec<u16> },
     /// Gets a page of [`Reply::Sockets`]. `from` is 0 for the first page, and each reply gives the
     /// value for the next.
     Sockets { from: u32 },
     /// Declares that this connection belongs to a keeper.
     RegisterKeeper(KeeperId),
-    /// Hands over descriptors that a keeper received from an earlier daemon.
+    /// Sent by a keeper, to hand over descriptors that it received from an earlier daemon.
     Resume(KeptItem),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
@@ -104,15 +104,17 @@ pub enum Request {
     NameOf { address: IpxAddress },
     /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
     Flows { after: Option<FlowKey> },
-    /// Carries `MSG_OOB`, which a TCP connection's pair cannot. The urgent byte is the last one
-    /// written to the pair, once `upcoming` more bytes have been written. `None` withdraws the mark.
+    /// Announces a write with `MSG_OOB` on a TCP connection, whose socket pair carries only the
+    /// data. The program is about to write `upcoming` bytes, and the last of them is urgent. With
+    /// 0, the last byte that it has already written is urgent. `None` withdraws the mark.
     Urgent {
         socket: SocketKey,
         upcoming: Option<u32>,
     },
-    /// Says that the attached kernel socket has replaced a pair whose connection or attempt has
-    /// ended. A [`FdKind::WeakReference`](crate::FdKind) identifies that pair. Until it is closed,
-    /// a [`Request::Attach`] for it gets the kernel socket.
+    /// Says that the attached kernel socket (the *successor*) has replaced a socket pair whose
+    /// connection has ended or failed, so that the program can connect again. A
+    /// [`FdKind::WeakReference`](crate::FdKind) identifies that pair. Other processes that still
+    /// have the pair get the successor with a [`Request::Attach`].
     ShareSuccessor,
 }
 

@@ -115,7 +115,8 @@ impl SocketMetadata {
     }
 
     /// Reads only the key, from an abstract name as `/proc/net/unix` shows it. That file shows each
-    /// NUL as `@`, which corrupts the rest of the metadata, but an encoded key has no NUL.
+    /// NUL as `@`, which corrupts the rest of the metadata, but the key comes first, and its
+    /// encoding has no NUL.
     pub fn key_in_name(name: &[u8]) -> Option<SocketKey> {
         let (_version, metadata) = name.strip_prefix(PREFIX)?.split_first()?;
         Some(postcard::take_from_bytes(metadata).ok()?.0)

@@ -19,7 +19,7 @@ use crate::{
     Address, Descriptor, Header, SocketKey, SocketKind, SocketMetadata, SocketOption, passing,
 };
 
-/// The default `SO_SNDBUF` of a connection's program end.
+/// The default `SO_SNDBUF` of the program's end of a connection.
 ///
 /// The daemon always leaves one byte unread (see [`write_filler`] for the reason). The kernel
 /// counts the whole write that contained that byte against this buffer, which can be 66 KB after
@@ -72,7 +72,10 @@ pub fn listening_end(metadata: &SocketMetadata) -> Result<Descriptor> {
     Ok(listener)
 }
 
-/// Makes a companion's [`lone_end`] the program's end of a pair, and returns the daemon's end.
+/// Connects `program_end`, a [`lone_end`], to a new socket, and returns that socket as the daemon's
+/// end. The resulting pair is a *companion*: it carries the IPX traffic of a kernel socket. Unlike
+/// `socketpair`, this lets a process with one free descriptor create only the program's end, and
+/// leave the rest to a child.
 pub fn complete_companion(program_end: BorrowedFd) -> Result<Descriptor> {
     let metadata = SocketMetadata {
         key: SocketKey::random(),

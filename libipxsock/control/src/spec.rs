@@ -49,7 +49,8 @@ pub enum Spec {
     /// traffic) is idle while its kernel socket is unbound, shut down, or connected to an IP peer.
     /// An `AF_IPX` datagram socket is also idle until it is bound.
     Idle,
-    /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
+    /// A TCP or SPX connection. The program's end becomes writable when the attempt to connect has
+    /// succeeded or failed.
     Connection { local: Local, remote: Address },
     /// A TCP or SPX listener. The backlog is that of `listen`.
     Listener { local: Local, backlog: u32 },

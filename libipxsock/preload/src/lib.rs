@@ -38,9 +38,9 @@
 //!
 //! This code runs inside other programs, including their signal handlers. It therefore starts no
 //! thread, and allocates only at start-up, in `names`, in `system` and `popen`, and to open a file
-//! of `/proc/net/ipx`. Its calls fit on the smallest stack that a thread can have. It never calls
-//! libc by a name that it exports itself: it makes a direct system call, or calls libc's version
-//! through `sys::real`.
+//! of `/proc/net/ipx`. Its calls fit on the smallest call stack that a thread can have. It never
+//! calls libc by a name that it exports itself: it makes a direct system call, or calls libc's
+//! version through `sys::real`.
 
 mod af_ipx;
 mod calls;

@@ -37,7 +37,8 @@ pub(crate) struct Requester {
     ///
     /// `sockets/table/open.rs` also sets this for an unprivileged sender, such as a server that has
     /// dropped privilege, but only while it opens or rebinds one socket. It does so if the kernel
-    /// let the sender bind the requested port, or if the same socket was last bound to that port.
+    /// let the sender bind the requested port, or if that is the port which the same socket last
+    /// had.
     pub is_privileged: bool,
     /// The keeper, a separate process that stores the program's sockets across a restart of the
     /// daemon.
@@ -141,8 +142,9 @@ impl Accounts {
         cx.stack.tcp().usage().buffer_bytes + self.pair_bytes
     }
 
-    /// Whether TCP's memory exceeds three quarters of its limit. Stalled connections are then
-    /// reset, which keeps the last quarter for connections whose data is still moving.
+    /// Whether TCP's memory exceeds three quarters of its limit. The daemon then resets stalled
+    /// connections (those whose reader has stopped), which keeps the last quarter for connections
+    /// whose data is still moving.
     pub fn is_memory_short(&self, cx: &mut Context) -> bool {
         self.tcp_memory(cx) > self.memory_limit / 4 * 3
     }
@@ -158,7 +160,8 @@ impl Accounts {
         }
     }
 
-    /// Whether `requester` is a group member whose sockets have reached their limit of buffered data.
+    /// Whether `requester` is a group member whose sockets have reached their limit of buffered
+    /// data.
     pub fn holds_too_much(&self, requester: Requester) -> bool {
         requester.is_group_member
             && (self.group_members.get(&requester.user))

@@ -143,7 +143,8 @@ impl DaemonEnd {
         };
     }
 
-    /// Removes this end from epoll. Closing it would not, while a keeper holds a duplicate.
+    /// Removes this end from epoll. Closing it is not enough while a keeper (the process that
+    /// stores a program's sockets across a restart) holds a duplicate.
     pub fn unwatch(&self, registry: &Registry) {
         registry.deregister_fd(&self.socket);
     }
@@ -187,8 +188,8 @@ impl DaemonEnd {
         self.hung_up
     }
 
-    /// Stores the [`FdKind::NamespaceProbe`] of a request, if it has one, as `probe`. Only a Unix
-    /// socket is accepted, because closing another kind of file could block.
+    /// Stores the [`FdKind::NamespaceProbe`] of a request, if it has one, in the field `probe`.
+    /// Only a Unix socket is accepted, because closing another kind of file could block.
     pub fn take_probe(&mut self, attachments: &mut Attachments) {
         let probe = attachments
             .take(FdKind::NamespaceProbe)
@@ -216,7 +217,8 @@ impl DaemonEnd {
             .send_vectored_with_flags(&parts.map(IoSlice::new), NO_WAIT)
     }
 
-    /// The kernel memory of the data that the program has not yet read.
+    /// The bytes of kernel memory, overhead included, that hold data which the program has not yet
+    /// read.
     pub fn unread_by_program(&self) -> usize {
         let mut bytes: libc::c_int = 0;
         // SAFETY: `TIOCOUTQ` writes one `int`, and `bytes` is one.

@@ -61,8 +61,8 @@ impl Options {
         pair::chosen_send_buffer(&self.0)
     }
 
-    /// Moves the options that control blocking, and `SO_OOBINLINE`, to the program's end of an accepted connection's
-    /// pair, where the kernel implements them.
+    /// Moves the timeouts, `SO_RCVLOWAT` and `SO_OOBINLINE` to the program's end of an accepted
+    /// connection's Unix socket pair, where the kernel implements them.
     pub fn move_to_pair(&mut self, program_end: &Descriptor) -> io::Result<()> {
         let end = SockRef::from(program_end);
         let is_for_pair = |option: &mut SocketOption| {
@@ -136,8 +136,8 @@ impl Options {
         options.user_timeout =
             tcp(libc::TCP_USER_TIMEOUT).map(|millis| Duration::from_millis(millis.into()));
         options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
-        // The value is an index into `SocketOption::ALGORITHMS`: 0 is CUBIC and 1 is Reno. `tcp`
-        // turns 0 into `None`.
+        // The value is an index into `SocketOption::ALGORITHMS`: 0 is CUBIC and 1 is Reno. The
+        // closure `tcp` turns 0 into `None`.
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
         // Linux doubles these sizes. Here the stack's buffer provides one half, and the Unix socket

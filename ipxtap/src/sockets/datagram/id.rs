@@ -47,6 +47,8 @@ impl DatagramId {
             && !matches!(data, [0, 1 | 3, ..])
     }
 
+    /// Sends one datagram. `socket_ip` has the socket's `IP_TOS` and `IP_TTL`, which apply unless
+    /// `header` has its own values.
     pub fn send(
         self,
         cx: &mut Context,

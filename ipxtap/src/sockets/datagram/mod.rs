@@ -139,7 +139,8 @@ impl Datagram {
     }
 
     /// Passes a received datagram to the program, unless its sender is filtered out or the
-    /// program's buffer is full. `fields` has the values from the datagram's network header.
+    /// program's buffer is full. `fields` has the values from the datagram's IPX or IPv4 header:
+    /// its packet type, or its type of service and time to live.
     pub fn deliver(
         &self,
         pair: &DaemonEnd,
@@ -272,7 +273,7 @@ impl Datagram {
         })
     }
 
-    /// Records the drop of a datagram that the program has sent.
+    /// Counts a datagram from the program as dropped, and reports it to any capture of drops.
     fn discard(&self, cx: &mut Context, header: &Header, reason: DropReason) {
         let remote = (header.remote).and_then(|remote| cx.addresses.endpoint(remote).ok()?);
         let what = match (cx.stack.address(), remote) {

@@ -6,8 +6,9 @@ use ipxcontrol::Descriptor;
 pub(crate) struct HeldSocket(pub Descriptor);
 
 impl Drop for HeldSocket {
-    /// Turns off `SO_LINGER`. The program may have connected its own descriptor of the socket and
-    /// set that option. If ours is the last `close`, it would then wait for the peer.
+    /// Turns off `SO_LINGER`. The program may have connected the socket through its own descriptor,
+    /// and set that option. If the daemon's `close` were the last, it would then block until the
+    /// peer acknowledged the data.
     fn drop(&mut self) {
         let _ = rustix::net::sockopt::set_socket_linger(&self.0, None);
     }

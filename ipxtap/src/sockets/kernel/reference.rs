@@ -27,7 +27,8 @@ pub(crate) struct KernelSocketRef {
     /// The epoll instance.
     weak_reference: Descriptor,
     /// The program's end of the pair. Each process that asks for the pair gets a duplicate. In a
-    /// reference [to an ended pair](Self::to_ended_pair), this is a kernel socket.
+    /// reference [to an ended pair](Self::to_ended_pair), this is instead the kernel socket that
+    /// has replaced the pair.
     program_end: Descriptor,
     /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
     /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
@@ -59,8 +60,9 @@ impl KernelSocketRef {
         }))
     }
 
-    /// The reverse of the usual reference: it identifies a pair whose connection has ended, and
-    /// gives its holders `successor`, the kernel socket that has replaced it.
+    /// Builds a reference with the two roles swapped. Here `weak_reference` identifies a pair whose
+    /// connection has ended. Processes that still have that pair can ask for `successor`, the
+    /// kernel socket that has replaced it so that the program can connect again.
     pub fn to_ended_pair(
         weak_reference: Descriptor,
         successor: Descriptor,
@@ -93,9 +95,9 @@ impl KernelSocketRef {
         })
     }
 
-    /// Whether the kernel socket's last descriptor has closed. The socket also counts as closed if
-    /// the program has added more files to the epoll instance, so that the daemon drops that
-    /// reference.
+    /// Whether the kernel socket's last descriptor has closed. This also returns true if the
+    /// program has added more files to the epoll instance, so that the daemon drops a reference
+    /// that has become slow to inspect.
     pub fn is_closed(&self) -> bool {
         match registered_in(self.weak_reference.as_fd()) {
             Ok(file) => file.is_none(),
@@ -123,7 +125,8 @@ impl KernelSocketRef {
 }
 
 impl Drop for KernelSocketRef {
-    /// Keeps the close of a [successor](Self::to_ended_pair) from waiting for its peer.
+    /// Turns off a `SO_LINGER` time on a connected [successor](Self::to_ended_pair), because
+    /// closing it could otherwise block the daemon.
     fn drop(&mut self) {
         let end = SockRef::from(&self.program_end);
         if self.liveness_pipe.is_none()

@@ -58,8 +58,9 @@ impl Listener {
         MIN_BACKLOG.max(requested as usize)
     }
 
-    /// Called before the listener's options change from `old`. As in Linux, a connection keeps the
-    /// options that the listener had when the handshake ended.
+    /// Records `old` as the options of the connections that are waiting to be accepted. Call it
+    /// before the listener's options change. As in Linux, a connection keeps the options that the
+    /// listener had when its handshake completed.
     pub fn keep_inherited_options(&mut self, cx: &mut Context, old: &Options) {
         let ListenerId::Tcp(id) = self.id else {
             return;

@@ -33,7 +33,8 @@ pub(super) struct Entry {
     pub options: Options,
     /// The socket's owner, and what it counts against that user's limits.
     pub charge: Charge,
-    /// The peer of an accepted connection, whose share of the daemon's descriptors it counts against.
+    /// The peer of an accepted connection. The connection counts against that peer's share of the
+    /// daemon's descriptors.
     pub accepted_from: Option<Host>,
     /// The port that the socket has bound. The stack records the socket's user as this port's
     /// owner.

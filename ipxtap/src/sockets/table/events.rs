@@ -37,7 +37,6 @@ impl Sockets {
             });
         }
         while let Some(received) = cx.stack.udp().next_datagram() {
-            // The 0 below is the IPX packet type, which only raw IPX sockets report.
             let (id, flow) = (DatagramId::Udp(received.socket), received.flow);
             let fields = Header {
                 type_of_service: Some(received.ip.type_of_service),
@@ -77,6 +76,8 @@ impl Sockets {
         }
     }
 
+    /// Passes a received datagram to the program of the socket `id`. While the socket's owner is at
+    /// their limit of buffered data, at most about `THROTTLED_BUFFER` bytes may wait unread.
     fn deliver(
         &mut self,
         id: DatagramId,

@@ -71,7 +71,8 @@ impl KernelSocketRefs {
     }
 
     /// Runs `read`, which inspects a weak reference from `requester`, unless that user is blocked.
-    /// An epoll instance with many files is slow to inspect, so sending one blocks a group member.
+    /// An epoll instance with many files is slow to inspect, so a group member who sends one is
+    /// *blocked*: their weak references are refused for `BLOCK_TIME`.
     pub fn read_unless_blocked<T>(
         &mut self,
         now: Instant,
@@ -152,8 +153,10 @@ impl Sockets {
         }
     }
 
-    /// Handles [`Request::ShareSuccessor`](ipxcontrol::Request). Fails, and keeps nothing, if the
-    /// ended pair has no other holder.
+    /// Handles [`Request::ShareSuccessor`](ipxcontrol::Request). A program has replaced a pair
+    /// whose connection has ended by a kernel socket, the *successor*. The daemon keeps the
+    /// successor for the other descriptors that still refer to that pair. If there are none, this
+    /// fails and keeps nothing.
     pub fn share_successor(
         &mut self,
         cx: &mut Context,
@@ -165,8 +168,9 @@ impl Sockets {
             .filter(|socket| matches!(SockRef::from(socket).protocol(), Ok(Some(Protocol::TCP))));
         let (weak_reference, successor) = (attachments.take(FdKind::WeakReference).zip(successor))
             .ok_or_else(|| Failure::new(libc::EINVAL, "the request has the wrong descriptors"))?;
-        // If the successor is the socket that the pair replaced, its old reference holds the pair
-        // open. The two references would then keep each other for ever.
+        // The successor may be the very socket that the pair once replaced. Remove the reference
+        // from that time, which holds the pair open until the socket closes. The new reference
+        // holds the socket open until the pair closes, so neither would ever be dropped.
         let (key, id) = (SocketKey::random(), FileId::of(successor.as_fd()));
         self.remove_stale_kernel_ref(cx, id.map_err(std::io::Error::from)?, key)?;
         self.accounts.check_quota(requester)?;
@@ -201,7 +205,8 @@ impl Sockets {
             .kernel_refs
             .read_unless_blocked(cx.now, requester, || reference::identify(weak_reference))?;
         let index = *self.kernel_refs.by_id.get(&id).ok_or_else(unknown)?;
-        // The requester is about to replace its descriptor, which may be the last.
+        // The requester is about to replace its descriptor, which may be the socket's last. So
+        // check soon whether the socket has closed.
         if self.kernel_refs.polled.contains(&index) {
             self.kernel_refs.poll_soon(index);
         }
@@ -301,8 +306,8 @@ impl Sockets {
         let record = table.records.remove(index);
         table.by_id.remove(&record.kernel_ref.id);
         table.polled.remove(&index);
-        // Closing the pipe would not remove it from epoll while the program's
-        // keeper process has a duplicate.
+        // Closing the pipe would not remove it from epoll while the program's keeper (the process
+        // that stores its sockets across a restart) has a duplicate.
         if let Some(liveness_pipe) = record.kernel_ref.liveness_pipe() {
             cx.registry.deregister_fd(&liveness_pipe);
         }

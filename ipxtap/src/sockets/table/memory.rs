@@ -49,8 +49,8 @@ struct Sample {
 
 impl Sample {
     fn is_stalled_since(self, previous: Self) -> bool {
-        // Compare with the smaller of the two samples, so that data which has only just been queued
-        // does not count.
+        // Compare the progress with the smaller of the two values of `held`, so that data which has
+        // only just been queued does not count.
         let progress = self.delivered.saturating_sub(previous.delivered);
         progress.saturating_mul(MAX_INTERVALS_TO_DELIVER) < self.held.min(previous.held) as u64
     }
@@ -111,8 +111,9 @@ impl Sockets {
         }
     }
 
-    /// Measures again the group members' datagram sockets that held data. No event tells the daemon
-    /// that a program has read its datagrams, so their accounts may be too high.
+    /// Recounts the bytes in each group member's datagram sockets that held data at the last count.
+    /// No event tells the daemon that a program has read its datagrams, so their accounts may be
+    /// too high.
     fn recount_datagrams(&mut self) {
         for (_, entry) in &mut self.entries {
             if let StackSocket::Datagram(datagram) = &entry.stack_socket
@@ -193,6 +194,7 @@ mod tests {
 
     #[test]
     fn the_peer_with_the_most_stalled_connections_loses_its_largest_first() {
+        // Each connection is an id and the bytes that it holds.
         let by_peer = HashMap::from([
             ("paused", vec![(0, 900)]),
             ("greedy", vec![(1, 20), (2, 30), (3, 10)]),
@@ -204,8 +206,10 @@ mod tests {
     #[test]
     fn a_trickle_is_a_stall_and_a_buffer_that_has_just_filled_is_not() {
         let sample = |held, delivered| Sample { held, delivered };
+        // To deliver 400,000 bytes in 30 intervals takes 13,334 bytes in each.
         assert!(sample(400_000, 1000).is_stalled_since(sample(400_000, 0)));
         assert!(!sample(400_000, 14_000).is_stalled_since(sample(400_000, 0)));
+        // This buffer held only 4,096 bytes at the previous check.
         assert!(!sample(400_000, 4000).is_stalled_since(sample(4096, 0)));
     }
 }

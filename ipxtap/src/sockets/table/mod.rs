@@ -168,9 +168,10 @@ impl Sockets {
         .min()
     }
 
-    /// Aborts every socket, because the daemon is stopping. Unless `even_closed` is set, a
-    /// connection that its program has closed may still send its remaining data, and a TCP
-    /// connection may delay closing its pair so that its program sees the reset.
+    /// Aborts every socket, because the daemon is stopping. Without `even_closed`, two kinds stay
+    /// in the table a little longer. A connection that its program has closed may still send its
+    /// remaining data. A TCP connection may delay closing its pair, so that its program sees the
+    /// reset.
     pub fn abort_all(&mut self, cx: &mut Context, even_closed: bool) {
         self.keepers.disconnect_all();
         for index in self
@@ -303,10 +304,10 @@ impl Sockets {
         if let Some(port) = entry.port {
             cx.stack.release_port_owner(port);
         }
-        // A connection skips both steps of the first branch. It needs no `unwatch`, because a
-        // keeper never has a duplicate of its `DaemonEnd`, so closing that end removes it from
-        // epoll. Its reference to the program's kernel socket stays, because a process with a
-        // duplicate of that socket may still ask for the pair.
+        // A TCP or SPX connection needs no `unwatch`, because a keeper (the process that stores
+        // sockets across a restart) never has a duplicate of its `DaemonEnd`, so closing that end
+        // removes it from epoll. Its reference to the program's kernel socket stays, because a
+        // process with a duplicate of that socket may still ask for the pair.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

@@ -70,7 +70,8 @@ impl Sockets {
         if let StackSocket::Listener(listener) = &mut entry.stack_socket {
             listener.keep_inherited_options(cx, &entry.options);
         }
-        // The datagrams that the program has already sent keep the old header fields.
+        // Send the datagrams that the program has already written, so that they get the old
+        // `IP_TOS` and `IP_TTL`.
         if let StackSocket::Datagram(datagram) = &mut entry.stack_socket
             && option.level == libc::IPPROTO_IP
         {
@@ -112,7 +113,8 @@ impl Sockets {
         Ok(())
     }
 
-    /// Handles [`Request::Urgent`](ipxcontrol::Request).
+    /// Handles [`Request::Urgent`](ipxcontrol::Request): marks as urgent the last of the `upcoming`
+    /// bytes that the program is about to write. `None` withdraws the mark.
     pub fn set_urgent(
         &self,
         cx: &mut Context,
@@ -141,7 +143,8 @@ impl Sockets {
         }
         let entry = &self.entries[self.find(key, user)?];
         let mut options = entry.options.clone();
-        // As in Linux, this option reads as the current mode, which the traffic changes.
+        // As in Linux, `TCP_QUICKACK` reads as whether ACKs are sent at once at present. That
+        // depends on the traffic, and not only on what the program set.
         if let StackSocket::Tcp(stream) = &entry.stack_socket {
             options.set(SocketOption {
                 level: libc::IPPROTO_TCP,

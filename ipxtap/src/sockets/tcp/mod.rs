@@ -28,8 +28,9 @@ enum Phase {
     /// The handshake of an outgoing connection has not completed.
     Connecting,
     Established,
-    /// The program has closed the socket, or shut down both directions. If the close calls for a
-    /// reset, the stack first gets one iteration of the event loop to send the program's last data.
+    /// The program has closed the socket, or shut down both directions. If the close must send a
+    /// reset (data was left unread, or `SO_LINGER` is 0), the stack first gets one iteration of the
+    /// event loop to send the program's last data.
     Orphaned,
     /// The connection was reset, and the pair will be closed at this time.
     Closing(Instant),
@@ -76,7 +77,8 @@ impl TcpStream {
             delivered_all: false,
             waiting_from_program: 0,
             sent_to_program: 0,
-            // This is also Linux's default for `net.core.wmem_default`.
+            // The daemon's end starts with the size in `net.core.wmem_default`, whose default
+            // equals this constant.
             pair_capacity: SEND_BUFFER,
         }
     }
@@ -92,9 +94,9 @@ impl TcpStream {
         }
     }
 
-    /// The bytes in the pair, as far as they are known without a system call. Data for the program
-    /// counts only once it fills the pair, and then as the pair's capacity, or as all that was ever
-    /// written if that is less.
+    /// The bytes in the pair, as far as they are known without a system call. The daemon does not
+    /// see the program's reads, so data for the program counts as 0 until the pair is full. It then
+    /// counts as `min(pair_capacity, sent_to_program)`.
     pub fn pair_bytes(&self, pair: &DaemonEnd) -> usize {
         match (self.phase, pair.writable) {
             (Phase::Closing(_), _) => 0,
@@ -221,7 +223,8 @@ impl TcpStream {
     fn copy_to_program(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<()> {
         while pair.writable && !self.delivered_all && !pair.hung_up {
             let mut sent = Ok(0);
-            // The `ipxsock` crate has no call for urgent data, so its sockets get that in line.
+            // `Address::Native` marks a socket of the `ipxsock` crate. That crate has no call for
+            // urgent data, so its sockets get the urgent byte as ordinary data.
             let before_urgent = (cx.stack.tcp().bytes_before_urgent(self.id))
                 .filter(|_| !matches!(self.remote, Address::Native(_)));
             let received = cx.stack.tcp().receive_with(self.id, |slices| {
@@ -387,7 +390,8 @@ fn write_up_to_urgent(
             pair.writable = false;
             Ok(0)
         }
-        // If the kernel's Unix sockets have no urgent data, the byte goes in line.
+        // This is the data before the urgent byte, or the kernel's Unix sockets do not support
+        // `MSG_OOB`. Either way, write it as ordinary data.
         _ => write_to_program(pair, [data, &[]]),
     }
 }

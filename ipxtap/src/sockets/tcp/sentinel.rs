@@ -54,8 +54,9 @@ impl Sentinel {
     }
 
     /// Adapts to the program's `SO_SNDBUF`. The kernel charges a whole write to that buffer until
-    /// its last byte is read, and the socket is unwritable while half of the buffer is in use. The
-    /// sentinel of a long write would therefore block the program for ever.
+    /// its last byte is read, and the socket is unwritable while half of `SO_SNDBUF` (a quarter of
+    /// the kernel's doubled value) is in use. The sentinel of a long write would therefore block
+    /// the program for ever.
     pub fn set_send_buffer(&mut self, send_buffer: usize) {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
@@ -78,7 +79,7 @@ impl Sentinel {
     /// whether nothing but a harmless sentinel remains before the data.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
         // Keep one byte while a burst is in progress, or if the last burst was short enough. The
-        // daemon cannot see where writes begin, so it takes a burst for one write.
+        // daemon cannot see where writes begin, so it treats a whole burst as one write.
         let kept = usize::from(self.current_burst > 0 || self.previous_burst <= self.longest_write);
         self.prefix_len -= discard(socket, scratch, self.prefix_len.saturating_sub(kept));
         self.prefix_len <= kept

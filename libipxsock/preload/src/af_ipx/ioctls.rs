@@ -18,12 +18,14 @@ use crate::process::table::Socket;
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::sockaddr_ipx::SockaddrIpx;
 
-// From `<netipx/ipx.h>`. The four requests switch the automatic creation of interfaces, switch the
-// automatic selection of the primary (default) interface, read those two settings, and assign a
-// connection of NCP, NetWare's file protocol, to a socket.
+// These requests are from `<netipx/ipx.h>`.
+/// Turns the automatic creation of interfaces on or off.
 const SIOCAIPXITFCRT: c_ulong = 0x89e0;
+/// Turns the automatic selection of the primary (default) interface on or off.
 const SIOCAIPXPRISLT: c_ulong = 0x89e1;
+/// Reads those two settings.
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;
+/// Assigns a connection of NCP, NetWare's file protocol, to a socket.
 const SIOCIPXNCPCONN: c_ulong = 0x89e3;
 // A framing is one of the ways to put an IPX packet in an Ethernet frame. This value matches any
 // framing.

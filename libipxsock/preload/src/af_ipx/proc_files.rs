@@ -1,4 +1,5 @@
-//! The files that Linux's IPX had in `/proc/net`. The daemon writes their text.
+//! The files that Linux's IPX had in `/proc/net`. The library emulates them with text that it gets
+//! from the daemon.
 
 use std::ffi::c_int;
 

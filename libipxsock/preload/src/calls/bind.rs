@@ -62,7 +62,7 @@ fn state_for_server(socket: Socket) -> Result<State> {
     Ok(socket.slot.state())
 }
 
-/// Names the networks on which the socket serves, for the trace.
+/// Names the networks on which the socket serves, for the log of `ipx run --trace`.
 fn served_by(socket: Socket) -> &'static str {
     match socket.slot.state() {
         State::ListenerWithCompanion | State::UdpWithCompanion => "node and kernel",

@@ -190,8 +190,9 @@ fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
         }
         (State::TcpPair, SIOCATMARK) => {
             let mut is_at_mark: c_int = 0;
-            // SAFETY: the kernel writes one int. If its Unix sockets have no urgent data, the call
-            // fails, and there is never a mark.
+            // SAFETY: the kernel writes one int. If the kernel's Unix sockets do not support
+            // `MSG_OOB`, the call fails and the result stays 0, which means "not at the urgent
+            // mark".
             unsafe { real::ioctl(socket.number(), request, &raw mut is_at_mark as usize) };
             Ok(is_at_mark as usize)
         }

@@ -47,7 +47,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         checked(c_library())?;
         // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
-        // With no room to record the registration, it covers only the socket, and not a companion.
+        // If the table has no room to record the registration, the library cannot repeat it for a
+        // companion. It then covers only the socket.
         if !epoll::record_registration(socket.slot, epoll, event) {
             return Ok(0);
         }
@@ -189,8 +190,8 @@ fn adjust_events(
 }
 
 /// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into the events of
-/// their sockets. If that leaves no event for the program, waits again, so `wait` must count its
-/// timeout down.
+/// their sockets. If that leaves no event for the program, runs `wait` again, so each run must use
+/// only what is left of the timeout.
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.

@@ -71,7 +71,8 @@ pub(super) unsafe extern "C" fn setsockopt(
                     }
                 })
             }
-            // The library keeps the state of such a socket in this option.
+            // The library stores an unbound `AF_IPX` socket's state in this option, so the program
+            // must not overwrite it.
             State::UnboundIpx if (level, name) == (libc::IPPROTO_TCP, libc::TCP_FASTOPEN_KEY) => {
                 fail(libc::ENOPROTOOPT)
             }

@@ -136,8 +136,8 @@ unsafe extern "C-unwind" fn ppoll(
     }
 }
 
-/// Runs `wait`, which is a form of `poll`, on the program's descriptors and their companions. It may
-/// run more than once, so it must count its timeout down.
+/// Runs `wait`, which is a form of `poll`, on the program's descriptors and their companions.
+/// `wait` may run more than once, so each run must use only what is left of the timeout.
 ///
 /// # Safety
 /// `fds` and `count` are as `poll` requires.

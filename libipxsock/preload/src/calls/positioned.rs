@@ -1,4 +1,4 @@
-//! What `preadv2` and `pwritev2` have in common.
+//! The common part of `preadv2` and `pwritev2`, which take a position (an offset) in the file.
 
 use std::ffi::c_int;
 

@@ -255,8 +255,9 @@ fn check_companion_alive(fd: c_int) -> bool {
     is_alive
 }
 
-/// Runs `wait`, which is a form of `select`, on the program's descriptors and their companions. It
-/// may run more than once, so it must count its timeout down, as `select` itself does.
+/// Runs `wait`, which is a form of `select`, on the program's descriptors and their companions.
+/// `wait` may run more than once, so each run must use only what is left of the timeout. Linux's
+/// `select` updates its timeout in that way itself.
 ///
 /// # Safety
 /// `count` and `sets` are as `select` requires.

@@ -209,12 +209,14 @@ fn with_connection<T>(
         // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
         // The daemon has exited. A request that timed out before it could be sent gives the same
-        // error. The condition excludes that case, in which a new connection would not help.
+        // error. A new connection would not help then, so the guard excludes a timeout in the
+        // current second.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
     match (connect(settings, reply_wait, None), CONNECTION.get()) {
-        // The table belongs to the parent, which does not get this descriptor.
+        // This is a child of `vfork` or a helper process. The descriptor table belongs to its
+        // parent, which does not get this descriptor, so do not store it.
         (Ok(new), _) if forks::shares_parents_memory() => exchange(new.as_fd()),
         (Ok(new), _) => exchange(CONNECTION.replace(new)?),
         // If the daemon died during the request, the keeper now answers on the old connection.
@@ -223,8 +225,9 @@ fn with_connection<T>(
     }
 }
 
-/// Runs `ask` with a new pair of sockets for the answer to a request that carries `attachments`.
-/// If no descriptors are free for that pair, a [`helper`] makes the request.
+/// Runs `ask` with a new pair of sockets for the answer to a request that carries `attachments`. If
+/// no descriptors are free for that pair, a [`helper`] (a short-lived child process) makes the
+/// request.
 ///
 /// # Safety
 /// `ask` must return no descriptor.
@@ -247,7 +250,8 @@ fn new_reply_pair() -> Result<[Descriptor; 2]> {
     hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))
 }
 
-/// Sends a request with descriptors, and waits for the answer. Descriptors in the answer are closed.
+/// Sends a request with descriptors, and waits for the answer. Descriptors in the answer are
+/// closed.
 #[inline(never)]
 pub fn exchange(
     request: &Request,

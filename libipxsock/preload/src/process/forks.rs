@@ -66,8 +66,9 @@ pub fn owner() -> c_int {
     OWNER.load(SeqCst)
 }
 
-/// Whether this is a child of `vfork` or a [helper](super::helper), which may have its own
-/// descriptors but has its parent's table.
+/// Whether this process is a child of `vfork`, or a [helper](super::helper) that the library has
+/// started. Either may have its own descriptors, but shares its parent's memory, and so its
+/// parent's table.
 pub fn shares_parents_memory() -> bool {
     // The owner is 0 until the library's constructor has run.
     ![0, own_id()].contains(&owner())

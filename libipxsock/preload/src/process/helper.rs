@@ -38,8 +38,9 @@ pub fn beyond_soft_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> 
     })
 }
 
-/// Runs `work` with a private copy of the process's descriptors, in which room has been made. It
-/// may use only the descriptors in `needed`, the hidden ones, and those that it opens.
+/// Runs `work` in a helper that has its own copies of the process's descriptors, and that has
+/// closed some of them to make room. So `work` may use only the descriptors in `needed`, the
+/// library's own (hidden) ones, and those that it opens.
 ///
 /// # Safety
 /// `work` must not return or store a descriptor that it opens, because that number means another
@@ -63,7 +64,7 @@ pub unsafe fn with_own_descriptors<T>(
 }
 
 /// Runs `work` in a helper that is created with these further flags of `clone`. Fails with `EMFILE`
-/// if there can be no helper.
+/// if a helper cannot be started.
 #[cold]
 fn run<T>(flags: c_int, work: impl FnOnce() -> Result<T>) -> Result<T> {
     extern "C" fn start(task: *mut c_void) -> c_int {

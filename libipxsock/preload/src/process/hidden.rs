@@ -1,5 +1,5 @@
 //! Hidden descriptors: those that the library opens for itself. They get high numbers if possible,
-//! and the program's `close` leaves them open.
+//! and the program's `close` leaves them open. The descriptor table records which they are.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};

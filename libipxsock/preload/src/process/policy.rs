@@ -32,7 +32,7 @@ pub fn start() {
             Some(trace.file)
         }
         // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
-        // inetd that is the client's connection, so nothing may be logged to it.
+        // inetd that is the client's connection, so the library must not log to it.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
             || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>

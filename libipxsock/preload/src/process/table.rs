@@ -131,7 +131,8 @@ bitflags::bitflags! {
         const FILTERED = 1 << 14;
         /// The program has bound the socket to a particular address, and not to a wildcard.
         const ADDRESS_BOUND = 1 << 15;
-        /// The descriptor is not the program's. It keeps a closed socket open for a blocked thread.
+        /// The descriptor is not the program's. The library made this duplicate for a thread that
+        /// was blocked on the socket when another thread closed it.
         const FOR_WAITER = 1 << 16;
         /// The daemon may hold a duplicate of this pair, to give to the socket's other holders.
         const DAEMON_HAS_COPY = 1 << 17;
@@ -154,7 +155,8 @@ pub struct Registration {
 pub struct Slot {
     state: AtomicU8,
     local_flags: AtomicU32,
-    /// Incremented when the descriptor closes, so that a call in progress can detect that.
+    /// Incremented when the descriptor closes or is reused, so that a call in progress can detect
+    /// the change.
     generation: AtomicU32,
     /// The thread that is inside [`Socket::change`], or 0.
     changed_by: AtomicUsize,
@@ -167,7 +169,8 @@ pub struct Slot {
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
     /// For a socket with a companion, the companion's descriptor. For a companion, the write end of
-    /// its liveness pipe, whose hang-up tells the daemon that the socket may have closed, or -1.
+    /// its liveness pipe, or -1 if it has none. That pipe's hang-up tells the daemon that the
+    /// socket may have closed.
     pub related_fd: AtomicI32,
     /// For a connecting pair, a hidden duplicate of the kernel socket that it replaced, or 0. See
     /// `sockets::pair::original`.

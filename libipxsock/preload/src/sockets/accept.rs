@@ -126,7 +126,8 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
 }
 
 /// This process's id while one of its threads holds an [`AcceptLock`], and otherwise 0. A forked
-/// child finds its parent's id here, and so does not wait for a thread of its parent.
+/// child may find its parent's id here. It treats that as unlocked, because the thread that held
+/// the lock does not exist in the child.
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the

@@ -2,10 +2,10 @@
 //!
 //! [`start`] replaces the socket by a pair and asks the daemon to connect. A blocking call then
 //! waits until the pair becomes writable. If the attempt fails, a kernel socket is restored, so
-//! that the program can try another address: the [`original`] if it was kept, and otherwise a new
-//! one.
+//! that the program can try another address: the [`original`] (the one that the pair replaced) if
+//! it was kept, and otherwise a new one.
 //!
-//! The [crate root](crate) defines *node*, *pair*, *companion*, *holder* and *SPX*.
+//! The [crate root](crate) defines *node*, *pair*, *companion*, *holder*, *private* and *SPX*.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
@@ -115,7 +115,9 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     let send_buffer = pair::chosen_send_buffer(options);
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::PAIR_OPTIONS);
     // After a failure the program may try another address, and expects its options and binding to
-    // be intact. A new socket can be given those, but other holders may still have this one.
+    // be intact. A new socket could be given those, but would not be the one that other holders
+    // still have. So keep the original if the socket may be shared, or if this is a blocking call
+    // on a socket that the program has configured.
     let is_configured = may_have_timeout
         || slot.has(LocalFlags::BOUND)
         || !options.is_empty()
@@ -204,8 +206,9 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// If the socket is a failed pair that another holder has left, replaces it by a kernel socket.
-/// [`identify::state`] has already done so, unless it could not get that holder's socket.
+/// Replaces a pair whose connection has ended by a kernel socket, if another holder has already
+/// done that for its own descriptor. [`identify::state`] normally fetches that holder's kernel
+/// socket, so this acts only if the fetch has failed.
 pub fn renew(socket: Socket) -> Result<()> {
     match socket.slot.state() == State::TcpPair && stream::may_reconnect(socket) {
         true => restore(socket, &daemon::stored_options(stream::key(socket)?)),
@@ -223,8 +226,9 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     };
     options::send_to_daemon(key, reset_on_close);
     let _ = stream::shutdown(socket, Shutdown::Both);
-    // The daemon refuses another attempt on the original until it has seen this one end. It serves
-    // the socket before it answers this request.
+    // The daemon refuses another `connect` from the same kernel socket until it has seen this
+    // connection end. It handles the `shutdown` above before it answers a request for statistics,
+    // so make one and ignore the answer.
     if !socket.slot.is_private() {
         options::info(key);
         // As in the kernel, the other holders lose the unread data too.
@@ -233,9 +237,9 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     restore(socket, &stored)
 }
 
-/// Replaces a pair whose connection or attempt has ended by a kernel socket with `options`. That is
-/// the [`original`], or else a new socket with the same binding. The daemon passes it on to the
-/// pair's other holders.
+/// Puts a kernel socket with `options` in the place of a pair whose connection has ended or failed.
+/// That socket is the [`original`] if it was kept, and otherwise a new one with the same binding.
+/// The daemon passes the socket on to the pair's other holders.
 #[inline(never)]
 fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
     let kernel_socket = match (

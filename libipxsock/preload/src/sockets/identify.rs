@@ -181,7 +181,7 @@ fn synchronize(socket: Socket) -> State {
 /// been replaced by a newer pair in turn, and so on.
 #[inline(never)]
 fn synchronize_pair(socket: Socket) -> State {
-    // The next call continues a longer chain.
+    // If the chain of replacements is longer than this, the program's next call continues it.
     const MAX_STEPS: usize = 16;
     for _ in 0..MAX_STEPS {
         if !take_successor(socket) || synchronize(socket) != State::TcpPair {
@@ -191,8 +191,10 @@ fn synchronize_pair(socket: Socket) -> State {
     socket.slot.state()
 }
 
-/// Replaces an ended pair by the kernel socket that another holder has put in its place, or by the
-/// [`original`] if the daemon cannot supply that. Returns whether it did.
+/// Replaces a pair whose connection has ended by its *successor*, the kernel socket that another
+/// holder has put in the pair's place. If the daemon cannot supply the successor, uses the
+/// [`original`], the kernel socket that the pair had replaced. Returns whether it replaced the
+/// pair.
 #[inline(never)]
 fn take_successor(socket: Socket) -> bool {
     if !stream::may_reconnect(socket) {
@@ -204,8 +206,9 @@ fn take_successor(socket: Socket) -> bool {
         .is_some_and(|successor| replace::restore(socket, successor.as_fd()).is_ok())
 }
 
-/// Follows another holder that has ended an established connection with `AF_UNSPEC`. Returns whether
-/// one has. [`state`] omits this check, which would add a system call to every read and write.
+/// If another holder has disconnected an established connection, by a `connect` to `AF_UNSPEC`,
+/// switches this descriptor to that holder's new socket. Returns whether it did. [`state`] omits
+/// this check, which would add a system call to every read and write.
 pub fn follow_disconnect(socket: Socket) -> bool {
     let has_followed = socket.slot.state() == State::TcpPair
         && !socket.slot.is_private()
@@ -241,7 +244,8 @@ fn take_replacement(socket: Socket) {
         Ok(kind) => {
             socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
             socket.slot.set_flags(LocalFlags::DAEMON_HAS_COPY, true);
-            // This releases the original if the handshake has already succeeded.
+            // Called for its side effect: it closes the kernel socket that `original::keep` saved
+            // above, if the handshake has already succeeded.
             if kind.remote().is_some() {
                 stream::is_connecting(socket);
             }

@@ -50,8 +50,8 @@ pub fn record_source(slot: &Slot, was_node: bool, consumed_nothing: bool) {
         .fetch_add((!consumed_nothing).into(), Relaxed);
 }
 
-/// Calls `attempt`, which must not block, on each side until one has input. Blocks between rounds,
-/// unless the socket or `call_flags` forbid that.
+/// Calls `attempt`, which must not block, on each side (the kernel socket and the companion) until
+/// one has input. Blocks between rounds, unless the socket or `call_flags` forbid that.
 pub fn take<T>(
     socket: Socket,
     call_flags: c_int,
@@ -76,7 +76,7 @@ fn wait_and_take<T>(
     wait: &Wait,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
-    // Once set, this is waited on instead of the kernel socket: see `watch_edges`.
+    // Once this is set, the loop waits on it instead of on the kernel socket: see `watch_edges`.
     let mut edge_epoll: Option<Descriptor> = None;
     loop {
         // If the companion was lost with its daemon, get a new one from the next daemon.

@@ -219,8 +219,8 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_leased(remote.ip())?;
-    // Another holder may have connected the socket. Synchronise first, or `bind_on_node` would
-    // disconnect it.
+    // Another holder may have connected the socket. Fetch that holder's companion first, or
+    // `bind_on_node` would disconnect the socket.
     identify::state_for_peer(socket);
     if !is_on_node(socket) {
         bind_on_node(socket, None)?;
@@ -253,7 +253,7 @@ fn is_on_node(socket: Socket) -> bool {
 }
 
 /// Sends a message that has no address, if the socket is connected through the node, or if the
-/// message continues a corked datagram for the node.
+/// message continues a datagram for the node that was started with `MSG_MORE` or `UDP_CORK`.
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(LocalFlags::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;

@@ -56,8 +56,8 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Copies a message's `IP_TOS` and `IP_TTL` to `header`. As in the kernel, a value that does not fit
-/// its field gives `EINVAL`.
+/// Copies a message's `IP_TOS` and `IP_TTL` to `header`. As in the kernel, a value that does not
+/// fit its field gives `EINVAL`.
 pub fn read_header_fields(message: &Outgoing, header: &mut Header) -> Result<()> {
     const INVALID: CallError = CallError::Errno(libc::EINVAL);
     let int = |data: &[u8]| u8::try_from(c_int::from_ne_bytes(data.try_into().ok()?)).ok();
@@ -76,8 +76,8 @@ pub fn read_header_fields(message: &Outgoing, header: &mut Header) -> Result<()>
     Ok(())
 }
 
-/// Appends the control messages for a datagram with `header` that arrived at `local`. `requested` has a bit for
-/// each position in [`OPTIONS`].
+/// Appends the control messages for a datagram that arrived at `local`. `header` has its type of
+/// service and time to live. `requested` has a bit for each position in [`OPTIONS`].
 pub fn append(message: &mut Incoming, requested: u64, header: &Header, local: SocketAddr) {
     let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
     let interface = INTERFACE_INDEX.to_ne_bytes();

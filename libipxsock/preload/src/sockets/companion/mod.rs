@@ -261,9 +261,10 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     )
 }
 
-/// Gives a UDP socket an idle companion, in a process that has only one free descriptor. That
-/// descriptor becomes the program's end of the pair, and a [`helper`] creates all the others. The
-/// liveness pipe closes with the helper, so the daemon polls to learn when the socket has closed.
+/// Gives a UDP socket an idle companion (one with no port on the node yet), in a process that has
+/// only one free descriptor. That descriptor becomes the program's end of the pair, and a
+/// [`helper`], a short-lived child process, creates all the others. The liveness pipe closes with
+/// the helper, so the daemon polls to learn when the socket has closed.
 #[cold]
 pub fn open_with_one_descriptor(socket: Socket) -> Result<()> {
     let (metadata, state) = (new_metadata(), State::UdpWithCompanion);

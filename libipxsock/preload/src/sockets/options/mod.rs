@@ -126,13 +126,13 @@ pub fn send_pair_options(listener: Socket, key: SocketKey) {
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // Wait for the answer to these options. A `close` reaches the daemon through the pair and
-    // not the control connection, so it could otherwise overtake `SO_LINGER` or `TCP_LINGER2`.
-    // Another program's `bind` could likewise overtake `SO_REUSEADDR` or `SO_REUSEPORT`, and the
-    // next write could overtake `IP_TOS` or `IP_TTL`.
+    // Wait for the daemon's answer for the options in the first arm below. A `close` reaches the
+    // daemon through the pair and not the control connection, so it could otherwise overtake
+    // `SO_LINGER` or `TCP_LINGER2`. Another program's `bind` could likewise overtake `SO_REUSEADDR`
+    // or `SO_REUSEPORT`, and the next write could overtake `IP_TOS` or `IP_TTL`.
     //
     // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
-    // response, so waiting would more than halve their rate.
+    // response, so waiting for that option would more than halve their request rate.
     let _ = match (option.level, option.name, option.value) {
         (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT, _)
         | (IPPROTO_IP, libc::IP_TOS | libc::IP_TTL, _)

@@ -32,7 +32,7 @@ const SO_BUF_LOCK: c_int = 72;
 /// are set on its pair. Any other option is refused, so that a program cannot believe that it has
 /// enabled a feature such as kernel TLS.
 const SUPPORTED: [(c_int, c_int); 40] = [
-    // These take effect in our TCP.
+    // These take effect in the daemon's TCP.
     (SOL_SOCKET, libc::SO_SNDBUF),
     (SOL_SOCKET, libc::SO_RCVBUF),
     (SOL_SOCKET, libc::SO_KEEPALIVE),
@@ -56,7 +56,7 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     // These take effect in the stack's own IPv4.
     (IPPROTO_IP, libc::IP_TOS),
     (IPPROTO_IP, libc::IP_TTL),
-    // These have no effect in our TCP, but are accepted and can be read back.
+    // These have no effect in the daemon's TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
     (SOL_SOCKET, libc::SO_BROADCAST),
@@ -160,7 +160,8 @@ pub fn of(socket: Socket) -> SocketOptions {
         .filter(|(bit, _)| set >> bit & 1 != 0)
         .filter_map(|(bit, &(level, name))| {
             let option = read(socket.fd, level, name).ok()?;
-            // Our TCP's own default is longer than the kernel's.
+            // Omit a `TCP_SYNCNT` that only shows the kernel's default, because the daemon's TCP by
+            // default keeps trying for longer.
             (option != UNSET_SYNCNT || seen >> bit & 1 != 0).then_some(option)
         })
         .collect()
@@ -195,6 +196,7 @@ pub fn pair_options(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
 
 /// Like [`of`], with any [`pair_options`] that the program has set.
 pub fn of_listener(socket: Socket) -> SocketOptions {
+    // The default is 1 for `SO_RCVLOWAT`, and 0 for the others.
     let is_set = |option: &SocketOption| option.value > (option.name == libc::SO_RCVLOWAT).into();
     let mut options = of(socket);
     options.extend(pair_options(socket.fd).filter(is_set));

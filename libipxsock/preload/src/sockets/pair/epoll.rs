@@ -150,9 +150,9 @@ pub fn register_companion_in_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     }
 }
 
-/// Deregisters a pair that is about to close, and of which the daemon holds a duplicate. That
-/// duplicate would otherwise keep the registration alive, and the program would get events for a closed
-/// socket.
+/// Removes from epoll a pair or companion that is about to close, and of which the daemon holds a
+/// duplicate. That duplicate would otherwise keep the registration alive, and the program would get
+/// events for a closed socket.
 pub fn deregister_from_all(slot: &Slot, pair_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, pair_fd, event);

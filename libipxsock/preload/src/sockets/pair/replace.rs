@@ -1,8 +1,8 @@
 //! Replaces a kernel socket by a pair, under the same descriptor number.
 //!
 //! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
-//! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
-//! duplicate notices the shutdown at its next call, and fetches the pair.
+//! the daemon keeps the pair for them, and the library shuts the kernel socket down to tell them.
+//! Each duplicate notices the shutdown at its next call, and fetches the pair.
 //!
 //! The [crate root](crate) defines *pair*.
 
@@ -77,7 +77,8 @@ pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     )?)
 }
 
-/// Whether an option is a timeout, `SO_RCVLOWAT` or `SO_OOBINLINE`. These work on a pair as they do on a kernel socket.
+/// Whether an option is a send or receive timeout, `SO_RCVLOWAT` or `SO_OOBINLINE`. These work on a
+/// pair as they do on a kernel socket.
 pub fn is_pair_option(level: c_int, name: c_int) -> bool {
     // A 32-bit program with a 64-bit `time_t` uses these numbers for the timeouts.
     const SO_RCVTIMEO_NEW: c_int = 66;
@@ -225,8 +226,9 @@ impl Replacement {
         replace(socket, end, self.state)
     }
 
-    /// Sends the request without telling any duplicates. A connection from an IP socket needs no
-    /// answer, because the pair reports its result.
+    /// Sends the daemon the request to open the socket, without telling any duplicates of the
+    /// descriptor. A connection from an IP socket needs no answer, because the pair reports its
+    /// result.
     #[inline(never)]
     fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = self.request();
@@ -247,7 +249,8 @@ impl Replacement {
         daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
     }
 
-    /// Like [`Self::send`], but fails at once if the daemon has no route: see [`recent_routes`].
+    /// Like [`Self::send`], but waits for the daemon's answer, so that a missing route fails the
+    /// call at once. It skips the wait for a host in [`recent_routes`].
     #[inline(never)]
     fn send_checking_route(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let host = match self.open.spec.peer() {

@@ -60,7 +60,8 @@ pub fn record_established(socket: Socket) {
     original::release(socket.slot);
 }
 
-/// Whether the connection or the attempt has ended, and the socket is free to make another.
+/// Whether the connection has ended or failed, and some descriptor of the socket has replaced the
+/// pair by a kernel socket, which can connect again.
 pub fn may_reconnect(socket: Socket) -> bool {
     !is_connecting(socket) && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
 }
@@ -250,14 +251,16 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 /// Reads the urgent byte, which the daemon has written to the pair with `MSG_OOB`.
 fn receive_urgent(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     match message.receive_data(socket.fd, call_flags) {
-        // The kernel's Unix sockets have no urgent data, so none is pending.
+        // This kernel's Unix sockets do not support `MSG_OOB`. Give TCP's error for "no urgent data
+        // is pending".
         Err(CallError::Errno(libc::EOPNOTSUPP)) => fail(libc::EINVAL),
         result => result.inspect(|_| message.add_flags(libc::MSG_OOB)),
     }
 }
 
 /// Runs `write`, which writes up to `len` bytes, and makes the last byte that it writes urgent. The
-/// daemon must have the mark before it sends that byte, so this waits for its answers.
+/// daemon must know which byte is urgent before it sends that byte, so this tells it first, and
+/// waits for the answer.
 #[cold]
 fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>) -> Result<isize> {
     // A seccomp filter might kill the program for the system calls of a request.
@@ -268,13 +271,15 @@ fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>
     let request = |upcoming| Request::Urgent { socket, upcoming };
     let mark = |upcoming| {
         // A daemon that handles the request after further writes would mark a later byte, and the
-        // peer's program would miss that byte. So withdraw the mark, and send the data in line.
+        // peer's ordinary reads would skip that byte. So withdraw the mark, and let the data go as
+        // ordinary data.
         if let Err(daemon::UNANSWERED) = daemon::request_optional(&request(upcoming)) {
             let _ = daemon::notify(&request(None), Attachments::default());
         }
     };
     mark(u32::try_from(len).ok().filter(|&len| len > 0));
     let result = write();
+    // After a short write, move the mark to the last byte written. After an error, withdraw it.
     if result != Ok(len as isize) {
         mark(result.is_ok().then_some(0));
     }
