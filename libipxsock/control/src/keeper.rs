@@ -2,9 +2,10 @@
 //!
 //! A keeper is a process that stores duplicates of the daemon's descriptors for one program, so
 //! that the program's servers survive a restart of the daemon. The daemon sends the keeper a
-//! [`KeptItem`] for each control connection, socket or gateway. While the duplicates are open, the
-//! program's ends of those Unix sockets do not hang up. The keeper passes the duplicates to the
-//! next daemon.
+//! [`KeptItem`] for each control connection, listener, datagram socket or gateway. Established
+//! connections are not kept. Each item includes the daemon's end of a Unix socket whose other end
+//! the program holds. While the keeper has a duplicate, the program's end does not hang up. The
+//! keeper passes the duplicates to the next daemon.
 
 use std::ffi::OsStr;
 
@@ -47,7 +48,8 @@ pub enum KeptKind {
     /// A gateway (a TUN device that connects the kernel to IPX), with the descriptors of
     /// [`Request::Gateway`](crate::Request).
     Gateway {
-        /// The ports that peers may reach, as in that request.
+        /// The ports that peers may reach. An empty list means every port that the node does not
+        /// use, and `[0]` means none.
         published: Vec<u16>,
     },
 }

@@ -10,9 +10,9 @@ use super::script::{Check, Level, Peer, Stop};
 
 /// A check that fails is run once more, because a packet may have been lost. It is not repeated if
 /// its first attempt took this long.
-const RETRY_CHECKS_UNDER: Duration = Duration::from_secs(5);
+const NO_RETRY_AFTER_CHECK_TIME: Duration = Duration::from_secs(5);
 /// No check is repeated once the whole run has taken this long.
-const RETRY_RUNS_UNDER: Duration = Duration::from_secs(25);
+const NO_RETRY_AFTER_RUN_TIME: Duration = Duration::from_secs(25);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Verdict {
@@ -94,7 +94,7 @@ pub fn run(
     let mut inherited = InheritedVerdicts::default();
     // The checks in `LIVENESS_CHECKS` that have passed. Each shows that one of the peer's echo
     // services works, and can be repeated to see whether it still does.
-    let mut services = Vec::new();
+    let mut passed_liveness = Vec::new();
     for check in checks::all().filter(|it| selected.iter().any(|by| depends_on(by, it.name))) {
         report(Event::Started(check))?;
         let start = peer.now();
@@ -114,14 +114,14 @@ pub fn run(
         match &outcome.verdict {
             Verdict::Fail { .. } => {
                 inherited.block(check.name, format!("{} failed", check.name));
-                if block_dead_services(peer, check, &services, &mut inherited)? {
+                if block_dead_services(peer, check, &passed_liveness, &mut inherited)? {
                     run.stopped_during.get_or_insert(check.name);
                 }
             }
             Verdict::Skip(_) => _ = inherited.0.insert(check.name, outcome.verdict.clone()),
             Verdict::Blocked(_) => {}
             Verdict::Pass | Verdict::PassOnRetry(_) => {
-                services.extend(LIVENESS_CHECKS.contains(&check.name).then_some(check));
+                passed_liveness.extend(LIVENESS_CHECKS.contains(&check.name).then_some(check));
             }
         }
         run.outcomes.extend(is_reported.then_some(outcome));
@@ -129,29 +129,29 @@ pub fn run(
     Ok(run)
 }
 
-/// Repeats the liveness checks in `services` after `failed` has failed, and returns whether the
+/// Repeats the liveness checks in `passed` after `failed` has failed, and returns whether the
 /// peer has stopped answering. If so, the later checks that depend on a stopped service are
 /// blocked: each would only wait for its timeout, and then report a fault that the peer does not
 /// have.
 fn block_dead_services(
     peer: &mut Peer,
     failed: &Check,
-    services: &[&'static Check],
+    passed: &[&'static Check],
     inherited: &mut InheritedVerdicts,
 ) -> io::Result<bool> {
     // Start with the services that the failed check used. The other services are tested only if one
     // of those has stopped.
     let (used, others): (Vec<&'static Check>, Vec<_>) =
-        (services.iter()).partition(|service| depends_on(failed, service.name));
+        (passed.iter()).partition(|liveness| depends_on(failed, liveness.name));
     let mut has_stopped = false;
-    for (index, &service) in used.iter().chain(&others).enumerate() {
+    for (index, &liveness) in used.iter().chain(&others).enumerate() {
         let is_suspect = index < used.len() || has_stopped;
         if is_suspect
-            && inherited.verdict_for(service).is_none()
-            && matches!(attempt(peer, service)?, Verdict::Fail { .. })
+            && inherited.verdict_for(liveness).is_none()
+            && matches!(attempt(peer, liveness)?, Verdict::Fail { .. })
         {
             let reason = format!("the peer stopped echoing during {}", failed.name);
-            inherited.block(service.name, reason);
+            inherited.block(liveness.name, reason);
             has_stopped = true;
         }
     }
@@ -164,8 +164,8 @@ fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> 
     // The first check, named "answers", is the only one with empty `needs`. It is not repeated,
     // because its script already sends its probes up to four times.
     let may_retry = !check.needs.is_empty()
-        && peer.now() - start < RETRY_CHECKS_UNDER
-        && peer.now() < RETRY_RUNS_UNDER;
+        && peer.now() - start < NO_RETRY_AFTER_CHECK_TIME
+        && peer.now() < NO_RETRY_AFTER_RUN_TIME;
     match &first {
         Verdict::Fail { expected, got, .. } if may_retry => Ok(match attempt(peer, check)? {
             Verdict::Pass => Verdict::PassOnRetry(format!("expected {expected}, and got {got}")),

@@ -17,6 +17,9 @@ const MAX_FIN_WAIT_2_SECONDS: i32 = 120;
 
 /// A socket's options. All are stored so that `getsockopt` can return them, though only some take
 /// effect. The capacity of [`SocketOptions`] limits their number.
+///
+/// Every value is one integer: timeouts are in milliseconds, and `SO_LINGER` is in seconds, or -1
+/// for off.
 #[derive(Clone, Default)]
 pub(crate) struct Options(Vec<SocketOption>);
 
@@ -105,7 +108,8 @@ impl Options {
 
     /// Whether setting `option` exempts the data written so far from `TCP_CORK`. As in Linux,
     /// clearing the cork or setting `TCP_NODELAY` releases held data, and a new cork holds only
-    /// later writes.
+    /// later writes. Earlier writes may still be in the socket pair when the option arrives, so
+    /// setting the cork must exempt them.
     pub fn is_flushed_by(&self, option: SocketOption) -> bool {
         let is_corked = (self.get(IPPROTO_TCP, libc::TCP_CORK)).is_some_and(|value| value != 0);
         match (option.level, option.name) {
@@ -140,8 +144,8 @@ impl Options {
         // closure `tcp` turns 0 into `None`.
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
-        // Linux doubles these sizes. Here the stack's buffer provides one half, and the Unix socket
-        // pair to the program provides the other.
+        // Linux buffers twice the requested size. Here the stack buffers the requested size, and
+        // the Unix socket pair to the program provides the other half of that total.
         options.send_buffer = self.send_buffer();
         options.receive_buffer = self.receive_buffer();
         options.window_clamp = tcp(libc::TCP_WINDOW_CLAMP).and_then(NonZero::new);

@@ -3,8 +3,9 @@
 //! Most tests are scripts: a `Script` holds one connection, and the test plays its peer with
 //! packets from the builders in `tpdus`. Only malformed packets are written out in hex.
 //!
-//! The default timeouts recur in the tests: 30 s for an answer from the peer, 600 s for a release,
-//! and 5 s for a wait that has a fallback or whose connection is ending anyway.
+//! The default timeouts recur in the tests: 30 s for an answer from the peer, 600 s for the peer to
+//! confirm an orderly close (a *release*), and 5 s for shorter waits, such as for the second TCP
+//! connection that carries expedited data, or for TCP to close.
 
 mod bad_input;
 mod establish;

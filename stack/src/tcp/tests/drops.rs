@@ -43,14 +43,14 @@ fn each_refused_segment_has_its_own_reason() {
 fn data_that_is_not_stored_is_reported_with_its_sequence_number_and_the_window() {
     let mut tcp = with_limits(|limits| limits.buffer = 4096).connected_to(syn_ack().mss(1000));
     let irs = tcp.irs;
-    let wire = |relative: u32| irs.wrapping_add(relative);
+    let absolute_seq = |relative: u32| irs.wrapping_add(relative);
     let mut reason_for = |segment| {
         tcp.receives(segment);
         tcp.sent();
         tcp.last_drop
     };
     let window = |next, len| Window {
-        next: wire(next),
+        next: absolute_seq(next),
         len,
     };
 
@@ -58,7 +58,7 @@ fn data_that_is_not_stored_is_reported_with_its_sequence_number_and_the_window()
     assert_eq!(
         reason_for(data(11..21)),
         Some(DropReason::TcpDuplicate {
-            seq: wire(11),
+            seq: absolute_seq(11),
             len: 10,
             window: window(1, 4096)
         })
@@ -66,7 +66,7 @@ fn data_that_is_not_stored_is_reported_with_its_sequence_number_and_the_window()
     assert_eq!(
         reason_for(data(5000..5010)),
         Some(DropReason::TcpBeyondWindow {
-            seq: wire(5000),
+            seq: absolute_seq(5000),
             len: 10,
             window: window(1, 4096)
         })
@@ -75,7 +75,7 @@ fn data_that_is_not_stored_is_reported_with_its_sequence_number_and_the_window()
     assert_eq!(
         reason_for(data(4097..4098)),
         Some(DropReason::TcpWindowFull {
-            seq: wire(4097),
+            seq: absolute_seq(4097),
             len: 1,
             window: window(4097, 0)
         })

@@ -19,6 +19,7 @@ impl Cable {
     /// Joins two bridges of `lan`'s namespace.
     pub fn join(lan: &Lan, bridges: [&str; 2], impairment: Impairment) -> Self {
         let ports = bridges.map(|bridge| Port {
+            // Forward every frame. By default a port forwards only TCP.
             filter: |_| true,
             ..Port::new(lan.add_tap_on(bridge), None)
         });

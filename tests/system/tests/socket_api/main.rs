@@ -1,4 +1,4 @@
-//! The socket calls that programs make through the C library and the Rust client.
+//! The socket calls that programs make through the preload library and the Rust client.
 
 mod af_ipx;
 mod broken_transfers;

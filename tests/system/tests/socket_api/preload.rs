@@ -1,4 +1,4 @@
-//! The preloaded C library: socket calls, name resolution, and programs that restrict themselves.
+//! The preload library: socket calls, name resolution, and programs that restrict themselves.
 //!
 //! `198.19.145.140` and `fd49:5058:1791:0:2a:200:0:2` are node 2's stand-ins: the IP addresses that
 //! represent its IPX address.

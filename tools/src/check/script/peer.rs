@@ -96,6 +96,7 @@ impl Peer {
         self.trace.lines(self.route.source, self.address)
     }
 
+    /// The time since the run began.
     pub fn now(&self) -> Duration {
         self.wire.now()
     }
