@@ -69,10 +69,6 @@ impl RequestHandler<'_> {
                 let (description, shared) = sockets.attach(cx, requester, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
-            Request::ShareSuccessor => {
-                sockets.share_successor(cx, requester, attachments)?;
-                Reply::Done
-            }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
             // Checks that a TCP port is free, or chooses a free one if `port` is 0.
             Request::FreePort {

@@ -28,8 +28,7 @@ pub enum FdKind {
     /// does not keep the socket open.
     WeakReference,
     /// A kernel socket. If it is bound, it proves that the kernel allowed the program to bind its
-    /// port. The daemon may hold the socket to reserve that port. In a `Request::ShareSuccessor`,
-    /// it is the socket to pass on to other processes.
+    /// port. The daemon may hold the socket to reserve that port.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this

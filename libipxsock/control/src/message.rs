@@ -111,11 +111,6 @@ pub enum Request {
         socket: SocketKey,
         upcoming: Option<u32>,
     },
-    /// Says that the attached kernel socket (the *successor*) has replaced a socket pair whose
-    /// connection has ended or failed, so that the program can connect again. A
-    /// [`FdKind::WeakReference`](crate::FdKind) identifies that pair. Other processes that still
-    /// have the pair get the successor with a [`Request::Attach`].
-    ShareSuccessor,
 }
 
 impl Request {

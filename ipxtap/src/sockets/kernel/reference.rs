@@ -12,7 +12,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadata};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use socket2::SockRef;
 
 /// The error for an epoll instance that contains more than one file. Listing a large one would
 /// stall the daemon.
@@ -26,9 +25,7 @@ pub(crate) struct KernelSocketRef {
     pub id: FileId,
     /// The epoll instance.
     weak_reference: Descriptor,
-    /// The program's end of the pair. Each process that asks for the pair gets a duplicate. In a
-    /// reference [to an ended pair](Self::to_ended_pair), this is instead the kernel socket that
-    /// has replaced the pair.
+    /// The program's end of the pair. Each process that asks for the pair gets a duplicate.
     program_end: Descriptor,
     /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
     /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
@@ -58,21 +55,6 @@ impl KernelSocketRef {
             program_end,
             liveness_pipe,
         }))
-    }
-
-    /// Builds a reference with the two roles swapped. Here `weak_reference` identifies a pair whose
-    /// connection has ended. Processes that still have that pair can ask for `successor`, the
-    /// kernel socket that has replaced it so that the program can connect again.
-    pub fn to_ended_pair(
-        weak_reference: Descriptor,
-        successor: Descriptor,
-    ) -> Result<Self, Failure> {
-        Ok(Self {
-            id: identify(weak_reference.as_fd())?,
-            weak_reference,
-            program_end: successor,
-            liveness_pipe: None,
-        })
     }
 
     /// The descriptors from which [`KernelSocketRef::take`] can build this reference again.
@@ -120,20 +102,6 @@ impl KernelSocketRef {
     pub fn shut_down_companion(&self) {
         if self.liveness_pipe.is_some() {
             let _ = rustix::net::shutdown(&self.program_end, rustix::net::Shutdown::Both);
-        }
-    }
-}
-
-impl Drop for KernelSocketRef {
-    /// Turns off a `SO_LINGER` time on a connected [successor](Self::to_ended_pair), because
-    /// closing it could otherwise block the daemon.
-    fn drop(&mut self) {
-        let end = SockRef::from(&self.program_end);
-        if self.liveness_pipe.is_none()
-            && matches!(end.linger(), Ok(Some(time)) if !time.is_zero())
-            && end.peer_addr().is_ok()
-        {
-            let _ = end.set_linger(None);
         }
     }
 }

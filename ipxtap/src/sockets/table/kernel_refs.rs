@@ -10,7 +10,6 @@
 //! has no such pipe, or if no process holds the pipe's write end.
 
 use std::collections::HashMap;
-use std::os::fd::AsFd;
 use std::time::Duration;
 
 use hashlink::LinkedHashSet;
@@ -18,7 +17,6 @@ use ipxcontrol::{Attachments, Description, Failure, FdKind, FileId, SocketKey, S
 use ipxstack::Instant;
 use ipxstack::endpoint::Port;
 use slab::Slab;
-use socket2::{Protocol, SockRef};
 
 use super::Sockets;
 use crate::context::Context;
@@ -153,38 +151,6 @@ impl Sockets {
         }
     }
 
-    /// Handles [`Request::ShareSuccessor`](ipxcontrol::Request). A program has replaced a pair
-    /// whose connection has ended by a kernel socket, the *successor*. The daemon keeps the
-    /// successor for the other descriptors that still refer to that pair. If there are none, this
-    /// fails and keeps nothing.
-    pub fn share_successor(
-        &mut self,
-        cx: &mut Context,
-        requester: Requester,
-        mut attachments: Attachments,
-    ) -> Result<(), Failure> {
-        let successor = (attachments.take(FdKind::KernelSocket))
-            // Closing any other kind of file could block the daemon.
-            .filter(|socket| matches!(SockRef::from(socket).protocol(), Ok(Some(Protocol::TCP))));
-        let (weak_reference, successor) = (attachments.take(FdKind::WeakReference).zip(successor))
-            .ok_or_else(|| Failure::new(libc::EINVAL, "the request has the wrong descriptors"))?;
-        // The successor may be the very socket that the pair once replaced. Remove the reference
-        // from that time, which holds the pair open until the socket closes. The new reference
-        // holds the socket open until the pair closes, so neither would ever be dropped.
-        let (key, id) = (SocketKey::random(), FileId::of(successor.as_fd()));
-        self.remove_stale_kernel_ref(cx, id.map_err(std::io::Error::from)?, key)?;
-        self.accounts.check_quota(requester)?;
-        cx.check_descriptor_budget(&successor)?;
-        let kernel_ref = self
-            .kernel_refs
-            .read_unless_blocked(cx.now, requester, || {
-                KernelSocketRef::to_ended_pair(weak_reference, successor)
-            })?;
-        self.remove_stale_kernel_ref(cx, kernel_ref.id, key)?;
-        self.add_kernel_ref(cx, requester, kernel_ref, key);
-        Ok(())
-    }
-
     /// Handles a hang-up of the liveness pipe of the record at `index`.
     pub fn liveness_pipe_event(&mut self, index: usize) {
         self.kernel_refs.poll_soon(index);
@@ -204,13 +170,8 @@ impl Sockets {
         let id = self
             .kernel_refs
             .read_unless_blocked(cx.now, requester, || reference::identify(weak_reference))?;
-        let index = *self.kernel_refs.by_id.get(&id).ok_or_else(unknown)?;
-        // The requester is about to replace its descriptor, which may be the socket's last. So
-        // check soon whether the socket has closed.
-        if self.kernel_refs.polled.contains(&index) {
-            self.kernel_refs.poll_soon(index);
-        }
-        let record = &self.kernel_refs.records[index];
+        let record =
+            &self.kernel_refs.records[*self.kernel_refs.by_id.get(&id).ok_or_else(unknown)?];
         // The reference outlives a connection that has ended, which is then described as idle.
         let ended = Description {
             key: record.key,

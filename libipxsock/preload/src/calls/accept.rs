@@ -87,10 +87,11 @@ unsafe fn accept_with(
             _ => State::TcpPair,
         };
         let connection = connection.into_raw();
-        let local_flags = LocalFlags::ESTABLISHED | LocalFlags::UNKNOWN_HISTORY;
-        if let Some(slot) = lifetime::init_slot(connection, state, local_flags) {
-            slot.mark_private();
-        }
+        lifetime::init_slot(
+            connection,
+            state,
+            LocalFlags::ESTABLISHED | LocalFlags::UNKNOWN_HISTORY,
+        );
         Ok(connection)
     };
     // SAFETY: the program passed `fd` to this call.

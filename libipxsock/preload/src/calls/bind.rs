@@ -56,7 +56,6 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
 /// another descriptor for the socket has made. If a failed `connect` has left a pair under the
 /// descriptor, it then replaces the pair by a kernel socket.
 fn state_for_server(socket: Socket) -> Result<State> {
-    identify::follow_disconnect(socket);
     identify::state(socket);
     connect::renew(socket)?;
     Ok(socket.slot.state())
@@ -115,7 +114,6 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Write => flags::WRITE_SHUT,
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
-    identify::follow_disconnect(socket);
     let state = identify::state_for_transfer(socket, identify::state);
     // Create the companion now, so that the shutdown below applies to it too.
     if state == State::KernelUdp && how != Shutdown::Read {

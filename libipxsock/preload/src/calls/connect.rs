@@ -60,7 +60,6 @@ fn connect_to(
     let is_disconnect = name.family() == Some(libc::AF_UNSPEC);
     name.ip()
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
-    identify::follow_disconnect(socket);
     // The pair of an earlier, failed attempt already counts as disconnected. For a new attempt, it
     // is first replaced by a kernel socket.
     match identify::state(socket) {

@@ -46,7 +46,6 @@ pub(super) unsafe extern "C" fn setsockopt(
         };
         let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
         record_option(socket, level, name);
-        identify::follow_disconnect(socket);
         let is_tcp_boolean =
             level == libc::IPPROTO_TCP && [libc::TCP_NODELAY, libc::TCP_CORK].contains(&name);
         if let (State::TcpPair, true, Some(&value)) =
@@ -156,7 +155,6 @@ pub(super) unsafe extern "C" fn getsockopt(
     // SAFETY: `value` and `len` are the program's own buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
     let ours = |socket: Socket| -> Result<c_int> {
-        identify::follow_disconnect(socket);
         // The options that are specific to `AF_IPX` sockets come first. All of them are integers.
         match af_ipx::options::get(socket, level, name) {
             Err(CallError::PassThrough) => {}

@@ -185,6 +185,11 @@ pub fn pool() -> Ipv4Net {
     settings().ranges.first().copied().unwrap_or(DEFAULT_POOL)
 }
 
+/// Whether the node itself runs IPv4 on any link.
+pub fn has_ipv4_subnet() -> bool {
+    settings().ranges.len() > 1
+}
+
 /// Whether `address` is in one of the ranges of stand-ins, leased or not.
 pub fn is_stand_in(address: IpAddr) -> bool {
     match address.to_canonical() {

@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ipxaddress::Scope;
 use ipxcontrol::{
-    Address, Attachments, Descriptor, FdKind, Local, Open, Request, SocketKey, SocketKind,
-    SocketOption, SocketOptions, Spec, pair,
+    Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, SocketOptions, Spec,
+    pair,
 };
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
@@ -27,7 +27,7 @@ use super::pair::stream::{self, PairStatus};
 use super::pair::{daemon_options, flags, original};
 use super::unbound_ipx::{self, UnboundIpx};
 use super::{identify, options};
-use crate::process::daemon::{self, ReplyWait};
+use crate::process::daemon;
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{self, Wait};
@@ -206,9 +206,9 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// Replaces a pair whose connection has ended by a kernel socket, if another holder has already
-/// done that for its own descriptor. [`identify::state`] normally fetches that holder's kernel
-/// socket, so this acts only if the fetch has failed.
+/// Replaces the pair of a failed attempt by a new kernel socket, if another holder has already
+/// replaced it for its own descriptor. This acts only on a descriptor without the [`original`],
+/// because [`identify::state`] puts an original back.
 pub fn renew(socket: Socket) -> Result<()> {
     match socket.slot.state() == State::TcpPair && stream::may_reconnect(socket) {
         true => restore(socket, &daemon::stored_options(stream::key(socket)?)),
@@ -231,15 +231,15 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     // so make one and ignore the answer.
     if !socket.slot.is_private() {
         options::info(key);
-        // As in the kernel, the other holders lose the unread data too.
-        let _ = stream::discard(socket.fd, usize::MAX, libc::MSG_DONTWAIT);
     }
     restore(socket, &stored)
 }
 
 /// Puts a kernel socket with `options` in the place of a pair whose connection has ended or failed.
 /// That socket is the [`original`] if it was kept, and otherwise a new one with the same binding.
-/// The daemon passes the socket on to the pair's other holders.
+///
+/// The pair's other holders do not share a new socket. The daemon would have to hold it open for
+/// them, and the program's `close` of an IP connection would then depend on the daemon.
 #[inline(never)]
 fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
     let kernel_socket = match (
@@ -254,27 +254,16 @@ fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
         }
         (None, SocketKind::Outgoing { local, .. }) => new_socket(local, options)?,
         (None, SocketKind::Accepted { local, .. }) => {
-            // The table does not record the options that were inherited from the listener.
-            socket.slot.clear_private();
             new_socket(Local::from(local).with_port(0), options)?
         }
         _ => return Ok(()),
     };
     replace::copy_file_flags(socket.fd, kernel_socket.as_fd())?;
     replace::copy_pair_options(socket.fd, kernel_socket.as_fd())?;
-    if socket.slot.state() != State::TcpPair || socket.slot.is_private() {
-        return replace::restore(socket, kernel_socket.as_fd());
+    if socket.slot.state() == State::TcpPair && !socket.slot.is_private() {
+        flags::set(socket.fd, flags::MAY_RECONNECT, true);
     }
-    flags::set(socket.fd, flags::MAY_RECONNECT, true);
-    let ended_pair = replace::weak_reference(socket.fd);
-    replace::restore(socket, kernel_socket.as_fd())?;
-    // This descriptor no longer holds the pair, so the daemon can tell whether any other does.
-    if let Ok(ended_pair) = ended_pair {
-        let attachments = Attachments::of(FdKind::WeakReference, ended_pair.as_fd())
-            .with(FdKind::KernelSocket, Some(kernel_socket.as_fd()));
-        let _ = daemon::exchange(&Request::ShareSuccessor, attachments, ReplyWait::Short);
-    }
-    Ok(())
+    replace::restore(socket, kernel_socket.as_fd())
 }
 
 fn new_socket(local: Local, options: &SocketOptions) -> Result<Descriptor> {

@@ -53,7 +53,6 @@ pub fn state_for_input(socket: Socket) -> State {
 /// Like [`state`], for a call that needs a UDP socket's peer. Another holder may have connected the
 /// socket, so a UDP socket that is not private gets a companion first.
 pub fn state_for_peer(socket: Socket) -> State {
-    follow_disconnect(socket);
     match socket.slot.is_private() {
         true => state(socket),
         false => state_for_input(socket),
@@ -177,47 +176,17 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// If another holder has replaced this pair by a kernel socket, does the same. That socket may have
-/// been replaced by a newer pair in turn, and so on.
+/// Goes back to the [`original`] kernel socket if the attempt on this pair has failed, and another
+/// holder has done the same.
 #[inline(never)]
 fn synchronize_pair(socket: Socket) -> State {
-    // If the chain of replacements is longer than this, the program's next call continues it.
-    const MAX_STEPS: usize = 16;
-    for _ in 0..MAX_STEPS {
-        if !take_successor(socket) || synchronize(socket) != State::TcpPair {
-            break;
-        }
+    if stream::may_reconnect(socket)
+        && let Some(original) = original::take(socket.slot)
+        && replace::restore(socket, original.as_fd()).is_ok()
+    {
+        return synchronize(socket);
     }
     socket.slot.state()
-}
-
-/// Replaces a pair whose connection has ended by its *successor*, the kernel socket that another
-/// holder has put in the pair's place. If the daemon cannot supply the successor, uses the
-/// [`original`], the kernel socket that the pair had replaced. Returns whether it replaced the
-/// pair.
-#[inline(never)]
-fn take_successor(socket: Socket) -> bool {
-    if !stream::may_reconnect(socket) {
-        return false;
-    }
-    let shared = replace::attach(socket.fd).ok();
-    (shared.and_then(|(_, mut attachments)| attachments.take(FdKind::ProgramEnd)))
-        .or(original::take(socket.slot))
-        .is_some_and(|successor| replace::restore(socket, successor.as_fd()).is_ok())
-}
-
-/// If another holder has disconnected an established connection, by a `connect` to `AF_UNSPEC`,
-/// switches this descriptor to that holder's new socket. Returns whether it did. [`state`] omits
-/// this check, which would add a system call to every read and write.
-pub fn follow_disconnect(socket: Socket) -> bool {
-    let has_followed = socket.slot.state() == State::TcpPair
-        && !socket.slot.is_private()
-        && !forks::is_sandboxed()
-        && take_successor(socket);
-    if has_followed && synchronize(socket) == State::TcpPair {
-        synchronize_pair(socket);
-    }
-    has_followed
 }
 
 /// Fetches from the daemon the pair by which another holder has replaced this socket.

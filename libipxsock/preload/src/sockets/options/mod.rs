@@ -126,17 +126,22 @@ pub fn send_pair_options(listener: Socket, key: SocketKey) {
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // Wait for the daemon's answer for the options in the first arm below. A `close` reaches the
-    // daemon through the pair and not the control connection, so it could otherwise overtake
+    // Wait for the daemon's answer if a later call must not overtake this request. A `close`
+    // reaches the daemon through the pair and not the control connection, so it could overtake
     // `SO_LINGER` or `TCP_LINGER2`. Another program's `bind` could likewise overtake `SO_REUSEADDR`
     // or `SO_REUSEPORT`, and the next write could overtake `IP_TOS` or `IP_TTL`.
     //
     // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
     // response, so waiting for that option would more than halve their request rate.
-    let _ = match (option.level, option.name, option.value) {
-        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT, _)
-        | (IPPROTO_IP, libc::IP_TOS | libc::IP_TTL, _)
-        | (IPPROTO_TCP, libc::TCP_LINGER2, _) => {
+    let must_wait = matches!(
+        (option.level, option.name),
+        (
+            SOL_SOCKET,
+            libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT
+        ) | (IPPROTO_TCP, libc::TCP_LINGER2)
+    ) || daemon_options::is_header_field(option.level, option.name);
+    let _ = match must_wait {
+        true => {
             // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from
             // `shutdown`.
             let probe = pair::probe_for(&[option]);
@@ -144,7 +149,7 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
                 .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
             daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
         }
-        _ => daemon::notify(&request, Attachments::default()),
+        false => daemon::notify(&request, Attachments::default()),
     };
 }
 

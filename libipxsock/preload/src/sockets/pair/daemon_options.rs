@@ -11,6 +11,7 @@ use ipxcontrol::{SocketOption, SocketOptions};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::sockopt::{Timeout, socket_timeout};
 
+use crate::process::daemon;
 use crate::process::table::{Slot, Socket};
 use crate::sys::kernel::{int_option, option, set_option};
 use crate::sys::result::{CallError, Result};
@@ -100,9 +101,10 @@ pub fn is_sharing(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_REUSEADDR, libc::SO_REUSEPORT].contains(&name)
 }
 
-/// Whether an option sets a field of the IPv4 header.
+/// Whether an option sets a field of the IPv4 headers that the node sends. A node without an
+/// `ipv4=` subnet sends none.
 pub fn is_header_field(level: c_int, name: c_int) -> bool {
-    level == IPPROTO_IP && [libc::IP_TOS, libc::IP_TTL].contains(&name)
+    level == IPPROTO_IP && [libc::IP_TOS, libc::IP_TTL].contains(&name) && daemon::has_ipv4_subnet()
 }
 
 /// Maps `SO_SNDBUFFORCE` and `SO_RCVBUFFORCE` to their unprivileged equivalents.

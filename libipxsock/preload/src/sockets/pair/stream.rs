@@ -18,7 +18,6 @@ use super::{flags, original};
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
 use crate::process::{daemon, forks};
-use crate::sockets::identify;
 use crate::sys::kernel;
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
@@ -60,10 +59,12 @@ pub fn record_established(socket: Socket) {
     original::release(socket.slot);
 }
 
-/// Whether the connection has ended or failed, and some descriptor of the socket has replaced the
+/// Whether the attempt to connect has failed, and some descriptor of the socket has replaced the
 /// pair by a kernel socket, which can connect again.
 pub fn may_reconnect(socket: Socket) -> bool {
-    !is_connecting(socket) && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
+    !is_connecting(socket)
+        && !socket.slot.has(LocalFlags::ESTABLISHED)
+        && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
 }
 
 /// The state of a pair when its handshake has ended.
@@ -125,9 +126,6 @@ pub fn write_with(
 pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
     match result {
         Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
-            if identify::follow_disconnect(socket) {
-                return Err(CallError::PassThrough);
-            }
             fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
         }
         result => result,
@@ -216,9 +214,6 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         Err(CallError::Errno(libc::ECONNRESET)) => {}
         result => return result,
     }
-    if identify::follow_disconnect(socket) {
-        return Err(CallError::PassThrough);
-    }
     match end_of(socket.fd) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
@@ -288,7 +283,7 @@ fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>
 
 /// Implements `MSG_TRUNC`, which on TCP discards bytes without writing to the program's buffer.
 #[cold]
-pub fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
+fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
     const MAX_LEN: usize = 16 << 20;
     let mut bytes = SmallArray::<u8, 512>::new(0, len.min(MAX_LEN))?;
     let flags = RecvFlags::from_bits_retain((call_flags & !libc::MSG_TRUNC) as u32);

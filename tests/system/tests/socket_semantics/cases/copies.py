@@ -256,52 +256,61 @@ def disconnect(sock):
     expect(libc.connect(sock.fileno(), bytes(16), 16), 0)
 
 
-def expect_shared_reconnect(one, other, then):
-    """Connects one descriptor again. The first call on the other is a write."""
-    expect(one.do(Socket.setblocking, True), None)
-    if then == "peer":
-        expect(one.do(Socket.connect, peer.echo_address()), None)
-        expect_echo_through(one, other)
-        return
-    server = socket.create_server(("127.0.0.1", 0))
-    expect(one.do(Socket.connect, server.getsockname()), None)
-    expect(other.do(Socket.send, b"x"), 1)
-    accepted, _ = server.accept()
-    expect(accepted.recv(9), b"x")
-    one.do(Socket.close)
-    expect(events(accepted, select.POLLIN, seconds=0.05), 0)
-    other.do(Socket.close)
-    wait_readable(accepted)
-    expect(accepted.recv(9), b"")
+def disconnected(copy):
+    """A connection's descriptor that has been disconnected, and a copy from before that."""
+    one, other = copy(lambda: socket.create_connection(peer.echo_address()))
+    expect_echo_through(one, other)
+    expect(one.do(disconnect), None)
+    return one, other
 
 
-@case(copy=(dup, fork, scm_rights), first=("original", "copy"), then=("ip", "peer"))
-def copy_made_during_a_failed_attempt_shares_the_next(copy, first, then):
+def refused(copy):
+    """A descriptor whose attempt was refused, and a copy from during that attempt."""
     closed = (address_of("PEER"), peer.CLOSED)
 
-    def refused():
+    def connecting():
         sock = tcp()
         start_connecting(sock, closed)
         return sock
 
-    one, other = in_order(copy(refused), first)
+    one, other = copy(connecting)
     expect(one.do(Socket.connect, closed), "ECONNREFUSED")
-    expect_shared_reconnect(one, other, then)
+    expect(one.do(Socket.setblocking, True), None)
+    return one, other
 
 
-@case(copy=(dup, fork, scm_rights), made=("before", "after"), then=("ip", "peer"))
-def copies_stay_one_socket_after_a_disconnect(copy, made, then):
-    """The copy is `made` before or after the first connection, and misses the second."""
-    if made == "before":
-        one, other = copy(tcp)
-        expect(one.do(Socket.connect, peer.echo_address()), None)
-    else:
-        one, other = copy(lambda: socket.create_connection(peer.echo_address()))
-    expect_echo_through(one, other)
-    expect(one.do(disconnect), None)
+@case(copy=(dup, fork), end=(disconnected, refused), first=("original", "copy"))
+def closing_both_ends_a_later_ip_connection_at_once(copy, end, first):
+    one, other = end(copy)
+    server = socket.create_server(("127.0.0.1", 0))
+    expect(one.do(Socket.connect, server.getsockname()), None)
+    accepted, _ = server.accept()
+    epoll = select.epoll()
+    epoll.register(one.sock, select.EPOLLOUT)
+    expect(len(epoll.poll(0)), 1)
+    for descriptor in in_order((one, other), first):
+        descriptor.do(Socket.close)
+    expect(epoll.poll(0), [])
+    wait_readable(accepted)
+    expect(accepted.recv(9), b"")
+
+
+@case(end=(disconnected, refused))
+def closing_both_frees_a_port_that_was_bound_later(end):
+    one, other = end(dup)
+    expect(one.do(Socket.bind, ("127.0.0.1", PORT)), None)
+    other.do(Socket.close)
+    one.do(Socket.close)
+    expect(outcome(tcp().bind, ("127.0.0.1", PORT)), None)
+
+
+@case(copy=(dup, fork, scm_rights), end=(disconnected, refused))
+def copy_of_an_ended_socket_fails_to_write_and_does_not_prevent_a_connect(copy, end):
+    one, other = end(copy)
+    assert other.do(events, select.POLLOUT) & select.POLLHUP
+    assert other.do(Socket.send, b"x") in ("ECONNRESET", "EPIPE")
     expect(one.do(Socket.connect, peer.echo_address()), None)
-    expect(one.do(disconnect), None)
-    expect_shared_reconnect(one, other, then)
+    expect_echo_through(one, one)
 
 
 @for_each_copy
