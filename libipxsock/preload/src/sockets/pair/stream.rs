@@ -150,7 +150,11 @@ fn end_of(fd: BorrowedFd) -> End {
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
         // The program shut down both directions itself, which the daemon treats as a close.
         None | Some(Some(libc::ECONNABORTED)) if flags::load(fd) & flags::READ_SHUT != 0 => {
-            End::Clean
+            match flags::load(fd) & flags::MAY_RECONNECT {
+                0 => End::Clean,
+                // That shutdown was another holder's `connect` to `AF_UNSPEC`, which is a reset.
+                _ => End::Failed(libc::ECONNRESET),
+            }
         }
         Some(Some(errno)) => End::Failed(errno),
         // The daemon died during the handshake.

@@ -304,8 +304,15 @@ def closing_both_frees_a_port_that_was_bound_later(end):
     expect(outcome(tcp().bind, ("127.0.0.1", PORT)), None)
 
 
+@case(copy=(dup, fork, scm_rights), call=("recv", "send"))
+def copy_sees_a_disconnect_as_a_reset(copy, call):
+    _, other = disconnected(copy)
+    arguments = (Socket.recv, 9) if call == "recv" else (Socket.send, b"x")
+    expect(other.do(*arguments), "ECONNRESET")
+
+
 @case(copy=(dup, fork, scm_rights), end=(disconnected, refused))
-def copy_of_an_ended_socket_fails_to_write_and_does_not_prevent_a_connect(copy, end):
+def ended_copy_cannot_write_and_does_not_prevent_a_connect(copy, end):
     one, other = end(copy)
     assert other.do(events, select.POLLOUT) & select.POLLHUP
     assert other.do(Socket.send, b"x") in ("ECONNRESET", "EPIPE")
