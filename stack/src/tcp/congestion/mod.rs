@@ -8,7 +8,7 @@
 //!
 //! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
 //! - [`slow_route`] stops the window from growing when IPX's routing protocol (RIP) reports a slow
-//! route, such as one over a serial line.
+//!   route, such as one over a serial line.
 
 mod controller;
 mod cubic;
