@@ -150,8 +150,14 @@ impl<'a> Segmenter<'a> {
     /// Nagle's algorithm, in Minshall's variant: at most one small segment may be unacknowledged.
     /// Full segments in flight do not count, so the tail of a large write does not have to wait for
     /// a delayed ACK.
+    ///
+    /// Data that clearing `TCP_CORK` has released is exempt. The start of a corked response may have
+    /// left before the cork reached the stack, and the rest must not wait for its delayed ACK.
     fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
-        self.may_grow(new) && !self.no_delay && self.sender.has_small_segment_in_flight()
+        self.may_grow(new)
+            && !self.no_delay
+            && self.sender.has_small_segment_in_flight()
+            && !self.sender.is_pushed()
     }
 
     fn is_held_by_cork(&self, new: &Range<Seq>) -> bool {

@@ -45,7 +45,7 @@ pub struct Sender {
     shift: Option<u8>,
     /// The end of the last segment that was smaller than full size, for Nagle's algorithm.
     small_segment_end: Seq,
-    /// `TCP_CORK` does not hold back the data before this sequence number.
+    /// Neither `TCP_CORK` nor Nagle's algorithm holds back the data before this sequence number.
     push_end: Seq,
     /// SND.UP, the urgent pointer: the sequence number just after the last urgent byte.
     up: Seq,
@@ -196,7 +196,8 @@ impl Sender {
         written
     }
 
-    /// Exempts from `TCP_CORK` the data written so far, and the next `upcoming` bytes.
+    /// Exempts the data written so far, and the next `upcoming` bytes, from `TCP_CORK` and from
+    /// Nagle's algorithm.
     pub fn push(&mut self, upcoming: usize) {
         self.push_end = self.push_end.max(self.data_end + upcoming);
     }

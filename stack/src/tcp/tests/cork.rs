@@ -69,3 +69,15 @@ fn full_buffer_releases_the_data() {
     assert_eq!(tcp.try_write(10_000), Ok(2500));
     tcp.sends_data(1..2501);
 }
+
+#[test]
+fn released_data_does_not_wait_for_the_ack_of_a_small_segment() {
+    let mut tcp = established();
+    let stream = tcp.stream;
+    tcp.writes(10);
+    tcp.sends(data(1..11));
+    tcp.writes(10);
+    tcp.sends_nothing();
+    tcp.push(stream, 0);
+    tcp.sends(data(11..21));
+}
