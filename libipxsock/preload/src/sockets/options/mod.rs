@@ -132,7 +132,7 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     // or `SO_REUSEPORT`, and the next write could overtake `IP_TOS` or `IP_TTL`.
     //
     // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
-    // response, so waiting for that option would more than halve their request rate.
+    // response, and must not wait for the daemon each time.
     let must_wait = matches!(
         (option.level, option.name),
         (
