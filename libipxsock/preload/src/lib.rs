@@ -58,6 +58,8 @@ static CONSTRUCTOR: extern "C" fn() = {
         let errno = sys::result::errno();
         sys::real::find_all();
         process::forks::start(sockets::companion::waiters::forget_other_threads);
+        process::environment::inherit_sandbox();
+        process::helper::start();
         process::policy::start();
         process::daemon::start();
         process::environment::start();

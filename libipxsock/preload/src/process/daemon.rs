@@ -118,8 +118,10 @@ fn settings() -> &'static Settings {
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
         let mut ranges = Vec::new();
-        // Use the inherited connection if it is still open, and otherwise make a new one.
+        // Use the inherited connection if it is still open, and otherwise make a new one. A seccomp
+        // filter might forbid that, so a sandboxed program connects only at its first request.
         if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
+            && !forks::is_sandboxed()
             && let Ok(connection) = connect(&settings, reply_wait, Some(&mut ranges))
         {
             let _ = CONNECTION.replace(connection);

@@ -9,11 +9,15 @@ use ipxcontrol::{InheritedConnection, KeeperId, Policy, location};
 use ipxexecutable::{I386_LIBRARY_VARIABLE, RUN_VARIABLE};
 use once_cell::race::OnceBox;
 
-use super::daemon;
+use super::{daemon, forks};
 use crate::sys::small_string::SmallString;
 use crate::sys::string_array::StringArray;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
+
+/// Tells the library in a child that it has inherited a program's seccomp filter.
+const SANDBOXED: &str = "IPX_SANDBOXED";
+const SANDBOXED_ENTRY: &CStr = c"IPX_SANDBOXED=1";
 
 /// The variables to restore, besides `LD_PRELOAD`.
 const SAVED_NAMES: [&str; 6] = [
@@ -50,6 +54,13 @@ pub fn start() {
     };
     if let Some(saved) = save() {
         let _ = SAVED.set(Box::new(saved));
+    }
+}
+
+/// Records a seccomp filter that was installed before the `exec` of this program.
+pub fn inherit_sandbox() {
+    if daemon::variable(SANDBOXED).is_some() {
+        forks::record_sandbox();
     }
 }
 
@@ -107,6 +118,18 @@ impl<'a> ChildEnvironment<'a> {
             child.preload = Some(SmallString::concat(entry)?);
         }
         Some(child)
+    }
+
+    /// Only adds the variable that [`inherit_sandbox`] reads. Returns `None` if the child will not
+    /// load the library.
+    pub fn sandboxed(given: StringArray<'a>) -> Option<Self> {
+        let saved = SAVED.get()?;
+        (preloads(given).any(|path| saved.is_library(path))).then(|| Self {
+            given,
+            saved,
+            replacements: [SANDBOXED_ENTRY].into_iter().collect(),
+            preload: None,
+        })
     }
 
     /// The path of the `ipx` command.

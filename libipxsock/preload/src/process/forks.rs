@@ -25,7 +25,9 @@ static FORKING: AtomicBool = AtomicBool::new(false);
 /// The number of [`ForkGuard`]s that exist.
 static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
-/// Whether the program has installed a seccomp filter.
+/// Whether the program has installed a seccomp filter, or an ancestor that had the library did. A
+/// filter from outside `ipx run`, such as a container's, does not count, because it has let that
+/// command make socket calls.
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
 /// Installs the fork handlers. `in_every_child` runs in the child after each `fork`.

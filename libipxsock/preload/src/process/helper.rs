@@ -8,7 +8,11 @@
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use ipxcontrol::Descriptor;
+use rustix::fs::{CWD, Mode, OFlags};
 use rustix::process::{Pid, Resource, Rlimit, WaitOptions, getrlimit, setrlimit, waitpid};
 
 use super::forks;
@@ -22,6 +26,26 @@ const STACK_SIZE: usize = 256 << 10;
 
 /// The most descriptors that one request to the daemon needs at a time.
 const ROOM: usize = 8;
+
+/// Whether the process is known to have started without a seccomp filter.
+static STARTED_UNFILTERED: AtomicBool = AtomicBool::new(false);
+
+/// Finds out whether the process has inherited a seccomp filter, as from systemd or a container.
+///
+/// This cannot wait until a helper is needed, because no descriptor is free then. It reads `/proc`
+/// with the system calls that the dynamic loader has just made, whereas the filter might kill the
+/// process for `prctl(PR_GET_SECCOMP)`.
+pub fn start() {
+    let is_unfiltered = || -> Result<bool> {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(CWD, c"/proc/self/status", flags, Mode::empty())?;
+        let mut status = vec![0; 16 << 10];
+        let len = rustix::io::read(Descriptor::from(file), &mut status[..])?;
+        let mut lines = status[..len].split(|&byte| byte == b'\n');
+        Ok(len < status.len() && !lines.any(|line| line == b"Seccomp:\t2"))
+    };
+    STARTED_UNFILTERED.store(is_unfiltered() == Ok(true), Relaxed);
+}
 
 /// Runs `open` with the soft `RLIMIT_NOFILE` raised to the hard limit, and passes it the program's
 /// soft limit. The descriptors that it opens belong to the program's process. Fails with `EMFILE`
@@ -73,7 +97,7 @@ fn run<T>(flags: c_int, work: impl FnOnce() -> Result<T>) -> Result<T> {
         0
     }
     // A seccomp filter might kill the program for `clone`.
-    if forks::is_sandboxed() {
+    if forks::is_sandboxed() || !STARTED_UNFILTERED.load(Relaxed) {
         return Err(NO_DESCRIPTOR);
     }
     let (mut work, mut result) = (Some(work), None);

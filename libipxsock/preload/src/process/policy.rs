@@ -10,8 +10,8 @@ use arrayvec::ArrayString;
 use ipxcontrol::{FileId, Policy};
 use once_cell::race::OnceBox;
 
-use super::daemon;
 use super::hidden::{self, SingletonFd};
+use super::{daemon, forks};
 use crate::sys::result::{CallError, Result, keeping_errno};
 use crate::sys::{kernel, real};
 
@@ -31,6 +31,8 @@ pub fn start() {
             TRACE.inherit(trace);
             Some(trace.file)
         }
+        // A seccomp filter might kill the program for the check below.
+        None if forks::is_sandboxed() => None,
         // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
         // inetd that is the client's connection, so the library must not log to it.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)

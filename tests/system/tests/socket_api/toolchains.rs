@@ -52,6 +52,27 @@ fn a_sandbox_like_a_browsers_can_use_its_unix_sockets() {
 }
 
 #[test]
+fn a_sandbox_can_execute_a_program_that_must_not_use_sockets() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/exec_under_seccomp.py");
+    let mut sandbox = node.run(&["python3", "-c", script, "sockets"]);
+    let child = ["sh", "-c", "echo survived | cat"];
+    assert_eq!(sandbox.args(child).succeeds(), "survived\n");
+}
+
+#[test]
+fn an_inherited_filter_does_not_kill_a_program_that_is_short_of_descriptors() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/exec_under_seccomp.py");
+    let server = include_str!("programs/bind_under_low_limit.py");
+    let mut sandbox = node.run(&["python3", "-c", script, "shared_descriptors"]);
+    let child = ["python3", "-c", server];
+    assert_eq!(sandbox.args(child).succeeds(), "survived\n");
+}
+
+#[test]
 fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
     let lan = Lan::default();
     let node = lan.node(1);

@@ -37,6 +37,11 @@ pub(super) unsafe fn start(
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
     // Returns `None` if the intercepted call is to be made unchanged.
     let start_with_changes = || {
+        // A seccomp filter might kill the process for the system calls that inspect the file.
+        if forks::is_sandboxed() {
+            let environment = ChildEnvironment::sandboxed(given)?;
+            return call_with(call, name, &[], arguments, &environment);
+        }
         let mut environment = ChildEnvironment::new(given)?;
         let can_use_ipx_run = || arguments.iter().len() > 0 && is_executable(environment.ipx());
         // SAFETY: the caller meets this function's safety requirements.
@@ -52,11 +57,7 @@ pub(super) unsafe fn start(
             None => call_with(call, name, &[], arguments, &environment),
         }
     };
-    // A seccomp filter might kill the process for the system calls that inspect the file.
-    (!forks::is_sandboxed())
-        .then(start_with_changes)
-        .flatten()
-        .unwrap_or_else(|| call(name, argv, envp))
+    start_with_changes().unwrap_or_else(|| call(name, argv, envp))
 }
 
 /// Returns the program's file if the library cannot serve that program, for example because it is
