@@ -92,7 +92,7 @@ impl KernelSocketRefs {
     }
 
     /// Moves the record at `index` to the front of the polling order, and polls without delay.
-    pub fn poll_soon(&mut self, index: usize) {
+    fn poll_soon(&mut self, index: usize) {
         if self.records.contains(index) {
             self.polled.insert(index);
             self.polled.to_front(&index);

@@ -225,6 +225,11 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
         value: 0,
     };
     options::send_to_daemon(key, reset_on_close);
+    // The shutdown wakes blocked readers. They must already find this flag, or they would report
+    // end-of-file.
+    if !stream::is_connecting(socket) && socket.slot.has(LocalFlags::ESTABLISHED) {
+        flags::set(socket.fd, flags::MAY_RECONNECT, true);
+    }
     let _ = stream::shutdown(socket, Shutdown::Both);
     // The daemon refuses another `connect` from the same kernel socket until it has seen this
     // connection end. It handles the `shutdown` above before it answers a request for statistics,

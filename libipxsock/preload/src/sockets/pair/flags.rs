@@ -38,10 +38,16 @@ pub const ON_NODE: u64 = 1 << 7;
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
-/// This TCP pair's connection has ended or failed, and one holder has replaced the pair by a kernel
+/// This TCP pair's connection has ended or failed, and one holder is replacing the pair by a kernel
 /// socket. Other holders that see this flag go back to the [original](super::original) kernel
 /// socket, if they have it. TCP has no control messages, so this shares a bit with [`ANCILLARY`].
 pub const MAY_RECONNECT: u64 = 1 << 16;
+/// `IP_TOS`, `IP_TTL` (0 for the default) and `IP_MTU_DISCOVER`'s Don't Fragment, on an `AF_UNSPEC`
+/// datagram socket. They share bits with [`ANCILLARY`] and [`CONNECT_REPORTED`], which such a socket
+/// does not use.
+pub const TYPE_OF_SERVICE: u64 = 0xff << 16;
+pub const TIME_TO_LIVE: u64 = 0xff << 24;
+pub const DONT_FRAGMENT: u64 = 1 << 6;
 /// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 

@@ -219,6 +219,11 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         result => return result,
     }
     match end_of(socket.fd) {
+        // Another thread's `connect` to `AF_UNSPEC` has replaced the pair by a kernel socket.
+        // `change` waits for a replacement that is still in progress.
+        _ if socket.change(|| Ok(socket.slot.state() != State::TcpPair)) == Ok(true) => {
+            fail(libc::ECONNRESET)
+        }
         // The pair was closed by a call that bypassed the library, and this is another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());

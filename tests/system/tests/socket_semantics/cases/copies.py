@@ -9,6 +9,7 @@ from socket import socket as Socket
 
 import peer
 from support import (
+    BlockedCall,
     address_of,
     case,
     events,
@@ -309,6 +310,15 @@ def copy_sees_a_disconnect_as_a_reset(copy, call):
     _, other = disconnected(copy)
     arguments = (Socket.recv, 9) if call == "recv" else (Socket.send, b"x")
     expect(other.do(*arguments), "ECONNRESET")
+
+
+@case(reader=("same_descriptor", "duplicate"))
+def a_disconnect_fails_a_blocked_read(reader):
+    sock = socket.create_connection(peer.echo_address())
+    read = BlockedCall((sock.dup() if reader == "duplicate" else sock).recv, 9)
+    disconnect(sock)
+    # Which of the two errors Linux gives depends on its release.
+    assert read.result() in ("ECONNRESET", "EPIPE"), read.result()
 
 
 @case(copy=(dup, fork, scm_rights), end=(disconnected, refused))
