@@ -95,6 +95,10 @@ impl RequestHandler<'_> {
                 sockets.set_urgent(cx, socket, user, upcoming)?;
                 Reply::Done
             }
+            Request::UsesMsgMore { socket } => {
+                sockets.record_msg_more(cx, socket, user)?;
+                Reply::Done
+            }
             Request::Options { socket } => {
                 Reply::Options(sockets.options(cx, socket, user)?.to_vec())
             }

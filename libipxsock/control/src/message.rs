@@ -111,6 +111,10 @@ pub enum Request {
         socket: SocketKey,
         upcoming: Option<u32>,
     },
+    /// Says that the program writes to a TCP connection with `MSG_MORE`, and so turns Nagle's
+    /// algorithm off. The socket pair does not carry the flag, so such a write may leave at once.
+    /// The write that completes it would then wait for the peer's delayed ACK.
+    UsesMsgMore { socket: SocketKey },
 }
 
 impl Request {

@@ -92,6 +92,9 @@ impl Entry {
     /// The options to give to the stack's TCP.
     pub fn tcp_options(&self) -> tcp::Options {
         let mut options = self.options.for_tcp();
+        if let StackSocket::Tcp(stream) = &self.stack_socket {
+            options.no_delay |= stream.uses_msg_more;
+        }
         if self.is_throttled {
             for size in [&mut options.send_buffer, &mut options.receive_buffer] {
                 *size = Some(size.unwrap_or(usize::MAX).min(THROTTLED_BUFFER));

@@ -132,6 +132,24 @@ impl Sockets {
         Ok(())
     }
 
+    /// Handles [`Request::UsesMsgMore`](ipxcontrol::Request).
+    pub fn record_msg_more(
+        &mut self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+    ) -> Result<(), Failure> {
+        let index = self.find(key, user)?;
+        let entry = &mut self.entries[index];
+        let StackSocket::Tcp(stream) = &mut entry.stack_socket else {
+            return Err(wrong_kind());
+        };
+        stream.uses_msg_more = true;
+        let id = stream.id;
+        cx.stack.tcp().set_options(id, entry.tcp_options());
+        Ok(())
+    }
+
     pub fn options(
         &mut self,
         cx: &mut Context,

@@ -61,6 +61,8 @@ pub(crate) struct TcpStream {
     sent_to_program: u64,
     /// How much the pair can hold for the program.
     pub pair_capacity: usize,
+    /// See [`Request::UsesMsgMore`](ipxcontrol::Request).
+    pub uses_msg_more: bool,
 }
 
 impl TcpStream {
@@ -80,6 +82,7 @@ impl TcpStream {
             // The daemon's end starts with the size in `net.core.wmem_default`, whose default
             // equals this constant.
             pair_capacity: SEND_BUFFER,
+            uses_msg_more: false,
         }
     }
 

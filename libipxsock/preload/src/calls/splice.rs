@@ -15,10 +15,16 @@ use crate::sockets::pair::{flags, stream};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// Runs `transfer`, which writes to the descriptor that it is given.
-fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isize> {
+/// Runs `transfer`, which writes to the descriptor that it is given, as a write with `call_flags`.
+fn write_to(
+    socket: Socket,
+    call_flags: c_int,
+    transfer: impl FnOnce(c_int) -> isize,
+) -> Result<isize> {
     match identify::state_unless_sandboxed(socket, identify::state) {
-        State::TcpPair => stream::write_with(socket, 0, || checked(transfer(socket.number()))),
+        State::TcpPair => {
+            stream::write_with(socket, call_flags, || checked(transfer(socket.number())))
+        }
         // The data reaches the companion without the header that the library normally puts before
         // each datagram. The daemon sends such data to the socket's peer.
         State::UdpWithCompanion => {
@@ -39,7 +45,7 @@ macro_rules! sendfile {
             // SAFETY: these are the program's own arguments.
             unsafe {
                 let transfer = |to| real::$name(to, from, offset, len);
-                on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
+                on_socket(to, |socket| write_to(socket, 0, transfer), || transfer(to))
             }
         }
     )*};
@@ -70,9 +76,17 @@ pub(super) unsafe extern "C-unwind" fn splice(
                 State::MessagePair => fail(libc::EINVAL),
                 _ => Err(CallError::PassThrough),
             };
+        let call_flags = match flags & libc::SPLICE_F_MORE {
+            0 => 0,
+            _ => libc::MSG_MORE,
+        };
         // One end of a `splice` is a pipe, so at most one end is a socket. Try the source first.
         on_socket(from, read_from, || {
-            on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
+            on_socket(
+                to,
+                |socket| write_to(socket, call_flags, transfer),
+                || transfer(to),
+            )
         })
     }
 }

@@ -136,6 +136,8 @@ bitflags::bitflags! {
         const FOR_WAITER = 1 << 16;
         /// The daemon may hold a duplicate of this pair, to give to the socket's other holders.
         const DAEMON_HAS_COPY = 1 << 17;
+        /// The daemon has been told that the program writes to this connection with `MSG_MORE`.
+        const USES_MSG_MORE = 1 << 18;
         /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::PAIR_OPTIONS.bits();
     }

@@ -151,8 +151,9 @@ impl<'a> Segmenter<'a> {
     /// Full segments in flight do not count, so the tail of a large write does not have to wait for
     /// a delayed ACK.
     ///
-    /// Data that clearing `TCP_CORK` has released is exempt. The start of a corked response may have
-    /// left before the cork reached the stack, and the rest must not wait for its delayed ACK.
+    /// Data that [`Sender::push`] has covered is exempt, as when `TCP_CORK` is cleared. The start of
+    /// a corked response may have left before the cork reached the stack, and the rest must not wait
+    /// for its delayed ACK.
     fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
         self.may_grow(new)
             && !self.no_delay

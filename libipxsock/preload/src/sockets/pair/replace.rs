@@ -150,7 +150,8 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
 /// Puts a kernel socket back in the place of a pair.
 pub fn restore(socket: Socket, kernel_socket: BorrowedFd) -> Result<()> {
     let state = UnboundIpx::of(kernel_socket).map_or(State::KernelTcp, |_| State::UnboundIpx);
-    socket.slot.set_flags(LocalFlags::DAEMON_HAS_COPY, false);
+    let of_the_pair = LocalFlags::DAEMON_HAS_COPY | LocalFlags::USES_MSG_MORE;
+    socket.slot.set_flags(of_the_pair, false);
     replace(socket, kernel_socket, state)
 }
 

@@ -118,8 +118,23 @@ pub fn write_with(
     write: impl FnOnce() -> Result<isize>,
 ) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
+    if call_flags & libc::MSG_MORE != 0 && !socket.slot.has(LocalFlags::USES_MSG_MORE) {
+        report_msg_more(socket);
+    }
     let result = write();
     after_write(socket, result)
+}
+
+/// Sends a [`Request::UsesMsgMore`], once for each descriptor.
+#[cold]
+fn report_msg_more(socket: Socket) {
+    socket.slot.set_flags(LocalFlags::USES_MSG_MORE, true);
+    // A seccomp filter might kill the program for the system calls of a request.
+    if !forks::is_sandboxed()
+        && let Ok(socket) = key(socket)
+    {
+        let _ = daemon::notify(&Request::UsesMsgMore { socket }, Attachments::default());
+    }
 }
 
 /// Converts the `result` of writing to the pair into what TCP would return.

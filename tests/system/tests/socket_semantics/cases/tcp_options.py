@@ -171,6 +171,30 @@ def a_write_without_msg_more_leaves_nothing_held(last):
             expect(sock.recv(2, socket.MSG_WAITALL), b"xy")
 
 
+@case(first=("send", "splice"))
+def the_write_after_msg_more_does_not_wait_for_a_delayed_ack(first):
+    """Nagle's algorithm is on, and the receiver delays its ACKs."""
+    listener = listener_with(socket.TCP_QUICKACK, 0)
+    sock, other = client(), socket.create_connection(peer.echo_address())
+    accepted, _ = listener.accept()
+    pipe_out, pipe_in = os.pipe()
+    for _ in range(10):
+        set_option(accepted, socket.TCP_QUICKACK, 0)
+        info(accepted, NOTSENT_BYTES)
+        if first == "send":
+            sock.send(b"x", socket.MSG_MORE)
+        else:
+            os.write(pipe_in, b"x")
+            os.splice(pipe_out, sock.fileno(), 1, flags=os.SPLICE_F_MORE)
+        info(sock, NOTSENT_BYTES)
+        sock.send(b"y")
+        expect_all_sent(sock, other)
+        expect(accepted.recv(2, socket.MSG_WAITALL), b"xy")
+        accepted.send(b"z")
+        expect(sock.recv(9), b"z")
+    expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY), 0)
+
+
 def set_around_connect(level, name, value, set_when, address):
     sock = tcp()
     if set_when == "before_connect":
