@@ -208,7 +208,8 @@ impl Udp {
     }
 
     /// Takes the next error that ICMP or ARP has reported for a connected socket:
-    /// [`Error::Refused`] for a closed port, and otherwise [`Error::Unreachable`]. The socket stays
+    /// [`Error::Refused`] for a closed port, [`Error::TooLong`] for a datagram with Don't Fragment
+    /// that exceeded the path MTU, and otherwise [`Error::Unreachable`]. The socket stays
     /// usable.
     pub fn next_error(&mut self) -> Option<(SocketId, Error)> {
         self.errors.pop_first()
@@ -235,6 +236,12 @@ impl Udp {
             destination_port: remote.port,
             data,
         };
+        if socket.ip.dont_fragment == Some(true)
+            && matches!(remote.host, Host::Inet(_))
+            && datagram.wire_len() > network.max_payload(remote.host)
+        {
+            return Err(Error::TooLong);
+        }
         let pseudo_header = path.outbound(Protocol::Udp);
         let emit = |packet: &mut [u8]| datagram.emit(packet, &pseudo_header);
         match network.send(
@@ -290,12 +297,13 @@ impl Udp {
         let error = match icmp_error {
             IcmpError::Refused => Error::Refused,
             IcmpError::Unreachable => Error::Unreachable,
-            // We do not set Don't Fragment on UDP, so this error cannot be about one of our
-            // datagrams.
-            IcmpError::TooBig { .. } => return false,
+            IcmpError::TooBig { .. } => Error::TooLong,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
             && let Some(id) = self.flows.get(path.flow(port, remote_port))
+            // A router fragments a datagram without Don't Fragment, and does not report it.
+            && (error != Error::TooLong
+                || (self.sockets.get(id)).is_some_and(|socket| socket.ip.dont_fragment == Some(true)))
         {
             self.errors.insert(id, error);
             return true;

@@ -44,12 +44,13 @@ pub struct Header {
     /// 0 for other sockets, whose longer IP addresses may leave no room for it in [`Header::LEN`]
     /// bytes.
     pub arrived_at: u64,
-    /// The type of service in a datagram's IPv4 header. `None` in an outgoing datagram means the
-    /// socket's `IP_TOS`.
-    pub type_of_service: Option<u8>,
+    /// The type of service in a datagram's IPv4 header.
+    pub type_of_service: u8,
     /// The time to live in a datagram's IPv4 header. `None` in an outgoing datagram means the
-    /// socket's `IP_TTL`, and in an incoming one that it came over IPX.
+    /// default, and in an incoming one that it came over IPX.
     pub time_to_live: Option<NonZeroU8>,
+    /// The Don't Fragment flag for an outgoing datagram's IPv4 header.
+    pub dont_fragment: bool,
 }
 
 impl Header {
@@ -110,7 +111,7 @@ mod tests {
         let header = Header {
             local: Some(address),
             arrived_at: u64::MAX,
-            type_of_service: Some(u8::MAX),
+            type_of_service: u8::MAX,
             time_to_live: Some(NonZeroU8::MAX),
             ..Header::with_remote(address)
         };
@@ -124,7 +125,7 @@ mod tests {
         let header = Header {
             local: Some(address),
             errno: u8::MAX,
-            type_of_service: Some(u8::MAX),
+            type_of_service: u8::MAX,
             time_to_live: Some(NonZeroU8::MAX),
             ..Header::with_remote(address)
         };

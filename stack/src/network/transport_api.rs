@@ -49,13 +49,15 @@ pub(crate) struct Arrival {
     pub broadcast: bool,
 }
 
-/// The fields of the IPv4 header that a socket can choose. IPX has neither.
+/// The fields of the IPv4 header that a socket can choose. IPX has none of them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct IpOptions {
     /// `IP_TOS`.
     pub type_of_service: u8,
     /// `IP_TTL`, or `None` for the default.
     pub time_to_live: Option<NonZeroU8>,
+    /// Don't Fragment, as `IP_MTU_DISCOVER` asks. With `None`, only TCP sets it.
+    pub dont_fragment: Option<bool>,
 }
 
 /// Why a packet was not sent.

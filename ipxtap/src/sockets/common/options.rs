@@ -170,11 +170,13 @@ impl Options {
     }
 
     /// The options that the stack's own IPv4 implements.
-    pub fn for_ip(&self) -> IpOptions {
+    fn for_ip(&self) -> IpOptions {
         let byte = |name| u8::try_from(self.get(libc::IPPROTO_IP, name)?).ok();
         IpOptions {
             type_of_service: byte(libc::IP_TOS).unwrap_or(0),
             time_to_live: byte(libc::IP_TTL).and_then(NonZero::new),
+            dont_fragment: (self.get(libc::IPPROTO_IP, libc::IP_MTU_DISCOVER))
+                .and_then(SocketOption::dont_fragment),
         }
     }
 }

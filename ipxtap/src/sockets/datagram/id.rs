@@ -47,21 +47,20 @@ impl DatagramId {
             && !matches!(data, [0, 1 | 3, ..])
     }
 
-    /// Sends one datagram. `socket_ip` has the socket's `IP_TOS` and `IP_TTL`, which apply unless
-    /// `header` has its own values.
+    /// Sends one datagram.
     pub fn send(
         self,
         cx: &mut Context,
         remote: Endpoint,
         header: &Header,
-        socket_ip: IpOptions,
         data: &[u8],
     ) -> Result<(), Error> {
         match (self, remote.host) {
             (Self::Udp(id), _) => {
                 let ip = IpOptions {
-                    type_of_service: header.type_of_service.unwrap_or(socket_ip.type_of_service),
-                    time_to_live: header.time_to_live.or(socket_ip.time_to_live),
+                    type_of_service: header.type_of_service,
+                    time_to_live: header.time_to_live,
+                    dont_fragment: Some(header.dont_fragment),
                 };
                 cx.stack.udp().set_ip_options(id, ip);
                 cx.stack.udp_send(cx.now, id, remote, data)

@@ -14,7 +14,6 @@ use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::drops::{self, DropReason};
 use ipxstack::endpoint::Flow;
 use ipxstack::link::{Direction, Discarded};
-use ipxstack::network::IpOptions;
 use ipxstack::{Error, raw, udp};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -62,8 +61,6 @@ pub(crate) struct Datagram {
     /// [stand-in](crate::context::addresses), the IPv6 address that represents an IPX node. Their
     /// replies must appear to come from that address, and not from their IPv4 stand-in.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
-    /// `IP_TOS` and `IP_TTL`.
-    pub ip: IpOptions,
     /// Other sockets may bind the same port.
     is_shared: bool,
     /// Whether the socket's owner is admitted only through `--group`. Such a user must not
@@ -92,7 +89,6 @@ impl Datagram {
             format: AddressFormat::of_local(local),
             allowed_hosts: (!is_published).then(|| Box::new(LruCache::new(MAX_REMEMBERED_HOSTS))),
             written_as_ipv6: None,
-            ip: IpOptions::default(),
             is_shared,
             belongs_to_group_member: false,
             unsent: VecDeque::new(),
@@ -303,7 +299,7 @@ impl Datagram {
                 "a member of --group may not advertise routes or services",
             ));
         }
-        match self.id.send(cx, remote, header, self.ip, data) {
+        match self.id.send(cx, remote, header, data) {
             Err(Error::WouldBlock) => Ok(false),
             sent => sent.map(|()| true).map_err(failure),
         }

@@ -39,7 +39,7 @@ impl Sockets {
         while let Some(received) = cx.stack.udp().next_datagram() {
             let (id, flow) = (DatagramId::Udp(received.socket), received.flow);
             let fields = Header {
-                type_of_service: Some(received.ip.type_of_service),
+                type_of_service: received.ip.type_of_service,
                 time_to_live: received.ip.time_to_live,
                 ..Header::default()
             };

@@ -58,7 +58,6 @@ impl Sockets {
                     is_shared || options.shares_port() && matches!(local, Local::Ip { .. });
                 let (id, binding) = self.bind(cx, requester, local, is_shared)?;
                 let mut datagram = Datagram::new(id, local, binding, is_published, is_shared);
-                datagram.ip = options.for_ip();
                 datagram.belongs_to_group_member = requester.is_group_member;
                 if peer.is_some() {
                     datagram.connect(cx, peer).inspect_err(|_| id.close(cx))?;

@@ -70,13 +70,6 @@ impl Sockets {
         if let StackSocket::Listener(listener) = &mut entry.stack_socket {
             listener.keep_inherited_options(cx, &entry.options);
         }
-        // Send the datagrams that the program has already written, so that they get the old
-        // `IP_TOS` and `IP_TTL`.
-        if let StackSocket::Datagram(datagram) = &mut entry.stack_socket
-            && option.level == libc::IPPROTO_IP
-        {
-            datagram.flush(cx, &mut entry.pair);
-        }
         entry.options.set(option)?;
         entry.size_buffers();
         // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
@@ -86,7 +79,6 @@ impl Sockets {
         }
         if let StackSocket::Datagram(datagram) = &mut entry.stack_socket {
             datagram.set_shared(cx, entry.options.shares_port());
-            datagram.ip = entry.options.for_ip();
         }
         let (tcp, options) = (cx.stack.tcp(), entry.tcp_options());
         match &entry.stack_socket {

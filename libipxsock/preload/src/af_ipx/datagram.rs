@@ -11,6 +11,7 @@
 //! The [crate root](crate) defines *holder* and *metadata*.
 
 use std::ffi::c_int;
+use std::num::NonZero;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -199,6 +200,9 @@ pub fn send(
         remote: remote.map(Address::AfIpx),
         packet_type,
         may_fragment,
+        type_of_service: flags::field(flags, flags::TYPE_OF_SERVICE) as u8,
+        time_to_live: NonZero::new(flags::field(flags, flags::TIME_TO_LIVE) as u8),
+        dont_fragment: flags & flags::DONT_FRAGMENT != 0,
         ..Header::default()
     };
     let call_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;

@@ -82,7 +82,6 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::KernelUdp
                 if !socket.slot.is_private()
                     && (ancillary::is_request_option(level, name)
-                        || daemon_options::is_header_field(level, name)
                         || daemon_options::is_sharing(level, name)) =>
             {
                 identify::state_for_input(socket);
@@ -134,7 +133,6 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
     } else if (daemon_options::is_sharing(level, name)
         || daemon_options::is_buffer(level, name)
-        || daemon_options::is_header_field(level, name)
         || is_listener && daemon_options::is_supported(level, name))
         && let Ok(option) = daemon_options::read(socket.fd, level, name)
     {

@@ -292,7 +292,7 @@ fn send(
         false => 0,
     };
     header.has_more = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
-    ancillary::read_header_fields(message, &mut header)?;
+    ancillary::read_header_fields(socket, message, &mut header)?;
     let size_in_message = (message
         .control_messages()
         .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))

@@ -62,6 +62,7 @@ impl Datagram<'_> {
         IpOptions {
             type_of_service: self.header.type_of_service,
             time_to_live: self.header.time_to_live.try_into().ok(),
+            dont_fragment: Some(self.header.dont_fragment),
         }
     }
 
@@ -206,8 +207,10 @@ impl Inet {
             time_to_live: ip.time_to_live.map_or(DEFAULT_TIME_TO_LIVE, u8::from),
             // `send` fills this in, unless Don't Fragment makes it meaningless (RFC 6864 §4.1).
             identification: 0,
-            // TCP uses path MTU discovery instead of fragmentation (RFC 1191 §3).
-            dont_fragment: protocol == Protocol::Tcp.ip_number(),
+            // By default, TCP uses path MTU discovery instead of fragmentation (RFC 1191 §3).
+            dont_fragment: ip
+                .dont_fragment
+                .unwrap_or(protocol == Protocol::Tcp.ip_number()),
             more_fragments: false,
             offset: 0,
         }

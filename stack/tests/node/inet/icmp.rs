@@ -251,3 +251,28 @@ fn only_a_connected_socket_is_told_of_a_closed_port_and_only_once() {
     assert_eq!(udp.next_error(), Some((connected, Error::Refused)));
     assert_eq!(udp.next_error(), None);
 }
+
+#[test]
+fn only_a_socket_that_sets_dont_fragment_is_told_of_a_smaller_path_mtu() {
+    for dont_fragment in [false, true] {
+        let (mut alpha, mut beta) = (alpha(), beta());
+        let (_server, socket) = (alpha.bind(7), beta.bind(1025));
+        beta.stack.udp_connect(socket, at(ALPHA_IP, 7)).unwrap();
+        // The first datagram makes ARP resolve the address.
+        beta.sends(socket, at(ALPHA_IP, 7), b"hello");
+        exchange_frames(&mut alpha, &mut beta);
+        let ip = ipxstack::network::IpOptions {
+            dont_fragment: Some(dont_fragment),
+            ..Default::default()
+        };
+        beta.stack.udp().set_ip_options(socket, ip);
+        beta.sends(socket, at(ALPHA_IP, 7), &[0; 1400]);
+        let datagram = only(beta.sent());
+        assert_eq!(ip_in(&datagram).0.dont_fragment, dont_fragment);
+
+        let too_big = message(TOO_BIG, 1000, &datagram[14..][..28]);
+        beta.receives(IPV4, &from_alpha(&too_big));
+        let expected = dont_fragment.then_some((socket, Error::TooLong));
+        assert_eq!(beta.stack.udp().next_error(), expected);
+    }
+}

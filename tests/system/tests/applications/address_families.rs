@@ -80,7 +80,10 @@ fn ip_tos_and_ip_ttl_reach_the_header_as_they_do_in_linux() {
             .args(["-c", script, "receive"])
             .start()
             .wait_for("ready");
-        let reply = sender.args(["-c", script, "send", LINUX]).succeeds();
+        let daemon = node.daemon.id().to_string();
+        let reply = sender
+            .args(["-c", script, "send", LINUX, &daemon])
+            .succeeds();
         assert_eq!(reply, "udp 72 7\n");
         String::from_utf8(receiver.succeeds()).unwrap()
     });
@@ -89,6 +92,30 @@ fn ip_tos_and_ip_ttl_reach_the_header_as_they_do_in_linux() {
         "{from_linux}"
     );
     assert_eq!(from_node, from_linux);
+}
+
+#[test]
+fn ip_mtu_discover_sets_dont_fragment_as_it_does_in_linux() {
+    let script = include_str!("programs/dont_fragment.py");
+    let (lan, node, linux) = on_a_bridge();
+    let other_linux = lan.linux_host(3, "10.91.0.3/24");
+    for (mut sender, family) in [
+        (other_linux.command("python3"), "AF_INET"),
+        (node.run(&["python3"]), "AF_INET"),
+        (node.run(&["python3"]), "AF_UNSPEC"),
+    ] {
+        let mut receiver = linux.command("python3");
+        let receiver = receiver.args(["-c", script, "receive"]).start();
+        let receiver = receiver.wait_for("ready");
+        let said = sender
+            .args(["-c", script, "send", LINUX, family])
+            .succeeds();
+        assert_eq!(said, "EMSGSIZE\n");
+        assert_eq!(
+            String::from_utf8(receiver.succeeds()).unwrap(),
+            "ready\n0 64 False\n4 1 True\n8 2 False\n12 3 True\n"
+        );
+    }
 }
 
 /// Three listeners share a port: one for IPX, one for IPv4, and one for both. The first two each

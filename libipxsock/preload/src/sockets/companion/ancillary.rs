@@ -9,11 +9,12 @@ use std::num::NonZero;
 use std::os::fd::BorrowedFd;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ipxcontrol::Header;
+use ipxcontrol::{Address, Header, SocketOption};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET};
 
+use crate::process::daemon;
 use crate::process::table::{LocalFlags, Socket};
-use crate::sockets::pair::flags;
+use crate::sockets::pair::{daemon_options, flags};
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result};
 use crate::sys::{kernel, sockaddr};
@@ -56,17 +57,30 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Copies a message's `IP_TOS` and `IP_TTL` to `header`. As in the kernel, a value that does not
-/// fit its field gives `EINVAL`.
-pub fn read_header_fields(message: &Outgoing, header: &mut Header) -> Result<()> {
+/// Fills in the fields of `header` that the stack's own IPv4 needs, first from the socket's options
+/// and then from the control messages of `message`. As in the kernel, a value that does not fit its
+/// field gives `EINVAL`.
+///
+/// The options travel with each datagram because a request to the daemon would not stay in order
+/// with the datagrams.
+pub fn read_header_fields(socket: Socket, message: &Outgoing, header: &mut Header) -> Result<()> {
     const INVALID: CallError = CallError::Errno(libc::EINVAL);
+    let is_to_ipx = matches!(header.remote, Some(Address::Ip(to)) if daemon::is_stand_in(to.ip()));
+    if daemon::has_ipv4_subnet() && !is_to_ipx {
+        let option = |name| {
+            daemon_options::may_be_set(socket.slot, IPPROTO_IP, name)
+                .then(|| kernel::int_option(socket.fd, IPPROTO_IP, name).ok())?
+        };
+        header.type_of_service = option(libc::IP_TOS).unwrap_or(0) as u8;
+        header.time_to_live = option(libc::IP_TTL).and_then(|ttl| NonZero::new(ttl as u8));
+        header.dont_fragment =
+            option(libc::IP_MTU_DISCOVER).and_then(SocketOption::dont_fragment) == Some(true);
+    }
     let int = |data: &[u8]| u8::try_from(c_int::from_ne_bytes(data.try_into().ok()?)).ok();
     for (kind, data) in message.control_messages() {
         match (kind, data) {
-            ((IPPROTO_IP, libc::IP_TOS), &[byte]) => header.type_of_service = Some(byte),
-            ((IPPROTO_IP, libc::IP_TOS), _) => {
-                header.type_of_service = Some(int(data).ok_or(INVALID)?)
-            }
+            ((IPPROTO_IP, libc::IP_TOS), &[byte]) => header.type_of_service = byte,
+            ((IPPROTO_IP, libc::IP_TOS), _) => header.type_of_service = int(data).ok_or(INVALID)?,
             ((IPPROTO_IP, libc::IP_TTL), _) => {
                 header.time_to_live = Some(int(data).and_then(NonZero::new).ok_or(INVALID)?)
             }
@@ -104,7 +118,7 @@ pub fn append(message: &mut Incoming, requested: u64, header: &Header, local: So
                         .map_or(HOP_LIMIT, |ttl| ttl.get().into());
                     add(libc::IP_TTL, &[&ttl.to_ne_bytes()])
                 }
-                libc::IP_RECVTOS => add(libc::IP_TOS, &[&[header.type_of_service.unwrap_or(0)]]),
+                libc::IP_RECVTOS => add(libc::IP_TOS, &[&[header.type_of_service]]),
                 _ => add(option, &[&sockaddr::ip_bytes((ip, local.port()).into())]),
             },
             (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, IpAddr::V4(ip)) => {

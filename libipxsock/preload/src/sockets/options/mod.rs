@@ -86,8 +86,23 @@ pub fn set(
             }
         }
     };
-    send_to_daemon(metadata.key, option);
+    // A connection's next write could overtake a request, and leave with the old IPv4 header.
+    match is_connection && daemon_options::is_header_field(level, name) {
+        true => send_and_wait(metadata.key, option),
+        false => send_to_daemon(metadata.key, option),
+    }
+    let is_datagram = matches!(metadata.kind, SocketKind::Datagram(_));
     match (level, name) {
+        (IPPROTO_IP, libc::IP_TOS) if is_datagram => {
+            flags::set_field(socket.fd, flags::TYPE_OF_SERVICE, option.value as u64)
+        }
+        (IPPROTO_IP, libc::IP_TTL) if is_datagram => {
+            flags::set_field(socket.fd, flags::TIME_TO_LIVE, option.value as u64)
+        }
+        (IPPROTO_IP, libc::IP_MTU_DISCOVER) if is_datagram => {
+            let is_on = SocketOption::dont_fragment(option.value) == Some(true);
+            flags::set(socket.fd, flags::DONT_FRAGMENT, is_on)
+        }
         (SOL_SOCKET, libc::SO_BROADCAST) => {
             flags::set(socket.fd, flags::BROADCAST, option.value != 0)
         }
@@ -125,32 +140,26 @@ pub fn send_pair_options(listener: Socket, key: SocketKey) {
 /// Sends an option to the daemon. Failures are ignored, because the kernel too accepts options on a
 /// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
+    match (option.level, option.name) {
+        // A `close` reaches the daemon through the pair and not the control connection, so it could
+        // overtake `SO_LINGER` or `TCP_LINGER2`. Another program's `bind` could likewise overtake
+        // `SO_REUSEADDR` or `SO_REUSEPORT`.
+        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT)
+        | (IPPROTO_TCP, libc::TCP_LINGER2) => send_and_wait(socket, option),
+        // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
+        // response, and must not wait for the daemon each time.
+        _ => _ = daemon::notify(&Request::Set { socket, option }, Attachments::default()),
+    }
+}
+
+/// Sends an option and waits for the daemon's answer, so that no later call overtakes it.
+fn send_and_wait(socket: SocketKey, option: SocketOption) {
+    // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from `shutdown`.
+    let probe = pair::probe_for(&[option]);
+    let attachments =
+        Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
     let request = Request::Set { socket, option };
-    // Wait for the daemon's answer if a later call must not overtake this request. A `close`
-    // reaches the daemon through the pair and not the control connection, so it could overtake
-    // `SO_LINGER` or `TCP_LINGER2`. Another program's `bind` could likewise overtake `SO_REUSEADDR`
-    // or `SO_REUSEPORT`, and the next write could overtake `IP_TOS` or `IP_TTL`.
-    //
-    // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
-    // response, and must not wait for the daemon each time.
-    let must_wait = matches!(
-        (option.level, option.name),
-        (
-            SOL_SOCKET,
-            libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT
-        ) | (IPPROTO_TCP, libc::TCP_LINGER2)
-    ) || daemon_options::is_header_field(option.level, option.name);
-    let _ = match must_wait {
-        true => {
-            // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from
-            // `shutdown`.
-            let probe = pair::probe_for(&[option]);
-            let attachments = Attachments::default()
-                .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
-            daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
-        }
-        false => daemon::notify(&request, Attachments::default()),
-    };
+    let _ = daemon::exchange(&request, attachments, ReplyWait::Short);
 }
 
 /// The value of an option, or `None` if the default of the [`template_socket`] applies.

@@ -57,6 +57,7 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     // These take effect in the stack's own IPv4.
     (IPPROTO_IP, libc::IP_TOS),
     (IPPROTO_IP, libc::IP_TTL),
+    (IPPROTO_IP, libc::IP_MTU_DISCOVER),
     // These have no effect in the daemon's TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
@@ -66,7 +67,6 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     (SOL_SOCKET, libc::SO_DEBUG),
     (SOL_SOCKET, libc::SO_DONTROUTE),
     (SOL_SOCKET, libc::SO_BUSY_POLL),
-    (IPPROTO_IP, libc::IP_MTU_DISCOVER),
     (IPPROTO_IP, libc::IP_PKTINFO),
     (IPPROTO_IP, libc::IP_RECVERR),
     (IPPROTO_IP, libc::IP_FREEBIND),
@@ -104,7 +104,9 @@ pub fn is_sharing(level: c_int, name: c_int) -> bool {
 /// Whether an option sets a field of the IPv4 headers that the node sends. A node without an
 /// `ipv4=` subnet sends none.
 pub fn is_header_field(level: c_int, name: c_int) -> bool {
-    level == IPPROTO_IP && [libc::IP_TOS, libc::IP_TTL].contains(&name) && daemon::has_ipv4_subnet()
+    level == IPPROTO_IP
+        && [libc::IP_TOS, libc::IP_TTL, libc::IP_MTU_DISCOVER].contains(&name)
+        && daemon::has_ipv4_subnet()
 }
 
 /// Maps `SO_SNDBUFFORCE` and `SO_RCVBUFFORCE` to their unprivileged equivalents.
@@ -121,6 +123,12 @@ pub fn record_option(slot: &Slot, level: c_int, name: c_int) {
     if let Some(bit) = position(level, name) {
         slot.options_set.fetch_or(1 << bit, Relaxed);
     }
+}
+
+/// Whether the program may have set an option on a kernel socket.
+pub fn may_be_set(slot: &Slot, level: c_int, name: c_int) -> bool {
+    let seen = slot.options_set.load(Relaxed);
+    !slot.is_private() || position(level, name).is_none_or(|bit| seen >> bit & 1 != 0)
 }
 
 /// Reads one option of a kernel socket, in the form that the daemon stores, which is a single

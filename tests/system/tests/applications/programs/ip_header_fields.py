@@ -1,8 +1,10 @@
-"""`send ADDRESS` sets IP_TOS and IP_TTL in several ways, and `receive` replies.
+"""`send ADDRESS PID` sets IP_TOS and IP_TTL in several ways, and `receive` replies.
 
-Both ends print the fields of what arrives.
+The sender suspends the process PID for some of that time. Both ends print the fields of what arrives.
 """
 
+import os
+import signal
 import socket
 import struct
 import sys
@@ -34,17 +36,22 @@ def new_udp():
     return udp
 
 
-def send(address):
+def send(address, daemon):
     tcp = socket.socket()
     set_fields(tcp, 0x10, 9)
     tcp.connect(address)
     udp = new_udp()
     set_fields(udp, 0xB8, 200)
     udp.sendto(b"x", address)
+    os.kill(daemon, signal.SIGSTOP)
     # As traceroute does, change the fields between datagrams.
-    for ttl in range(1, DATAGRAMS - 2):
+    for ttl in range(1, DATAGRAMS - 3):
         set_fields(udp, ttl, ttl)
         udp.sendto(b"x", address)
+    os.kill(daemon, signal.SIGCONT)
+    # A socket that has a duplicate must see the options that the other descriptor sets.
+    set_fields(udp.dup(), 0x44, 44)
+    udp.sendto(b"x", address)
     control = [
         (socket.IPPROTO_IP, socket.IP_TOS, bytes([0x22])),
         (socket.IPPROTO_IP, socket.IP_TTL, struct.pack("i", 33)),
@@ -69,6 +76,6 @@ def receive():
 
 
 if sys.argv[1] == "send":
-    send((sys.argv[2], PORT))
+    send((sys.argv[2], PORT), int(sys.argv[3]))
 else:
     receive()
