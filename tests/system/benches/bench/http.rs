@@ -15,24 +15,28 @@ const IDLE_CONNECTIONS: usize = 8000;
 /// The flags that make wrk open a new connection for each request.
 pub const NEW_CONNECTIONS: &[&str] = &["-c64", "-HConnection: close"];
 
+/// The directives with which Debian configures nginx. They make it cork every response.
+const CORKED: &str = "sendfile on; tcp_nopush on;";
+
 pub fn run(runs: u64) -> Vec<Row> {
-    let cases: [(&str, &[&str]); 3] = [
-        ("HTTP, one connection", &["-c1"]),
-        ("HTTP, 64 connections kept alive", &["-c64"]),
-        ("HTTP, a connection for each request", NEW_CONNECTIONS),
+    let cases: [(&str, &str, &[&str]); 4] = [
+        ("HTTP, one connection", "", &["-c1"]),
+        ("HTTP, 64 connections kept alive", "", &["-c64"]),
+        ("HTTP, 64 kept alive, with `tcp_nopush`", CORKED, &["-c64"]),
+        ("HTTP, a connection for each request", "", NEW_CONNECTIONS),
     ];
-    let rate = |hosts: Hosts, flags| {
-        let _nginx = nginx(&hosts);
+    let rate = |hosts: Hosts, directives, flags| {
+        let _nginx = nginx_with(&hosts, directives);
         wrk(&hosts, flags)
     };
     cases
-        .map(|(name, flags)| {
+        .map(|(name, directives, flags)| {
             Row::against_linux(
                 name,
                 "req/s",
                 runs,
-                |_| rate(Hosts::ipx(), flags),
-                |_| rate(Hosts::linux(), flags),
+                |_| rate(Hosts::ipx(), directives, flags),
+                |_| rate(Hosts::linux(), directives, flags),
             )
         })
         .into()
@@ -104,10 +108,14 @@ fn resident_bytes(node: &Node) -> f64 {
 }
 
 pub fn nginx(hosts: &Hosts) -> Process {
+    nginx_with(hosts, "")
+}
+
+fn nginx_with(hosts: &Hosts, directives: &str) -> Process {
     let configuration = format!(
         "daemon off; worker_processes 1; worker_rlimit_nofile 10000; pid /run/nginx.pid; error_log stderr notice;
          events {{ worker_connections 10000; }}
-         http {{ access_log off; keepalive_requests 1000000000; server {{ listen 80 backlog=4096; root {}; }} }}",
+         http {{ {directives} access_log off; keepalive_requests 1000000000; server {{ listen 80 backlog=4096; root {}; }} }}",
         hosts.lan.file("www/page", [b'x'; 1024]).with_file_name("").display()
     );
     let mut nginx = hosts.server("nginx");

@@ -54,7 +54,14 @@ fn on_veth() -> Hosts {
 /// The client uses the kernel's TCP behind a gateway, and the server uses ours.
 fn through_gateway(flags: &[&str]) -> f64 {
     let hosts = Hosts::ipx();
-    let client = hosts.nodes()[0].ipx(&["run", "--netns", "--", "iperf3"]);
+    // Select CUBIC on the gateway's routes, as `Hosts::linux` does. iperf3's flag is not enough,
+    // because it is applied after `connect`. If the machine's default is BBR, the socket then keeps
+    // BBR's pacing timer.
+    let script = "set -e
+        ip route replace 198.18.0.0/15 dev ipx0 congctl cubic
+        ip route replace fd49:5058:1791::/48 dev ipx0 metric 1 congctl cubic
+        exec iperf3 \"$@\"";
+    let client = hosts.nodes()[0].ipx(&["run", "--netns", "--", "sh", "-c", script, "sh"]);
     let commands = [client, hosts.server("iperf3")];
     Report::of(commands, &hosts.server_name(), flags).rate()
 }
