@@ -62,6 +62,28 @@ fn a_sandbox_can_execute_a_program_that_must_not_use_sockets() {
 }
 
 #[test]
+fn system_does_not_put_the_library_back_in_a_sandbox() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/exec_under_seccomp.py");
+    let mut sandbox = node.run(&["python3", "-c", script, "sockets"]);
+    let code = "import os; os.environ.clear(); os.system('echo survived')";
+    let child = ["python3", "-S", "-c", code];
+    assert_eq!(sandbox.args(child).succeeds(), "survived\n");
+}
+
+#[test]
+fn the_child_of_a_sandbox_that_allows_sockets_can_use_the_node() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/exec_under_seccomp.py");
+    let mut sandbox = node.run(&["python3", "-c", script, "nothing"]);
+    let code = include_str!("programs/talk_to_own_node.py");
+    let child = ["python3", "-c", code, &node.name()];
+    assert_eq!(sandbox.args(child).succeeds(), "tcp\nudp\n");
+}
+
+#[test]
 fn an_inherited_filter_does_not_kill_a_program_that_is_short_of_descriptors() {
     let lan = Lan::default();
     let node = lan.node(1);

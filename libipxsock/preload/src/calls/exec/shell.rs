@@ -16,6 +16,10 @@ use crate::sys::string_array::StringArray;
 /// `command` is null or a C string.
 unsafe fn with_variables(command: *const c_char) -> Option<CString> {
     forks::record_new_process();
+    // A seccomp filter might kill the second shell for the library's system calls.
+    if forks::is_sandboxed() {
+        return None;
+    }
     // SAFETY: the caller guarantees that `command` is null or a C string, and `environ` is a valid
     // array.
     let (command, environment) = unsafe {

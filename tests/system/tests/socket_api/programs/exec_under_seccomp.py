@@ -2,6 +2,7 @@
 
 The first argument says for what the filter kills the process:
 
+nothing              no system call
 sockets              creating or inspecting a socket
 shared_descriptors   creating a process that shares its parent's descriptors
 """
@@ -24,8 +25,9 @@ CLONE, *SOCKET_CALLS = {
 }[platform.machine()]
 
 rules = [(LOAD, 0, 0, NUMBER)]
-if sys.argv[1] == "sockets":
-    for call in SOCKET_CALLS:
+is_outer_filter = sys.argv[1] == "shared_descriptors"
+if not is_outer_filter:
+    for call in SOCKET_CALLS if sys.argv[1] == "sockets" else []:
         rules += [(JUMP_IF_EQUAL, 0, 1, call), KILL]
     # As sandboxes do, keep the control connection from the child.
     for fd in os.listdir("/proc/self/fd"):
@@ -40,7 +42,7 @@ rules.append(ALLOW)
 code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *it) for it in rules))
 program = struct.pack("HP", len(rules), ctypes.addressof(code))
 # For an outer filter, use the C library's own `prctl`, so that the preload library sees nothing.
-libc = ctypes.CDLL(None if sys.argv[1] == "sockets" else "libc.so.6")
+libc = ctypes.CDLL("libc.so.6" if is_outer_filter else None)
 assert libc.prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0
 assert libc.prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, program) == 0
 os.execvp(sys.argv[2], sys.argv[2:])
