@@ -31,7 +31,7 @@ pub(crate) struct TunTap {
     index: u32,
     mtu: usize,
     /// The name of the bridge to join, and that bridge's interface index once the device has joined
-    /// it. The index is `None` while the bridge does not exist.
+    /// it. The index is `None` while the bridge does not exist, or if joining it has failed.
     bridge: Option<(String, Option<u32>)>,
 }
 

@@ -42,7 +42,7 @@ pub(super) struct LeaseFile {
     /// change then rewrites the whole file.
     file: Option<File>,
     /// The number of entries in the file. When it far exceeds the number of leases, the file is
-    /// compacted.
+    /// compacted. A failed compaction also resets this count, which postpones the next attempt.
     lines: usize,
 }
 

@@ -67,8 +67,8 @@ impl Stack {
     }
 
     /// Checks that `port` is free for TCP, and returns it. Returns `None` if a connection uses it,
-    /// even one in TIME-WAIT. A listener on `port` does not count. For 0, returns a free ephemeral
-    /// port. The port is not reserved.
+    /// even one in TIME-WAIT. A listener on `port` does not count. For 0, returns an ephemeral port
+    /// that is free of connections and available to a wildcard listener. The port is not reserved.
     pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
         let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {

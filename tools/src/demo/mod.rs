@@ -74,6 +74,7 @@ impl Demo {
             "\nalpha sends {DATAGRAM_LEN} bytes to beta's UDP echo. IPXF, on socket 0x9093, cuts them to fit:"
         )?;
         echo(&alpha).context("the echo failed")?;
+        // The reply has arrived, so there are no more frames to wait for.
         sniffer.print_new(out, TIMEOUT, |_| true)?;
         writeln!(out, "  All {DATAGRAM_LEN} bytes came back intact.")?;
 

@@ -89,6 +89,7 @@ unsafe fn or_fopen_ours(stream: *mut FILE, path: *const c_char, mode: *const c_c
         } else {
             0
         };
+        // -1 stands for the failure of libc's `fopen`, whose `ENOENT` is still in `errno`.
         let fd = or_open_ours(-1, path, access | on_exec);
         if fd < 0 {
             return null_mut();

@@ -87,6 +87,9 @@ impl Wait {
     /// Without a deadline, a signal whose handler has `SA_RESTART` makes this return no events, and
     /// any other handled signal gives `EINTR`. With a deadline, every handled signal gives `EINTR`,
     /// and the deadline gives `EAGAIN`.
+    ///
+    /// If there are handlers of both kinds and no signalfd can be used to tell them apart, every
+    /// handled signal gives `EINTR` even without a deadline.
     pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
         let mut fds = [first, second, NO_DESCRIPTOR];
         let (mut restarting, interrupting) = handlers();

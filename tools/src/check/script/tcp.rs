@@ -517,7 +517,7 @@ impl Drop for Connection<'_> {
         // the peer accepted our last segment, so send a reset for each case.
         let unacknowledged = (self.snd_nxt != self.snd_una).then_some(self.snd_nxt);
         for seq in [self.snd_una].into_iter().chain(unacknowledged) {
-            // If the wire has failed, the script's next step reports that.
+            // If packets can no longer be sent, the next step that sends one reports the error.
             let _ = (self.peer).reset([self.port, self.peer_port], self.iss.wrapping_add(seq));
         }
         // Give the echo service time to listen again. Changing our port first keeps the packets
