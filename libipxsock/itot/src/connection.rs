@@ -108,14 +108,14 @@ impl Connection {
         &self.connect_data
     }
 
-    /// Limits how long later sends and receives block. An operation that times out fails with
-    /// `WouldBlock`. It has then sent or received nothing, and can be repeated.
+    /// Limits how long later sends and receives block. An operation that times out before it has
+    /// queued or received anything fails with `WouldBlock`, and can be repeated.
     pub fn set_timeout(&self, timeout: Option<Duration>) {
         *self.timeout.lock() = timeout;
     }
 
     /// Sends one TSDU of any length, and waits until TCP has accepted it. If the time-out expires
-    /// when the TSDU is partly written, this still succeeds, and later operations write the rest.
+    /// after the TSDU has been queued, this still succeeds, and later operations write the rest.
     pub fn send(&self, tsdu: &[u8]) -> io::Result<()> {
         self.submit(|driver| driver.send(tsdu).map(|()| Channel::Normal))
     }
@@ -179,9 +179,9 @@ impl Connection {
         taken?.ok_or(ErrorKind::WouldBlock)?
     }
 
-    /// Starts a non-disruptive disconnect, which first delivers all data that was sent, and returns
-    /// at once. [`receive`](Self::receive) then returns whatever the peer still sends, and `None`
-    /// once the peer has confirmed.
+    /// Starts an orderly release (ISO's *non-disruptive disconnect*), which first delivers all data
+    /// that was sent. This method returns at once. [`receive`](Self::receive) then returns whatever
+    /// the peer still sends, and `None` once the peer has confirmed.
     pub fn disconnect(&self) {
         self.shared.with(|driver| driver.machine.disconnect());
     }

@@ -16,7 +16,7 @@ pub(crate) struct Reassembler {
 }
 
 impl Reassembler {
-    /// Adds a segment, and returns the TSDU if the segment completes it.
+    /// Adds `segment`, the contents of one DT, and returns the TSDU if that completes it.
     pub fn push(&mut self, segment: Segment, max_tsdu: usize) -> Result<Option<Vec<u8>>, Failure> {
         if self.partial.len() + segment.data.len() > max_tsdu {
             return Err(Failure::TooLong(max_tsdu));

@@ -166,7 +166,8 @@ pub fn spx<'a>(
 /// Parses an IPv4 header, and verifies its checksum.
 #[inline]
 pub fn ipv4(packet: &[u8]) -> Result<(ipv4::Header, &[u8]), DropReason> {
-    // The total length is at offset 2, and the checksum at offset 10.
+    // The total length is at offset 2, and the checksum at offset 10. `start_of(packet, 0)` is the
+    // header with its options, and none of the payload.
     ipv4::Header::parse(packet).map_err(|error| match error {
         Malformed::Truncated => DropReason::IpTooShort { len: packet.len() },
         Malformed::Field => DropReason::IpBadVersion { first: packet[0] },

@@ -30,7 +30,7 @@ pub(super) enum Socket {
 /// Which end of the exchange this is.
 #[derive(Clone, Copy)]
 pub(super) enum Mode {
-    /// Sends to `peer`. After the end of stdin, the relay returns once nothing has arrived for
+    /// Sends to `peer`. After the end of stdin, `relay` returns once nothing has arrived for
     /// `wait`.
     Client { peer: Endpoint, wait: Duration },
     /// Sends to the latest sender, and runs until it is stopped.

@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::path::Path;
 use std::{fs, io};
 
-/// This many of the newest copies are kept even if unused, because another `ipx` may be about to
-/// preload one.
+/// Besides our own copy, this many of the newest are kept even if unused, because another `ipx` may
+/// be about to preload one.
 const ALWAYS_KEPT: usize = 2;
 
 /// Deletes old copies in `directory`, except our own, whose file name is `own`, and those that a

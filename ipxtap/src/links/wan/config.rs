@@ -37,7 +37,7 @@ pub(super) struct IpxcpSettings {
 }
 
 impl IpxcpSettings {
-    /// The network number, unless the peer is to supply it.
+    /// The network number, or `None` for `network=0`, which lets the peer supply it.
     pub fn own_network(&self) -> Option<NetworkNumber> {
         Some(self.network).filter(|&network| network != NetworkNumber::LOCAL)
     }
@@ -66,7 +66,8 @@ impl WanConfig {
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             // An X.25 link that carries IP or forwards calls is useful without IPX, so it does not
-            // require the node to be a router.
+            // require the node to be a router. The exception is a link with a permanent circuit,
+            // because such a circuit carries only IPX.
             let has_ip_or_switching = xot.ipv4.is_some() || !xot.switched.is_empty();
             let is_ipx_optional = has_ip_or_switching && xot.permanent.is_none();
             if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {

@@ -29,8 +29,8 @@ struct Netconfig {
     family: *const c_char,
 }
 
-/// Records the result of a `getaddrinfo` for `AF_INET6`. `node` is `None` if the library did not
-/// resolve the name.
+/// Records the result of a `getaddrinfo` for `AF_INET6`. `node` is the stand-in that this library
+/// found, or `None` if it did not resolve the name.
 pub(super) fn record_ipv6_lookup(node: Option<IpAddr>) {
     LAST_IPV6_LOOKUP.set(match node {
         Some(IpAddr::V6(address)) => Some(address),

@@ -131,7 +131,8 @@ impl Ipx {
 fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
     let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
     // Some servers send RIP from their address on their internal (virtual) network, which is not
-    // the link's network.
+    // the link's network. The source node in the IPX header then differs from the frame's source
+    // MAC address.
     let is_internal = is_ethernet && received.header.source.node != received.neighbour.node;
     match received.header.source.network {
         network if network != NetworkNumber::LOCAL && !is_internal => network,
