@@ -13,7 +13,8 @@ pub(crate) struct Kind {
     pub parse: fn(&Spec) -> Result<Box<dyn DriverConfig>, SettingError>,
 }
 
-/// An error in a link's settings. `key` lets the message point at the right line of the file.
+/// An error in a link's settings. `key` lets the message point at the right line of the
+/// configuration file.
 #[derive(Debug)]
 pub(crate) struct SettingError {
     pub key: Option<String>,
@@ -66,7 +67,8 @@ impl Spec {
         }
     }
 
-    /// Parses all values of a key that may be repeated, or given as an array in the file.
+    /// Parses all values of a key that may be repeated, or given as an array in the configuration
+    /// file.
     pub fn all<T>(
         &self,
         key: &str,

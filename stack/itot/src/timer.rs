@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 
-/// A shorter time-out, for waits after which the connection can continue another way, or is ending
-/// anyway.
+/// A cap on the configured time-out (`Options::timeout`), for waits after which the connection can
+/// continue another way, or is ending anyway.
 pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long the client's second (forward) TCP connection, for expedited data, may still arrive

@@ -61,7 +61,8 @@ impl Program {
     }
 
     /// Fails for a program that gains privileges at `exec`. The dynamic loader ignores `LD_PRELOAD`
-    /// for such a program, and a user namespace silently withholds the privileges.
+    /// for such a program. The alternative, a gateway of its own, puts an ordinary user's program
+    /// in a user namespace, which silently withholds the privileges.
     pub fn check_privileges(&self) -> anyhow::Result<()> {
         ensure!(
             gains_privileges(&self.path) != Some(true),

@@ -1,8 +1,8 @@
 //! The socket options of connections that have ended.
 //!
 //! After a connection ends, its program may still hold the socket, read its options, or connect it
-//! again. The daemon cannot tell when the program closes the socket, so it keeps the options of
-//! only a fixed number of such sockets.
+//! again. The daemon has closed its end of the socket pair by then, and cannot tell when the
+//! program closes the socket. So it keeps the options of only a fixed number of such sockets.
 
 use hashlink::LruCache;
 use ipxcontrol::SocketKey;

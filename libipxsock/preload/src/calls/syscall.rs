@@ -1,5 +1,5 @@
-//! `syscall`, which programs use for calls that their libc may lack. It is dispatched to the
-//! library's function for the same call. libuv makes `sendmmsg` and `recvmmsg` this way.
+//! `syscall`, which programs use for calls that their libc may lack. libuv makes `sendmmsg` and
+//! `recvmmsg` this way. Each call is dispatched to this library's own function for it, if any.
 
 use std::ffi::{c_int, c_long};
 
@@ -35,7 +35,9 @@ unsafe extern "C-unwind" fn syscall(
     // SAFETY: these are the program's own arguments, passed to the function for the same call.
     unsafe {
         let c_library = || real::syscall(number, a, b, c, d, e, f);
-        // The kernel itself counts down the timeouts of `ppoll` and of every form of `select`.
+        // This library may wait several times for one call, so each wait must get only what is left
+        // of the timeout. The kernel itself counts down the timeouts of `ppoll` and of every form
+        // of `select`. The other calls need a `Countdown`.
         let poll = |fds, count, timeout| {
             real::syscall(number, fds as usize, count as usize, timeout, d, e, f) as c_int
         };

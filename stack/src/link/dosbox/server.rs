@@ -35,8 +35,8 @@ counters! {
     }
 }
 
-/// A link that serves DOSBox clients. Each frame is a pair of [`UdpAddresses`], followed by the
-/// datagram from or to that client.
+/// A link that serves DOSBox clients. Each frame is one [`UdpAddresses`], which identifies a
+/// client, followed by the datagram from or to that client.
 pub struct Server {
     registry: Registry,
     /// When to ping idle clients and remove those that have timed out. It is `None` until there is
@@ -141,8 +141,9 @@ impl Server {
 
         let packet = &datagram[..HEADER_LEN + data.len()];
         let is_control = is_control(&header, data);
-        // If an ipxtap client has just been readmitted, leave its keepalive unanswered. The client
-        // then registers again, and so learns the network number, which may have changed.
+        // If an ipxtap client has just been readmitted, do not relay its keepalive (a control
+        // packet to itself) back to it. The client then registers again, and so learns the network
+        // number, which may have changed.
         if registered.is_none() && is_control && header.destination.node == node {
             interface.record(Direction::In, as_packet(&header, packet));
             return Ok(None);

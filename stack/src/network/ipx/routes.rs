@@ -152,9 +152,10 @@ impl Routes {
         let is_attached = config.is_on(destination.network);
         // A router prefers its address on its internal (virtual) network as the source, because
         // that survives the loss of any one link. There are two exceptions, which use the link's
-        // address. On a leaf link the router acts as a host, so the internal network is not
-        // advertised there. And a neighbour on a LAN sees the internal network as beyond a router,
-        // so it would limit its replies to the path MTU.
+        // address. A leaf link, such as a DOSBox client's tunnel, carries only packets from and to
+        // our address on it. The router acts as a host there, and does not advertise the internal
+        // network. And a neighbour on a LAN sees the internal network as beyond a router, so it
+        // would limit its replies to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
@@ -206,8 +207,8 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
-        // We advertise local programs' routes to our neighbours, but never send packets by those
-        // routes.
+        // A program on this node can advertise routes by RIP through a raw socket. We pass them on
+        // to our neighbours, but never send packets by them, because they belong to no real link.
         let best = |network| {
             self.rip
                 .table

@@ -6,7 +6,8 @@
 //! large for the CPU's cache. So all bulk senders (connections with much data to send) on such
 //! paths divide one fixed window among them, down to a minimum for each.
 //!
-//! No RFC describes this. [`Config::short_rtt_clamp`](crate::tcp::Config) turns it off.
+//! No RFC describes this. Setting [`Config::short_rtt_clamp`](crate::tcp::Config) to `false` turns
+//! it off.
 
 use std::time::Duration;
 
