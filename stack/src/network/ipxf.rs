@@ -82,7 +82,8 @@ impl Ipxf {
         Ok(Some((restored, whole.data)))
     }
 
-    /// Drops the datagrams that have timed out, and records those that were evicted.
+    /// Abandons the incomplete datagrams that have timed out. Records a drop for each of them, and
+    /// for each datagram that the reassembler has evicted.
     pub fn poll(&mut self, now: Instant, links: &mut Links) {
         while let Some(datagram) = self.reassembler.next_abandoned(now) {
             let id = datagram.id.identification;

@@ -17,7 +17,8 @@ use crate::wire::rip;
 const PROBES_BEFORE_WARNING: u32 = 2;
 
 impl Ipx {
-    /// Restarts RIP and SAP on a link that has gone up or down, or both since the last call.
+    /// Stops RIP and SAP on a link whose state has changed, and starts them afresh if it is now up.
+    /// The link may have gone both down and up since the last call.
     pub fn link_changed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
         self.routes.remove_link(link);
         self.services.remove_link(link);
@@ -203,7 +204,7 @@ impl Ipx {
 }
 
 /// Warns that a router disagrees about the link's network number. `is_taken` means that another of
-/// our links already has the number `claimed`.
+/// our links, or our internal network, already has the number `claimed`.
 fn warn_of_mismatch(
     interface: &mut Interface,
     received: &Received,

@@ -15,7 +15,7 @@ const MAX_TRACKED: usize = 64;
 pub struct Undo {
     /// The congestion state before the recovery.
     checkpoint: Checkpoint,
-    /// The start of the first retransmission, and when it was sent.
+    /// The starting sequence number of the first retransmission, and when it was sent.
     first: Option<(Seq, Instant)>,
     /// How many segments this recovery has retransmitted.
     retransmissions: usize,
@@ -49,8 +49,8 @@ impl Undo {
         self.retransmissions
     }
 
-    /// When the first retransmission was sent, if the newly `acknowledged` range starts with it.
-    /// Only then does the ACK's echoed timestamp tell which copy of that segment arrived.
+    /// Returns the time of the first retransmission, if the newly `acknowledged` range starts with
+    /// that segment. Only then does the ACK's echoed timestamp tell which copy of it arrived.
     pub fn first_retransmitted_at(&self, acknowledged: Range<Seq>) -> Option<Instant> {
         let (start, at) = self.first?;
         (start == acknowledged.start && !acknowledged.is_empty()).then_some(at)

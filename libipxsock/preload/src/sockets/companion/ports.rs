@@ -46,8 +46,9 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),
         }),
-        // A port that is in use on the node must fail here. RPC clients try one reserved port after
-        // another with `bind`, and do not expect `connect` to refuse the port.
+        // A port that a connection on the node uses must fail here. RPC clients try one reserved
+        // port after another with `bind`, and do not expect `connect` to refuse the port. The
+        // `false` ignores the node's listeners: a conflict with one of them is found at `listen`.
         _ if is_free_on_the_node(port, false) => kernel_bind(),
         _ => Err(IN_USE),
     }

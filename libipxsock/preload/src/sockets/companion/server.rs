@@ -190,7 +190,8 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
         // Of the listeners that share a port, only the first gets the node's clients.
         CallError::Errno(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
         // The same holds for sockets that share a port because each is bound to its own interface
-        // (`SO_BINDTODEVICE`). `--only-ipx` is exempt, because it binds every socket to loopback.
+        // (`SO_BINDTODEVICE`). This case does not apply under `--only-ipx`, where the library
+        // itself binds every socket to the loopback interface.
         CallError::Errno(libc::EADDRINUSE)
             if !policy::get().only_ipx
                 && kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX) => {}

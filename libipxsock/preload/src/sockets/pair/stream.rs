@@ -239,7 +239,8 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         _ if socket.change(|| Ok(socket.slot.state() != State::TcpPair)) == Ok(true) => {
             fail(libc::ECONNRESET)
         }
-        // The pair was closed by a call that bypassed the library, and this is another file.
+        // The pair was closed by a call that bypassed the library, and its descriptor number now
+        // refers to another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());
             result
@@ -259,7 +260,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
         0 => message.receive_data(socket.fd, call_flags),
         _ => discard(socket.fd, message.capacity()?, call_flags),
     };
-    // The pair was closed by a call that bypassed the library, and this is another file.
+    // The pair was closed by a call that bypassed the library, and its descriptor number now
+    // refers to another file.
     if result == Err(CallError::Errno(libc::ENOTSOCK)) {
         socket.slot.reset(State::Unknown, LocalFlags::empty());
         return Err(CallError::PassThrough);
@@ -289,9 +291,9 @@ fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>
     let socket = key(socket)?;
     let request = |upcoming| Request::Urgent { socket, upcoming };
     let mark = |upcoming| {
-        // A daemon that handles the request after further writes would mark a later byte, and the
-        // peer's ordinary reads would skip that byte. So withdraw the mark, and let the data go as
-        // ordinary data.
+        // If the daemon does not answer in time, it may handle the request after further writes. It
+        // would then mark a later byte, and the peer's ordinary reads would skip that byte. So
+        // withdraw the mark, and let the data go as ordinary data.
         if let Err(daemon::UNANSWERED) = daemon::request_optional(&request(upcoming)) {
             let _ = daemon::notify(&request(None), Attachments::default());
         }
@@ -323,7 +325,8 @@ pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isi
         0 => write(),
         _ => send_urgent(socket, message.len()?, write),
     }) {
-        // The pair was closed by a call that bypassed the library, and this is another file.
+        // The pair was closed by a call that bypassed the library, and its descriptor number now
+        // refers to another file.
         Err(CallError::Errno(libc::ENOTSOCK)) => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());
             Err(CallError::PassThrough)
