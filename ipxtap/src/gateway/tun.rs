@@ -94,8 +94,9 @@ impl Tun {
 }
 
 impl Drop for Tun {
-    /// A persistent device would keep its offloads. Its next user, if it does not expect them,
-    /// would read packets that are too long and lack checksums.
+    /// Turns off the checksum and segmentation offloads that `new` enabled, because a persistent
+    /// device would keep them. Its next user, if it does not expect them, would read packets that
+    /// are too long and lack checksums.
     fn drop(&mut self) {
         // This fails only if the device has been deleted.
         let _ = offload::disable(self.as_fd());

@@ -1,8 +1,9 @@
 //! Numbers expedited data, tracks its acknowledgement, and detects duplicates (RFC 2126 §4.2.2).
 //!
-//! An ED is a protocol packet (TPDU) with expedited (urgent) data, and an EA acknowledges one. In
-//! *non-blocking* mode, which is unrelated to `O_NONBLOCK`, each ED is sent on both TCP
-//! connections.
+//! An ED is a protocol packet (TPDU) with expedited (urgent) data, and an EA acknowledges one. An
+//! ISO transport connection has a TCP connection for normal data, and may have a second one for
+//! expedited data. Each of these is a *channel*. In *non-blocking* mode, which is unrelated to
+//! `O_NONBLOCK`, each ED is sent on both channels.
 
 use crate::channel::PerChannel;
 use crate::{Channel, Terms};

@@ -172,7 +172,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none.
+    /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none, or
+    /// if a full queue keeps it from sending that flow's resets.
     fn evict_flow_of(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         let flows = &self.state.gateway(id).flows;
         let own = |stage| {

@@ -122,11 +122,11 @@ bitflags::bitflags! {
         /// The UDP socket's port is bound on the node. This is a cached copy of the companion's
         /// `ON_NODE` flag, valid while the socket [is private](Slot::is_private).
         const ON_NODE = 1 << 12;
-        /// This process started the connection, and the program has not set `SO_SNDBUF`. So when
-        /// the handshake completes, the pair's small send buffer must be enlarged to the default
-        /// size.
+        /// This process started the connection, and the program has not set `SO_SNDBUF`. During the
+        /// handshake the pair's send buffer is kept small and full, so that the socket is not
+        /// writable. Afterwards that buffer must be enlarged to the default size.
         const NEEDS_DEFAULT_BUFFER = 1 << 13;
-        /// The socket is connected to a peer on the node, and has a filter that drops all IP
+        /// The socket is connected to one of the node's peers, and has a filter that drops all IP
         /// datagrams.
         const FILTERED = 1 << 14;
         /// The program has bound the socket to a particular address, and not to a wildcard.

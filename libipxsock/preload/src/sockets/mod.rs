@@ -3,7 +3,7 @@
 //! | Module | Contents |
 //! |---|---|
 //! | `identify` | Finds out what a descriptor is. Nearly every call starts here. |
-//! | `connect`, `accept`, `udp`, `options` | The calls of those names, for sockets that use the node. |
+//! | `connect`, `accept`, `udp`, `options` | Connecting, accepting, UDP and socket options, for sockets that use the node. |
 //! | `pair` | Replacing a socket by a pair, and reading and writing a pair. |
 //! | `companion` | The pair that carries the node's traffic for a listener or UDP socket, and `bind` and `listen`, which create it. |
 //! | `multiplex` | Receiving from a kernel socket and its companion at once. |

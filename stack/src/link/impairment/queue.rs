@@ -15,9 +15,9 @@ const MAX_BYTES: usize = 16 << 20;
 /// The most buffers to keep for reuse.
 const MAX_SPARE_BUFFERS: usize = 256;
 
-/// How long a frame that is chosen for reordering waits for another to overtake it. The time that
-/// the line takes to send [`FULL_FRAME_LEN`] bytes is added, so that a slow line has time to send
-/// one.
+/// The longest that a frame which is chosen for reordering waits for another to overtake it, unless
+/// `max_extra_delay` is set. The time that the line takes to send [`FULL_FRAME_LEN`] bytes is
+/// added, so that a slow line has time to send the overtaking frame.
 const MAX_HOLD: Duration = Duration::from_millis(100);
 const FULL_FRAME_LEN: usize = ethernet::HEADER_LEN + 1500;
 

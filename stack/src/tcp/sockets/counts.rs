@@ -13,8 +13,8 @@ pub enum Class {
     HalfOpen,
     /// An open connection whose program has closed its socket.
     Orphan {
-        /// The program has written its last byte and released its `StreamId`, but the peer has not
-        /// yet acknowledged all data and the FIN.
+        /// The stack's caller (the daemon) has written the program's last byte and released the
+        /// `StreamId`, but the peer has not yet acknowledged all data and the FIN.
         unfinished: bool,
     },
     TimeWait,

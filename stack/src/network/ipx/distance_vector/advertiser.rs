@@ -165,8 +165,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Advertises `key` again, after a local program has withdrawn it. An idle advertiser first
-    /// pauses, so that the program's withdrawal leaves before our packet does.
+    /// Advertises `key` again if we still have the entry after a local program has withdrawn it.
+    /// The program's withdrawal goes out from this node's address, so neighbours take it for ours.
+    /// An idle advertiser first pauses, so that the withdrawal leaves before our packet does.
     pub fn repeat(&mut self, now: Instant, key: K, best: Option<Candidate>) {
         if self.advertised_distance(&key, best).is_some() {
             if !self.has_pending() {
