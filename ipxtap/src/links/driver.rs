@@ -47,8 +47,8 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
     }
 
     /// The framings (the ways to put IPX in an Ethernet frame) that this link uses on its device.
-    /// Two links may have the same `KIND:TARGET` only if they have no framing in common. The
-    /// default, an empty set, never conflicts.
+    /// Two links may have the same `KIND:TARGET` in `--link`, such as `ether:eth0`, only if they
+    /// have no framing in common. The default, an empty set, never conflicts.
     fn framings(&self) -> Framings {
         Framings::empty()
     }

@@ -60,9 +60,9 @@ pub enum Scope {
     Family(Family),
     /// `AF_UNSPEC`: every address in every family.
     Unspec,
-    /// Like [`Scope::Unspec`], but it receives only while the port has no `Unspec` socket. A
-    /// server's IPv6-only wildcard socket binds here, so that it can share a port with the same
-    /// server's IPv4 wildcard socket.
+    /// Like [`Scope::Unspec`], but it receives only while the port has no `Unspec` socket. The
+    /// daemon binds a program's wildcard socket (`0.0.0.0` or `[::]`) in `Unspec`, but an IPv6-only
+    /// one here, so that it can share a port with the same server's IPv4 wildcard socket.
     Spare,
 }
 

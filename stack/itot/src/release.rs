@@ -21,7 +21,8 @@ pub(crate) struct ReleaseTracker {
     has_peer_started: bool,
     /// Since the peer started its release, the user has tried to read and found no data left.
     is_all_delivered: bool,
-    /// The user has more to send before the peer's release may be confirmed.
+    /// The user wants to keep sending, so the peer's release is not confirmed until the user asks
+    /// for a release too.
     is_delayed: bool,
     /// The peer has sent its last packet (TPDU) on the TCP connection for normal data, so its FIN
     /// need not be awaited. That packet is a disconnect confirm or, in class 0, a DR.

@@ -252,7 +252,8 @@ fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
         identify::metadata(socket)?.kind,
     ) {
         (Some(original), _) => {
-            // Disconnecting undoes the `shutdown` that told the other holders to fetch the pair.
+            // `Replacement::apply` shuts a shared socket down, to tell its other holders to fetch
+            // the pair. Disconnecting undoes that shutdown.
             let _ = rustix::net::connect_unspec(&original);
             daemon_options::apply(original.as_fd(), options);
             original

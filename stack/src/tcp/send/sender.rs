@@ -9,8 +9,8 @@ use crate::tcp::seq::Seq;
 /// How much the send buffer may hold while the congestion window is small.
 const INITIAL_BUFFER: usize = 64 << 10;
 /// How much the send buffer may hold beyond the peer's window. A peer that has stopped reading can
-/// make us keep only this much. It is below 4 KiB so that the data still fits a memory block of
-/// that size when window scaling has rounded the window down.
+/// make us keep only this much, or a little more if window scaling has rounded its window down.
+/// The value is below 4 KiB so that even then the data fits a 4 KiB memory block.
 const BEYOND_WINDOW: usize = 3 << 10;
 /// Up to this many buffered bytes are cheap to copy to a smaller block.
 const SMALL_WRITE: usize = 16 << 10;
@@ -115,8 +115,9 @@ impl Sender {
     }
 
     /// The sequence number for an ACK or a reset. That is SND.NXT, unless the peer has shrunk its
-    /// window below SND.NXT and would drop the segment. If the window ends less than one unit of
-    /// the window scale below SND.NXT, the peer has only rounded it down, and has not shrunk it.
+    /// window below SND.NXT and would drop the segment. In that case it is the window's right edge.
+    /// If the window ends less than one unit of the window scale below SND.NXT, the peer has only
+    /// rounded it down, and has not shrunk it.
     pub fn acceptable_seq(&self) -> Seq {
         let beyond_window = self.nxt - self.window_end();
         match beyond_window >> self.shift.unwrap_or(0) {

@@ -28,8 +28,8 @@ use socket2::{Domain, Socket, Type};
 
 use self::pasta::Pasta;
 
-/// How often the relay calls `Pasta::supervise`. pasta itself also looks for new servers once a
-/// second.
+/// How often the relay calls `Pasta::supervise`, which looks for UDP servers in the namespace whose
+/// ports pasta is not forwarding. pasta itself also looks for new servers once a second.
 const TICK: Duration = Duration::from_secs(1);
 
 /// The relay's answer to `Relay::connect` if all went well. Any other answer says why the namespace

@@ -108,9 +108,9 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
     result
 }
 
-/// Registers a companion in `epoll` with its socket's `event`. An edge-triggered UDP socket also
-/// watches the companion for `EPOLLOUT`, because its sends block while the companion's send buffer
-/// is full.
+/// Registers a companion in `epoll` with the `MIRRORED` bits of its socket's `event`. For an
+/// edge-triggered UDP socket, `EPOLLOUT` is copied too, because the socket's sends block while the
+/// companion's send buffer is full.
 pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
     let output_events =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
