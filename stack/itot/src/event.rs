@@ -25,8 +25,9 @@ pub enum Event {
     Connect(Request),
     /// The TCP connection began with data instead of a connect request. So it should be a client's
     /// second (forward) TCP connection, for expedited data. The value is the reference number of
-    /// the transport connection that it asks to join. Answer with [`join`](crate::Connection::join)
-    /// or [`refuse_join`](crate::Connection::refuse_join).
+    /// the transport connection that it asks to join. Answer by calling
+    /// [`join`](crate::Connection::join) on that transport connection, or
+    /// [`refuse_join`](crate::Connection::refuse_join) on the one that reported this event.
     Join(u16),
     /// The connection is open. For an initiator, the value is the user data of the responder's
     /// connect confirm. For a responder, it is empty.

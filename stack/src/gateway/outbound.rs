@@ -95,8 +95,9 @@ impl Gateways<'_> {
         if source != own {
             return Err(DropReason::GatewayBadSource { source, own });
         }
-        // This `match` answers DNS queries to the gateway's name server, lets TCP, other UDP and
-        // ICMP echo requests through, and drops the rest. `None` is any protocol but TCP and UDP.
+        // This `match` answers DNS queries to the gateway's name server. It lets through all other
+        // UDP, all TCP, and ICMP echo requests. It drops the rest, but first acts on an ICMP "port
+        // unreachable". `None` is any protocol but TCP and UDP.
         let is_whole = packet.fragment.is_none();
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {
@@ -105,7 +106,8 @@ impl Gateways<'_> {
                 return self.answer_query(now, id, to, query, directory);
             }
             Some(_) => {}
-            // Of all ICMP messages, only echoes are long enough to be fragmented.
+            // Of all ICMP messages, only echoes are long enough to be fragmented. So let an ICMP
+            // fragment through. `translate` checks the message's type after reassembly.
             None if !is_whole && packet.protocol == icmp::protocol_number(to) => {}
             None if Kind::EchoRequest.starts(packet) => {}
             None => {

@@ -158,7 +158,7 @@ impl Exchange {
         }
     }
 
-    /// Queues a Timer Request if one is due. Fails if the current exchange has timed out.
+    /// Queues a Timer Request if one is due. Fails if the current step has timed out.
     pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
         if let Phase::Done(_) = self.phase {
             return Ok(());

@@ -25,9 +25,9 @@ static FORKING: AtomicBool = AtomicBool::new(false);
 /// The number of [`ForkGuard`]s that exist.
 static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
-/// Whether the program has installed a seccomp filter, or an ancestor that had the library did. A
-/// filter from outside `ipx run`, such as a container's, does not count, because it has let that
-/// command make socket calls.
+/// Whether a seccomp filter was installed by the program, or by an ancestor process that had this
+/// library loaded. A filter from outside `ipx run`, such as a container's, does not count: it has
+/// let `ipx run` itself make socket calls.
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
 /// Installs the fork handlers. `in_every_child` runs in the child after each `fork`.
@@ -99,8 +99,8 @@ pub fn record_sandbox() {
     IS_SANDBOXED.store(true, SeqCst);
 }
 
-/// Whether the program has a seccomp filter. If it has one, `read` and `write` on a TCP connection
-/// must make no other system call.
+/// Whether the program has a seccomp filter that was installed under `ipx run`. If it has one, the
+/// library's `read` and `write` on a TCP connection must make no other system call.
 pub fn is_sandboxed() -> bool {
     IS_SANDBOXED.load(SeqCst)
 }

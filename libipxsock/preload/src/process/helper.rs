@@ -32,9 +32,9 @@ static STARTED_UNFILTERED: AtomicBool = AtomicBool::new(false);
 
 /// Finds out whether the process has inherited a seccomp filter, as from systemd or a container.
 ///
-/// This cannot wait until a helper is needed, because no descriptor is free then. It reads `/proc`
-/// with the system calls that the dynamic loader has just made, whereas the filter might kill the
-/// process for `prctl(PR_GET_SECCOMP)`.
+/// This cannot wait until a helper is needed, because no descriptor is free then. It reads `/proc`,
+/// because that needs only system calls that the dynamic loader has just made, and that any filter
+/// therefore allows. A filter might kill the process for `prctl(PR_GET_SECCOMP)`.
 pub fn start() {
     let is_unfiltered = || -> Result<bool> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
@@ -47,9 +47,9 @@ pub fn start() {
     STARTED_UNFILTERED.store(is_unfiltered() == Ok(true), Relaxed);
 }
 
-/// Runs `open` with the soft `RLIMIT_NOFILE` raised to the hard limit, and passes it the program's
-/// soft limit. The descriptors that it opens belong to the program's process. Fails with `EMFILE`
-/// if the two limits are equal.
+/// Runs `open` in a helper whose soft `RLIMIT_NOFILE` is raised to the hard limit, and passes it
+/// the program's soft limit. This helper shares the program's descriptors, so those that `open`
+/// opens belong to the program's process. Fails with `EMFILE` if the two limits are equal.
 pub fn beyond_soft_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let soft = (current.filter(|_| current != maximum))

@@ -67,8 +67,8 @@ impl<T: Timeout> Countdown<T> {
     /// The timeout for the next wait, in a call that takes a pointer to it.
     ///
     /// # Safety
-    /// `timeout` is null, or stays readable once a wait has succeeded with it. For the first wait
-    /// this returns the pointer unread, so that an invalid timeout gets the kernel's error.
+    /// `timeout` must be null or readable, except for the first wait. For that wait this returns
+    /// the pointer unread, so that an invalid timeout gets the kernel's error.
     pub unsafe fn pointer(&self, timeout: *const T) -> *const T {
         let Some(elapsed) = (!timeout.is_null()).then(|| self.elapsed()).flatten() else {
             return timeout;

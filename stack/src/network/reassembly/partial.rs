@@ -62,7 +62,8 @@ impl Partial {
     /// Stores a fragment, unless it contradicts its own stated length, or an earlier fragment.
     pub fn add(&mut self, fragment: &Fragment) -> Result<(), ReassemblyFailure> {
         let range = fragment.offset..fragment.offset + fragment.data.len();
-        // The furthest end of any fragment so far, or the total length if that is already known.
+        // The furthest end of any fragment, including this one. If an earlier fragment gave the
+        // total length, `data` has that length already, so `reached` is at least the total.
         let reached = self.data.len().max(range.end);
         let total = self.total.or(fragment.total);
         if fragment.recipient != self.recipient {

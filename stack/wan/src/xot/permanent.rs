@@ -99,6 +99,7 @@ impl Xot {
     fn open_pvc(&mut self, cx: &mut Context, connection: &mut Connection) {
         let mut circuit = Circuit::new(connection.header, self.config.flow);
         circuit.reset(cx.now, cx.output(connection.stream), diagnostic::NONE);
+        // The last argument says that the circuit carries IPX, as a PVC always does.
         self.open_circuit(
             cx,
             connection,

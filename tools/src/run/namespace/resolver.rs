@@ -37,7 +37,8 @@ pub(super) fn asks_first(servers: [Ipv4Addr; 2]) -> bool {
     matches!(first, Some(Ok(first)) if servers.contains(&first))
 }
 
-/// Makes the namespace's resolvers use `server`, for as long as the relay runs.
+/// Makes the namespace's resolvers use `server`. If the host replaces one of the two files, its
+/// edited copy is mounted again, for as long as the relay runs.
 pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::Result<()> {
     let resolv_conf = |old: &str| match server {
         NameServer::GatewayOnly(address) => format!("nameserver {address}\n"),
