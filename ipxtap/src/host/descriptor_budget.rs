@@ -3,12 +3,12 @@
 //!
 //! The daemon needs a free descriptor to receive a request, because the request carries a socket
 //! for its answer. Rewriting a state file and reopening a device also need one each. The kernel
-//! always allocates the lowest free number, so all lower numbers are in use. The distance from a
-//! new descriptor's number to the limit is thus the most that can remain.
+//! always allocates the lowest free number, so every number below a new descriptor's is in use. The
+//! distance from that descriptor's number to the limit is thus the most that can still be free.
 //!
 //! Each accepted connection takes a descriptor, so a peer on the network could take them all. A
 //! second, larger reserve prevents that: once only the last quarter of the numbers is free,
-//! connections are accepted only from peers that have few.
+//! connections are accepted only from peers that have few connections already.
 
 use std::cell::LazyCell;
 use std::os::fd::AsRawFd;

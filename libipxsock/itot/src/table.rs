@@ -34,8 +34,8 @@ struct Entries {
 
 impl Entries {
     /// Whether the acceptor may exit: the listener is dropped, and no connection can still get a
-    /// forward connection. An unanswered request keeps the acceptor running too, because it may get
-    /// one after it is accepted.
+    /// forward connection. An unanswered request keeps the acceptor running too, because its
+    /// connection may get a forward connection once the program has accepted the request.
     fn may_acceptor_exit(&self) -> bool {
         let is_unjoinable = |entry| matches!(entry, &Entry::Unjoinable);
         self.is_closed && self.by_reference.values().all(is_unjoinable)

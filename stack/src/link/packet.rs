@@ -61,8 +61,8 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// Wraps the packet in an Ethernet header. Captures need this for other kinds of link, because
-    /// a capture file has only one link type.
+    /// Wraps the packet in an Ethernet header. Captures need this for links that are not Ethernet,
+    /// because a capture file has only one link type.
     pub fn as_ethernet(&self) -> Vec<u8> {
         let (destination, source) = match ipx::Header::parse(self.bytes) {
             Ok((header, _)) if self.payload == Payload::Ipx => {

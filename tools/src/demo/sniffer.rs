@@ -18,7 +18,8 @@ struct Log {
     frames: Vec<Vec<u8>>,
     /// How many of `frames` have been printed.
     printed: usize,
-    /// Recording has stopped, so that the frames do not pile up under `--keep`.
+    /// Whether recording has stopped. It stops so that frames do not pile up while
+    /// `ipx demo --keep` leaves the nodes running.
     is_finished: bool,
 }
 

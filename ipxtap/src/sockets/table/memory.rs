@@ -34,7 +34,8 @@ pub(super) struct MemoryPressure {
     pub next_check: Option<Instant>,
     /// The stalled connections that have been reset since the daemon started.
     pub resets: usize,
-    /// The connections that held memory at the previous check of this shortage.
+    /// The connections that held more than the smallest buffer at the previous check of this
+    /// shortage.
     samples: HashMap<StreamId, Sample>,
 }
 
@@ -163,6 +164,7 @@ impl Sockets {
         };
         let entry = &mut self.entries[index];
         if let StackSocket::Tcp(stream) = &mut entry.stack_socket {
+            // From now on the socket is charged nothing, for its pair or for the stack's buffers.
             self.accounts.update_buffered(&mut entry.charge, 0, || 0);
             match stream.reset(cx, &entry.pair, libc::ENOBUFS) {
                 Next::Pause => self.pause(cx, index),

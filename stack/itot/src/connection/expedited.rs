@@ -132,6 +132,7 @@ impl Connection {
                 self.send_connect_confirm();
             }
             State::AwaitingReverse => self.fail(Failure::ExpeditedLost),
+            // The forward connection could not be opened, which counts as an abrupt end (`true`).
             _ if self.second_connection().is_some() => {
                 (self.on_second_ended(true)).unwrap_or_else(|failure| self.fail(failure))
             }

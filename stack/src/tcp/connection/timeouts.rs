@@ -39,7 +39,7 @@ fn seconds(count: impl Into<u64>) -> Duration {
 }
 
 impl Connection {
-    /// When the first timer expires.
+    /// The earliest deadline of the running timers.
     pub fn deadline(&self) -> Option<Instant> {
         self.timers.earliest()
     }
@@ -47,9 +47,9 @@ impl Connection {
     /// Starts the timers that the current state needs, and stops the others. The delayed-ACK,
     /// pacing and reordering timers are set elsewhere.
     ///
-    /// This runs after every [`Connection::transmit`]. So other code restarts a timer simply by
-    /// stopping it, and a connection can never be stuck in a state because its timer was not
-    /// started.
+    /// This runs after every [`Connection::transmit`], and `start_or_stop` does not change the
+    /// deadline of a running timer. So other code restarts a timer simply by stopping it, and a
+    /// connection can never be stuck in a state because its timer was not started.
     pub fn arm_timers(&mut self, now: Instant) {
         let give_up = self.give_up_timeout().map(|timeout| now + timeout);
         self.timers.start_or_stop(Timer::GiveUp, give_up);

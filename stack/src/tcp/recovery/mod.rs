@@ -76,10 +76,10 @@ pub struct RecoveryContext<'a> {
 #[derive(Default)]
 pub struct LossRecovery {
     phase: Phase,
-    /// RecoveryPoint (RFC 6675): recovery ends when this is acknowledged.
+    /// RecoveryPoint (RFC 6675): recovery ends when SND.UNA reaches this.
     recovery_point: Seq,
-    /// SND.NXT at the last retransmission timeout. Until it is acknowledged, duplicate ACKs may be
-    /// caused by our own retransmissions, and do not start fast recovery (RFC 6582 §4).
+    /// SND.NXT at the last retransmission timeout. Until SND.UNA has passed it, duplicate ACKs may
+    /// be caused by our own retransmissions, and do not start fast recovery (RFC 6582 §4).
     timeout_point: Seq,
     scoreboard: Scoreboard,
     rack: Rack,
@@ -228,8 +228,8 @@ impl LossRecovery {
             false => self.count_dup_acks(delivery, cx.mss),
         };
         // RFC 8985 §7.3: wait for an RTT sample between probes. A retransmitted segment cannot be
-        // timed. So if a probe retransmitted every segment, we would never notice that the RTT had
-        // grown. In recovery, any newly delivered data allows the next probe.
+        // timed. So if each segment in turn were retransmitted by a probe, we would never notice
+        // that the RTT had grown. In recovery, any newly delivered data allows the next probe.
         if delivery.rtt.is_some() || (delivered > 0 && self.in_recovery()) {
             self.tlp.allow_next();
         }

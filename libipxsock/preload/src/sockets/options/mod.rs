@@ -86,7 +86,9 @@ pub fn set(
             }
         }
     };
-    // A connection's next write could overtake a request, and leave with the old IPv4 header.
+    // Data reaches the daemon through the pair, and options through the control connection. Unless
+    // we wait, a connection's next write could overtake the option, and be sent with the old value
+    // in its IPv4 header.
     match is_connection && daemon_options::is_header_field(level, name) {
         true => send_and_wait(metadata.key, option),
         false => send_to_daemon(metadata.key, option),
@@ -154,7 +156,8 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
 
 /// Sends an option and waits for the daemon's answer, so that no later call overtakes it.
 fn send_and_wait(socket: SocketKey, option: SocketOption) {
-    // With `SO_LINGER` 0, the daemon needs this spare socket to tell `close` from `shutdown`.
+    // With a linger time of zero, `close` must send a reset and `shutdown` must not. The daemon
+    // then needs this spare socket to tell the two calls apart.
     let probe = pair::probe_for(&[option]);
     let attachments =
         Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));

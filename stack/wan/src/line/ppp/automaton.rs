@@ -157,6 +157,7 @@ impl<O: ControlProtocol> Automaton<O> {
             Code::TERMINATE_ACK => self.ack_received = false,
             Code::CODE_REJECT => {
                 // The negotiation cannot work if the peer rejects one of the basic codes, 1 to 7.
+                // The argument `true` says that the peer has responded.
                 let essential = Code::CONFIGURE_REQUEST.0..=Code::CODE_REJECT.0;
                 if packet.data.first().is_some_and(|it| essential.contains(it)) {
                     return Err(self.options.failure(true));
