@@ -48,8 +48,9 @@ impl AddressFormat {
         match local {
             Local::Native(_) => Self::Native,
             Local::AfIpx(_) | Local::Raw(_) | Local::RawOn(..) | Local::Spx(_) => Self::AfIpx,
-            // A dual-stack wildcard socket. Name lookup gives the connecting peer an IPv4 stand-in,
-            // and protocols such as FTP need both ends to see the same address family.
+            // A dual-stack wildcard socket. A client that looks up this node's name gets an IPv4
+            // stand-in, and so sees an IPv4 connection. The server must see IPv4 too, because
+            // protocols such as FTP need both ends to see the same address family.
             Local::Ip {
                 address: SocketAddr::V6(address),
                 v6_only: false,
@@ -190,7 +191,8 @@ impl Addresses {
 
     /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
     /// lease. Use this to deliver a datagram to a program. A received datagram must not cause a
-    /// lease, because a lease writes to disk and may evict another.
+    /// lease, because a lease writes to disk and may evict another. The preload library requests
+    /// the lease later, if the program asks for the sender's address.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,

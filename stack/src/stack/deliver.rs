@@ -66,7 +66,8 @@ impl Stack {
         let Some(protocol) = Protocol::from_ipx_socket(header.destination_socket) else {
             return self.deliver_to_ipx_socket(now, link, header, data);
         };
-        // A divert socket lets a test program take over a peer's packets from our TCP and UDP.
+        // If a divert socket claims the packet, its test program handles it instead of our TCP and
+        // UDP.
         if self.diverts.claims(header, data) {
             return Ok(());
         }
@@ -119,9 +120,9 @@ impl Stack {
         }
     }
 
-    /// Answers an echo request that arrived in fragments, and returns whether the packet was an
-    /// echo request. The IPX layer has already answered the unfragmented ones. A fragmented
-    /// broadcast request gets no reply.
+    /// Answers a Novell echo request that arrived in fragments, and returns whether it did. The IPX
+    /// layer has already answered the unfragmented ones. A fragmented broadcast request gets no
+    /// reply.
     fn answer_reassembled_echo(
         &mut self,
         header: &ipx::Header,
@@ -210,11 +211,11 @@ impl Stack {
     }
 }
 
-/// Whether a packet is for the node's built-in responder, which answers echo requests (IPX's ping)
-/// and diagnostic requests (which ask a station to describe itself), unless a program has bound
-/// their socket number. The responder ignores NetBIOS broadcasts (IPX packet type 20). Routers copy
-/// those to every network, so a single packet could draw a reply from every node of the
-/// internetwork.
+/// Whether a packet is for the node's built-in responder, which answers XNS echo requests (a ping
+/// that is older than Novell's echo) and diagnostic requests (which ask a station to describe
+/// itself), unless a program has bound their socket number. The responder ignores NetBIOS
+/// broadcasts (IPX packet type 20). Routers copy those to every network, so a single packet could
+/// draw a reply from every node of the internetwork.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
     Ipx::RESPONDER_SOCKETS.contains(&socket)

@@ -3,7 +3,7 @@
 //! A TSDU is one message. A *release* (or disconnect) ends the connection in both directions: an
 //! orderly release delivers the queued data first, and a disruptive one drops it. After
 //! `Connection::delay_release(true)`, we do not confirm the peer's orderly release, and so can keep
-//! sending.
+//! sending. `delay_release(false)` lets that release complete.
 
 use std::io::{self, ErrorKind, IsTerminal};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};

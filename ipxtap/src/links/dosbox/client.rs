@@ -30,7 +30,7 @@ struct ClientConfig {
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (host_port, mut config) = parse_common(spec)?;
     // The server forwards by the destination in the IPX header, so a client cannot be the next hop
-    // to another network. On a *leaf* link, the stack forwards nothing.
+    // to another network. So mark the link as a *leaf*, across which the stack forwards nothing.
     config.is_leaf = true;
     Ok(Box::new(ClientConfig { host_port, config }))
 }

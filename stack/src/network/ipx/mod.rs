@@ -138,7 +138,7 @@ impl Ipx {
     }
 
     /// Processes a received packet. Returns its header and payload if it is for this node, unless
-    /// it is an echo request, which is answered here.
+    /// it is a Novell echo request (IPX's ping), which is answered here.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
@@ -187,15 +187,16 @@ impl Ipx {
         let is_broadcast = destination.node == Node::BROADCAST;
         // Routers flood a NetBIOS broadcast to all networks, so its destination network is ignored.
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
-        // On a leaf link, even a router acts as a host.
+        // Even a router acts as a host on a leaf link: one that can carry only packets from and to
+        // our own address, such as a DOSBox client's tunnel.
         let is_router = self.internal_network.is_some() && !links[received.link].config.is_leaf;
         let is_ours = links[received.link].config.accepts(destination, is_router)
             || (is_router && links.owner_of(destination).is_some())
             || (is_broadcast && Some(destination.network) == self.internal_network);
 
-        // A router that disagrees about this network's number puts the other number in both the
-        // source and the destination of its RIP packets, so `is_ours` is false for them. RIP must
-        // still see them, to report or adopt that number.
+        // A router that disagrees about this network's number puts its version of the number in
+        // both the source and the destination of its RIP packets, so `is_ours` is false for them.
+        // RIP must still see them, to report or adopt that number.
         let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
         let is_for_rip = is_ours || is_misnumbered;
@@ -213,7 +214,8 @@ impl Ipx {
             _ => Err(links[received.link].config.why_not_accepted(destination)),
         };
         // Count the drop here, and do not return it as an error. If the packet is for this node, a
-        // program's socket must still get it.
+        // program's raw socket must still get it, even though our RIP, SAP or NetBIOS forwarding
+        // has rejected it.
         if let Err(reason) = outcome {
             links.discard_received(received.link, reason, packet);
         }

@@ -55,6 +55,7 @@ impl Ipx {
                     self.learn_service_from_program(now, links, received, entry);
                 }
             }
+            // Learn only from neighbours, whose packets have crossed no router.
             Message::Response { entries, .. } if received.header.hops == 0 => {
                 for entry in entries {
                     self.learn_service(now, links, received, entry);
@@ -68,8 +69,9 @@ impl Ipx {
         Ok(())
     }
 
-    /// The answer to a "Get Nearest Server" query: of the services that we advertise on that link,
-    /// the one whose network has the least RIP delay (in ticks), and then the fewest hops.
+    /// The answer to a "Get Nearest Server" query: of the services that we advertise on the link
+    /// from which the query came, the one whose network has the least RIP delay (in ticks), and
+    /// then the fewest hops.
     fn nearest(&self, received: &Received, service_type: u16) -> Option<Entry> {
         let all = self.services.table.rows(Bound::Unbounded);
         let advertised = all

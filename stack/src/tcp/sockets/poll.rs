@@ -39,7 +39,8 @@ impl Tcp {
         self.scheduler.deadline()
     }
 
-    /// The next socket that has changed. A socket is queued only once, however often it changes.
+    /// The next socket that has changed. The queue holds at most one event for a socket, however
+    /// often it changes.
     pub fn next_event(&mut self) -> Option<Event> {
         loop {
             let event = self.events.pop_front()?;
@@ -68,7 +69,8 @@ impl Tcp {
         events.push_back(event);
     }
 
-    /// Adds a new connection to the tables. No other connection may have its flow.
+    /// Adds a new connection to the tables. No other connection may have the same flow (local and
+    /// remote address and port).
     pub(super) fn insert(&mut self, connection: Connection) -> StreamId {
         let flow = connection.flow();
         let membership = Membership::default();
@@ -116,7 +118,8 @@ impl Tcp {
     }
 
     /// Counts the connection in its current [`Class`], such as orphan (closed by its program) or
-    /// TIME-WAIT. If that class is at its limit, ends the connection instead.
+    /// TIME-WAIT. If that class has no room for it, ends the connection instead. The last quarter
+    /// of the orphan limit is reserved for peers that have few connections.
     fn classify(&mut self, id: StreamId) {
         let Stream {
             connection,

@@ -101,7 +101,7 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-mss-obeyed"],
         script: |peer| {
             // The option has a length of 8, and ends with what looks like an MSS option of 512. A
-            // peer that does not skip the whole option finds that MSS.
+            // peer that does not skip the whole option finds that MSS before the real one of 128.
             let unknown = [EXPERIMENT, 8, 0x17, 0x91, MSS, 4, 2, 0];
             let mut tcp = Connection::open_with(peer, syn().options(&unknown).mss(128))?;
             tcp.echo(pattern(400))?;
