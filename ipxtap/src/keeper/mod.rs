@@ -37,8 +37,9 @@ pub use self::detach::run_detached;
 use self::item::Item;
 use crate::context::SCRATCH_LEN;
 
-/// The most control connections, sockets and gateways that a keeper stores. Further ones do not
-/// survive a restart.
+/// The most *items* that a keeper stores. An item is a control connection, a socket, or a gateway
+/// (the TUN device of a program that cannot use the preload library). Further items do not survive
+/// a restart.
 const MAX_ITEMS: usize = 4096;
 
 /// The interval between attempts to reach a daemon is a tenth of the time since the last daemon
@@ -47,8 +48,9 @@ const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a keeper with nothing stored waits before it exits, if it expects further control
-/// connections. A server that is started in the background with no inherited descriptors connects
-/// only after its launcher has exited.
+/// connections. For example, a launcher may start a server in the background with no inherited
+/// descriptors, and exit. The keeper then has nothing stored until the server opens its own control
+/// connection.
 const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A keeper that is registered with a daemon.
@@ -206,8 +208,8 @@ impl Keeper {
         }
     }
 
-    /// Drops the items that have ended, tries to hand the orphans to a daemon, and serves those
-    /// that remain.
+    /// Drops the items that have ended, tries to hand the orphans to a daemon, and serves the
+    /// remaining orphans in the daemon's place.
     fn serve(&mut self, events: &[(u64, [PollFlags; 2])]) {
         let mut connections_with_requests = Vec::new();
         for (inode, events) in events {

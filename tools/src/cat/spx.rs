@@ -2,8 +2,8 @@
 //!
 //! SPX is Novell's reliable, message-oriented transport protocol. It has no half-close: a
 //! disconnect ends both directions. So the end of stdin cannot be passed on at once, as it is for
-//! TCP. The side that has sent data waits until the peer is silent, and then disconnects. A side
-//! that only receives leaves the disconnect to its peer.
+//! TCP. Instead, when stdin ends, a side that has sent data waits until the peer has been silent
+//! for a while, and then disconnects. A side that only receives leaves the disconnect to its peer.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;

@@ -76,8 +76,9 @@ impl Sockets {
         }
     }
 
-    /// Passes a received datagram to the program of the socket `id`. While the socket's owner is at
-    /// their limit of buffered data, at most about `THROTTLED_BUFFER` bytes may wait unread.
+    /// Passes a received datagram to the program of the socket `id`. While the Unix user who owns
+    /// the socket is at their limit of buffered data, at most about `THROTTLED_BUFFER` bytes may
+    /// wait unread. Only members of the daemon's `--group` have such a limit.
     fn deliver(
         &mut self,
         id: DatagramId,
@@ -92,7 +93,8 @@ impl Sockets {
             return Err(datagram.buffer_full());
         }
         datagram.deliver(pair, addresses, flow, fields, data)?;
-        // Serving the socket updates its owner's account.
+        // The new datagram counts towards the owner's limit. Mark the socket as ready, because the
+        // count of its buffered data is updated when it is served.
         if owner.is_group_member {
             self.wake(index);
         }

@@ -11,7 +11,8 @@ pub(super) fn call_flags(file_flags: c_int) -> c_int {
 }
 
 /// Exports calls that take an offset. With the offset -1 they act like `readv` or `writev`, and go
-/// to `$transfer`. The kernel refuses any other offset on a socket.
+/// to `$transfer`, this library's function for such a read or write. A call with any other offset
+/// goes straight to libc, because the kernel refuses it on a socket anyway.
 macro_rules! positioned {
     ($transfer:ident: $($name:ident($offset:ty);)*) => {$(
         #[unsafe(no_mangle)]

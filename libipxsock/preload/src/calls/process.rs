@@ -1,5 +1,8 @@
-//! The calls that install signal handlers or a seccomp filter. The library only records that they
-//! happened.
+//! The calls that install signal handlers or a seccomp filter. The library passes them on, and
+//! records that they happened. The handlers decide whether a signal interrupts a blocking socket
+//! call, and a filter may forbid the library's own system calls.
+//!
+//! This file also exports default options for AddressSanitizer.
 
 use std::ffi::{c_char, c_int};
 
@@ -46,9 +49,10 @@ pub(super) unsafe extern "C" fn prctl(
     result
 }
 
-/// AddressSanitizer refuses to start if a preloaded library comes before its own, in case that
-/// library replaces `malloc`. This library does not, so it turns that check off. `ipx run` also
-/// sets the option in the environment, for programs that define this function themselves.
+/// AddressSanitizer refuses to start if a preloaded library is loaded before the sanitizer's
+/// runtime, in case the preloaded library replaces `malloc`. This library leaves `malloc` alone, so
+/// it turns that check off. `ipx run` also sets the option in the environment, for programs that
+/// define this function themselves.
 #[unsafe(no_mangle)]
 extern "C" fn __asan_default_options() -> *const c_char {
     c"verify_asan_link_order=0".as_ptr()

@@ -109,8 +109,8 @@ bitflags::bitflags! {
     struct Pending: u8 {
         const SYN = 1 << 0;
         const ACK = 1 << 1;
-        /// An ACK that is sent without waiting for the next poll, because the peer's loss recovery
-        /// counts ACKs.
+        /// An ACK that `on_segment` sends at once, because the peer's loss recovery counts ACKs.
+        /// Waiting for the next `transmit` could merge the ACKs of several segments into one.
         const IMMEDIATE_ACK = 1 << 2;
         const RESET = 1 << 3;
         /// A keep-alive or zero-window probe.
@@ -206,8 +206,8 @@ impl Connection {
         self.sender.all_acknowledged()
     }
 
-    /// Whether the connection takes a share of the congestion window that connections with a very
-    /// short RTT divide among them. See [`ShortRttClamp`].
+    /// Whether the connection counts as a bulk sender with a very short RTT. Such connections
+    /// divide one limit on their congestion windows among them. See [`ShortRttClamp`].
     pub fn is_bulk_sender(&self) -> bool {
         ShortRttClamp::is_bulk_sender(&self.rtt, self.sender.buffered(), self.sender.wnd())
     }
@@ -336,6 +336,7 @@ impl Connection {
         let has_new_timeout = options.user_timeout != old.user_timeout
             || (options.syn_retries != old.syn_retries && self.state.is_opening());
         if has_new_timeout && !self.state.has_ended() {
+            // `arm_timers` starts the timer again, with the new timeout.
             self.timers.stop(Timer::GiveUp);
         }
     }

@@ -183,8 +183,8 @@ impl Scoreboard {
     }
 
     /// Marks segments in flight as lost, oldest first, until `is_lost` returns false. There are two
-    /// such passes, one over first transmissions and one over retransmissions, because only first
-    /// transmissions are sent in sequence order. Returns whether any was marked.
+    /// such passes, because sequence order is oldest first only for first transmissions. One pass
+    /// covers those, and the other follows `retransmissions`. Returns whether any was marked.
     pub fn mark_lost_while(&mut self, mut is_lost: impl FnMut(&SentSegment) -> bool) -> bool {
         let pipe = self.pipe();
         for index in self.index_of(self.originals_from)..self.len() {

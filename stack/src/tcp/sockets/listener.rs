@@ -14,8 +14,8 @@ pub struct Listener {
     binding: Binding,
     /// The options that new connections inherit.
     options: Options,
-    /// The most connections that the accept queue takes from any peers. A further `backlog / 3`
-    /// places are reserved for peers that have few connections in the queue.
+    /// The number of places in the accept queue that are open to every peer. A further
+    /// `backlog / 3` places are reserved for peers that have few connections in the queue.
     backlog: usize,
     /// Connections that wait for the last ACK of their handshake or, with `TCP_DEFER_ACCEPT`, for
     /// data.

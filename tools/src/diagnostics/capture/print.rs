@@ -9,7 +9,7 @@ use super::packet::Packet;
 
 const BYTES_PER_LINE: usize = 16;
 
-/// Writes one line, followed by a hex dump if `with_hex` is set.
+/// Writes one line, followed by a hex dump if `with_hex` is set. The time of day is in UTC.
 pub fn text(
     out: &mut impl Write,
     packet: &Packet,

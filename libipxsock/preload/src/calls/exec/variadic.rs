@@ -1,6 +1,6 @@
-//! `execl` and its relatives. They are variadic, which stable Rust cannot express. So each entry
-//! point pushes the arguments that came in registers next to those on the stack, where they form an
-//! `argv`.
+//! `execl` and its relatives. They are variadic, and stable Rust cannot define a variadic function.
+//! So each entry point is written in assembly. It pushes the arguments that came in registers onto
+//! the stack, next to those that are already there, so that together they form an `argv` array.
 
 use std::ffi::{c_char, c_int};
 

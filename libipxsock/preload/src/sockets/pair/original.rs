@@ -1,8 +1,10 @@
-//! Keeps the *original*, the kernel socket that a connecting pair has replaced, until the handshake
-//! is known to have succeeded.
+//! When a program connects a socket through the node, a pair replaces the kernel socket, which is
+//! called the *original*. If the original may be needed again, this module keeps it open until the
+//! handshake is known to have succeeded.
 //!
-//! If the attempt fails, each [holder](crate::sockets::identify) puts its own duplicate of the
-//! original back. The holders then still share one socket, whatever the program does with it next.
+//! If the attempt to connect fails, each [holder](crate::sockets::identify) puts its own duplicate
+//! of the original back in place of the pair. The holders then still share one socket, whatever the
+//! program does with it next.
 //!
 //! The [crate root](crate) defines *pair*, *hidden* and *slot*.
 
@@ -21,7 +23,8 @@ pub fn keep(slot: &Slot, original: BorrowedFd) {
     slot.original.store(kept.unwrap_or(0), SeqCst);
 }
 
-/// Gives the slot of a new duplicate the original that `from` has, if any.
+/// Stores a hidden duplicate of `from`'s original, if it has one, in `to`. `to` is the slot of a
+/// descriptor that the program has just duplicated from `from`'s descriptor.
 pub fn copy(from: &Slot, to: &Slot) {
     if let fd @ 1.. = from.original.load(SeqCst)
         && hidden::is_hidden(fd)
