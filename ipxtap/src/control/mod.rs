@@ -88,8 +88,8 @@ pub(crate) struct Control {
     /// The connections that may have requests to handle.
     ready: Vec<usize>,
     dns_queries: dns::DnsQueries,
-    /// The reply sockets of the clients that wait for a reload. The event loop takes them in its
-    /// next iteration.
+    /// The reply sockets of the clients that wait for a reload of the configuration. The event loop
+    /// takes them in its next iteration.
     reload_requests: Vec<Descriptor>,
 }
 
@@ -183,8 +183,9 @@ impl Control {
         self.wake_listener();
     }
 
-    /// Sends a new client the greeting: either the IPv4 ranges that this daemon serves, or a
-    /// refusal. Adds the connection unless it was refused.
+    /// Sends a new client the greeting: either the IPv4 ranges whose traffic the client should send
+    /// to this daemon instead of the kernel, or a refusal. Adds the connection unless it was
+    /// refused.
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
         let within_budget = cx.descriptor_budget.check(
             cx.now,
@@ -319,7 +320,7 @@ impl Control {
     }
 
     /// Reads the next request. Returns `None` if there is nothing to handle but reading may go on,
-    /// as after a refused request.
+    /// as when a request is refused because some of its descriptors were lost.
     fn read_request(
         &mut self,
         cx: &mut Context,
@@ -407,7 +408,7 @@ impl Control {
 
 /// Turns off `SO_LINGER` on a connected socket that a client has passed. With that option, the
 /// daemon's `close` could block until the socket's peer takes its data. No valid request carries
-/// such a socket.
+/// such a socket, so changing the option harms no correct client.
 fn disable_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {

@@ -115,9 +115,9 @@ impl Gateways {
         }
     }
 
-    /// Opens the host's gateway (`ipxtap --gateway`), whose owner is recorded as root. IPX peers
-    /// can reach only its `published` ports. The gateway may use ports under 1024, because the
-    /// kernel already denies those to unprivileged users.
+    /// Opens the host's gateway (`ipxtap --gateway`), whose `user` is root. IPX peers can reach
+    /// only its `published` ports. The gateway may use ports under 1024, because the kernel already
+    /// denies those to unprivileged users.
     pub fn open_for_host(
         &mut self,
         cx: &mut Context,
@@ -139,8 +139,9 @@ impl Gateways {
     }
 
     /// Opens a gateway on the TUN device that `ipx run --netns` sent. IPX peers can reach its
-    /// `published` ports or, if there are none, every port that no socket in the stack or other
-    /// gateway uses (`Reach::LastResort`). Ports under 1024 need a privileged `requester`.
+    /// `published` ports or, if that list is empty, every port that no socket in the stack or other
+    /// gateway uses (`Reach::LastResort`). Port 0 is ignored, so a list with only that port
+    /// publishes none. Ports under 1024 need a privileged `requester`.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,

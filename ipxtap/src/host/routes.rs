@@ -40,7 +40,8 @@ impl Route {
 
 /// Finds a kernel route that overlaps `pool`, the IPv4 addresses that represent IPX nodes, and
 /// returns its range and device. Routes to a device for which `is_gateway` returns true are
-/// ignored, because the pool is meant to be routed to ipxtap's gateway, a TUN device.
+/// ignored, because the pool is meant to be routed to ipxtap's gateway, a TUN device. Routes that
+/// have no device are ignored too.
 pub fn overlapping_route(
     pool: Ipv4Net,
     is_gateway: impl Fn(&str) -> bool,

@@ -82,8 +82,8 @@ impl RttEstimator {
         self.route_min_rto.unwrap_or_default()
     }
 
-    /// Gets the route's bound from `look_up`, which is called only the first time and after each
-    /// back-off. A timeout may mean that the route has changed.
+    /// Stores the route's lower bound on the RTO. `look_up` supplies it, and is called only the
+    /// first time and after each back-off, because a timeout may mean that the route has changed.
     pub fn refresh_route_min_rto(&mut self, look_up: impl FnOnce() -> Duration) {
         self.route_min_rto.get_or_insert_with(look_up);
     }

@@ -81,6 +81,7 @@ fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStat
         Some(dlci) => Some(format!("DLCI {dlci}")),
         None => (!entry.remote.is_empty()).then(|| entry.remote.to_string()),
     };
+    // The stream is the serial device or TCP connection that carries the circuit.
     let stream_name = entry.stream.and_then(|stream| streams.name(stream));
     LinkStatus {
         state: entry.state.to_string(),

@@ -55,6 +55,8 @@ unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isi
     }
 }
 
+/// Unlike the exported `close`, this closes even a descriptor that the descriptor table marks as
+/// hidden (one of the library's own).
 unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
     // SAFETY: glibc passes the same argument as it would to its own function.
     unsafe {
@@ -100,7 +102,8 @@ pub fn redirect() {
     }
 }
 
-/// Runs `change` with `len` bytes at `start` writable, if they can be made so.
+/// Makes the `len` bytes at `start` writable while `change` runs. If they cannot be made writable,
+/// `change` is not run.
 ///
 /// # Safety
 /// The bytes must be in a data segment of a loaded ELF object.

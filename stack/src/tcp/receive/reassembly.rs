@@ -32,7 +32,8 @@ pub struct Reassembly {
 /// The result of [`Reassembly::insert`].
 #[derive(Debug, Default)]
 pub struct Inserted {
-    /// The first part of the segment that had already been received.
+    /// The part of the segment that had already been received, or the lowest such part if there are
+    /// several.
     pub duplicate: Option<Range<Seq>>,
     /// Some of the segment was dropped for lack of memory.
     pub overflowed: bool,

@@ -87,8 +87,9 @@ pub fn describe(packet: &Packet) -> Description {
                 endpoints: None,
             });
         }
-        // In a live capture, only the daemon says what was dropped. It did not drop this faulty
-        // packet, as when it forwards one without checking the faulty layer.
+        // In a live capture, only the daemon says what was dropped, and it has not reported this
+        // faulty packet. It may, for example, have forwarded the packet without checking the faulty
+        // layer.
         Some(reason) if packet.drop.is_none() => parts.push(format!("malformed: {reason}")),
         _ => {}
     }
@@ -161,7 +162,7 @@ impl Decoder {
     }
 
     /// Describes a dropped packet whose bytes the daemon did not supply. The protocol is inferred
-    /// from the name of the drop reason, which usually starts with it.
+    /// from the name of the drop reason, which usually starts with the protocol's name.
     fn without_frame(&mut self, drop: &Dropped) -> String {
         match drop.endpoints.map(|(source, _)| source.host) {
             Some(Host::Ipx(_)) => self.set_protocol("ipx"),
@@ -274,8 +275,8 @@ impl Decoder {
         }
     }
 
-    /// IPv6 is decoded but not validated, because the stack has no IPv6. It occurs only on a
-    /// gateway, the TUN device between the kernel and the daemon.
+    /// IPv6 is decoded but not validated, because the stack has no IPv6. The daemon handles IPv6
+    /// only on a gateway, the TUN device between the kernel and the daemon.
     fn ipv6(&mut self, packet: &[u8]) -> String {
         self.set_ip_protocol("ipv6");
         let Ok(packet) = ip::Packet::parse(packet) else {
