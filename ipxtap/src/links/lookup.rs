@@ -42,7 +42,8 @@ impl Lookup {
 }
 
 /// The `HOST:PORT` on which a link listens. The link cannot open without the host's addresses, so a
-/// reload looks them up beforehand on another thread, and they are kept here.
+/// reload of the configuration looks them up beforehand, on another thread so that the event loop
+/// is not blocked. They are kept here.
 pub(crate) struct ListenAddress {
     host_port: HostPort,
     addresses: OnceLock<io::Result<Vec<SocketAddr>>>,

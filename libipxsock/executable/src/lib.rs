@@ -58,8 +58,8 @@ pub enum UnservableReason {
 }
 
 impl UnservableReason {
-    /// The reason for a dynamically linked 32-bit x86 program, if this code is built for another
-    /// architecture.
+    /// The reason that is given for a dynamically linked 32-bit x86 program, if this code is built
+    /// for another architecture.
     pub const I386: Self = Self::Architecture {
         is_64_bit: false,
         machine: elf::abi::EM_386,
@@ -98,7 +98,7 @@ impl Executable {
         Some(executable)
     }
 
-    /// The path of the executable, if the program is a script.
+    /// The path of the final interpreter, if the program is a script.
     pub fn interpreter(&self) -> Option<&CStr> {
         CStr::from_bytes_with_nul(&self.interpreter).ok()
     }
@@ -118,8 +118,8 @@ impl Executable {
         let (is_64_bit, machine) = (elf.0.ehdr.class == Class::ELF64, elf.0.ehdr.e_machine);
         match elf.loader() {
             // glibc's dynamic loader looks like a static program, because it names no loader
-            // itself. But it honours `LD_PRELOAD` when it is run directly, as `ldd` does. It is
-            // recognised by its SONAME.
+            // itself. But it honours `LD_PRELOAD` when it is run directly, as it is by `ldd`. It
+            // is recognised by its SONAME.
             None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
                 Some(UnservableReason::Static)
             }

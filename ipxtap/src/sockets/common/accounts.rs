@@ -20,7 +20,7 @@ use crate::context::Context;
 const MAX_SOCKETS: usize = 4096;
 
 /// The most connections of SPX, Novell's reliable transport protocol, for one group member: a
-/// quarter of the node's total. A listener counts as many connections as its
+/// quarter of the node's total. A listener is counted as the number of connections that its
 /// [backlog](Requester::spx_backlog) can hold.
 const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
@@ -219,8 +219,10 @@ impl Accounts {
         }
     }
 
-    /// Updates the number of bytes that a socket holds in its pair, and in the stack. `stack_bytes`
-    /// is called only for a group member's socket.
+    /// Updates the number of bytes that a socket holds. `pair_bytes` is the number in a TCP
+    /// connection's pair, and is 0 for other sockets. `stack_bytes` gives the rest: a connection's
+    /// buffers in the stack, or a datagram socket's queues, including its pair. It is called only
+    /// for a group member's socket.
     pub fn update_buffered(
         &mut self,
         charge: &mut Charge,

@@ -38,7 +38,8 @@ pub fn state(socket: Socket) -> State {
 }
 
 /// Like [`state`], for a call that receives or waits. A UDP socket gets a companion first if
-/// another holder or thread could bind it.
+/// another holder or thread could bind it, so that a call which is already waiting by then still
+/// sees the datagrams from the node.
 #[inline]
 pub fn state_for_input(socket: Socket) -> State {
     match state(socket) {
@@ -63,9 +64,9 @@ pub fn state_for_peer(socket: Socket) -> State {
 /// programs also make on files. `resolve` is [`state`] or a variant of it.
 ///
 /// A seccomp filter might forbid the system calls that `resolve` makes. So under a filter the
-/// descriptor is treated as unmanaged, even if it is a TCP pair, on which plain `read` and `write`
-/// work. The exceptions are a `MessagePair` and a socket with a companion. For those, the recorded
-/// state is returned with or without a filter.
+/// descriptor is treated as unmanaged. That suits even a TCP pair, because plain `read` and `write`
+/// work on it. They are not enough for a `MessagePair` or a socket with a companion, so for those
+/// the recorded state is returned, with or without a filter.
 #[inline]
 pub fn state_unless_sandboxed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
@@ -157,9 +158,9 @@ fn inspect(fd: BorrowedFd) -> Option<(State, LocalFlags)> {
 
 /// Checks whether another holder has connected this kernel socket or made it a listener.
 ///
-/// A holder that replaces the socket also shuts it down, which shows as `POLLHUP | POLLRDHUP`. An
-/// unused TCP socket shows only `POLLHUP`, and a listener or an open IP connection shows no
-/// `POLLHUP`.
+/// A holder that replaces the kernel socket by a pair tells the others by shutting the kernel
+/// socket down, which shows as `POLLHUP | POLLRDHUP`. An unused TCP socket shows only `POLLHUP`,
+/// and a listener or an open IP connection shows no `POLLHUP`.
 #[inline(never)]
 fn synchronize(socket: Socket) -> State {
     let (slot, events) = (socket.slot, kernel::events(socket.fd, PollFlags::RDHUP));
@@ -176,8 +177,8 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// Goes back to the [`original`] kernel socket if the attempt on this pair has failed, and another
-/// holder has done the same.
+/// Goes back to the [`original`] kernel socket if this pair's attempt to connect has failed, and
+/// another holder has already gone back to a kernel socket.
 #[inline(never)]
 fn synchronize_pair(socket: Socket) -> State {
     if stream::may_reconnect(socket)

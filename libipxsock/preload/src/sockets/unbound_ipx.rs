@@ -1,5 +1,6 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet. It is called *unbound*
-//! even after `bind`, which only records the port, until it listens or connects.
+//! even after `bind`, which only records the port, until it listens or connects. (`AF_UNSPEC`
+//! here means a socket that serves both IPX and IPv4.)
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
 //! usual. The rest of its state is packed into `TCP_FASTOPEN_KEY`, where every process that has
@@ -84,7 +85,7 @@ impl UnboundIpx {
     }
 }
 
-/// Creates a socket from the arguments of `socket`, whose type must not be `SOCK_DGRAM`.
+/// Creates a socket from the arguments of a `socket` call. `kind` must not be `SOCK_DGRAM`.
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let is_unspec = domain == libc::AF_UNSPEC;
     let file_flags = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);

@@ -211,8 +211,9 @@ impl<'a> Incoming<'a> {
         Ok(len)
     }
 
-    /// Receives a message that starts with a header. Returns the length of the data, or `None` at
-    /// end-of-file.
+    /// Receives one of the daemon's messages, which starts with an encoded `Header`. That goes into
+    /// `header`, and the data after it into the program's buffers. Returns the length of the data,
+    /// or `None` at end-of-file.
     pub fn receive_with_header(
         &mut self,
         fd: BorrowedFd,

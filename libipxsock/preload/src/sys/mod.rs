@@ -1,5 +1,5 @@
-//! The layer above libc and the kernel: libc's own versions of the replaced functions, socket
-//! queries, error handling, and safe access to the program's buffers.
+//! The layer above libc and the kernel: libc's own versions of the functions that this library
+//! replaces, socket queries, error handling, and safe access to the program's buffers.
 
 pub mod countdown;
 pub mod kernel;

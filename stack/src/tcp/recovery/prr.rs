@@ -5,7 +5,7 @@
 
 #[derive(Debug, Clone, Copy)]
 pub struct Prr {
-    /// RecoverFS: the bytes outstanding when recovery began.
+    /// The RFC's RecoverFS: the bytes outstanding when recovery began.
     recover_fs: usize,
     /// prr_delivered: the bytes delivered since then.
     delivered: usize,
@@ -46,7 +46,8 @@ impl Prr {
             let limit = self.delivered.saturating_sub(self.out).max(delivered) + mss;
             limit.min(ssthresh - pipe)
         };
-        // The first retransmission is always allowed.
+        // If nothing has been sent in this recovery, always allow one segment: the first
+        // retransmission.
         if self.out == 0 {
             sndcnt.max(mss)
         } else {

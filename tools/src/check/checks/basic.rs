@@ -14,7 +14,7 @@ use crate::check::script::tcp::Connection;
 use crate::check::script::udp::Socket;
 use crate::check::script::{Check, Peer, Step, fail, must};
 
-/// The check that fails only if the peer sends nothing at all.
+/// The check that fails only if the peer answers none of our packets.
 pub const ANSWERS: &str = "answers";
 
 /// The checks that are repeated after a failure, to see whether the peer has crashed.
@@ -30,9 +30,9 @@ pub const CHECKS: &[Check] = &[
             for _ in 0..4 {
                 let sent = peer.now();
                 send_probes(peer, port)?;
-                // An answer is any TCP or UDP packet, or any packet to our node address. Another
-                // broadcast, such as a routing update, does not show that the peer has received our
-                // packets.
+                // An answer is any TCP or UDP packet, or any packet to our node address. Any other
+                // packet, such as a broadcast routing update, does not show that the peer has
+                // received our packets.
                 let is_answer = |it: Packet| {
                     (it.protocol().is_some() || it.header.destination.node == node).then_some(())
                 };
