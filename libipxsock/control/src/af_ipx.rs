@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Change {
-    /// `SIOCSIFADDR` adds an interface. A network number or node address of 0 in `address` matches
-    /// any value. `is_primary` asks for it to be the default interface.
+    /// `SIOCSIFADDR` adds an interface. The node must already have a link that matches it, and a
+    /// network number or node address of 0 in `address` matches any value. `is_primary` asks for
+    /// the interface to be the default one.
     AddInterface {
         on: DeviceFrame,
         address: IpxAddress,
@@ -31,8 +32,8 @@ pub enum Change {
     },
     /// `SIOCDELRT` removes the route to this network.
     RemoveRoute(NetworkNumber),
-    /// `SIOCAIPXITFCRT`: whether an interface is created automatically when a frame arrives with a
-    /// device and framing that have none.
+    /// `SIOCAIPXITFCRT`: whether an interface is created automatically when a frame arrives and no
+    /// interface exists for its device and framing.
     CreateInterfaces(bool),
     /// `SIOCAIPXPRISLT`: whether the primary (default) interface is selected automatically.
     SelectPrimary(bool),

@@ -14,8 +14,8 @@ use ipxaddress::strip_ipx_suffix;
 use ipxcontrol::{Gateway, ipx_address_of};
 
 /// How long to wait for a daemon that has its TUN device open but does not answer, as when it is
-/// suspended. A running daemon takes up to 3 s, while it looks for a name with SAP, IPX's Service
-/// Advertising Protocol.
+/// suspended. A running daemon can take up to 3 s to answer, while it looks for a name with SAP,
+/// IPX's Service Advertising Protocol.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How often to check that the gateway still exists, while waiting for its answer.

@@ -37,7 +37,7 @@ impl Kind {
         if address.is_ipv4() { ipv4 } else { ipv6 }
     }
 
-    /// Whether `packet` is ICMP, and its payload starts with this kind's type and code.
+    /// Whether `packet` carries an ICMP message that starts with this kind's type and code.
     pub fn starts(self, packet: &ip::Packet) -> bool {
         packet.protocol == protocol_number(packet.destination)
             && (packet.data).starts_with(&self.type_and_code(packet.destination))

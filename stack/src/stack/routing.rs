@@ -46,7 +46,7 @@ impl Stack {
         self.layers.ipx.list_services(after)
     }
 
-    /// Whether another node claims the same name for the same kind of service.
+    /// Whether another node advertises a service with the same name and type as `service`.
     pub fn has_name_conflict(&self, service: &Service) -> bool {
         self.layers.ipx.conflicting_service(service).is_some()
     }
@@ -69,9 +69,10 @@ impl Stack {
     }
 
     /// Starts to advertise our routes and services as unreachable, on each link where that takes
-    /// several packets. The packets are paced so that slow stations can keep up. A withdrawal that
-    /// fits one packet is left to [`withdraw_routes`](Self::withdraw_routes). Call this before
-    /// stopping, and keep polling while [`is_withdrawing`](Self::is_withdrawing) is true.
+    /// several packets. Call this before the node stops, and keep polling while
+    /// [`is_withdrawing`](Self::is_withdrawing) is true, because the packets are paced so that slow
+    /// stations can keep up. A withdrawal that fits one packet is left to
+    /// [`withdraw_routes`](Self::withdraw_routes).
     pub fn start_withdrawal(&mut self) {
         self.layers.ipx.start_withdrawal();
     }

@@ -51,7 +51,7 @@ pub struct Info {
     pub segments_out: u64,
     /// Segments retransmitted.
     pub retransmits: u64,
-    /// Whether both ends use SACK.
+    /// Whether both ends use SACK. Until the peer's SYN arrives, this is `true`.
     pub sack: bool,
     /// Whether both ends use timestamps.
     pub timestamps: bool,
@@ -59,7 +59,7 @@ pub struct Info {
     pub window_scale: Option<(u8, u8)>,
 }
 
-/// How much of each of the [`Limits`](super::Limits) is in use.
+/// The resources that TCP has in use. [`Limits`](super::Limits) bounds most of them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {

@@ -28,12 +28,13 @@ const STANDING_DELAY: Duration = Duration::from_millis(200);
 /// window so far that the line would be idle.
 const STANDING_PACKETS: usize = 8;
 
-/// Who sent a packet. The queue counts the bytes of each origin, so that its owner, the `Session`,
-/// can block this node's sockets and routing protocols before their packets would be dropped.
+/// Who sent a packet. The queue counts the bytes of each origin, so that the `Session` that owns
+/// the queue can block this node's sockets and routing protocols before their packets would be
+/// dropped.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
-    /// A sender that is not blocked: another node, or the code that answers IPX pings on this node.
-    /// All IP packets count here too, even those that this node sends.
+    /// A sender that is never blocked: another node, or the code that answers IPX pings on this
+    /// node. All IP packets count here too, even those that this node sends.
     #[default]
     Other,
     /// A socket of this node.
@@ -46,7 +47,7 @@ pub enum Origin {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Class {
     /// The flow's key: 24 octets for the addresses and IPX socket numbers, then 4 for the TCP or
-    /// UDP ports.
+    /// UDP ports. For IPv4, the first 24 hold only the destination address and the protocol.
     flow: [u8; 28],
     /// Whether the packet is never dropped from a standing queue. This holds for this node's own
     /// RIP and SAP, and for fragments (of IP, or of IPXF, the fragmentation layer over IPX). Losing
@@ -102,9 +103,10 @@ struct QueuedPacket {
     packet: Vec<u8>,
     queued_at: Instant,
     origin: Origin,
-    /// The virtual time, counted in bytes, by which this packet should have been sent. It is `start
-    /// + length`, where `start` is the finish time of the flow's previous packet or, if the flow
-    /// was empty, the queue's `virtual_time`. The packet with the lowest finish time is sent first.
+    /// The virtual time, counted in bytes, by which this packet should have been sent. It is
+    /// `start + length`, where `start` is the finish time of the flow's previous packet or, if the
+    /// flow was empty, the queue's `virtual_time`. The packet with the lowest finish time is sent
+    /// first.
     finish_time: u64,
 }
 

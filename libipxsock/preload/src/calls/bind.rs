@@ -52,9 +52,10 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
-/// The state of a socket that is about to bind or listen. This first fetches any change that
-/// another descriptor for the socket has made. If a failed `connect` has left a pair under the
-/// descriptor, it then replaces the pair by a kernel socket.
+/// The state of a socket that is about to bind or listen. This first updates the recorded state,
+/// in case the socket was changed through another descriptor. A failed `connect` may have left a
+/// pair under this descriptor. If another descriptor has already replaced that pair by a kernel
+/// socket, this one gets a kernel socket too.
 fn state_for_server(socket: Socket) -> Result<State> {
     identify::state(socket);
     connect::renew(socket)?;

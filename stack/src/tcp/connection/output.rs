@@ -150,7 +150,8 @@ impl Connection {
         self.pending.remove(Pending::SWS_OVERRIDE);
         self.timers.stop(Timer::LossProbe);
         if range.start == self.sender.una() {
-            // RFC 6298 §5: the oldest segment gets a whole RTO from its latest transmission.
+            // RFC 6298 §5: the oldest segment gets a whole RTO from its latest transmission. So
+            // stop the timer, and `arm_timers` will start it afresh.
             self.timers.stop(Timer::Retransmit);
         }
         if !is_retransmission {
@@ -220,7 +221,8 @@ impl Connection {
     fn send_probe(&mut self, cx: &mut Context, network: &mut impl Network) -> Result<(), LinkBusy> {
         let mut header = self.header(cx.now, self.sender.una(), Flags::ACK);
         header.seq = header.seq.wrapping_sub(1);
-        // The peer will drop the probe, so it cannot take the place of a pending ACK.
+        // `emit` records every segment as an ACK sent. But the peer will drop the probe, so an ACK
+        // that is due must stay pending.
         let needs_ack = self.receiver.last_ack_sent() < self.receiver.nxt()
             || self.pending.contains(Pending::ACK);
         self.emit(cx, network, &header, 0..0, false)?;

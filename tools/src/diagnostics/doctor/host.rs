@@ -159,7 +159,8 @@ pub(super) fn check_proxies() -> Option<Finding> {
     // Most programs prefer the lower-case variable.
     let exceptions = value("no_proxy").or_else(|| value("NO_PROXY"));
     let mut domains = exceptions.iter().flat_map(|list| list.split([',', ' ']));
-    // curl accepts `*` only as the whole list, and few programs understand `*.ipx`.
+    // `*` counts only if it is the whole list, as in curl. `*.ipx` does not count, because few
+    // programs understand it.
     if exceptions.as_deref() == Some("*")
         || domains.any(|it| it.trim_start_matches('.').eq_ignore_ascii_case("ipx"))
     {
@@ -179,6 +180,6 @@ pub(super) fn check_proxies() -> Option<Finding> {
         format!("unless that proxy is on IPX, run `{remedy}`"),
     );
     // A SOCKS proxy that resolves names itself (`socks5h`) may well be running under `ipx run`, and
-    // so reach IPX. It gets only a warning.
+    // so reach IPX. For such a proxy the finding stays a warning. For any other it is an error.
     Some(finding.error_if(!value(first)?.starts_with("socks5h://")))
 }
