@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Address, Local, SocketKey, Spec, decode, encode};
 
-/// The start of every address, after the NUL byte that makes it abstract.
+/// The start of every address that encodes metadata, after the NUL byte that makes it abstract.
 const PREFIX: &[u8] = b"ipxtap/";
 
 /// The longest abstract name: the 108 bytes of `sun_path`, less the leading NUL.
@@ -22,7 +22,8 @@ const MAX_NAME: usize = 107;
 /// Describes one end of a pair.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketMetadata {
-    /// The socket's key. It also makes the address unique.
+    /// Identifies the socket to the daemon, and makes the abstract address unique. With
+    /// `SocketKind::Closed`, it is a new random key, which serves only the second purpose.
     pub key: SocketKey,
     /// The socket's kind, and its addresses.
     pub kind: SocketKind,
@@ -44,8 +45,9 @@ pub enum SocketKind {
     /// A companion: a pair that carries the IPX traffic of a listener or UDP socket. The program's
     /// ordinary kernel socket stays in place, and carries the IP traffic.
     Companion,
-    /// The daemon's end of a connection that has ended, or whose peer has finished sending. A Unix
-    /// socket can report only `ECONNRESET`, so the daemon records the real reason here.
+    /// The daemon's end of a connection that has ended, or whose remote peer has finished sending.
+    /// The only connection error that the pair can give the program is `ECONNRESET`, so the daemon
+    /// records the real reason here. `local` lets `getsockname` work after the connection ends.
     Closed {
         local: Option<Address>,
         reason: CloseReason,

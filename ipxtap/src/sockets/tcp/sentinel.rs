@@ -1,9 +1,10 @@
-//! Reads a TCP connection's data from its program so that one byte, the *sentinel*, stays unread.
+//! Reads a TCP connection's data from its program, but leaves one byte, the *sentinel*, unread.
 //! The data arrives over the connection's *pair*, two connected Unix sockets.
 //!
 //! When a Unix socket is closed with unread data, its peer gets `ECONNRESET`. Otherwise the peer
-//! gets end-of-file. With a byte left unread, neither a TCP reset nor the daemon's death, even by
-//! SIGKILL, can look like the end of a transfer.
+//! gets end-of-file. A TCP reset closes the daemon's end of the pair, and so does the daemon's
+//! death, even by SIGKILL. With a byte left unread, the program cannot mistake either for the end
+//! of a transfer.
 //!
 //! The first sentinel is a dummy byte. Each later one is the last byte that was passed to the
 //! stack, which stays in the pair because it is read with `MSG_PEEK`. No sentinel is kept after a
@@ -20,7 +21,7 @@ const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
 /// Tracks the bytes at the front of the daemon's end that must be skipped: any filler, and then the
 /// sentinel. *Filler* is dummy data with which the program's library keeps the program's end
-/// unwritable while connecting.
+/// unwritable while connecting, as a TCP socket would be.
 pub(crate) struct Sentinel {
     /// The number of bytes to skip.
     prefix_len: usize,
@@ -67,7 +68,7 @@ impl Sentinel {
         };
     }
 
-    /// Records that the pair has no more data.
+    /// Ends the current burst, because the pair is empty for now, and then calls `trim`.
     pub fn end_burst(&mut self, socket: &Socket, scratch: &mut [u8]) {
         if self.current_burst > 0 {
             self.previous_burst = std::mem::take(&mut self.current_burst);
@@ -75,8 +76,8 @@ impl Sentinel {
         self.trim(socket, scratch);
     }
 
-    /// Discards the filler, and a sentinel that would keep the program from writing. Returns
-    /// whether nothing but a harmless sentinel remains before the data.
+    /// Discards the filler. Also discards the sentinel, if it would keep the program from writing.
+    /// Returns `false` if some of the bytes to discard have not arrived yet.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
         // Keep one byte while a burst is in progress, or if the last burst was short enough. The
         // daemon cannot see where writes begin, so it treats a whole burst as one write.

@@ -1,5 +1,6 @@
-//! `socket` and `socketpair`. The library creates `AF_IPX` and `AF_UNSPEC` sockets itself. libc
-//! creates any other socket, and the library only records its kind in the descriptor table.
+//! `socket` and `socketpair`. The library creates `AF_IPX` and `AF_UNSPEC` sockets itself. (An
+//! `AF_UNSPEC` socket, which Linux does not offer, serves both IPX and IPv4 peers.) libc creates
+//! any other socket, and the library only records its kind in the library's table of descriptors.
 
 use std::ffi::c_int;
 
@@ -49,6 +50,7 @@ pub(super) unsafe extern "C" fn socketpair(
         let result = real::socketpair(domain, kind, protocol, ends);
         if result == 0 {
             for fd in *ends {
+                // `false` means that the socket is not IPv6.
                 keeping_errno(|| lifetime::init_socket_slot(fd, State::Unmanaged, false, kind));
             }
         }

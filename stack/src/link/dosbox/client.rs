@@ -90,7 +90,7 @@ impl Client {
         }
         // Once we are registered, accept a new node address only in reply to a registration
         // request. `poll` sends a keepalive first, and sends registration requests only if that
-        // gets no reply. So one is outstanding only when `unanswered` exceeds 1.
+        // gets no reply. So a registration request is outstanding only when `unanswered` exceeds 1.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)
@@ -169,11 +169,12 @@ impl Link for Client {
             network: NetworkNumber::LOCAL,
             node: self.node,
         };
-        // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
-        // and, unlike a registration, DOSBox's server does not log it. A registration request goes
-        // to the all-zero address. It has our node address as its source, so that DOSBox's server
-        // recognises us if we are still registered, and does not use another of its 15 client
-        // slots.
+        // The keepalive is a packet to ourselves, which the server relays back only if it knows us.
+        // We prefer it to registering again, because DOSBox's server logs each registration.
+        //
+        // A registration request goes to the all-zero address. It has our node address as its
+        // source, so that DOSBox's server recognises us if we are still registered, and does not
+        // use another of its 15 client slots.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(
             interface,

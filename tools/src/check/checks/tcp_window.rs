@@ -104,8 +104,8 @@ pub const CHECKS: &[Check] = &[
             }
             let next = tcp.snd_una;
             tcp.send(data("?").seq(next))?;
-            // The peer's own probes of our window have data, or the old sequence number 0. They do
-            // not count as the answer.
+            // The peer's own probes of our window do not count as the answer. Such a probe either
+            // has data, or repeats a sequence number that we have already acknowledged: 0, the SYN.
             tcp.expect("an ACK", |it| {
                 it.ack >= next && it.data.is_empty() && it.seq != 0 && !it.has(Flags::RST)
             })

@@ -21,8 +21,8 @@ const NO_PORTS: &[u16] = &[0];
 
 /// Opens the gateway of this process's network namespace. IPX peers can reach the `published`
 /// ports, or all ports if that list is empty. `is_child` means that the program's parent also runs
-/// under `ipx run`. If the ports are in use, that parent presumably has them, and a child's gateway
-/// then publishes none.
+/// under `ipx run`. In that case, if the ports are in use, the parent has presumably published
+/// them, so this gateway publishes none.
 pub(super) fn open(
     connection: &ControlConnection,
     addresses: GatewayAddresses,
@@ -54,7 +54,8 @@ pub(super) fn open(
         bail!(Failure::unexpected());
     };
     // `has_low_ports` means that the daemon lets this user bind ports under 1024. The program binds
-    // a kernel socket, so the kernel must allow those ports in this namespace too.
+    // a kernel socket, so the kernel must allow those ports in this namespace too. A program that
+    // needed no user namespace is already privileged.
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }

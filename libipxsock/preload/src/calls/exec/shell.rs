@@ -1,5 +1,6 @@
 //! `system` and `popen`. libc starts their shell with the process's own environment, by an internal
-//! call that the library cannot replace.
+//! call that the library cannot replace. The library therefore cannot add the variables of
+//! `ipx run` to that call, and rewrites the shell command instead.
 
 use std::ffi::{CStr, CString, c_char, c_int};
 
