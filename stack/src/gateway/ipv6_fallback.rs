@@ -4,7 +4,8 @@
 //!
 //! An IPX packet does not say which IP version its server uses, and the gateway cannot see the
 //! kernel's sockets. So a peer's first packet is delivered over IPv4, and again over IPv6 if the
-//! kernel refuses it. Once the server answers, the flow keeps the version of that answer.
+//! kernel refuses it. Once the server answers, the *flow* (the entry in the gateway's translation
+//! table) keeps the IP version of that answer.
 //!
 //! This file has UDP's part. TCP's is [`Gateways::offer_again`](super::Gateways::offer_again).
 //!
@@ -107,8 +108,9 @@ impl Gateway {
     pub fn on_port_closed(&mut self, now: Instant, stand_in: IpAddr, port: u16) {
         let closed_ports = &mut self.udp_fallback.closed_ports;
         closed_ports.retain(|&(closed, _)| closed != port);
-        // An error over IPv6 means that the port is closed in both versions. Stop sending two
-        // copies, because a dual-stack server that starts now would get both.
+        // IPv6 is tried only after IPv4 was refused, so an error over IPv6 means that the port is
+        // closed in both versions. Stop sending two copies, because a dual-stack server that starts
+        // now would get both.
         if stand_in.is_ipv6() {
             return;
         }

@@ -74,7 +74,8 @@ impl SpxStream {
             local: Local::Spx(0),
             remote: Address::Spx(peer),
         })?;
-        // The daemon makes the socket writable once the attempt has succeeded or failed.
+        // The daemon makes the socket writable once the attempt has succeeded or failed. `false`
+        // means that we do not also wait for stdin.
         wait_for(false, socket.as_fd(), PollFlags::POLLOUT, None)?;
         match CloseReason::of(socket.as_fd()) {
             Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
@@ -82,9 +83,9 @@ impl SpxStream {
         }
     }
 
-    /// Makes the daemon drop the connection without a disconnect if this process dies. The peer
-    /// would mistake a disconnect for the end of the data. The option is `SO_LINGER` with a time of
-    /// 0, as for a TCP reset.
+    /// Makes the daemon drop the connection without sending SPX's disconnect packet if this process
+    /// dies. The peer would mistake a disconnect for the end of the data. The option is `SO_LINGER`
+    /// with a time of 0, as for a TCP reset.
     pub fn abort_on_close(&self, daemon: &ControlConnection) -> Result<(), Failure> {
         let option = SocketOption {
             level: libc::SOL_SOCKET,

@@ -72,8 +72,9 @@ impl Sockets {
         }
         entry.options.set(option)?;
         entry.size_buffers();
-        // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. The
-        // probe is a socket in the program's network namespace that lets it do so.
+        // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. A
+        // request that sets this option therefore carries a *probe*, a spare socket in the
+        // program's network namespace, which `is_program_end_open` uses.
         if entry.stack_socket.is_outgoing() {
             entry.pair.take_probe(&mut attachments);
         }
@@ -84,8 +85,8 @@ impl Sockets {
         match &entry.stack_socket {
             StackSocket::Tcp(stream) => {
                 tcp.set_options(stream.id, options);
-                // Data that the program wrote before this request may still be in the pair. No
-                // later cork may hold that data back.
+                // `flushes` means that this option exempts the program's earlier writes from
+                // `TCP_CORK`. Some of that data may still be in the pair, so exempt it too.
                 if flushes {
                     tcp.push(stream.id, stream.sentinel.data_len(&entry.pair.socket));
                 }
@@ -153,7 +154,7 @@ impl Sockets {
         }
         let entry = &self.entries[self.find(key, user)?];
         let mut options = entry.options.clone();
-        // As in Linux, `TCP_QUICKACK` reads as whether ACKs are sent at once at present. That
+        // As in Linux, `TCP_QUICKACK` reports whether ACKs are currently sent without delay. That
         // depends on the traffic, and not only on what the program set.
         if let StackSocket::Tcp(stream) = &entry.stack_socket {
             options.set(SocketOption {

@@ -42,7 +42,7 @@ pub(crate) struct TcpStream {
     pub local: Address,
     /// The peer's address, as the program sees it.
     pub remote: Address,
-    /// The address that the program bound the connection to. `None` for an accepted connection.
+    /// The address that an outgoing connection is bound to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
     /// Keeps one byte of the pair unread, so that the program cannot mistake a reset for
     /// end-of-file.
@@ -147,8 +147,8 @@ impl TcpStream {
         }
         // Discard the filler, the dummy bytes with which the program's library fills the pair while
         // it connects. That makes the program's end writable, which completes its `connect`. If the
-        // program had only one free descriptor, the library writes the filler after its request, so
-        // the filler may not have arrived yet.
+        // program had only one free descriptor, the library writes the filler only after asking the
+        // daemon to connect, so the filler may not have arrived yet.
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
@@ -163,7 +163,7 @@ impl TcpStream {
             pair.hung_up = false;
         }
         self.copy_to_program(cx, pair)?;
-        // Like the kernel, send a reset if the program left data unread or asked for one.
+        // Like the kernel, send a reset if the program left data unread or set `SO_LINGER` to 0.
         let must_reset = pair.hung_up && (pair.left_unread || options.resets_on_close());
         self.copy_to_stack(cx, pair, !must_reset)?;
 
@@ -185,8 +185,8 @@ impl TcpStream {
                 return Ok(Next::Wait);
             }
             // The program may have called only `shutdown`, and may still ask for the socket's local
-            // address, which is recorded with the close reason. An accepted connection's pair has
-            // carried that address from the start.
+            // address, which is recorded with the close reason. Only an outgoing connection needs
+            // this, because an accepted connection's pair has carried that address from the start.
             if self.bound_to.is_some() {
                 self.set_close_reason(pair, CloseReason::Finished);
             }

@@ -38,6 +38,7 @@ impl Listener {
     /// Listens at `address`, where port 0 means any free port. Requests that `options` do not allow
     /// are refused.
     pub fn bind(address: &Address, options: Options) -> io::Result<Self> {
+        // Check only the options. The empty slice is the connect data, of which there is none yet.
         options.check(&[]).map_err(invalid_input)?;
         let (listening_socket, address) = ListeningSocket::open(address)?;
         let table = Arc::new(ConnectionTable::new(options.max_connections)?);

@@ -119,7 +119,7 @@ fn settings() -> &'static Settings {
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
         let mut ranges = Vec::new();
         // Use the inherited connection if it is still open, and otherwise make a new one. A seccomp
-        // filter might forbid that, so a sandboxed program connects only at its first request.
+        // filter might forbid connecting, so a sandboxed program waits until its first request.
         if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
             && !forks::is_sandboxed()
             && let Ok(connection) = connect(&settings, reply_wait, Some(&mut ranges))
@@ -222,11 +222,12 @@ fn with_connection<T>(
         Some(result) => return result,
     }
     match (connect(settings, reply_wait, None), CONNECTION.get()) {
-        // This is a child of `vfork` or a helper process. The descriptor table belongs to its
-        // parent, which does not get this descriptor, so do not store it.
+        // This is a child of `vfork` or a helper process. It shares its parent's memory, including
+        // `CONNECTION`, but the parent does not get the new descriptor. So do not store it.
         (Ok(new), _) if forks::shares_parents_memory() => exchange(new.as_fd()),
         (Ok(new), _) => exchange(CONNECTION.replace(new)?),
-        // If the daemon died during the request, the keeper now answers on the old connection.
+        // If the daemon died during the request, the keeper now answers on the old connection,
+        // because it holds a duplicate of the daemon's end.
         (Err(_), Some(old)) => exchange(old),
         (Err(error), None) => Err(error),
     }
@@ -280,12 +281,14 @@ pub fn exchange(
             .map(|(reply, _)| reply)
             .map_err(to_call_error)
         };
-        // SAFETY: a reply contains no descriptor.
+        // SAFETY: `ask` returns only the `Reply`, which contains no descriptor.
         unsafe { with_reply_pair(attachments, ask) }
     })
 }
 
-/// Makes a [`Request::Attach`] for the socket in `weak_reference`. Its answer brings descriptors.
+/// Makes a [`Request::Attach`], which asks for the socket pair that carries a kernel socket's IPX
+/// traffic. `weak_reference` is an epoll instance that identifies the kernel socket. The answer
+/// brings descriptors, including the program's end of that pair.
 #[inline(never)]
 pub fn attach(weak_reference: BorrowedFd) -> Result<(Description, Attachments)> {
     with_connection(ReplyWait::Short, |connection| {

@@ -75,6 +75,7 @@ impl Connection {
                 Tpdu::Error { cause, .. },
             ) => match channel {
                 Channel::Normal => Err(Failure::Rejected(cause)),
+                // Treat the error as an abrupt end (`true`) of the second TCP connection.
                 Channel::Expedited => self.on_second_ended(true),
             },
             (State::AwaitingConfirm, _) => unexpected("another TPDU before a connect confirm"),
@@ -120,7 +121,7 @@ impl Connection {
     /// The reference number of the transport connection that a new TCP connection asks to join, if
     /// `body` starts with normal or expedited data of class 2. A forward connection (the client's
     /// second TCP connection, for expedited data) has no handshake, so only its first TPDU
-    /// identifies it (§6.9).
+    /// identifies it (RFC 2126 §6.9).
     fn join_reference(body: &[u8]) -> Option<u16> {
         match Tpdu::parse(body).ok()?.0 {
             Tpdu::Data(Segment { destination, .. })
