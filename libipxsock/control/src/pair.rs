@@ -21,15 +21,15 @@ use crate::{
 
 /// The default `SO_SNDBUF` of the program's end of a connection.
 ///
-/// The daemon always leaves one byte unread (see [`write_filler`] for the reason). The kernel
-/// counts the whole write that contained that byte against this buffer, which can be 66 KB after
-/// `sendfile`. A socket stops being writable when half of its `SO_SNDBUF` is in use, so the value
-/// must be more than twice 66 KB.
+/// The daemon leaves the last byte of the program's data in the pair (see [`write_filler`] for the
+/// reason). The kernel counts the whole write that contained that byte against this buffer, and
+/// with `sendfile` one write can be 66 KB. A socket stops being writable when half of its
+/// `SO_SNDBUF` is in use, so the value must be more than twice 66 KB.
 pub const SEND_BUFFER: usize = 212_992;
 
 /// The `SO_SNDBUF` of a program's end while the preload library (which `ipx run` loads into
-/// programs) connects it. A small buffer needs little filler. No other end has exactly this size,
-/// so any process that holds the end can tell from the size that the socket is connecting.
+/// programs) connects it. A small buffer needs little filler. Only a connecting end has exactly
+/// this size, so any process that holds the end can tell that the socket is connecting.
 pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.

@@ -63,7 +63,7 @@ pub(super) fn split<'a>(
 
 /// The packets that wait to be written to a kernel.
 pub(super) struct KernelQueue {
-    /// The metadata is [`KernelPacket::segment_size`].
+    /// Each packet is stored with its [`KernelPacket::segment_size`].
     packets: PacketQueue<Option<NonZeroU16>>,
     /// Set if the last packet is TCP data that a further segment could extend, or a plain ACK that a
     /// later one could replace.

@@ -16,8 +16,8 @@ pub enum State {
     Down,
     /// Waiting for an incoming connection.
     Listening,
-    /// Idle: the port carries no IPX, and opens an X.25 circuit (places a call) when it has IP to
-    /// send.
+    /// Idle: the port carries only IP, and no IPX. It opens an X.25 circuit (places a call) when it
+    /// has an IP packet to send.
     Ready,
     /// Being established. The value is the current step.
     Connecting(Step),

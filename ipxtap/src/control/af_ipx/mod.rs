@@ -13,8 +13,8 @@ use super::RequestHandler;
 
 impl RequestHandler<'_> {
     /// The links that carry IPX. The *primary* interface, which has the node's main address, comes
-    /// first. On a router that is its internal network, a virtual network that is listed as an
-    /// interface without a device.
+    /// first. A router's primary interface is its internal network, a virtual network that is
+    /// listed as an interface without a device.
     pub(super) fn interfaces(&self) -> Vec<Interface> {
         let links = self.links.status(&self.cx.stack);
         let mut interfaces: Vec<_> = links.iter().filter_map(interface).collect();

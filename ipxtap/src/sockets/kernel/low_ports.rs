@@ -2,9 +2,9 @@
 //! may also bind it in the daemon's stack. As proof, the program passes its bound kernel socket.
 //!
 //! This rule covers `CAP_NET_BIND_SERVICE`, `ip_unprivileged_port_start`, and a server that has
-//! dropped privilege since its `bind`. But any user can bind any port in a namespace that they
-//! created. So the socket's network namespace must be the daemon's, or be owned by the daemon's
-//! user namespace.
+//! dropped privilege since its `bind`. But any user can bind any port in a network namespace
+//! that they created inside their own user namespace. So the socket's network namespace must be the
+//! daemon's, or be owned by the daemon's user namespace.
 
 use std::fs::File;
 use std::io;
@@ -29,7 +29,7 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
     // An accepted connection proves nothing. It has its listener's port, although the process that
     // has the connection may never have bound that port.
     let is_accepted = protocol == Protocol::TCP && bound.peer_addr().is_ok();
-    // An accepted connection that has ended has no peer, and so passes that test. `getsockname`
+    // An accepted connection that has ended has no peer, so `is_accepted` misses it. `getsockname`
     // still shows its port, though the socket is no longer bound to it. So try another `bind`,
     // which fails with `EINVAL` only on a socket that is still bound.
     let holds_a_port = || {

@@ -1,6 +1,6 @@
 //! The calls that copy, close and control descriptors.
 //!
-//! The [crate root](crate) defines *pair*, *holder* and *hidden*.
+//! The [crate root](crate) defines *pair*, *holder*, *hidden*, *private*, *table* and *slot*.
 
 use std::ffi::{c_int, c_uint, c_ulong};
 
@@ -74,7 +74,7 @@ unsafe fn control(
     call: impl FnOnce() -> c_int,
 ) -> c_int {
     let has = |flag: c_int| argument as c_int & flag != 0;
-    // The flag of the slot to update if the call succeeds, and its new value.
+    // Which of the slot's flags to update if the call succeeds, and its new value.
     let change = match command {
         libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => return lifetime::copying(fd, None, call),
         libc::F_GETFL => None,
@@ -97,9 +97,11 @@ unsafe fn control(
 /// pair, this descriptor must first fetch that pair from the daemon. A
 /// [companion](crate::sockets::companion) must get the same flags as its socket.
 ///
+/// `change` is called only if `call` succeeds. It returns which of the slot's flags to update, and
+/// the new value.
+///
 /// # Safety
-/// The program passed `fd` to the current call. `change` is called only after a success, and
-/// returns the slot's flag to update, with its new value.
+/// The program passed `fd` to the current call.
 unsafe fn with_file_flags(
     fd: c_int,
     change: Option<impl FnOnce() -> (LocalFlags, bool)>,
@@ -204,7 +206,8 @@ fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
 ///
 /// The control connection to the daemon must stay open, because servers close all descriptors and
 /// then drop the privilege that a new connection would need. But programs also close descriptors so
-/// that their children do not inherit them, so this makes the control connection close-on-exec.
+/// that their children do not inherit them, so this function makes the control connection
+/// close-on-exec.
 fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
     if is_hidden && daemon::is_connection_fd(fd) {
@@ -275,7 +278,8 @@ pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: 
     if first > last {
         return close(first, last);
     } else if flags as c_uint & libc::CLOSE_RANGE_CLOEXEC != 0 {
-        // This closes nothing, but the cached `CLOEXEC` flags are no longer valid.
+        // This closes nothing, but the cached `CLOEXEC` flags are no longer valid. The library
+        // trusts that cache only for a private socket, so stop treating these as private.
         table::slots(first..=last).for_each(|(_, slot)| {
             _ = (slot.state() != State::Unknown).then(|| slot.clear_private())
         });

@@ -1,7 +1,8 @@
 //! The state and the buffers of one TCP connection that carries an ISO transport connection.
 //!
 //! The *driver*, the code that does the I/O, owns the socket. [`TcpConnection`] records what the
-//! driver has reported, and what the driver must do next.
+//! driver has reported, and what the driver must do next. A *packet* here is a TPDU of ISO
+//! transport, not a TCP segment.
 
 mod input;
 mod output;
@@ -22,7 +23,8 @@ pub(crate) enum Status {
     Open,
     /// A read returned end-of-file or an error. The receive buffer may still hold packets.
     Ended,
-    /// The input has ended, and every complete packet has been processed.
+    /// The input has ended, and every complete packet has been processed. Or we have stopped
+    /// reading.
     Drained,
 }
 
@@ -159,7 +161,8 @@ impl TcpConnection {
         self.is_fin_scheduled && self.output.is_empty()
     }
 
-    /// Drops the queued output and cancels the FIN, so that the driver resets the connection.
+    /// Drops the queued output and cancels the FIN. When the transport connection ends, the driver
+    /// resets each TCP connection that has no FIN due.
     pub fn reset(&mut self) {
         self.drop_output();
         self.is_fin_scheduled = false;
@@ -176,8 +179,8 @@ impl TcpConnection {
     }
 
     /// Stops reading and writing. The caller says in `has_lost_output` whether that loses data. The
-    /// send buffer cannot tell, since the peer may have acknowledged the data, or received a copy
-    /// on the transport connection's other TCP connection.
+    /// send buffer cannot tell, since the answer depends on whether the peer has acknowledged the
+    /// data, and on whether a copy travels on the transport connection's other TCP connection.
     pub fn abandon(&mut self, has_lost_output: bool) {
         *self = Self {
             status: Status::Drained,

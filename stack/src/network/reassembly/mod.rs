@@ -2,8 +2,8 @@
 //! the TUN gateways each have a [`Reassembler`].
 //!
 //! A full table evicts its oldest datagram, and never refuses a new one. So a flood of fragments
-//! that never complete cannot lock out other senders. Each source address also has a limit, at
-//! which its own oldest datagram is evicted.
+//! that never complete cannot lock out other senders. Each source address also has a memory
+//! limit, at which its own oldest datagram is evicted.
 
 mod partial;
 #[cfg(test)]
@@ -44,7 +44,7 @@ pub(crate) struct DatagramId {
 pub(crate) struct Abandoned {
     pub id: DatagramId,
     pub failure: ReassemblyFailure,
-    /// The datagram's [`Fragment::quote`], if it timed out.
+    /// The bytes that an ICMP error would quote ([`Fragment::quote`]), if the datagram timed out.
     pub quote: Vec<u8>,
 }
 

@@ -90,15 +90,15 @@ impl ReceiveWindow {
         u16::try_from((self.right_edge - nxt) >> self.shift).unwrap_or(u16::MAX)
     }
 
-    /// Whether `SO_RCVBUF` leaves room for fewer than two segments. A delayed ACK would then wait
-    /// for a second segment that the peer may be unable to send.
+    /// Whether the program has set `SO_RCVBUF` and the window has room for fewer than two segments.
+    /// A delayed ACK would then wait for a second segment that the peer may be unable to send.
     pub fn is_nearly_at_limit(&self, nxt: Seq, mss: usize) -> bool {
         self.limit < u32::MAX && self.advertised(nxt) < 2 * mss
     }
 
-    /// Where the right edge could move to. It moves by at least a segment or half the buffer, so
-    /// that the peer is not invited to send tiny segments (the silly window syndrome, RFC 9293
-    /// §3.8.6.2.2).
+    /// Where the right edge could move to, or `None` if the step would be too small. It must move
+    /// by at least a segment or half the buffer, whichever is less, so that the peer is not invited
+    /// to send tiny segments (the silly window syndrome, RFC 9293 §3.8.6.2.2).
     fn next_right_edge(&self, pool: &BufferPool, buffer: &Reassembly, mss: usize) -> Option<Seq> {
         let size = (self.buffer_size.min(self.limit as usize)).min(buffer.fair_share(pool));
         let header_max = buffer.nxt() + (usize::from(u16::MAX) << self.shift);

@@ -2,7 +2,7 @@
 //!
 //! If the last segments of a flight are lost, no later segment causes a SACK, and only the
 //! retransmission timer would notice. So after about two round trips of silence the sender sends
-//! one segment as a probe. The ACK for the probe shows loss detection (RACK) what is missing.
+//! one segment as a probe. From the probe's ACK, loss detection (RACK) learns what is missing.
 
 use std::time::Duration;
 
@@ -16,8 +16,8 @@ const MIN_PROBE_MARGIN: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct TailLossProbe {
-    /// TLP.end_seq: the end of a probe that was a retransmission, until we know whether the
-    /// original was lost.
+    /// TLP.end_seq: the sequence number at which the probe ends, if it was a retransmission. It is
+    /// kept until we know whether the original segment was lost.
     end_seq: Option<Seq>,
     /// A probe has been sent, and [`TailLossProbe::allow_next`] has not been called since.
     sent: bool,
@@ -47,15 +47,15 @@ impl TailLossProbe {
         self.sent = false;
     }
 
-    /// Stops waiting to learn whether the probe repaired a loss, because the window is being
-    /// reduced anyway.
+    /// Stops waiting to learn whether the probe repaired a loss, because the congestion window is
+    /// being reduced anyway.
     pub fn forget_retransmission(&mut self) {
         self.end_seq = None;
     }
 
     /// §7.4.2: returns whether this ACK shows that the probe repaired a loss, which calls for a
-    /// smaller window. That is the case if the peer acknowledges later data without having reported
-    /// the probe as a duplicate.
+    /// smaller congestion window. The probe repaired a loss if the peer acknowledges later data
+    /// without having reported the probe as a duplicate.
     pub fn on_ack(&mut self, segment: &Segment, delivery: &Delivery) -> bool {
         let Some(end) = self.end_seq.filter(|&end| segment.ack >= end) else {
             return false;

@@ -62,6 +62,7 @@ impl Tcp {
 
         let connection = &self.streams[id].connection;
         let flags = header.opening_flags();
+        // A new SYN may replace a connection in TIME-WAIT (RFC 6191).
         if flags == Flags::SYN
             && connection.is_reusable_by_syn(*now, header)
             && let Some(listener) = ports.find_socket(Protocol::Tcp, arrival, port)
@@ -105,6 +106,7 @@ impl Tcp {
             reset.flags |= Flags::ACK;
         }
         let ip = Default::default();
+        // The `0` and the empty closure mean that the reset carries no data.
         if segment::send(incoming.now, network, incoming.flow, ip, &reset, 0, |_| {}).is_ok() {
             self.counters.out_segs += 1;
             self.counters.out_rsts += 1;

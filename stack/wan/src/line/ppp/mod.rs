@@ -67,6 +67,7 @@ impl Ppp {
             session: None,
             next_echo: None,
             unanswered_echoes: 0,
+            // `false`: schedule no attempt, since the first one starts below.
             backoff: Backoff::new(false),
         };
         ppp.start_lcp(cx);
@@ -88,7 +89,7 @@ impl Ppp {
         match self.lcp.as_ref().filter(|lcp| lcp.is_open()) {
             None => (self.ipxcp, self.next_echo) = (None, None),
             Some(lcp) if self.ipxcp.is_none() => {
-                // Escape both what the peer asks for and what our own configuration lists.
+                // Escape the control characters that either the peer or our configuration lists.
                 self.sender.accm = CharacterMap(lcp.options.peer_map.0 | self.accm.0);
                 self.sender.mru = lcp.options.peer_mru;
                 let ipxcp = Ipxcp::new(self.config.ipxcp.clone());
