@@ -1,7 +1,8 @@
 //! Requests for a socket, and the daemon's description of one.
 //!
-//! A socket's *pair* is the two Unix sockets that carry its data between the program and the daemon
-//! (the *node*). A *kernel socket* is an ordinary socket of the host's kernel.
+//! A socket's *pair* is the two Unix sockets that carry its data between the program and the
+//! daemon. The daemon is also called the *node*. A *kernel socket* is an ordinary socket of the
+//! host's kernel.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,10 +11,11 @@ use crate::{Address, Local, SocketKey, SocketOptions};
 /// A request to open a socket. It must carry the [`FdKind::DaemonEnd`](crate::FdKind) of the
 /// socket's pair.
 ///
-/// If the pair belongs to a kernel socket that other processes may hold too, the request also
-/// carries a [weak reference](crate::FdKind::WeakReference) to that socket (a descriptor that
-/// identifies it without keeping it open), and the program's end of the pair. The daemon can then
-/// give the pair to any process that has the kernel socket.
+/// A pair may replace a kernel socket, or carry its IPX traffic beside it. If other processes may
+/// hold that kernel socket too, the request also carries the program's end of the pair, and a
+/// [weak reference](crate::FdKind::WeakReference) to the kernel socket (a descriptor that
+/// identifies it without keeping it open). The daemon can then give the pair to any process that
+/// has the kernel socket.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Open {
     /// Identifies the socket in later requests. The [metadata](crate::SocketMetadata) of the

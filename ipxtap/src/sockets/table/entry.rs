@@ -49,7 +49,7 @@ pub(super) struct Entry {
     /// The connection's buffers are kept small, because its user is at their limit of buffered
     /// data.
     pub is_throttled: bool,
-    /// The socket is in the ready queue.
+    /// The socket is in the table's `ready` queue, of sockets that have work to do.
     pub is_ready: bool,
 }
 
@@ -93,6 +93,8 @@ impl Entry {
     pub fn tcp_options(&self) -> tcp::Options {
         let mut options = self.options.for_tcp();
         if let StackSocket::Tcp(stream) = &self.stack_socket {
+            // The pair does not carry `MSG_MORE`, so such a write may leave at once. Nagle's
+            // algorithm would then hold the rest of the message until the peer's delayed ACK.
             options.no_delay |= stream.uses_msg_more;
         }
         if self.is_throttled {
@@ -103,8 +105,9 @@ impl Entry {
         options
     }
 
-    /// Applies `SO_RCVBUF` and `SO_SNDBUF` to the pair. On a Unix socket, unread data is charged to
-    /// the sender, so the program's receive buffer is the send buffer of the daemon's end.
+    /// Applies `SO_RCVBUF` to the pair, and tells a TCP connection's `Sentinel` the `SO_SNDBUF`. On
+    /// a Unix socket, unread data is charged to the sender, so the program's receive buffer is the
+    /// send buffer of the daemon's end.
     pub fn size_buffers(&mut self) {
         let chosen = self.options.receive_buffer();
         let size = match &mut self.stack_socket {

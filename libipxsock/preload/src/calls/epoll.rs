@@ -18,7 +18,7 @@ use crate::sys::countdown::Countdown;
 use crate::sys::result::{CallError, checked, keeping_errno};
 use crate::sys::{kernel, real};
 
-/// An upper bound on the descriptors that [are undecided](is_undecided), or -1 if there are none.
+/// No descriptor above this one [is undecided](is_undecided). It is -1 if none is.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
 /// Whether a descriptor is *undecided*: it is registered in epoll and is still a plain kernel
@@ -48,13 +48,13 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         // SAFETY: the kernel has just read `event`, as it does for all but `EPOLL_CTL_DEL`.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
         // If the table has no room to record the registration, the library cannot repeat it for a
-        // companion. It then covers only the socket.
+        // companion. The registration then covers only the kernel socket.
         if !epoll::record_registration(socket.slot, epoll, event) {
             return Ok(0);
         }
-        // Create the companion now. If it were created later, the library could not tell whether
-        // the one-shot registration had already fired, and so whether to arm the companion's
-        // registration.
+        // If a UDP socket is registered with `EPOLLONESHOT`, create its companion now. If it were
+        // created later, the library could not tell whether the socket's registration had already
+        // fired, and so whether to arm the companion's.
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
         {
@@ -161,9 +161,10 @@ fn adjust_events(
     if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
         return None;
     }
-    // The kernel has disarmed only the registration that fired, so disable the other one too. If
-    // the companion may be the one that fired, disarm the socket's registration. Remove the
-    // companion's in either case: the program's next `epoll_ctl` adds it again.
+    // With `EPOLLONESHOT`, the kernel has disarmed only the registration that fired, so disable the
+    // other one too. The companion may be the one that fired if it has events now, or if the
+    // registration is edge-triggered. In those cases, disarm the socket's registration. Always
+    // remove the companion's: the program's next `epoll_ctl` adds it again.
     if has(libc::EPOLLONESHOT) {
         let disarmed = epoll_event {
             events: epoll::DISARMED,
@@ -175,8 +176,8 @@ fn adjust_events(
         }
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
-    // The kernel reports all of a file's current events with each edge, so add the kernel socket's
-    // events.
+    // The kernel reports all of a file's current events with each edge. This edge may have come
+    // from the companion alone, so add the kernel socket's events.
     if has(libc::EPOLLET)
         && slot.state() == State::UdpWithCompanion
         // SAFETY: the program has registered `fd` in an epoll instance, so `fd` is indirectly an

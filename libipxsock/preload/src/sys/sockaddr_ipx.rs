@@ -14,7 +14,7 @@ pub struct SockaddrIpx {
     node: [u8; 6],
     /// The byte in the IPX header that says what kind of data follows.
     pub packet_type: u8,
-    /// In `SIOCSIFADDR`, whether to add or remove the interface. Otherwise 0.
+    /// In the ioctl `SIOCSIFADDR`, whether to add or remove an IPX interface. Otherwise 0.
     pub action: u8,
 }
 

@@ -108,7 +108,8 @@ fn networks_of_router(links: &Links, internal: IpxAddress) -> Vec<(Attachment, I
     internal.chain(attached).collect()
 }
 
-/// The address to which a request was sent or, for a broadcast, our address on its link.
+/// The source address for a reply: the address to which the request was sent or, for a broadcast,
+/// our address on the link where it arrived.
 fn reply_source(links: &Links, received: &Received) -> IpxAddress {
     match received.header.destination.node {
         Node::BROADCAST => links[received.link].config.address(),

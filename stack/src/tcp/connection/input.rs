@@ -118,7 +118,8 @@ impl Connection {
     /// rest of the segment.
     fn check_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> Result<bool, DropReason> {
         if self.state == State::SynReceived && segment.seq == self.receiver.buffer().irs() {
-            // A SYN-ACK ends a simultaneous open. A repeated SYN means that our SYN-ACK was lost.
+            // A SYN-ACK completes a simultaneous open. A repeated SYN means that our SYN-ACK was
+            // lost.
             if segment.has(Flags::ACK) {
                 segment.strip_syn();
                 self.pending |= Pending::ACK;
@@ -127,7 +128,7 @@ impl Connection {
             self.timestamps.update_recent(cx.now, segment.header);
             self.pending |= Pending::SYN;
         } else if self.is_half_open() && self.receiver.window_contains(segment.seq) {
-            // A new SYN inside the window ends a passive open that is still unfinished.
+            // A new SYN inside the window aborts a passive open that is still unfinished.
             self.enter_closed(cx.pool, cx.counters, Some(Error::Reset));
         } else {
             // RFC 5961 §4.2: a peer that has really restarted will answer the ACK with a reset.
@@ -167,8 +168,9 @@ impl Connection {
     /// Processes a new ACK in a segment that was rejected because its sequence number is too old.
     /// The sequence number may lag RCV.NXT by at most the size of the largest buffer.
     ///
-    /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If
-    /// both ends thought so and dropped each other's ACKs, the connection would deadlock.
+    /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs, to
+    /// keep them inside that smaller window. If both ends thought so and dropped each other's ACKs,
+    /// the connection would deadlock.
     fn use_ack_of_old_segment(&mut self, cx: &mut Context, segment: &Segment) {
         if self.handshake.is_complete()
             && segment.has(Flags::ACK)
@@ -202,12 +204,12 @@ impl Connection {
             self.update_send_window(segment);
         }
         if self.sender.wnd() == 0 {
-            // The peer may have stopped reading for a long time.
+            // The peer may not read again for a long time, so free the send buffer's spare memory.
             self.sender.shrink_buffer(cx.pool);
         }
         // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever.
-        // But keep the timer that gives up if the program has set a user timeout or has closed its
-        // socket, or if the connection has not reached the accept queue.
+        // So stop the `GiveUp` timer, unless the program has set a user timeout or has closed its
+        // socket, or the connection has not reached the accept queue.
         if self.sender.wnd() == 0
             && !self.is_half_open()
             && !self.owner.is_orphan()
@@ -256,9 +258,9 @@ impl Connection {
     }
 
     /// Whether to tell the program that it can write. To save wake-ups, we wait until a third of
-    /// the send buffer is free, so that the room is half the buffered data. The exception is when
-    /// the peer's window limits the buffer, and the buffered data is about to run out before that
-    /// window is full.
+    /// the send buffer is free, that is, until the room is half the buffered data. We wake the
+    /// program sooner if the peer's window limits the buffer's size (see `Sender::room`), and the
+    /// buffered data is about to run out before that window is full.
     fn should_wake_writer(&self, pool: &BufferPool) -> bool {
         let (room, buffered) = (self.send_room(pool), self.sender.buffered());
         room >= buffered / 2

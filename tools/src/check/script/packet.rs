@@ -52,9 +52,9 @@ impl Packet {
         ipx::HEADER_LEN + self.payload.len()
     }
 
-    /// The transport that the IPX socket numbers select, or `None` for a fragment. Either the
-    /// source or the destination number is enough, so that a check can report that the other is
-    /// wrong.
+    /// The transport that the IPX socket numbers select, if any. A fragment has none. Only one of
+    /// the source and destination numbers needs to be TCP's or UDP's, so that a check can report
+    /// that the other is wrong.
     pub fn protocol(&self) -> Option<Protocol> {
         let sockets = [self.header.destination_socket, self.header.source_socket];
         (sockets.into_iter().find_map(Protocol::from_ipx_socket))
@@ -96,6 +96,7 @@ impl Packet {
     /// one.
     pub fn wrong_checksum(&self) -> Option<(u16, u16)> {
         let (offset, len) = match self.udp() {
+            // In UDP, 0 means that the sender computed no checksum.
             Some(Datagram { checksum: 0, .. }) => return None,
             Some(datagram) => (udp::CHECKSUM_OFFSET, udp::HEADER_LEN + datagram.data.len()),
             None => (

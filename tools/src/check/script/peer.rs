@@ -15,8 +15,8 @@ use super::segment::Segment;
 use super::trace::Trace;
 use super::wire::{Step, Wire, fail, skip};
 
-/// The most received packets that are kept for [`Peer::expect_of_all_received`]. A run has about a
-/// thousand.
+/// How many received packets are kept for [`Peer::expect_of_all_received`]. Later ones are not
+/// kept. A run of `ipx check` receives about a thousand.
 const MAX_HISTORY: usize = 4096;
 
 /// Packets that are already queued are still read after a deadline, but only for this long. Without
@@ -178,6 +178,7 @@ impl Peer {
 
     pub(super) fn send_bytes(&mut self, bytes: &[u8]) -> Step {
         if let Some(packet) = Packet::parse(bytes) {
+            // `true` marks the packet as sent, and `false` would mark it as received.
             self.trace
                 .record(self.now() - self.check_started, true, packet);
         }
@@ -306,7 +307,7 @@ impl Peer {
     }
 }
 
-/// The `got` text of a failure in which nothing arrived within `timeout`.
+/// The text for the `got` argument of `fail` when nothing arrived within `timeout`.
 pub(super) fn none_within(timeout: Duration) -> String {
     format!("none within {:.1} s", timeout.as_secs_f64())
 }

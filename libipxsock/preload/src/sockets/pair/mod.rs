@@ -2,7 +2,8 @@
 //!
 //! [`replace`] puts a pair in the place of a kernel socket, and carries over its [`epoll`]
 //! registrations and [`daemon_options`]. [`stream`], [`datagram`] and [`spx`] read and write a
-//! pair, and [`flags`] stores state on it.
+//! pair, and [`flags`] stores state on it. `original` keeps the replaced socket, in case the
+//! attempt to connect fails.
 //!
 //! The [crate root](crate) defines *pair*.
 
