@@ -85,7 +85,8 @@ impl Control {
         };
         let keeper = requester.keeper.ok_or_else(refusal)?;
         // A server that has dropped privilege must not get it back through its keeper. So the item
-        // is privileged only if it also was when the keeper stored it.
+        // is privileged (may use ports under 1024) only if the keeper is, and if the item also
+        // was when the keeper stored it.
         requester.is_privileged &= kept.is_privileged;
         match kept.kind {
             KeptKind::Gateway { published } => handler
@@ -127,6 +128,8 @@ impl Control {
         }
         self.admission.count_connection(user)?;
         let index = self.insert(handler.cx, socket, user, KeeperRole::KeptBy(keeper))?;
+        // The program sent its requests to the earlier daemon. Without this flag, we would warn
+        // when it disconnects that it has left without a request.
         self.connections[index].has_sent_request = true;
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The frames that a device has accepted, and will write in one batch.
+//! The frames that the daemon has queued for a device, and will pass to the kernel in one batch.
 
 use std::ops::Range;
 

@@ -27,7 +27,8 @@ impl PseudoHeader {
         // RFC 1791 A.2 and B.3: over IPX, each address is followed by the transport's IPX socket
         // number, and there is no protocol number.
         let socket = u64::from(self.protocol.ipx_socket());
-        // A number of any width has the same one's complement sum as its 16-bit words.
+        // A 32-bit number is added whole: after `fold`, the result is the same as if its two 16-bit
+        // words had been added separately.
         let address = |host: Host| match host {
             Host::Ipx(IpxAddress { network, node }) => {
                 let words = node.0.as_chunks().0.iter();
@@ -76,8 +77,8 @@ pub(crate) fn sum(bytes: &[u8]) -> u64 {
 
 /// Adds the carries of a sum back into its low 16 bits.
 pub(crate) fn fold(total: u64) -> u16 {
-    // Adding a number to itself with its halves swapped leaves their sum, with the carry added
-    // back, in the upper half.
+    // Add the number to a copy whose halves are swapped. The upper half of the result is the sum of
+    // the two halves, with the carry added back.
     let total = (total.wrapping_add(total.rotate_left(32)) >> 32) as u32;
     (total.wrapping_add(total.rotate_left(16)) >> 16) as u16
 }

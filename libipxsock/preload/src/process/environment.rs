@@ -120,8 +120,9 @@ impl<'a> ChildEnvironment<'a> {
         Some(child)
     }
 
-    /// Only adds the variable that [`inherit_sandbox`] reads. Returns `None` if the child will not
-    /// load the library.
+    /// Replaces `new` when this process has a seccomp filter, which the child will inherit. Adds
+    /// the variable that [`inherit_sandbox`] reads, and restores no others. Returns `None` if the
+    /// child will not load the library.
     pub fn sandboxed(given: StringArray<'a>) -> Option<Self> {
         let saved = SAVED.get()?;
         (preloads(given).any(|path| saved.is_library(path))).then(|| Self {
@@ -147,6 +148,7 @@ impl<'a> ChildEnvironment<'a> {
         self.preload = Some(SmallString::concat(
             [PRELOAD, b"="].into_iter().chain(list),
         )?);
+        // An empty `IPX_RUN` is the opt-out that `new` checks for.
         (self.replacements).retain(|entry| name(entry) != RUN_VARIABLE.as_bytes());
         self.replacements.try_push(c"IPX_RUN=").ok()
     }

@@ -129,7 +129,8 @@ impl ImpairedLink {
         }
     }
 
-    /// Passes the outgoing frames that are due to `write`. Returns `false` if it refused one.
+    /// Calls `write` for each outgoing frame whose delay is over. Returns `false` if `write`
+    /// refuses a frame, which then stays in the queue.
     pub fn write_due(&mut self, now: Instant, write: &mut impl FnMut(&[u8]) -> bool) -> bool {
         while let Some(frame) = self.outgoing.arrived(now) {
             if !write(frame) {
@@ -160,7 +161,7 @@ impl ImpairedLink {
             is_background,
         };
         let (start, framing) = match self.medium {
-            // The first four bits are the IP version.
+            // The first four bits are the IP version. Anything but IPv4 counts as background.
             Medium::Ip => return other(0, frame.first().is_none_or(|first| first >> 4 != 4)),
             Medium::Ethernet => match ethernet::Header::parse(frame) {
                 Ok((header, body)) => match Framing::parse(header.ether_type.0, body) {
@@ -192,7 +193,8 @@ struct Contents {
     packet: Range<usize>,
     /// The framing, if this is IPX on Ethernet.
     framing: Option<Framing>,
-    /// Whether this is routing, a keepalive, or a protocol other than IPX and IPv4.
+    /// Whether this is RIP, SAP, a keepalive, a frame that cannot be parsed, or a protocol other
+    /// than IPX and IPv4. `RandomSource` explains why such frames are treated separately.
     is_background: bool,
 }
 

@@ -1,5 +1,5 @@
-//! NewReno congestion control (RFC 5681 §3.1). The window grows by one segment in each round trip,
-//! and halves after a loss.
+//! NewReno congestion control (RFC 5681 §3.1). In congestion avoidance, the window grows by one
+//! segment in each round trip. It halves after a loss.
 
 use super::controller::{Ack, Controller};
 
@@ -22,7 +22,7 @@ impl Controller for NewReno {
     fn reduce(&mut self, cwnd: usize, flight_size: usize) -> usize {
         self.acked = 0;
         // Limited transmit (RFC 3042) can make FlightSize exceed the window. RFC 5681 §3.2 excludes
-        // that excess.
+        // that excess from the amount that is halved.
         flight_size.min(cwnd) / 2
     }
 }

@@ -19,8 +19,8 @@ const SUCCESSOR_ISS_GAP: usize = 1 << 16;
 impl Connection {
     // The program's calls.
 
-    /// Queues a FIN behind the data. During the handshake, the state changes only when the
-    /// handshake completes.
+    /// Queues a FIN behind the data. If the handshake is unfinished, the move to FIN-WAIT-1 waits
+    /// until it completes.
     pub fn shutdown(&mut self) {
         self.sender.queue_fin();
         self.state = match self.state {
@@ -38,6 +38,7 @@ impl Connection {
         }
         self.owner = Owner::Disowned;
         if !self.state.has_ended() {
+            // `arm_timers` starts this timer again, with the timeout for an orphan.
             self.timers.stop(Timer::GiveUp);
             // RFC 9293 §3.6.1: a reset tells the peer that its data was not read.
             if self.receiver.buffer().holds_data() {

@@ -26,6 +26,7 @@ impl Tcp {
     ) -> Result<ListenerId, Error> {
         let backlog = self.limited_backlog(backlog);
         self.listeners.try_insert_with_key(|id| {
+            // `false`: no other socket may bind the same scope and port.
             let holder = Holder::socket(id, binding.scope, false);
             let port = ports.reserve(Protocol::Tcp, binding.port, holder)?;
             Ok(Listener::new(binding.scope.port(port), backlog, options))
@@ -173,8 +174,9 @@ impl Tcp {
         let Some((iss, syn)) =
             cookies::decode(self.secrets.cookie_key(), now, flow, incoming.header)
         else {
-            // Send no reset. This may be a real client's second segment. Its first segment, which
-            // matches the cookie, may have been lost, and will then be retransmitted.
+            // Send no reset. This may be a real client's second data segment. Only the first one
+            // has the sequence number that matches the cookie. If that one was lost, the client
+            // will retransmit it.
             let ack = incoming.header.ack;
             return Err(DropReason::TcpBadCookie { ack });
         };
@@ -237,8 +239,9 @@ impl Tcp {
         let connection = &mut self.streams[stream].connection;
         listener.remove_half_open(stream);
         let peer = connection.flow().remote.host;
-        // The queue can be full only if the wait of `TCP_DEFER_ACCEPT` has run out. Otherwise a
-        // segment led here, and segments are dropped while the queue is full.
+        // A live connection finds the queue full only if its wait for `TCP_DEFER_ACCEPT` has timed
+        // out. Otherwise it got here by receiving an ACK, and such ACKs are dropped while the queue
+        // is full.
         if connection.state() == State::Closed || listener.is_full_for(peer) {
             return connection.abort(&mut self.pool, &mut self.counters);
         }

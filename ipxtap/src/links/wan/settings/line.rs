@@ -25,8 +25,8 @@ pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {
 }
 
 /// Parses the addresses that a PPP link negotiates by IPXCP, PPP's control protocol for IPX.
-/// Returns `None` without `network=`. The link then gets its network number from IPXWAN, the
-/// handshake between two routers.
+/// Returns `None` if `network=` is not given. The link then gets its network number from IPXWAN,
+/// the handshake between two routers.
 fn ipxcp(spec: &Spec) -> Result<Option<IpxcpSettings>, SettingError> {
     let node = spec.get("node", parse::node)?;
     let peer_node = spec.get("peer-node", parse::node)?;
