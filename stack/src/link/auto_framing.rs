@@ -1,8 +1,8 @@
 //! The `auto` framing mode, which learns the framing that each station on an Ethernet uses. A
 //! *framing* is one of the four ways to put an IPX packet in an Ethernet frame.
 //!
-//! Until it knows a station's framing, the link sends to it in all four. Other `auto` stations do
-//! the same, so the link must also recognise the copies that they send.
+//! Until it has learned something about a station's framing, the link sends to it in all four.
+//! Other `auto` stations do the same, so the link must also recognise the copies that they send.
 //!
 //! A *probe* is a broadcast request of RIP (IPX's routing protocol) or of SAP (its Service
 //! Advertising Protocol). A station that starts sends its probes in several framings, so they show
@@ -246,7 +246,7 @@ impl AutoFraming {
     }
 
     /// The framings that a station probably uses. For an unknown station or a broadcast, that is
-    /// every framing seen on the link, or Ethernet II if none has been seen.
+    /// every framing that an ordinary packet has used, or Ethernet II if none has arrived.
     pub fn likely_framings(&self, to: Node) -> Framings {
         match self.station(to).and_then(Station::known_framing) {
             Some(known) => known.into(),

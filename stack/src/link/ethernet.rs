@@ -72,6 +72,7 @@ fn is_routing_broadcast(packet: &Packet) -> bool {
 }
 
 impl Ethernet {
+    /// A `framing` of `None` selects `auto` mode.
     pub fn new(framing: Option<Framing>, key: Key) -> Self {
         Self {
             mode: framing.map_or_else(
@@ -99,7 +100,7 @@ impl Ethernet {
                     "a frame of the DOSBox client {source} has come back: remove the network's loop"
                 ));
             })?;
-            // No client may take the address of a station, whatever protocols that station uses.
+            // No DOSBox client may take the address of a real station, even one that sends no IPX.
             interface.stations.record_address(source);
         }
         let (payload, framing, bytes) = match header.ether_type {
@@ -141,8 +142,8 @@ impl Ethernet {
                 Ok((_, data)) => {
                     bridge.pass_to_clients(destination, &bytes[..ipx::HEADER_LEN + data.len()]);
                 }
-                // The packet is malformed, and our IPX layer will not see it. So drop it here, with
-                // the reason that a malformed datagram of the tunnel would have.
+                // The packet is malformed, and is only for a client, so our IPX layer will not see
+                // it. Drop it here, with the same reason as if it had come through DOSBox's tunnel.
                 Err(_) if is_for_client => return validate::tunnel(bytes).map(|_| None),
                 // The IPX layer drops and counts the packet.
                 Err(_) => {}

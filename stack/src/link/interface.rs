@@ -133,8 +133,8 @@ impl Interface {
         }
     }
 
-    /// Returns a received packet if the link is up and carries its protocol, and otherwise drops it.
-    /// The packet may be longer than the MTU.
+    /// Returns a received packet, or drops it if the link does not carry its protocol or if it is
+    /// IPX and the link is down. The packet may be longer than the MTU.
     #[inline]
     pub fn accept<'a>(&mut self, packet: Packet<'a>) -> Option<Packet<'a>> {
         let reason = if !self.config.carries(packet.payload) {
@@ -150,7 +150,7 @@ impl Interface {
     }
 
     /// Counts a packet that the link drops, and shows it to any running capture. A received packet
-    /// is also [recorded](Self::record) as traffic.
+    /// is also [recorded](Self::record) in the capture as having arrived.
     pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
         if let (Direction::In, Discarded::Packet(packet)) = (direction, what) {
             self.record(direction, packet);
@@ -195,7 +195,7 @@ impl Interface {
     /// Adds a packet to any running capture. A link calls this for the packets that it sends or
     /// consumes itself, such as DOSBox's registration, since those never pass through the queues.
     pub fn record(&mut self, direction: Direction, packet: Packet) {
-        // On Ethernet, the link table captures the real frames instead.
+        // On Ethernet, the link table (`link/table/mod.rs`) captures the real frames instead.
         if self.config.medium != Medium::Ethernet {
             self.capture.packet(direction, packet);
         }
@@ -217,12 +217,12 @@ impl Interface {
         }
     }
 
-    /// The bytes of one class in the transmit queue.
+    /// The bytes of one class in the ordinary queue.
     pub(crate) fn queued_bytes(&self, class: TrafficClass) -> usize {
         self.queued_bytes[class as usize]
     }
 
-    /// Whether the transmit queue holds so much of `class` that its senders must wait.
+    /// Whether the ordinary queue holds so much of `class` that its senders must wait.
     pub(crate) fn is_full(&self, class: TrafficClass) -> bool {
         self.queued_bytes(class) >= self.config.queue_limit
     }

@@ -7,7 +7,8 @@ use crate::wire::{ipx, spx};
 /// The most data in a packet that we send. It fits IPX's minimum MTU, so any router can forward it.
 pub const MAX_PACKET_DATA: usize = ipx::MIN_MTU - ipx::HEADER_LEN - spx::HEADER_LEN;
 
-/// The longest message. A longer one from a peer is delivered in parts.
+/// The most data in one `Message`. Sending more at once fails, and a longer message from a peer is
+/// delivered in parts.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
 /// The address of an SPX socket: an IPX address and a socket number.

@@ -1,4 +1,4 @@
-//! Unbuffered access to stdin and stdout, which the copy loops of all the protocols share.
+//! Unbuffered access to stdin and stdout, which `ipx cat`'s copy loops for all protocols share.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -50,7 +50,8 @@ pub(super) fn write_output(mut data: &[u8]) -> anyhow::Result<()> {
     while !data.is_empty() {
         match nix::unistd::write(io::stdout(), data) {
             Ok(len) => data = &data[len..],
-            // `main` prints no message for a broken pipe that has no context.
+            // The reader, such as `head`, has finished. Add no `anyhow` context to this error, so
+            // that `main` prints no message for it.
             Err(Errno::EPIPE) => return Err(io::Error::from(Errno::EPIPE).into()),
             Err(errno) => bail!(
                 "cannot write stdout, so the transfer is incomplete: {}",

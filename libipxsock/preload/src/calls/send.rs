@@ -63,8 +63,8 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
     }
 }
 
-/// Sends a message that has an IP address. Unless that address is reached through the node, the
-/// call is passed on to libc.
+/// Sends a message that names an IP address as its destination. Unless that address is reached
+/// through the node, the call is passed on to libc.
 fn send_to_ip(
     socket: Socket,
     state: State,
@@ -132,8 +132,8 @@ unsafe fn write_parts(
     unsafe { on_socket(fd, ours, c_library) }
 }
 
-/// Like [`write_parts`], except that an empty vector goes to the kernel. Unlike a `write` of 0
-/// bytes, an empty `writev` must not send an empty datagram.
+/// Like [`write_parts`], except that a vector with no bytes in it goes to the kernel. Unlike a
+/// `write` of 0 bytes, a `writev` of 0 bytes must not send an empty datagram.
 ///
 /// # Safety
 /// As for [`write_parts`].

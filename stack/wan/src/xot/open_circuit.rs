@@ -168,7 +168,7 @@ impl OpenCircuit {
     }
 
     /// When to clear the circuit as idle: once it has been unused for `config.idle`, and open for
-    /// at least `config.holding_time` (§3.8 and §3.9).
+    /// at least `config.holding_time` (RFC 1356 §3.8 and §3.9).
     fn idle_deadline(&self, config: &XotConfig) -> Option<Instant> {
         let idle = config.idle.filter(|_| !self.is_permanent())?;
         Some((self.last_used + idle).max(self.opened + config.holding_time))
@@ -203,7 +203,8 @@ impl OpenCircuit {
         }
         match (is_due(self.idle_deadline(config), cx.now), &self.session) {
             (false, _) => Ok(()),
-            // An idle circuit without IPX ends normally. With IPX, a link is lost, so report that.
+            // An idle circuit without IPX ends normally. Clearing one that carries IPX takes its
+            // IPX link down, so that is reported as an error.
             (true, None) => Err(Teardown::without_error(Some(diagnostic::NONE))),
             (true, Some(_)) => Err(clear_with_error(PortError::Idle(self.remote))),
         }

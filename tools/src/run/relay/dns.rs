@@ -1,7 +1,7 @@
 //! The name server for a program whose private network namespace has both IPX and IP. It runs in
-//! the [relay](super), in the host's namespaces, so it can reach name servers on the host's
-//! loopback. It passes queries about IPX hosts to the daemon, and all others to those servers,
-//! over UDP or TCP as the program did.
+//! the [relay](super), in the host's namespaces, so it can reach even name servers on the host's
+//! loopback. It passes queries about IPX hosts to the daemon, and all others to the host's name
+//! servers, over the protocol (UDP or TCP) that the program used.
 //!
 //! The name server reads packets from a TUN device instead of binding a socket. A socket would keep
 //! the program from binding port 53. It would also be exposed on the host by [pasta](super::pasta),
@@ -143,6 +143,7 @@ impl Forwarder {
     }
 
     /// The response to `query`, which is `SERVFAIL` if the daemon or the servers give none.
+    /// Returns `None` if they give none and `query` is too short to hold a response code.
     fn resolve(&self, query: &[u8], query_server: QueryServer) -> Option<Vec<u8>> {
         let response = match DnsQuery::for_node(query, self.pool) {
             Some(query) => self.ask_daemon(query),
@@ -183,7 +184,7 @@ fn ask_host_servers(query: &[u8], query_server: QueryServer) -> Option<Vec<u8>> 
     }
     let timeout = TIMEOUT / servers.len() as u32;
     let mut last = None;
-    // Unlike `parse`, this accepts an IPv6 address with a scope.
+    // Unlike `str::parse`, `to_socket_addrs` accepts an IPv6 address with a scope.
     let address = |server: &str| (server, DnsQuery::PORT).to_socket_addrs().ok()?.next();
     for server in servers.into_iter().filter_map(address) {
         last = query_server(server, query, timeout).ok().or(last);

@@ -1,7 +1,8 @@
 //! Runs pasta, of the passt project, which connects a network namespace to the host's sockets.
 //!
-//! pasta copies the host's address and default route into the namespace. It also forwards the
-//! host's loopback ports into the namespace, and the namespace's ports to the host.
+//! pasta copies the host's address and default route into the namespace. It also forwards ports
+//! both ways: the program can reach servers on the host's loopback, and the program's own servers
+//! can be reached at the same ports on the host.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -45,8 +46,8 @@ pub(super) struct Pasta {
     namespace: Namespace,
     /// The namespace's UDP server ports at the previous call of `supervise`.
     udp_ports: BTreeSet<u16>,
-    /// The namespace's UDP server ports just after pasta started. They include the ports that pasta
-    /// itself binds there, to forward them to the host.
+    /// The namespace's UDP server ports just after pasta last started. They include the ports that
+    /// pasta itself binds there, to forward them to the host.
     udp_ports_at_start: BTreeSet<u16>,
     /// The UDP ports that pasta was told to forward.
     listed_udp_ports: BTreeSet<u16>,
@@ -83,7 +84,8 @@ impl Pasta {
     /// none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
-        // The ports that are open now and were at the previous call, except for pasta's own.
+        // The ports that are open now and were at the previous call. Those that were already open
+        // when pasta last started are left out, because they include pasta's own.
         let programs_ports = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
         // The ports that are not open on the host, and so are not being forwarded.
         let missed = match programs_ports.is_empty() {
@@ -182,7 +184,8 @@ impl Namespace {
             .stderr(Stdio::piped())
             .args(settings.split_whitespace())
             .env_clear()
-            // An empty `RUN_VARIABLE` marks a process as not running under `ipx run`.
+            // If this process itself runs under `ipx run`, an empty `RUN_VARIABLE` keeps the
+            // preload library from adding itself to pasta's environment.
             .env(RUN_VARIABLE, "");
         if let Some(user) = &self.user {
             let path = format!("/proc/{}/fd/{}", std::process::id(), user.as_raw_fd());
