@@ -26,7 +26,7 @@ use crate::host::warnings::Warnings;
 /// free descriptor.
 pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// The size of a scratch buffer. It fits the largest frame, datagram or control message.
+/// The size of a scratch buffer. It fits the largest frame, datagram or control socket request.
 pub(crate) const SCRATCH_LEN: usize = 128 << 10;
 
 pub(crate) struct Context {

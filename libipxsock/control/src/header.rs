@@ -12,9 +12,9 @@ use crate::{Address, SocketKey};
 
 /// The addresses and flags of one message on a pair.
 ///
-/// The encoded header starts with the socket's key. A program can write data without a header to a
-/// connected socket, through calls that the preload library does not intercept. The key, a random
-/// number, lets the daemon tell a header from such data.
+/// The encoded header starts with the socket's *key*, a random number that identifies the socket.
+/// A program can write data without a header to a connected socket, through calls that the preload
+/// library does not intercept. The key lets the daemon tell a header from such data.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The peer. In an outgoing datagram, `None` means the connected peer.
@@ -34,8 +34,8 @@ pub struct Header {
     /// If this is set, the message is not a datagram, but makes `remote` the destination of later
     /// datagrams that have no address. The program's `connect` also reports the peer in a request
     /// on the control connection. That request alone is not enough, because a daemon that was
-    /// suspended could read later datagrams before it. This message stays in order with the
-    /// datagrams.
+    /// suspended could read later datagrams before it reads the request. This message stays in
+    /// order with the datagrams.
     pub sets_peer: bool,
     /// For a received SPX message, the length of each packet from which it was reassembled. Only
     /// the last packet may be shorter.

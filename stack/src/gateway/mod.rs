@@ -65,8 +65,8 @@ pub const MAX_FLOWS: usize = 16_384;
 /// clients that use them.
 pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
-/// The size in bytes of the queue for each kernel, and of the queue of packets that wait for their
-/// sender to be given a stand-in. When a queue is full, packets are dropped.
+/// The size in bytes of each gateway's queue of packets for its kernel, and of the queue of packets
+/// that wait for their sender to be given a stand-in. When a queue is full, packets are dropped.
 const QUEUE_LIMIT: usize = 1 << 20;
 
 counters! {
@@ -108,8 +108,8 @@ pub struct Config {
     pub name_server: Ipv4Addr,
     /// The ports on which peers can start flows.
     pub reach: Reach,
-    /// The id of the Unix user who owns the gateway. One datagram is never delivered to the
-    /// gateways of two users.
+    /// The id of the Unix user who owns the gateway. A peer's datagram may be copied to several
+    /// gateways whose reach is `LastResort`, but only if they have the same owner.
     pub user: u32,
     /// Whether the gateway may use the node's ports below [`FIRST_UNPRIVILEGED_PORT`].
     pub is_privileged: bool,

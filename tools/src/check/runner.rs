@@ -9,7 +9,7 @@ use super::checks::{self, LIVENESS_CHECKS};
 use super::script::{Check, Level, Peer, Stop};
 
 /// A check that fails is run once more, because a packet may have been lost. It is not repeated if
-/// its first attempt took this long.
+/// its first attempt took at least this long.
 const NO_RETRY_AFTER_CHECK_TIME: Duration = Duration::from_secs(5);
 /// No check is repeated once the whole run has taken this long.
 const NO_RETRY_AFTER_RUN_TIME: Duration = Duration::from_secs(25);
@@ -161,8 +161,8 @@ fn block_dead_services(
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // The first check, named "answers", is the only one with empty `needs`. It is not repeated,
-    // because its script already sends its probes up to four times.
+    // The test of `needs` excludes the first check, named "answers", which alone needs no other.
+    // That check's script already sends its probes up to four times.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < NO_RETRY_AFTER_CHECK_TIME
         && peer.now() < NO_RETRY_AFTER_RUN_TIME;

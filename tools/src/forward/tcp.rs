@@ -102,8 +102,8 @@ fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     })
 }
 
-/// Copies data in both directions until both have ended. After an error, closing resets each
-/// connection that has not been sent an end-of-file.
+/// Copies data in both directions until both have ended. If this fails, each connection that has
+/// not been sent an end-of-file is reset when the caller closes it.
 fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     upstream.reset_on_close(true)?;
     let ends = [downstream, upstream];
@@ -166,7 +166,7 @@ impl Flow {
         }
         if self.unsent.is_empty() {
             // End-of-file. From here on, closing the sink must deliver its queued data instead of
-            // resetting it.
+            // resetting the connection.
             self.is_open = false;
             sink.reset_on_close(false)?;
             return SockRef::from(sink).shutdown(Shutdown::Write);

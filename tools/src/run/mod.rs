@@ -227,8 +227,10 @@ impl Session<'_> {
         Ok(library)
     }
 
-    /// Registers a keeper with the daemon, and gives its id to the program's connection (in
-    /// `Hello`) and to the program's environment. `start_keeper` starts the keeper's process later.
+    /// Registers a keeper with the daemon, and names it in a `Hello` on the program's connection,
+    /// so that the daemon gives the keeper duplicates of the sockets that are opened there. The
+    /// keeper's id also goes in the program's environment, for any further connections.
+    /// `start_keeper` starts the keeper's process later.
     fn register_keeper(&mut self) -> anyhow::Result<Keeper> {
         let keeper = Keeper::register(self.control)?;
         let hello = Request::Hello {
@@ -241,7 +243,8 @@ impl Session<'_> {
 }
 
 /// Starts the keeper's process, or warns that it cannot start. `expects_connections` says that the
-/// program may open further control connections, as one with the library does.
+/// program may open further control connections, as one with the library does. An idle keeper then
+/// waits briefly for such a connection before it exits.
 fn start_keeper(keeper: Keeper, expects_connections: bool) {
     if let Err(error) = keeper.detach(expects_connections) {
         eprintln!(

@@ -89,7 +89,7 @@ fn is_in_resolv_conf(server: Ipv4Addr) -> bool {
 }
 
 /// The destination of a message, if that destination is a name server. `remote` is the address in
-/// the message.
+/// the message, or `None` if the message is for the socket's connected peer.
 #[inline]
 pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> Option<SocketAddr> {
     let key = match state {
@@ -104,9 +104,9 @@ pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> 
     }
 }
 
-/// Passes `message` to the daemon if it is a query that the node answers. Any other message gives
-/// `None`, so that it is sent normally, or fails with `ENETUNREACH` if the socket only appears
-/// connected ([`UNREACHABLE`]).
+/// Passes `message` to the daemon if it is a query that the node answers. For any other message,
+/// returns `None`, so that the caller sends it normally. But if that message has no address and the
+/// socket only appears connected ([`UNREACHABLE`]), the result is `ENETUNREACH`.
 #[inline(never)]
 pub fn send(socket: Socket, server: SocketAddr, message: &Outgoing) -> Option<Result<isize>> {
     let start: [u8; DnsQuery::MAX_LEN] = message.first_bytes().ok()?;

@@ -30,6 +30,7 @@ impl Secrets {
         }
     }
 
+    /// The key for SYN cookies.
     pub fn cookie_key(&self) -> &Key {
         &self.cookie_key
     }

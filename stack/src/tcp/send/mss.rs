@@ -18,7 +18,7 @@ pub fn default_mss(flow: Flow) -> usize {
 }
 
 pub struct Mss {
-    /// SendMSS: the peer's MSS option, lowered by any ICMP error.
+    /// RFC 9293's SendMSS: the peer's MSS option, lowered by any ICMP error.
     peer: usize,
     /// The MSS that fits the path MTU, lowered by `TCP_MAXSEG`.
     path: usize,
@@ -32,7 +32,7 @@ impl Mss {
         }
     }
 
-    /// Eff.snd.MSS: the data in a full segment that has `options_len` bytes of options.
+    /// RFC 9293's Eff.snd.MSS: the data in a full segment that has `options_len` bytes of options.
     pub fn effective(&self, options_len: usize) -> usize {
         self.peer.min(self.path).saturating_sub(options_len).max(1)
     }

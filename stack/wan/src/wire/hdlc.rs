@@ -20,7 +20,7 @@ const MAX_FRAME: usize = MAX_PDU + 16;
 pub struct CharacterMap(pub u32);
 
 impl CharacterMap {
-    /// All control characters. This is the default until the two ends negotiate another map.
+    /// All control characters. PPP uses this map until the two ends negotiate another.
     pub const ALL: Self = Self(u32::MAX);
 
     fn has(self, octet: u8) -> bool {

@@ -11,8 +11,8 @@ pub const PORT: u16 = 1998;
 /// The length of the header.
 pub const HEADER_LEN: usize = 4;
 
-/// The legal lengths of an X.25 packet: from a bare header up to a modulo 128 header with 4,096
-/// octets of data.
+/// The legal lengths of an X.25 packet: from X.25's 3-octet header alone, up to its 4-octet header
+/// (for sequence numbers modulo 128) with 4,096 octets of data.
 const LEGAL_LENGTHS: RangeInclusive<usize> = 3..=4100;
 
 /// The length of the first record (XOT header and X.25 packet) in `stream`, or `None` if the record

@@ -28,8 +28,8 @@ pub struct Trace {
     entries: VecDeque<Entry>,
     /// How many older packets have been dropped from `entries`.
     omitted: usize,
-    /// The initial sequence numbers of each connection, by our port. In each entry, `sender` is the
-    /// peer's number.
+    /// The initial sequence numbers of each connection, keyed by our port. In each value, `sender`
+    /// is the peer's initial sequence number, and `receiver` is ours.
     pub initial_seqs: HashMap<u16, InitialSeqs>,
 }
 
@@ -172,8 +172,8 @@ fn remarks(
     );
     let (from, to) = (header.source_socket, header.destination_socket);
     if packet.protocol().is_some() || to == ipxf::SOCKET {
-        // The source socket number should equal the destination's. A fragment is sent to IPXF's own
-        // socket, so its real destination is in the IPXF header.
+        // RFC 1791's TCP and UDP each use one socket number as both source and destination. A
+        // fragment is sent to IPXF's own socket, so its real destination is in the IPXF header.
         let intended = packet
             .fragment()
             .map_or(to, |(it, _)| it.destination_socket);
@@ -230,7 +230,8 @@ pub fn quote(data: &[u8]) -> String {
     }
 }
 
-/// Says how the echo `got` differs from what was `sent`.
+/// Quotes an echo, `got`, that differs from what was `sent`. If the first differing byte lies
+/// beyond the part that `quote` would show, the quotation starts at that byte.
 pub fn difference(sent: &[u8], got: &[u8]) -> String {
     match sent.iter().zip(got).position(|(a, b)| a != b) {
         Some(at @ MAX_DATA..) => format!("{} from offset {at} on", quote(&got[at..])),

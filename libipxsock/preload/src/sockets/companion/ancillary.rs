@@ -1,5 +1,5 @@
-//! Generates the control messages (ancillary data) for a datagram from the node, and reads those of
-//! a datagram for it.
+//! Generates the control messages (ancillary data) for a datagram that the program receives from
+//! the node, and reads those of a datagram that the program sends through the node.
 //!
 //! The [crate root](crate) defines *node* and *companion*.
 
@@ -23,8 +23,8 @@ use crate::sys::{kernel, sockaddr};
 /// assigns.
 pub const INTERFACE_INDEX: u32 = 0x1791_1791;
 
-/// The hop limit to report. An IPX header has only a count of the hops taken, so programs get
-/// Linux's default.
+/// The hop limit or time to live to report for a datagram that came over IPX. An IPX header has
+/// only a count of the hops taken, so programs get Linux's default.
 const HOP_LIMIT: c_int = 64;
 
 /// The options that request a control message, in the order in which Linux appends the messages.
@@ -48,7 +48,8 @@ pub fn is_request_option(level: c_int, name: c_int) -> bool {
 
 /// Records in the companion's flags which control messages a UDP socket has requested.
 pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
-    // The table has seen every option that was set on this socket, and none asked for a message.
+    // The library has seen every option that was set on a private socket (one that cannot have been
+    // shared or duplicated). Any request for a control message would have set `UDP_OPTIONS`.
     if socket.slot.is_private() && !socket.slot.has(LocalFlags::UDP_OPTIONS) {
         return;
     }
