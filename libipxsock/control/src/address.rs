@@ -34,7 +34,8 @@ pub enum Address {
     Native(Endpoint),
     /// As an IP address, for an unmodified program: either a stand-in or a real address.
     Ip(SocketAddr),
-    /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
+    /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket. (The preload
+    /// library accepts `AF_UNSPEC` as the family of a socket that serves both IPX and IPv4 peers.)
     AfIpx(Endpoint),
     /// One end of an SPX connection. Its port is an IPX socket number.
     Spx(Endpoint),

@@ -43,7 +43,8 @@ impl Stack {
     }
 
     /// The destination MAC address for a client's packet. A real station chooses a router by
-    /// itself, but DOSBox's tunnel cannot carry that choice, so this node's routing table chooses.
+    /// itself, but DOSBox's tunnel has no MAC header to carry that choice, so this node's routing
+    /// table chooses.
     fn next_hop_for_client(&self, ethernet: LinkId, destination: IpxAddress) -> Node {
         let links = &self.layers.links;
         let config = &links[ethernet].config;
@@ -55,7 +56,7 @@ impl Stack {
             Some(route) if route.link == ethernet => route.next_hop,
             // We do not know the Ethernet's network number, so the destination may be on it.
             None if config.network == NetworkNumber::LOCAL => destination.node,
-            // This node forwards the packet if it is a router, and otherwise drops it.
+            // Address the packet to this node. A router forwards it, and a host drops it.
             _ => config.node,
         }
     }

@@ -134,8 +134,8 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
     preloadable(&path)
 }
 
-/// Checks that the dynamic loader can preload `path`. Otherwise the loader would only print a
-/// warning, and the program would run without IPX.
+/// Checks that the dynamic loader can preload `path`, and returns the canonical path. Given a file
+/// that it cannot preload, the loader would only warn, and the program would run without IPX.
 fn preloadable(path: &Path) -> anyhow::Result<PathBuf> {
     let path = path.canonicalize()?;
     ensure!(path.is_file(), "it is not a file");

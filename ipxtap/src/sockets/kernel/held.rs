@@ -1,4 +1,4 @@
-//! A program's socket in the kernel, of which the daemon holds a descriptor to keep it open.
+//! A program's kernel socket that the daemon keeps open by holding a descriptor for it.
 
 use ipxcontrol::Descriptor;
 

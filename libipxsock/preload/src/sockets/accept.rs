@@ -42,7 +42,8 @@ fn from_pair(pair_fd: BorrowedFd, key: SocketKey, flags: c_int) -> Result<Option
     let (connection, header) = match pair::accept(pair_fd, key, receive_flags) {
         Ok(Some(accepted)) => accepted,
         Ok(None) => return Ok(None),
-        // The daemon has exited, but the connections that it queued can still be read.
+        // The daemon has exited. The kernel reports this error only once, so a later try can still
+        // read the connections that the daemon queued.
         Err(rustix::io::Errno::CONNRESET) => return Err(WOULD_BLOCK),
         Err(errno) => return Err(errno.into()),
     };
@@ -54,7 +55,7 @@ fn from_pair(pair_fd: BorrowedFd, key: SocketKey, flags: c_int) -> Result<Option
         .map(|remote| Accepted::Node(connection, remote)))
 }
 
-/// Accepts on an `AF_IPX` or `AF_UNSPEC` listener.
+/// Accepts on an `AF_IPX` or `AF_UNSPEC` listener, whose descriptor is itself a pair.
 pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
     loop {
         match from_pair(listener.fd, key, flags) {
@@ -86,6 +87,7 @@ pub fn with_companion(
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
+    // The 0 is the call's `MSG_` flags, of which `accept` has none.
     multiplex::take(listener, 0, |listener, side| match side {
         Side::Node => from_companion(listener, flags),
         _ => from_kernel(listener, || kernel_accept(listener.number())).map(Accepted::Kernel),

@@ -42,13 +42,13 @@ impl Connection {
 
     /// What the connection is waiting for now. `None` means that no time-out applies.
     fn current_wait(&self) -> Option<Wait> {
-        // Most time-outs pause while the local application reads too slowly, or while TCP does not
-        // take our output because the peer's application reads too slowly. Neither is a failure of
-        // the peer.
+        // Most time-outs do not run while the local application reads too slowly, or while TCP does
+        // not take our output because the peer's application reads too slowly. Neither is a failure
+        // of the peer. The time-out starts afresh afterwards.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_only_peer_awaited = can_read && self.are_both_flushed();
-        // With the option `non_blocking`, expedited data travels on both TCP connections. So the
-        // end of the second connection loses nothing.
+        // With `non_blocking` (a protocol option, unrelated to `O_NONBLOCK`), expedited data
+        // travels on both TCP connections. So nothing is lost if the second connection ends.
         let is_second_lost =
             self.tcp.expedited.status() == Status::Drained && !self.terms.non_blocking;
         match self.state {
@@ -81,7 +81,8 @@ impl Connection {
             Wait::OwnReverse | Wait::DisconnectAfterLoss | Wait::Close => {
                 timeout.min(SHORT_TIMEOUT)
             }
-            // No more data can come on a second connection, so only the last FIN is missing.
+            // No more data can come on a second connection, so only the peer's FIN on the
+            // connection for normal data is missing.
             Wait::Fins if self.tcp.expedited.is_input_over() && !self.may_be_joined() => {
                 timeout.min(SHORT_TIMEOUT)
             }

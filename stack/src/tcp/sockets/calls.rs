@@ -56,7 +56,8 @@ impl Tcp {
         Some(self.get(id).ok()?.info())
     }
 
-    /// A snapshot of every connection, including those that no program holds.
+    /// A snapshot of every connection, including those that no program holds, because they have not
+    /// been accepted yet or have been closed.
     pub fn connections(&self) -> impl Iterator<Item = (StreamId, Info)> {
         (self.streams.iter()).map(|(id, stream)| (id, stream.connection.info()))
     }
@@ -78,7 +79,7 @@ impl Tcp {
     }
 
     /// Like [`Tcp::send`], but `fill` writes up to `max_len` bytes straight into the buffer, and
-    /// returns how many it wrote.
+    /// returns how many it wrote. It gets two slices, because the buffer is a ring.
     pub fn send_with(
         &mut self,
         id: StreamId,
@@ -149,7 +150,8 @@ impl Tcp {
         let Some(connection) = self.streams.get_mut(id).map(|it| &mut it.connection) else {
             return;
         };
-        // A listener that is being closed has already left the table.
+        // The listener may be missing from `listeners`, because `close_listener` removes it before
+        // aborting its connections.
         if let Owner::Listener(listener) | Owner::AcceptQueue(listener) = connection.owner()
             && let Some(listener) = self.listeners.get_mut(listener)
         {

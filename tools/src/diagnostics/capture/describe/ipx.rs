@@ -94,7 +94,8 @@ impl Decoder {
         self.add_pair(Field::Socket, outer.source_socket, socket);
         if let Some(protocol) = Protocol::from_ipx_socket(socket) {
             self.add_protocol(transport::name(protocol));
-            // The first fragment has the ports, and gives the datagram its source socket.
+            // The first fragment has the ports, and its IPX source socket becomes that of the
+            // reassembled datagram.
             if header.offset == 0 {
                 self.add_ports(data);
                 self.check_header(validate::source_socket(protocol, outer));
