@@ -23,8 +23,8 @@ impl Monitor {
         Ok(Self(socket))
     }
 
-    /// Discards the pending messages. Netlink may drop messages, so their contents are not
-    /// reliable: query the interface afterwards instead.
+    /// Discards the pending messages. Netlink may drop messages, so those that arrive may not show
+    /// an interface's latest state: query the interface afterwards instead.
     pub fn drain(&mut self) {
         // 4096 exceeds the number of messages that the socket's buffer holds. A read of one byte
         // discards a whole message.

@@ -79,8 +79,8 @@ pub struct Options {
     /// The most connections that a listener has at once. It refuses further clients.
     pub max_connections: u16,
     /// How long to wait for a connect request, for its answer, and for any other step of the peer
-    /// that `release_timeout` does not cover. A wait that has a fallback, or whose connection is
-    /// ending anyway, can be shorter: five seconds or less.
+    /// that `release_timeout` does not cover. Some waits are limited to five seconds or less,
+    /// because the connection can continue without the awaited step, or is ending anyway.
     pub timeout: Duration,
     /// How long the peer may be silent after our non-disruptive disconnect (a close that first
     /// delivers all data). This is long because the peer confirms only when its application has

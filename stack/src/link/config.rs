@@ -38,8 +38,8 @@ pub struct LinkConfig {
     /// The largest packet to send, not counting its frame. A value below 576, IPX's minimum MTU, is
     /// raised to 576.
     pub mtu: usize,
-    /// The MTU of an Ethernet device. It limits a packet together with its LLC or SNAP header, if
-    /// the framing has one, whereas `mtu` limits the packet alone.
+    /// The MTU of an Ethernet device. It limits the combined length of a packet and its LLC or SNAP
+    /// header, if the framing has one, whereas `mtu` limits the packet alone.
     pub device_mtu: usize,
     /// Our IPv4 address and prefix on the link. Without one, the link carries only IPX.
     pub ipv4: Option<Ipv4Net>,

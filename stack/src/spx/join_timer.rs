@@ -17,8 +17,8 @@ const MIN_PAUSE: Duration = Duration::from_millis(125);
 const MAX_WAIT: Duration = Duration::from_secs(3);
 
 /// How many answers must show that the peer has sent nothing more. One is too few: if our last
-/// acknowledgement was lost, the peer can send again only after the first probe has repeated that
-/// acknowledgement.
+/// acknowledgement was lost, the peer may have more data but be waiting for that acknowledgement.
+/// The first probe repeats it, so the further data may show only in the second answer.
 const IDLE_ANSWERS: u8 = 2;
 
 /// If the peer has never answered a probe, the message is delivered after this many probes.
@@ -63,8 +63,8 @@ impl JoinTimer {
     /// Starts the timer unless it is running. Returns whether to send a probe at once. That happens
     /// only the first time, to learn whether the peer answers probes at all.
     pub fn start(&mut self, now: Instant) -> bool {
-        // The first probes follow one another at the base interval, since `IDLE_ANSWERS` of them
-        // are needed in any case. After those, the wait doubles with each probe.
+        // The wait does not grow for the first probes, since `IDLE_ANSWERS` of them are needed in
+        // any case. After those, the wait doubles with each probe.
         let backoff = 1 << self.probes.saturating_sub(IDLE_ANSWERS).min(8);
         let wait = (MIN_PAUSE.max(2 * self.gap) * backoff).min(MAX_WAIT);
         self.deadline.get_or_insert(now + wait);

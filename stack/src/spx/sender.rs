@@ -117,7 +117,8 @@ impl Sender {
     /// retransmission.
     pub fn next(&mut self, now: Instant) -> Option<(u16, Message<'_>, bool)> {
         // A lost first packet is sent regardless of the windows. For other packets, each duplicate
-        // acknowledgement adds one to the congestion window, because a packet has left the network.
+        // acknowledgement, up to `DUP_ACK_THRESHOLD` of them, adds one to the congestion window,
+        // because a packet has left the network.
         let index = if std::mem::take(&mut self.first_is_lost) {
             0
         } else if self.in_flight

@@ -25,7 +25,8 @@ const IPX_FRAGMENT: c_int = 1791;
 /// and its acknowledgement.
 const LAST_DATASTREAM: c_int = 0xfd;
 
-/// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, bound or not.
+/// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, bound or not. An `AF_UNSPEC`
+/// socket serves both IPX and IPv4.
 pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
     let domain = |is_unspec| {
         if is_unspec {
@@ -69,8 +70,8 @@ fn mask(socket: Socket, name: c_int) -> Result<u64> {
     }
 }
 
-/// The socket's state, if it has no pair yet. Its options are then stored in that state, and not in
-/// a pair's flags.
+/// The socket's `UnboundIpx` record, if the socket has no pair yet. Its options are then stored in
+/// that record, and not in a pair's flags.
 fn unbound(socket: Socket) -> Option<UnboundIpx> {
     (socket.slot.state() == State::UnboundIpx).then(|| UnboundIpx::of(socket.fd))?
 }
@@ -94,7 +95,8 @@ pub fn set(socket: Socket, name: c_int, value: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// The value of an option that is specific to these sockets.
+/// The value of an option at `SOL_IPX`, or of `SO_DOMAIN`, `SO_PROTOCOL` or `SO_TYPE` where the
+/// library answers in place of the underlying socket.
 pub fn get(socket: Socket, level: c_int, name: c_int) -> Result<c_int> {
     let transport = || Ok(identify(socket).ok_or(CallError::PassThrough)?.1);
     match (level, name) {

@@ -28,8 +28,8 @@ impl Connection {
         self.receiver.store_syn_data(pool, data);
     }
 
-    /// Records that our SYN has been sent. A connection that is rebuilt from a SYN cookie starts
-    /// here.
+    /// Records that our SYN has been sent. The listener also calls this on a connection that it
+    /// rebuilds from a SYN cookie, because the SYN-ACK was sent before that connection existed.
     pub fn mark_syn_sent(&mut self) {
         self.sender.on_syn_sent();
         self.pending.remove(Pending::SYN);

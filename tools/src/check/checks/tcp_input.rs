@@ -143,6 +143,7 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.send(data("world").seq(6))?;
             tcp.echo("hello")?;
+            // Repeat the segment, because the peer is allowed to discard data that is out of order.
             tcp.send(data("world").seq(6))?;
             tcp.expect_echo("world")
         },
@@ -242,7 +243,7 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.echo("ping")?;
             tcp.settle()?;
-            // A keep-alive has the sequence number before the next one, which is 5.
+            // Our next sequence number is 5, and a keep-alive carries one less than that.
             tcp.send(ack().seq(4))?;
             tcp.expect_ack(5).map(drop)
         },

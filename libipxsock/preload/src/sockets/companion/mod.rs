@@ -4,8 +4,9 @@
 //! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
 //! carries the node's connections or datagrams. The other is the write end of a *liveness pipe*,
 //! which carries no data. The daemon holds the read end, whose hang-up tells the daemon that the
-//! socket may have closed. Each duplicate of the socket has its own duplicates of both. A companion
-//! that was [opened with one descriptor](open_with_one_descriptor) has no pipe.
+//! socket may have closed. Each duplicate of the socket has its own duplicates of both hidden
+//! descriptors. A companion that was [opened with one descriptor](open_with_one_descriptor) has no
+//! pipe.
 //!
 //! [`server`] decides when a socket gets a companion, and `ports` finds TCP ports for it.
 //! [`ancillary`] generates the control messages of its datagrams. [`waiters`] handles a `close`
@@ -128,7 +129,7 @@ impl Drop for Companion {
 }
 
 /// Resets the reference counts in a forked child, where the threads that held references no longer
-/// exist.
+/// exist. Only each socket's own reference remains.
 pub fn reset_reference_counts() {
     for entry in owners().filter_map(|(_, slot)| table::slot(slot.related_fd.load(SeqCst))) {
         entry.reference_count.store(1, SeqCst);
@@ -171,8 +172,8 @@ pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
 }
 
 /// Configures the companion of `socket` as `spec` says, creating it if necessary. `state` is
-/// `ListenerWithCompanion` or `UdpWithCompanion`, for the socket's slot. A suspended daemon applies
-/// the change when it resumes.
+/// `ListenerWithCompanion` or `UdpWithCompanion`, for the socket's slot. If the daemon does not
+/// answer in time, as when it is suspended, this succeeds, and the daemon applies the change later.
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let result = change_or_open(socket, state, spec);

@@ -163,7 +163,7 @@ pub struct Replacement {
     pub state: State,
     /// The initial [`flags`] of the pair.
     pub flags: u64,
-    /// The daemon should hold the kernel socket open, so that no other program binds its port.
+    /// Whether the daemon holds the kernel socket open, so that no other program binds its port.
     pub holds_port: bool,
 }
 
@@ -194,6 +194,7 @@ impl Replacement {
         pair_flags.set(SocketFlags::NONBLOCK, socket.slot.has(LocalFlags::NONBLOCK));
         let pair = match Pair::new(&self.metadata(), pair_flags) {
             Err(Errno::MFILE) if self.is_connection() => {
+                // Free a descriptor by closing any hidden duplicate of the kernel socket.
                 original::release(socket.slot);
                 return self.apply_with_one_spare_fd(socket);
             }
@@ -242,8 +243,9 @@ impl Replacement {
         }
     }
 
-    /// Sends the request, and waits briefly for the answer. The request is large, so it must not be
-    /// in the stack frame of a caller that may go on to call [`Self::send`].
+    /// Sends the request, and waits briefly for the answer. The request is large, and the thread's
+    /// call stack may be small. So this is not inlined: a caller that went on to call
+    /// [`Self::send`] would then have two requests on the call stack.
     #[inline(never)]
     fn exchange_briefly(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = self.request();
@@ -260,7 +262,7 @@ impl Replacement {
         };
         match self.exchange_briefly(attachments) {
             Ok(_) | Err(UNANSWERED) => recent_routes::insert(host),
-            // There is no descriptor for the answer.
+            // Too few descriptors are free for the sockets that would carry the answer.
             Err(CallError::Errno(libc::EMFILE)) => self.send(attachments)?,
             Err(error) => return Err(error),
         }
