@@ -71,6 +71,7 @@ impl Diverts {
         }
     }
 
+    /// Returns `Instant::ZERO`, which means at once, while any socket remains to be read.
     pub fn deadline(&self) -> Option<Instant> {
         (self.0.iter().any(|(_, divert)| divert.is_readable)).then_some(Instant::ZERO)
     }

@@ -24,6 +24,7 @@ impl CaptureWriter {
             .truncate(true)
             .mode(0o600)
             .open(path)?;
+        // `mode` has no effect on a file that already existed.
         if file.metadata()?.is_file() {
             file.set_permissions(Permissions::from_mode(0o600))?;
         }

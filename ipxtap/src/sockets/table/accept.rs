@@ -63,6 +63,7 @@ impl Sockets {
             metadata.key,
         );
         cx.check_descriptor_budget(&pair.socket)?;
+        // If the listener's options changed while this connection waited, it keeps the old ones.
         let earlier = self.listener(index).earlier_options(accepted);
         let mut options = earlier.unwrap_or_else(|| self.entries[index].options.clone());
         options.move_to_pair(&program_end)?;
@@ -80,9 +81,9 @@ impl Sockets {
                 StackSocket::Spx(SpxStream::accepted(id, &info))
             }
         };
-        // Send one byte on the new pair. The library's `accept` reads and discards it. If the
-        // program closes the listener without accepting this connection, the byte stays unread. The
-        // daemon treats that like any close with unread data, and resets the connection.
+        // Send one byte on the new pair. The program reads and discards it in `pair::accept`. If
+        // the program closes the listener without accepting this connection, the byte stays unread.
+        // The daemon treats that like any close with unread data, and resets the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
         let new = self.insert(cx, pair, stack_socket, options, owner);

@@ -56,7 +56,8 @@ impl RequestHeader {
     }
 }
 
-/// Sends a request, and records it if it asks for all addresses.
+/// If the request asks for all addresses, sends it, and records it in the socket's slot for
+/// `receive`. Any other request is left for libc to send.
 pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
     let RequestHeader {
         kind,
@@ -111,6 +112,8 @@ fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
     let port = SocketAddrNetlink::try_from(rustix::net::getsockname(socket.fd).ok()?)
         .ok()?
         .pid();
+    // Index 0 is the node's primary IPX interface. The addresses of `ipx0` are the stand-ins for
+    // that interface's IPX address.
     let Ok(Reply::Interface(Some(link))) =
         daemon::request_optional(&Request::Interface { index: 0 })
     else {

@@ -1,5 +1,5 @@
-//! The TPKT header, which delimits TPDUs (the packets of ISO transport) in TCP's byte stream
-//! (RFC 2126 §4.3).
+//! The TPKT header, which delimits TPDUs (ISO transport's protocol data units) in TCP's byte stream
+//! (RFC 2126 §4.3). In this file, a *packet* is a TPKT header and the TPDU that follows it.
 
 use super::ParseError;
 
@@ -9,7 +9,7 @@ pub const HEADER_LEN: usize = 4;
 /// The longest packet.
 pub const MAX_LEN: usize = u16::MAX as usize;
 
-/// The shortest TPDU is an empty data packet (DT) of class 0, which has three octets.
+/// The shortest TPDU is an empty data TPDU (DT) of class 0, which has three octets.
 const MIN_LEN: usize = HEADER_LEN + 3;
 
 const VERSION: u8 = 3;

@@ -75,7 +75,8 @@ impl Controller for Cubic {
         grown as usize
     }
 
-    /// §4.6 allows cwnd in place of FlightSize, since our window grows only while it is fully used.
+    /// Computes the reduction from cwnd instead of FlightSize. §4.6 allows that if the window grows
+    /// only while it is fully used, as ours does.
     fn reduce(&mut self, cwnd: usize, _flight_size: usize) -> usize {
         let cwnd = cwnd as f64;
         // Fast convergence (§4.7): a loss below the plateau suggests that a new flow needs room, so

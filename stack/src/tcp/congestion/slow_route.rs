@@ -46,8 +46,8 @@ pub fn limit_initial_window(window: usize, mss: usize, rtt: &RttEstimator) -> us
     }
 }
 
-/// Whether the route is slow, and a larger window would only make its queue longer. `sample` is the
-/// latest RTT, if the ACK measured one.
+/// Whether the route is slow, and a larger window would only make the line's queue longer. `sample`
+/// is the latest RTT, if the ACK measured one.
 pub fn is_queue_full(
     cwnd: usize,
     mss: usize,
@@ -58,7 +58,7 @@ pub fn is_queue_full(
         return false;
     };
     // As in TCP Vegas, the bytes in the queue are about `cwnd * queue_delay / current`. To avoid
-    // the division, both sides of the comparison are multiplied by `current`.
+    // the division, both sides of the second comparison are multiplied by `current`.
     let queue_delay = current.saturating_sub(rtt.min());
     queue_delay > HARMLESS_QUEUE_DELAY
         && queue_delay.as_micros() * cwnd as u128

@@ -72,9 +72,10 @@ impl<'a> Segmenter<'a> {
         may_send.then_some(new.start..end)
     }
 
-    /// The part of the earlier segment `range` to retransmit now. The segment at SND.UNA is always
-    /// cut to fit the MSS and the peer's window. A later segment waits until the peer's window
-    /// covers it and, if it must be split, until the scoreboard has room for the second piece.
+    /// The part of the earlier segment `range` to retransmit now, cut to fit the MSS. The segment
+    /// at SND.UNA is also cut to fit the peer's window, and waits only if that window is closed. A
+    /// later segment waits until the peer's window covers it and, if it must be split, until the
+    /// scoreboard has room for the second piece.
     pub fn retransmission(&self, range: Range<Seq>) -> Option<Range<Seq>> {
         let front = self.first_segment_of(range.clone());
         let fits =
@@ -151,9 +152,10 @@ impl<'a> Segmenter<'a> {
     /// Full segments in flight do not count, so the tail of a large write does not have to wait for
     /// a delayed ACK.
     ///
-    /// Data that [`Sender::push`] has covered is exempt, as when `TCP_CORK` is cleared. The start of
-    /// a corked response may have left before the cork reached the stack, and the rest must not wait
-    /// for its delayed ACK.
+    /// Data that [`Sender::push`] has covered is exempt. Clearing `TCP_CORK` causes such a push. A
+    /// program's data can reach the stack before an option that the program set earlier, so the
+    /// start of a corked response may have been sent before `TCP_CORK` took effect. The rest of the
+    /// response must not wait for the delayed ACK of that first segment.
     fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
         self.may_grow(new)
             && !self.no_delay

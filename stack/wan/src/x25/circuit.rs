@@ -28,11 +28,12 @@ const MAX_INTERRUPT: usize = 32;
 /// The result of processing one received packet.
 #[derive(Debug, PartialEq, Eq)]
 pub enum CircuitEvent<'a> {
-    /// The caller has nothing to do, for example after an acknowledgement or part of a PDU.
+    /// Nothing remains to be done, for example after an acknowledgement or part of a PDU.
     Nothing,
     /// The packet completed this PDU.
     Pdu(&'a [u8]),
-    /// Data with the [Q bit](Data::qualified), which marks a terminal server's commands.
+    /// Data with the [Q bit](Data::qualified), which marks a terminal server's commands. It means
+    /// that the circuit has reached a terminal server instead of a router.
     Qualified,
     /// The peer sent an Interrupt packet (urgent data). We have confirmed it, and discarded its
     /// data.
@@ -61,7 +62,7 @@ struct Transfer {
     offset: usize,
     /// The PDU that is being reassembled.
     incoming: Vec<u8>,
-    /// Whether `incoming` is a complete PDU that was returned to the caller, and must be emptied.
+    /// Whether `incoming` is a complete PDU that `receive` has returned, and must be emptied.
     is_complete: bool,
     /// When [`WINDOW_TIMEOUT`] expires. It is set while data that we have sent is unacknowledged.
     window_timer: Option<Instant>,
