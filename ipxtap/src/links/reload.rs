@@ -58,8 +58,9 @@ impl Links {
         Ok(())
     }
 
-    /// Opens the `new` links, closing any `unwanted` link that conflicts. Records each change in
-    /// `steps`.
+    /// Opens the `new` links. `unwanted` has the indices of the running links that are no longer
+    /// configured. Any of those that conflicts with a new link is closed, and removed from the
+    /// list. Records each change in `steps`.
     fn open_all(
         &mut self,
         cx: &mut Context,
@@ -67,6 +68,7 @@ impl Links {
         unwanted: &mut Vec<usize>,
         steps: &mut Vec<Step>,
     ) -> anyhow::Result<()> {
+        // Look for predictable errors first, before any running link is closed.
         for settings in &new {
             let replaced = self.find_replaced(unwanted, settings);
             let gets_new_device =
@@ -76,8 +78,8 @@ impl Links {
                 .check(gets_new_device)
                 .map_err(|error| settings.with_origin_context(error))?;
         }
-        // A changed link must release its device before it can reopen, which interrupts traffic. So
-        // handle changed links last, after the purely new ones have succeeded.
+        // A link that replaces one with the same target can open only after the old one is closed,
+        // which interrupts traffic. So handle such links last, after the others have succeeded.
         new.sort_by_key(|settings| self.find_replaced(unwanted, settings).is_some());
         for settings in new {
             if let Some(old) = self.find_replaced(unwanted, settings) {

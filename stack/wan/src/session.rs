@@ -1,9 +1,9 @@
 //! IPX on one WAN circuit: a link of the stack, with its output queue.
 //!
 //! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
-//! network number. It has two phases: Timer Requests measure the delay and make one router the
-//! master, which then sends the number in an Information Request. IPXWAN is skipped if PPP's IPX
-//! Control Protocol (IPXCP) has already agreed on that number.
+//! network number. The handshake has two phases. First, Timer Requests measure the delay and make
+//! one router the master. Then the master sends the number in an Information Request. IPXWAN is
+//! skipped if PPP's IPX Control Protocol (IPXCP) has already agreed on that number.
 //!
 //! `cx.port` is the WAN attachment, such as a serial line, that carries this circuit.
 

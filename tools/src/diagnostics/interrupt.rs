@@ -22,8 +22,8 @@ impl Interrupt {
         ipxtap::signalfd_for_sigint_and_sigterm().map(Self)
     }
 
-    /// Waits until `socket` is readable, a signal arrives, or `timeout` passes. It may also report
-    /// `TimedOut` early, if the system call is interrupted.
+    /// Waits until `socket` is readable, SIGINT or SIGTERM arrives, or `timeout` passes. It may
+    /// also report `TimedOut` early, if another signal interrupts the system call.
     pub fn wait(&self, socket: impl AsFd, timeout: Option<Duration>) -> nix::Result<WaitResult> {
         let mut both =
             [self.0.as_fd(), socket.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));

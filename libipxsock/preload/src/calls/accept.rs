@@ -79,6 +79,7 @@ unsafe fn accept_with(
             trace(fd, remote);
         }
         if !address.is_null() {
+            // 0 is the packet type, which only a `sockaddr_ipx` has.
             // SAFETY: the caller meets this function's safety requirements.
             unsafe { sys::sockaddr::write(&sys::sockaddr::bytes(remote, 0), address, len) }?;
         }

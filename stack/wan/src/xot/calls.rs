@@ -22,9 +22,9 @@ use crate::wire::x25::{Body, Packet};
 use crate::x25::{Circuit, diagnostic, send};
 
 impl Xot {
-    /// Starts to open the IPX circuit that this end keeps open through its configured gateway, by a
-    /// call or by the setup packet of a permanent virtual circuit. Returns the new TCP connection,
-    /// or `None` if there is no gateway or no room.
+    /// Starts to open the circuit for IPX, which this end maintains through its configured gateway.
+    /// It places a call or, for a permanent virtual circuit, sends a setup packet. Returns the new
+    /// TCP connection, or `None` if there is no gateway or the connection limit leaves no room.
     pub(super) fn call_for_ipx(&mut self, cx: &mut Context) -> Option<StreamId> {
         let (gateway, remote) = (self.config.gateway.clone()?, self.config.remote);
         if self.config.permanent.is_some() {
@@ -34,7 +34,7 @@ impl Xot {
         let encapsulation = peer.and_then(|peer| peer.encapsulation);
         let nlpid = (encapsulation.unwrap_or(self.config.encapsulation)).call_for(Nlpid::SnapIpx);
         let stream = self.call(cx, &gateway, remote, nlpid, true)?;
-        // If the circuit is multiplexed, IP can use it too.
+        // If the circuit is multiplexed, IP can use it too. `false`: the call is not incoming.
         if let Some(ip) = &mut self.ip {
             ip.share_circuit(stream, remote, nlpid, false);
         }
@@ -171,6 +171,7 @@ impl Xot {
             nlpid,
             for_ipx,
         );
+        // Offer the circuit to IP. `true`: the call is incoming.
         if let Some(ip) = &mut self.ip {
             ip.share_circuit(connection.stream, connection.remote, nlpid, true);
         }
@@ -218,7 +219,7 @@ impl Xot {
         for_ipx: bool,
     ) {
         cx.port.counters.open_circuits += 1;
-        // With IPX, the status keeps the last error until the IPX link comes up.
+        // If the port carries IPX, it goes on reporting its last error until the IPX link comes up.
         if !self.config.ipx {
             cx.port.error = None;
         }
@@ -229,6 +230,7 @@ impl Xot {
                 .mtu
                 .min(GUARANTEED_PDU - Nlpid::SnapIpx.octets().len());
         }
+        // `false`: the peer cannot be absent, because it has taken part in opening the circuit.
         let session = for_ipx.then(|| Session::new(cx.now, link_options, false));
         let Connection { stream, remote, .. } = *connection;
         let open = OpenCircuit::new(cx.now, stream, remote, circuit, origin, nlpid, session);

@@ -100,8 +100,8 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             let mut tcp = Connection::open_with(peer, syn().window(0))?;
             tcp.write("ping")?;
-            // A probe has new data, or else the old sequence number 0. Both forms are valid, since
-            // both make a receiver answer.
+            // A probe has new data, or else sequence number 0, which the peer's SYN has already
+            // used. Both forms are valid, since both make a receiver answer.
             tcp.expect_later("a probe", |it| it.carries(1) || it.seq == 0)
                 .map(drop)
         },
@@ -110,9 +110,9 @@ pub const CHECKS: &[Check] = &[
 
 /// Whether the last of the intervals between transmissions is clearly longer than an earlier one.
 fn has_backed_off(intervals: &[Duration]) -> bool {
-    // A timer that counts ticks of up to 0.5 s starts between two ticks, so the first interval may
-    // be much shorter than the timeout. The first interval therefore counts only if it is long. The
-    // factor of 1.6 allows for such errors in an interval that should have doubled.
+    // The peer's timer may count ticks of up to 0.5 s. It starts between two ticks, so the first
+    // interval may be much shorter than the timeout. The first interval therefore counts only if it
+    // is long. The factor of 1.6 allows for such errors in an interval that should have doubled.
     let is_reliable =
         |&(index, interval): &(usize, &Duration)| index > 0 || interval.as_millis() >= 900;
     let reliable = intervals.iter().enumerate().filter(is_reliable);

@@ -69,8 +69,9 @@ fn name(link: &LinkStatus) -> String {
     format!("{}:{}", link.kind, link.target)
 }
 
-/// Whether the link is up, and is an Ethernet (only those have `frames`) or a DOSBox tunnel, rather
-/// than a point-to-point line to one router.
+/// Whether stations can be expected on the link: it is up, and is an Ethernet or a DOSBox tunnel,
+/// rather than a point-to-point line to one router. Only an Ethernet has `frames`, the list of its
+/// framings.
 fn has_stations(link: &LinkStatus) -> bool {
     link.state == "up" && (!link.frames.is_empty() || link.kind.starts_with("dosbox"))
 }

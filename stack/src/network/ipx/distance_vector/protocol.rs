@@ -19,7 +19,7 @@ pub trait RoutingProtocol: Ord + Hash + Copy {
     /// The most entries in one response.
     const PER_PACKET: usize;
 
-    /// Whether this entry may be advertised on other links.
+    /// Whether this entry may be advertised on links other than the one that it was learned from.
     fn may_relay(&self) -> bool;
 
     /// Whether a query for `service_type` includes this entry. RIP has no types, and matches all.
@@ -62,8 +62,8 @@ impl Recipient {
             packet_type: K::PACKET_TYPE,
             destination: self.address.or_on(interface.config.network),
             destination_socket: self.socket,
-            // A node that is not a router has no address on the loopback link. So use the program's
-            // address, which is also one of ours.
+            // A node that is not a router has no address on the loopback link. So for a program,
+            // use the program's own address as the source, since it is also one of ours.
             source: match self.is_program {
                 true => self.address,
                 false => interface.config.address(),
