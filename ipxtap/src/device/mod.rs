@@ -75,8 +75,8 @@ pub(crate) trait Device: Send {
     /// Requests an event with `token` whenever a call that returned `WouldBlock` may succeed.
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
-    /// Tells the device that its token had an event, so more frames may have arrived since it last
-    /// read ahead.
+    /// Tells the device that its token had an event, so more frames may have arrived. A device that
+    /// reads frames in batches must then discard the `WouldBlock` that ended its last batch.
     fn wake(&mut self) {}
 
     /// Reads one frame.

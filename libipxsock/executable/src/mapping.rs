@@ -24,6 +24,7 @@ impl Mapping {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
         let file = is_executable(path).then(|| open(path, flags, Mode::empty()))?;
         // Dropping an `OwnedFd` would call libc's `close`, which the preload library intercepts.
+        // This code also runs inside that library, and would then re-enter it.
         let fd = file.ok()?.into_raw_fd();
         // SAFETY: `fd` is ours, and is closed only after its last use.
         unsafe {

@@ -114,7 +114,8 @@ mod tests {
         }
     }
 
-    /// In a queue of 1,600 bytes, the reserve starts at 1,200, and each sender's part of it is 100.
+    /// In a queue of 1,600 bytes, the reserve starts at 1,200. A sender is refused once it has
+    /// taken more than 100 bytes of the reserve.
     #[test]
     fn a_sender_gets_its_part_of_the_reserve_again_once_the_queue_has_drained() {
         let mut reserve = QueueReserve::new();

@@ -75,7 +75,8 @@ impl RequestHandler<'_> {
         let lines = routes.iter().filter_map(|(NetworkNumber(network), entry)| {
             let router = match entry.via {
                 None => "Directly     Connected".into(),
-                // A route that only a program advertises has no link, and carries no packets.
+                // The `?` omits a route that only a program on this node advertises. Such a route
+                // has no link, and carries no packets.
                 Some(node) => format!(
                     "{:08X}     {}",
                     stack.link(entry.link?).network.0,

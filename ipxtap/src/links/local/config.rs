@@ -97,8 +97,8 @@ impl LocalConfig {
         Ok(device)
     }
 
-    /// The MTU that the device needs: the link's `mtu=` option, or else IPX's minimum, plus any LLC
-    /// and SNAP headers.
+    /// The MTU that the device needs: the link's `mtu=` option (or IPX's minimum, if that is not
+    /// set) plus any LLC and SNAP headers.
     fn needed_mtu(&self) -> usize {
         self.mtu.unwrap_or(MIN_MTU) + self.framing.map_or(0, |framing| framing.prefix().len())
     }

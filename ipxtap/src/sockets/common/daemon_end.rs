@@ -64,8 +64,8 @@ pub(crate) struct DaemonEnd {
     /// The program has sent urgent data. Reads stop at the urgent mark, so a short read does not
     /// prove that the pair is empty.
     pub has_urgent_data: bool,
-    /// An unbound Unix socket from the program's network namespace, which may not be the daemon's.
-    /// [`DaemonEnd::is_program_end_open`] uses it to test an address in that namespace.
+    /// An unbound Unix socket from the program's network namespace, which may differ from the
+    /// daemon's. [`DaemonEnd::is_program_end_open`] uses it to test an address in that namespace.
     probe: Option<Socket>,
 }
 
@@ -112,8 +112,8 @@ impl DaemonEnd {
     /// end is closed. Only the first call has an effect.
     pub fn set_close_reason(&self, local: Option<Address>, reason: CloseReason) {
         let metadata = SocketMetadata {
-            // Use a new key. Every user can see the socket's own key, and so could predict the
-            // address and bind it first.
+            // Use a new key. Every user can see the socket's own key in `/proc/net/unix`, and so
+            // could predict the address and bind it first.
             key: SocketKey::random(),
             kind: SocketKind::Closed { local, reason },
         };

@@ -35,7 +35,8 @@ fn duplicate_high(fd: BorrowedFd) -> Result<Descriptor> {
 }
 
 /// Runs `open`, which needs descriptors for the library. If the program has reached its soft
-/// limit, runs it again with the limit raised.
+/// limit, runs it again in a helper process, which shares the program's descriptors but has a
+/// higher limit.
 pub fn retry_beyond_limit<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
     match open() {
         Err(CallError::Errno(libc::EMFILE)) => helper::beyond_soft_limit(|_| open()),
@@ -74,7 +75,8 @@ pub fn close(fd: c_int) {
 }
 
 /// Whether `fd` is a hidden descriptor. If the table says so, the inode is checked too, because a
-/// call that bypassed the library may have reused the number. Otherwise this makes no system call.
+/// call that bypassed the library may have reused the number. If the table says that it is not
+/// hidden, this makes no system call.
 pub fn is_hidden(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| {
         slot.state() == State::Hidden

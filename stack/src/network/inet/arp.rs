@@ -134,8 +134,8 @@ impl Arp {
             return Ok((mac, VecDeque::new()));
         }
         let pending = self.queue.take(sender);
-        // A message for another host updates an existing entry, but creates one only if datagrams
-        // are waiting for that address.
+        // A message for another host updates the sender's entry if there is one. It creates an
+        // entry only if datagrams are waiting for the sender's address.
         if is_for_us || !pending.is_empty() || self.neighbours.contains_key(&sender) {
             let neighbour = CacheEntry {
                 mac,

@@ -39,7 +39,7 @@ pub const CHECKS: &[Check] = &[
                 it.data_end() > 3
             })?;
             tcp.settle()?;
-            // A segment of one byte may be a window probe.
+            // A segment of one byte may be a window probe, which is allowed beyond the window.
             tcp.expect_all("no data beyond seq 257", |it| {
                 it.data.len() <= 1 || it.data_end() <= 257
             })
@@ -72,7 +72,8 @@ pub const CHECKS: &[Check] = &[
                 it.sack().iter().all(|&block| block == (6, 11))
             })?;
             tcp.send(data("again").seq(16))?;
-            // The peer may have room for only one block of out-of-order data.
+            // The peer may be able to store only one block of out-of-order data, so it need not
+            // report this second block. If it does, that block must come first.
             let answer = tcp.expect("an ACK", |it| it.acks(1))?;
             let blocks = answer.sack();
             let is_right = !blocks.contains(&(16, 21)) || blocks[0] == (16, 21);
