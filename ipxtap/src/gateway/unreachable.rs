@@ -26,7 +26,7 @@ const METRIC: u16 = 31791;
 pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
     match add_unreachable_ipv4(pool, METRIC).and_then(|()| remove_old_routes(pool)) {
         // A daemon without privilege uses a persistent device that root has prepared. That device
-        // keeps its routes when the daemon ends.
+        // keeps its routes when the daemon ends, so the `unreachable` routes are not needed.
         Err(error) if error.kind() == ErrorKind::PermissionDenied => return,
         Err(error) => log::warn!(
             "traffic for {pool} may take the default route while the daemon is stopped ({error}): \
@@ -42,7 +42,7 @@ pub(super) fn add_routes(pool: Ipv4Net, ipv6: Ipv6Addr) {
 }
 
 /// Removes our routes for pools that are no longer in use. A pool is usually changed because the
-/// host needs the old range for something else.
+/// host needs the old range for something else, whose traffic a leftover route could block.
 fn remove_old_routes(pool: Ipv4Net) -> io::Result<()> {
     let gateways = Gateway::all();
     let is_used = |range| range == pool || gateways.iter().any(|gateway| gateway.pool == range);

@@ -1,5 +1,5 @@
-//! `HOST:PORT`: the address of a link's peer or listener on the machine's IP network, which the
-//! kernel serves.
+//! `HOST:PORT`: the address of a link's peer or listener on the machine's IP network. The kernel
+//! carries that traffic, not ipxtap's own stack.
 
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io};

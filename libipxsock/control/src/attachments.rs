@@ -30,10 +30,11 @@ pub enum FdKind {
     /// A kernel socket. If it is bound, it proves that the kernel allowed the program to bind its
     /// port. The daemon may hold the socket to reserve that port.
     KernelSocket,
-    /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
-    /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this
-    /// socket to the abstract address of the program's end. That address becomes free only after a
-    /// `close`, and exists only in the client's namespace.
+    /// An unbound Unix socket from the program's network namespace, sent when `SO_LINGER` is 0. The
+    /// daemon must then distinguish `close`, which resets the connection, from `shutdown`, which
+    /// does not. It does so by trying to bind this socket to the abstract address of the program's
+    /// end. That address becomes free only after a `close`, and exists only in the program's
+    /// namespace.
     NamespaceProbe,
     /// A socket whose hang-up tells the daemon that a gateway is no longer needed.
     LivenessSocket,

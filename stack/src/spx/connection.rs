@@ -75,7 +75,8 @@ pub(super) struct Connection {
     /// peer.
     has_lost_input: bool,
     rtt: RttEstimator,
-    /// How many acknowledgements to send. More than one is due only after out-of-order packets.
+    /// How many acknowledgements to send. More than one is due only after data packets that were
+    /// not the next in sequence.
     pending_acks: u8,
     /// Whether a control packet is due. Depending on the state, it is the connection request, the
     /// disconnect request or a watchdog probe.
@@ -154,7 +155,8 @@ impl Connection {
     }
 
     fn end(&mut self, error: Option<Error>) {
-        // All the data that we have acknowledged must reach the program before any error does.
+        // All the data that we have acknowledged must reach the program before any error does. So
+        // make any unfinished message readable.
         self.receiver.finish_part();
         (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
@@ -294,7 +296,8 @@ impl Connection {
         if self.retransmit_at.take_if(|at| *at <= now).is_some() {
             self.rtt.back_off();
             // Retransmit the data or, if there is none, the control packet. `on_timeout` returns
-            // false if the peer's window is closed. Then probe, in case its window update was lost.
+            // false if the peer's window is closed. In that case send a probe, because the peer's
+            // window update may have been lost.
             self.is_control_due |= self.sender.is_empty() || !self.sender.on_timeout();
         }
         let expiry = self.join_timer.poll(now, self.receiver.has_gap());

@@ -30,12 +30,12 @@ pub struct PortState {
     pub drops: DropCounts,
     /// The dropped packets, while a capture is running.
     pub capture: Capture,
-    /// The latest error, for `ipx status`. It returns to `None` when a link comes up or, on a port
-    /// without IPX, when a circuit opens.
+    /// The latest error, for `ipx status`. It returns to `None` when an IPX link comes up or, on an
+    /// X.25 port that does not carry IPX, when a circuit opens.
     pub error: Option<PortError>,
-    /// Whether a packet has left a queue since the last [`Port::transmit`](crate::Port::transmit),
-    /// or a link has been removed. The node's sockets that were blocked by a full link should then
-    /// try again.
+    /// Whether, since the last [`Port::transmit`](crate::Port::transmit), a packet has left a
+    /// link's output queue or a link has been removed. The node's sockets that were blocked by a
+    /// full link should then try again.
     pub made_room: bool,
 }
 
@@ -55,7 +55,8 @@ impl PortState {
         self.capture.dropped(direction, reason, what);
     }
 
-    /// Drops a received frame that a capture cannot show, because it is not IPX or IP.
+    /// Counts a received frame as dropped. A capture gets the reason but not the frame's bytes,
+    /// because it cannot show the frames of WAN protocols.
     pub fn discard_received(&mut self, reason: DropReason) {
         self.discard(Direction::In, reason, Discarded::Unknown);
     }

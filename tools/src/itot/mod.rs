@@ -1,8 +1,9 @@
 //! `ipx itot`: copies between stdio and an ISO transport connection (RFC 2126, ISO Transport on top
 //! of TCP), as netcat does for TCP.
 //!
-//! `connect` and `listen` set up the connection from the shared `flags`. `relay` then copies the
-//! data, which `stdio` reads and writes as raw bytes or as hex.
+//! The modules `connect` and `listen` set up the connection, from the command-line options that
+//! they share in `flags`. The module `relay` then copies the data, which `stdio` reads and writes
+//! as raw bytes or as hex.
 
 mod connect;
 mod flags;

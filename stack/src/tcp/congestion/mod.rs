@@ -180,8 +180,8 @@ impl Congestion {
         }
     }
 
-    /// If the connection's round trip is very short, lowers its window to its share of the one
-    /// window that all such connections divide among them.
+    /// Bulk senders with a very short round trip divide one fixed window among them. If this
+    /// connection's round trip is that short, lowers its window to one share.
     pub fn apply_clamp(&mut self, clamp: &ShortRttClamp, rtt: &RttEstimator, mss: usize) {
         if let Some(max_cwnd) = clamp.max_cwnd(rtt, mss)
             && self.cwnd > max_cwnd
@@ -215,7 +215,8 @@ impl Congestion {
     pub fn on_repaired_loss(&mut self, flight_size: usize, mss: usize) {
         self.on_loss(flight_size, mss);
         self.cwnd = self.cwnd.min(self.ssthresh);
-        // ACKs for the data that is already in flight must not grow the reduced window.
+        // ACKs for the data that is already in flight must not grow the reduced window. The
+        // default `Seq` precedes all data, so none of it counts as sent with a full window.
         self.cwnd_limited_until = Seq::default();
     }
 

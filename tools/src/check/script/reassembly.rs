@@ -16,6 +16,7 @@ impl Reassembler {
     pub fn add(&mut self, packet: &Packet) -> Option<Packet> {
         let (header, _) = (packet.fragment()).filter(|_| self.0.len() < MAX_FRAGMENTS)?;
         self.0.push(packet.clone());
+        // `datagram_len` counts the IPX header, which is not part of the fragments' data.
         let len = usize::from(header.datagram_len).checked_sub(ipx::HEADER_LEN)?;
         let payload = join(&self.0, header.identification, len)?;
         self.0.retain(|other| {
