@@ -9,8 +9,8 @@ use crate::wire::ipx::HEADER_LEN;
 /// framings at once, and has not switched to a new one.
 pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
-/// The length of a fingerprint. It includes the IPX header and a TCP or UDP header, whose checksum
-/// covers the rest of the packet.
+/// The length of a fingerprint, which is enough for the IPX header and a TCP or UDP header. The TCP
+/// or UDP checksum covers the rest of the packet.
 const LEN: usize = 64;
 
 /// The length of the checksum field at the start of the IPX header. A fingerprint ignores that

@@ -8,9 +8,10 @@ use std::ops::Range;
 use super::Limits;
 
 const MIN_BLOCK: usize = Limits::MIN_BUFFER;
-/// The largest block, 32 MiB. The window scale must suit the largest buffer, and for 32 MiB it
-/// makes the unit of a window 1 KiB, which is half the smallest buffer. With a coarser unit, a
-/// window of 1 KiB would round down to zero.
+/// The largest block, 32 MiB. The window scale must let the 16-bit window field cover the largest
+/// buffer. For 32 MiB, that field counts in units of 1 KiB, which is half the smallest buffer. A
+/// larger block would need a coarser unit, and the 1 KiB window that the smallest buffer offers
+/// when it is half full would then round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
 /// The most memory to keep in freed blocks, for reuse.

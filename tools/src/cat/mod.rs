@@ -163,6 +163,8 @@ impl Cat {
             Protocol::Tcp => {
                 let stream = client.connect(peer).map_err(cannot_reach)?;
                 report_connection();
+                // `false`: keep sending stdin even after the peer has finished sending, unless
+                // stdin is a terminal.
                 return tcp::relay(&client, &stream, false);
             }
             Protocol::Spx => {
@@ -174,6 +176,7 @@ impl Cat {
             Protocol::Udp => {
                 datagram::Socket::Udp(udp_client(&client, peer).map_err(cannot_reach)?)
             }
+            // 0 asks for any free socket number.
             Protocol::Ipx => self.raw_socket(DaemonConnection::open()?, 0)?.0,
         };
         let wait = self.wait();

@@ -16,8 +16,9 @@ use crate::sockets::listener::id::ListenerId;
 const PAGE: usize = 256;
 
 impl Sockets {
-    /// Returns the page that starts at index `from`. A user who is admitted through `--group` sees
-    /// only their own sockets.
+    /// Returns the page that starts at index `from` of the socket table, with the index of the next
+    /// page if there is one. A user who is admitted through the daemon's `--group` sees only their
+    /// own sockets.
     pub fn page(&self, cx: &mut Context, requester: Requester, from: usize) -> Reply {
         let end = from.saturating_add(PAGE);
         let entries = (from..end).filter_map(|index| self.entries.get(index));
@@ -58,6 +59,7 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
                 peer.map(|peer| (peer.host.to_string(), peer.port)).unzip();
             let state = remote_port.map_or("UNCONNECTED", |_| "CONNECTED");
             let mut binding = datagram.binding;
+            // Show a raw IPX socket that is bound to one network with the node's address there.
             if let Local::RawOn(network, _) = datagram.local
                 && let Some(address) = cx.stack.address_on(network)
             {

@@ -59,6 +59,7 @@ fn decode_digits(digits: &str) -> Option<SocketAddr> {
     let [a, b, c, d] = [0, 3, 6, 9].map(|at| number::<u8>(&host[at..at + 3]));
     let port = match rest.len() {
         0 => PORT,
+        // No transport set is given, so pass the empty set, 0, which means TCP.
         5 => port_for_tcp(number(rest)?, 0)?,
         10 => port_for_tcp(number(&rest[..5])?, number(&rest[5..])?)?,
         _ => return None,

@@ -78,7 +78,8 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::ListenerWithCompanion | State::UdpWithCompanion => {
                 set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
-            // Another holder may have given the socket a companion.
+            // Another holder may have given the socket a companion. `state_for_input` finds it, so
+            // that the option can be applied to the companion too.
             State::KernelUdp
                 if !socket.slot.is_private()
                     && (ancillary::is_request_option(level, name)
@@ -95,7 +96,8 @@ pub(super) unsafe extern "C" fn setsockopt(
     unsafe { on_socket(fd, ours, || set_on(fd)) }
 }
 
-/// Records which options must be read back if the socket later gets a pair or a companion.
+/// Records that the program has set this option. If the socket later gets a pair or a companion,
+/// the library then knows which options to read back from the kernel socket.
 fn record_option(socket: Socket, level: c_int, name: c_int) {
     daemon_options::record_option(
         socket.slot,
@@ -103,8 +105,8 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
         daemon_options::unprivileged_name(level, name),
     );
     let local_flags = match (level, name) {
-        // `BOUND` makes the library ask the kernel for the socket's address, and that query also
-        // reads `IPV6_V6ONLY`.
+        // `BOUND` means that the socket may be bound or may have this option. It makes the library
+        // ask the kernel for the socket's address, and that query also reads `IPV6_V6ONLY`.
         (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS

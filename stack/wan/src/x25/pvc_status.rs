@@ -14,9 +14,10 @@ pub const FLOW_MISMATCH: u8 = 0x18;
 pub const FLOW_UNSUPPORTED: u8 = 0x19;
 pub const PROTOCOL_ERROR: u8 = 0x1a;
 
-/// Whether the refusal will persist until a configuration changes. Every code above [`CONNECTED`]
-/// is a refusal, but an interface that is down may come up. [`MISMATCH`] may also be temporary: it
-/// can mean "in use", if the peer has not yet noticed that our previous connection ended.
+/// Whether `status` is a refusal of the setup that will persist until a configuration changes.
+/// Every code above [`CONNECTED`] is a refusal, but an interface that is down may come up.
+/// [`MISMATCH`] may also be temporary: it can mean "in use", if the peer has not yet noticed that
+/// our previous connection ended.
 pub fn is_permanent_failure(status: u8) -> bool {
     status > CONNECTED && ![INTERFACE_DOWN, MISMATCH].contains(&status)
 }

@@ -12,8 +12,8 @@ use crate::x25::{diagnostic, send};
 use ipxstack::drops::DropReason;
 
 impl Xot {
-    /// Processes one X.25 packet with its XOT (X.25 over TCP) header. The caller has taken
-    /// `connection` out of `self.connections` until this function returns.
+    /// Processes one X.25 packet with its XOT (X.25 over TCP) header. `connection` is kept out
+    /// of `self.connections` until this function returns.
     pub(super) fn on_record(
         &mut self,
         cx: &mut Context,
@@ -55,9 +55,10 @@ impl Xot {
                     connection.header,
                     Body::ClearConfirm,
                 );
-                // A Clear that gives no reason is the normal end of a circuit without IPX. During
-                // the last step of IPXWAN, the handshake that starts an IPX link, such a Clear
-                // means that the peer gave up on the link.
+                // A Clear that gives no reason is the normal end of a circuit that has no IPX
+                // session, such as one that carries only IP. During the last step of IPXWAN, the
+                // handshake that starts an IPX link, such a Clear means that the peer gave up on
+                // the link.
                 let is_routine = codes.cause == 0 && codes.diagnostic == diagnostic::NONE;
                 return Err(match &connection.phase {
                     Phase::Open(it) if is_routine && it.session().is_none() => {

@@ -205,7 +205,8 @@ fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
         DataLink::LINUX_SLL | DataLink::LINUX_SLL2 => (frame.len(), &[0; 6][..], 0),
         DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => (0, &[0; 6][..], ip_ether_type(frame)),
         // The loopback interface of Windows and the BSDs, where DOSBox's tunnel may run. Its header
-        // is an address family, whose number differs among those systems.
+        // is an address family, whose number differs among those systems, so the EtherType is
+        // chosen from the IP header instead.
         DataLink::NULL | DataLink::LOOP => {
             let header_len = frame.len().min(4);
             (header_len, &[0; 6][..], ip_ether_type(&frame[header_len..]))

@@ -1,4 +1,5 @@
-//! Finds the file that a call will execute, as a path that `ipx run` can use too.
+//! Finds the file that a call will execute, as a path that `ipx run` can use too. If the library
+//! cannot serve that program, `ipx run --exec` is executed in its place, and is given the path.
 
 use std::ffi::{CStr, c_char, c_int};
 use std::fmt::Write;
@@ -31,7 +32,8 @@ pub(super) struct File {
 }
 
 impl File {
-    /// Finds the file for `name`. Returns `None` if the program's call is going to fail.
+    /// Finds the file for `name`. Returns `None` if the program's call is going to fail. `Some`
+    /// does not promise success: a plain path is returned without checking that the file exists.
     ///
     /// # Safety
     /// `name` is null or a C string.
@@ -80,8 +82,8 @@ impl File {
             0.. => unsafe { BorrowedFd::borrow_raw(fd) },
             _ => return None,
         };
-        // `statat` takes the same flags as `execveat`, so it fails in the cases in which `execveat`
-        // would.
+        // `statat` takes the same flags as `execveat`, so it looks the name up in the same way, and
+        // fails if `execveat` would not find the file.
         let status = statat(fd, name, AtFlags::from_bits(flags as _)?).ok()?;
         if !FileType::from_raw_mode(status.st_mode).is_file() {
             return None;
