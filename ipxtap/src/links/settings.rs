@@ -126,7 +126,7 @@ impl LinkSettings {
         if let Some(same) = (running.iter()).find(|it| self.differs_only_in_impairments(it)) {
             self.config = same.config.clone();
         } else if let Some(address) = self.config.listen_address() {
-            // Opening the link reports the error.
+            // `address` stores the result. Opening the link later uses it, or reports its error.
             let _ = address.resolve();
         }
     }

@@ -25,10 +25,10 @@ use crate::{
 #[allow(missing_docs, reason = "the fields are described with their request")]
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
-    /// The first request on a connection. `ipx run` sends it again after starting a keeper. If the
-    /// request names a [keeper](KeeperId) of the same user, the daemon gives that keeper duplicates
-    /// of its descriptors for the connection, and for the listeners, datagram sockets and gateways
-    /// opened on it.
+    /// The first request on a connection. `ipx run` sends it again after registering a keeper. If
+    /// the request names a [keeper](KeeperId) of the same user, that keeper gets duplicates of the
+    /// daemon's descriptors for the connection, and for the listeners, datagram sockets and
+    /// gateways opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -100,9 +100,10 @@ pub enum Request {
     /// Reloads the configuration file. The request fails with the reason if the daemon refuses the
     /// file.
     Reload,
-    /// A reverse look-up: gets the [`Reply::Name`] of the node at this address.
+    /// A reverse look-up: gets the [`Reply::Name`] of the IPX station at this address.
     NameOf { address: IpxAddress },
-    /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
+    /// Gets the first page of [`Reply::Flows`], or the page after a given flow. A *flow* is a TCP
+    /// connection or an exchange of UDP datagrams through a gateway.
     Flows { after: Option<FlowKey> },
     /// Announces a write with `MSG_OOB` on a TCP connection, whose socket pair carries only the
     /// data. The program is about to write `upcoming` bytes, and the last of them is urgent. With
@@ -111,16 +112,18 @@ pub enum Request {
         socket: SocketKey,
         upcoming: Option<u32>,
     },
-    /// Says that the program writes to a TCP connection with `MSG_MORE`, and so turns Nagle's
-    /// algorithm off. The socket pair does not carry the flag, so such a write may leave at once.
-    /// The write that completes it would then wait for the peer's delayed ACK.
+    /// Says that the program writes to a TCP connection with `MSG_MORE`. The daemon then turns
+    /// Nagle's algorithm off. The socket pair does not carry the flag, so such a write may be sent
+    /// at once. With Nagle's algorithm, the write that completes the data would then wait for the
+    /// peer's delayed ACK.
     UsesMsgMore { socket: SocketKey },
 }
 
 impl Request {
     /// Whether the daemon must handle pending events on its socket pairs before this request. A
-    /// `close` reaches the daemon as a hang-up on the pair, so a later request could overtake it.
-    /// But a request that claims a port or lists sockets must see every earlier `close`.
+    /// `close` reaches the daemon as a hang-up on the pair, not on the control connection, so a
+    /// later request could overtake it. But a request that claims a port or lists sockets must see
+    /// every earlier `close`.
     pub fn needs_socket_events_first(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
@@ -189,7 +192,8 @@ pub enum Reply<Options = Vec<SocketOption>> {
         /// daemon's user opened it.
         has_low_ports: bool,
     },
-    /// Links, routes or services. A descriptor may be attached.
+    /// Links, routes or services. If the request opened a socket for packet capture or for `ipx
+    /// check`, the client's end of it is attached.
     Network(NetworkReply),
     /// Some lines of a file in `/proc/net/ipx`, and where the next page starts if there is one.
     ProcPage(String, Option<u32>),
@@ -206,7 +210,8 @@ pub enum Reply<Options = Vec<SocketOption>> {
 pub struct Interface {
     /// The node's IPX address on the link.
     pub address: IpxAddress,
-    /// The link's device, if it has one.
+    /// The name of the link's device. For a link without one, this is the `TARGET` or the `KIND` of
+    /// its `KIND:TARGET`. It is empty if `address` belongs to no link.
     pub device: ArrayString<{ libc::IFNAMSIZ }>,
     /// Whether the link uses each of [`Interface::FRAMES`].
     pub frames: [bool; 4],

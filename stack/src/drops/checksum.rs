@@ -53,8 +53,8 @@ impl BadChecksum {
         checksum
     }
 
-    /// Describes a wrong checksum. Tests only for the mistakes that the two values alone reveal,
-    /// and not for mistakes in which bytes the sender summed.
+    /// Describes a wrong checksum. Tests only for the mistakes that the two values alone reveal.
+    /// It does not test whether the sender summed the wrong bytes.
     fn new(received: u16, expected: u16) -> Self {
         let mistake = match received {
             0 => Some("a sender that computes no checksum"),
@@ -151,7 +151,8 @@ impl Parts {
         let swapped = |value: u64| u64::from(fold(value).swap_bytes());
         let protocol = pseudo.protocol.ip_number().into();
         let with_ipx_header = self.length + ipx::HEADER_LEN as u64;
-        // The sender has summed the fragments' socket number in place of the destination's.
+        // The sender has summed the socket number of IPXF, the fragmentation layer, in place of the
+        // destination's.
         let with_ipxf_socket = u64::from(pseudo.protocol.ipx_socket()) + u64::from(ipxf::SOCKET);
         let odd_byte = packet.as_chunks::<2>().1.first().map_or(0, |&byte| u64::from(byte));
         // The sum without the last byte of an odd-length packet. That byte was summed as the high

@@ -63,6 +63,7 @@ impl Gateways<'_> {
         let pings = match &mut self.state.gateway(id).pings {
             Some(pings) => pings,
             none => none.insert(Pings {
+                // Socket number 0 asks for any free one.
                 socket: (self.ports.reserve(PortSpace::Ipx, 0, Holder::Gateway(id.0))).ok()?,
                 first_id,
                 requests: VecDeque::new(),

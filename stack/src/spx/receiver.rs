@@ -74,13 +74,13 @@ pub(super) struct Receiver {
     /// The message that is still being joined. Its data is at the end of `bytes`.
     unfinished: Option<Record>,
     end_marks: EndMarks,
-    /// Packets that arrived ahead of a gap, with their sequence numbers.
+    /// Packets that follow a gap in the sequence, with their sequence numbers.
     out_of_order: Vec<(u16, Record, Vec<u8>)>,
 }
 
 impl Receiver {
-    /// The receive window, in packets. Accepting a packet shrinks the window by at most one, so its
-    /// right edge never moves back.
+    /// The receive window, in packets. Accepting the next packet advances the window's left edge by
+    /// one and shrinks the window by at most one, so its right edge never moves back.
     pub fn room(&self) -> u16 {
         let records = self.records.len() + usize::from(self.unfinished.is_some());
         ((MAX_BYTES - self.bytes.len()) / MAX_RECEIVED_DATA)

@@ -56,7 +56,8 @@ impl Spx<'_> {
                     counters.out_packets += 1;
                     has_sent = true;
                 }
-                // Treat the packet as lost, because the route may come back.
+                // There is no route, but one may come back. So keep the connection, and treat the
+                // packet as lost.
                 None => {
                     let ((source, _), (destination, _)) = ends;
                     let reason = DropReason::IpxNoRoute {

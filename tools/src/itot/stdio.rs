@@ -128,6 +128,7 @@ impl Output {
             }
         };
         match self.stdout.write_all(&bytes) {
+            // Add no context, so that `main` exits without a message when the reader has gone.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(error.into()),
             written => written.context("cannot write stdout, so the transfer is incomplete"),
         }

@@ -1,7 +1,8 @@
 //! The calls of a 32-bit program that was built with a 64-bit `time_t`.
 //!
 //! glibc's headers give such a program different symbols for every call that could involve a time.
-//! Those functions do not call the usual ones, so the library must export them too.
+//! glibc's functions with those symbols do not call the usual ones, which this library intercepts.
+//! So the library must export those symbols too.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::ptr::null_mut;
@@ -17,7 +18,7 @@ macro_rules! time64 {
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
             // SAFETY: these are the program's own arguments, except that the library may substitute
-            // the array or the sets.
+            // `poll`'s array, `select`'s descriptor sets or the timeout.
             unsafe { $call }
         }
     )*};

@@ -13,8 +13,9 @@ pub enum CallError {
     PassThrough,
     /// The call fails with this `errno`.
     Errno(c_int),
-    /// The call fails with `EMFILE`, because the daemon allows this user no more sockets. Unlike a
-    /// shortage of descriptors in this process, this has no workaround.
+    /// The call fails with `EMFILE`, because the daemon allows this user no more sockets. By
+    /// contrast, `Errno(EMFILE)` is a shortage of descriptors in this process, which the library
+    /// can often work around by retrying in a helper process.
     OverQuota,
 }
 

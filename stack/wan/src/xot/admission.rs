@@ -37,7 +37,7 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
     if !(call.called.is_empty() || call.called.starts_with(&config.local)) {
         return Err(diagnostic::BAD_CALLED);
     }
-    // A port with a PVC carries IPX only on that circuit, and accepts no calls for it.
+    // A port with a PVC carries IPX only on that circuit, and accepts no calls for IPX.
     let (has_ipx, has_ip) = (
         config.ipx && config.permanent.is_none(),
         config.ipv4.is_some(),
@@ -94,7 +94,8 @@ pub fn admit_pvc(config: &XotConfig, request: &pvc::Setup, modulo: Modulo) -> u8
         packet_size,
         ..
     } = *request;
-    // The request's inbound limits are our outbound limits, and the reverse.
+    // Index 0 has the peer's inbound limits, which must equal our outbound limits. Index 1 has the
+    // other direction.
     let theirs =
         [0, 1].map(|direction| Limits::decode(packet_size[direction], window[direction], modulo));
     let FlowControl { inbound, outbound } = config.flow;
