@@ -1,9 +1,9 @@
 //! The daemon's side of programs' sockets.
 //!
-//! Each socket joins a socket in the stack to the daemon's end of a Unix socket pair (its *pair*),
-//! whose other end the program holds. [`Sockets`] is the table of them all: start reading in
-//! `table`. SPX is Novell's reliable transport protocol, and a raw IPX socket carries IPX packets
-//! without any transport.
+//! For each such socket, the daemon joins a socket in the stack to one end of a Unix socket pair
+//! (the socket's *pair*), whose other end the program holds. [`Sockets`] is the table of them all:
+//! start reading in `table`. SPX is Novell's reliable transport protocol, and a raw IPX socket
+//! carries IPX packets without any transport.
 //!
 //! | Module | Contents |
 //! |---|---|

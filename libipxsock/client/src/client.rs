@@ -155,7 +155,7 @@ impl Client {
 
     fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
-        // With `SO_LINGER` 0, the daemon must tell this program's `close`, which resets the
+        // With `SO_LINGER` 0, the daemon must distinguish this program's `close`, which resets the
         // connection, from its `shutdown`, which does not. For that it needs an extra Unix socket
         // from us, the probe. For any other option, `probe` is `None`.
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
@@ -165,7 +165,7 @@ impl Client {
         match self.with_control_connection(|connection| {
             ipxcontrol::call_with(connection.socket.as_fd(), &request, attachments)
         }) {
-            // The connection has already ended, so the option no longer matters.
+            // The TCP connection has already ended, so the option no longer matters.
             Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(()),
             result => result.map(drop),
         }

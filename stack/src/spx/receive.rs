@@ -13,7 +13,8 @@ use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header
 
 impl Table {
     /// Whether the listener's backlog and the connection table both have room for a connection from
-    /// `peer`. The last quarter of each is reserved for peers that have few entries in it.
+    /// `peer`. The last quarter of each is reserved for peers that have few entries in it. The
+    /// backlog's reserve is in addition to `max_backlog`.
     fn has_room_for(&self, listener: &Listener, (peer, _): Address) -> bool {
         let is_from_peer = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
         let waiting = || listener.backlog.iter().filter(is_from_peer).count();
@@ -40,8 +41,8 @@ impl Spx<'_> {
             .into_iter()
             .any(|holder| self.ports.holds_ipx_socket(holder, ipx.destination_socket));
         self.table.counters.in_packets += u64::from(is_ours);
-        // Process the packet even if no SPX socket has its destination number, because a disconnect
-        // request must still be answered.
+        // Process the packet even if no SPX socket has its destination socket number, because a
+        // disconnect request must still be answered.
         let outcome = self.dispatch(now, ipx, packet);
         match is_ours {
             true => outcome,
@@ -126,9 +127,10 @@ impl Spx<'_> {
             return Err(DropReason::SpxBadRequest);
         }
         if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
-            // This repeats an earlier request, so acknowledge it again unless data has arrived
-            // since. After data, the request is either a delayed duplicate, or comes from a
-            // restarted peer that must wait for its old connection to time out.
+            // This repeats an earlier request. Return that request's connection, which will
+            // acknowledge it again, unless data has arrived since. After data, the request is
+            // either a delayed duplicate, or comes from a restarted peer that must wait for its old
+            // connection to time out.
             let connection = &self.table.connections[id];
             return (connection.local.1 == local.1
                 && connection.receiver.next == 0

@@ -86,7 +86,7 @@ impl<'a> Spx<'a> {
         backlog.remove((backlog.iter()).position(|&id| is_allowed(connections[id].remote.0))?)
     }
 
-    /// Stops listening, and drops the connections that were not accepted.
+    /// Stops listening, and frees the connections that were not accepted. Their peers are not told.
     pub fn close_listener(&mut self, socket: u16) {
         if let Some(listener) = self.table.listeners.remove(&socket) {
             listener.backlog.into_iter().for_each(|id| self.forget(id));
@@ -149,8 +149,9 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// The length of the data in each of the packets that were joined to make the next message.
-    /// Only the last packet may have less. The result is 0 if there is no message.
+    /// The length of the data in the first of the packets that were joined to make the next
+    /// message. The others had the same length, except that the last may have been shorter. The
+    /// result is 0 if there is no message.
     pub fn packet_len(&self, id: ConnectionId) -> usize {
         let connection = self.table.connections.get(id);
         connection.map_or(0, |connection| connection.receiver.front_packet_len())

@@ -16,7 +16,8 @@ use crate::parse::HostPort;
 /// The UDP socket's `SO_RCVBUF`. It is large enough for a burst from every client at once.
 const RECEIVE_BUFFER: usize = 2 << 20;
 
-/// Parses the link's `HOST[:PORT]`, and the keys that both the client and the server accept.
+/// Parses the link's `HOST[:PORT]`, and the keys that both the client and the server accept:
+/// `network=` and `mtu=`.
 pub(super) fn parse_common(spec: &Spec) -> Result<(HostPort, LinkConfig), SettingError> {
     let host_port = spec.target(|text| match HostPort::parse(text, Some(dosbox::PORT))? {
         host_port if host_port.literal().is_some_and(|address| address.is_ipv6()) => {

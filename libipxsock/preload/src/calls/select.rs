@@ -24,9 +24,10 @@ const WORD: usize = c_ulong::BITS as usize;
 /// The number of calls that skip the *preliminary poll* after one such poll has found nothing. That
 /// poll is a `select` with a zero timeout, made before the program's own wait.
 ///
-/// A companion usually has the highest number in its set, so a blocking `select` adds wait-queue
-/// entries for every other descriptor before it finds the companion's input. The preliminary poll
-/// adds none, so it saves that work when input is already queued.
+/// The kernel scans descriptors in ascending order, and a companion usually has the highest number
+/// in its set. So a blocking `select` adds wait-queue entries for every other descriptor before it
+/// finds the companion's input. The preliminary poll adds none, so it saves that work when input is
+/// already queued.
 const WAITS_AFTER_A_MISS: u32 = 16;
 /// How many more calls will skip the preliminary poll.
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
@@ -163,8 +164,9 @@ unsafe fn with_companions(
     } in companions
     {
         assign(copies[set], companion_fd, true);
-        // Keep the socket in the read set, but remove it from the write set. While the companion's
-        // send buffer is full, the kernel socket's own writability is irrelevant.
+        // In the read set, the companion is watched as well as the kernel socket. In the write set,
+        // it replaces the kernel socket, whose own writability is irrelevant while the companion's
+        // send buffer is full.
         assign(copies[set], fd, set == 0);
     }
     let pointers = [0, 1, 2].map(|set| match sets[set].is_null() {
@@ -233,14 +235,14 @@ unsafe fn with_companions(
     Ok(ready as c_int)
 }
 
-/// Whether the ready companion of `fd` has a real event. If it has merely hung up because its
-/// daemon has exited, this removes the companion.
+/// Whether to report `fd` as ready, given that its companion is. If this finds that the companion
+/// has merely hung up because its daemon has exited, it removes the companion and returns false.
 fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
     };
-    // A spurious wake-up is harmless on a non-blocking socket, and the next receive detects the
-    // hang-up.
+    // Skip the check if the table knows for certain that the socket is non-blocking. A spurious
+    // wake-up is then harmless, and the next receive detects the hang-up.
     if slot.is_private()
         && !slot.has(LocalFlags::FILE_FLAGS_CHANGED)
         && slot.has(LocalFlags::NONBLOCK)

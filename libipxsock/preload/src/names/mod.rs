@@ -1,5 +1,5 @@
-//! Name look-ups in `.ipx`, and `ipx0`: an interface with the node's addresses, which the library
-//! only reports to the program. It does not exist in the kernel, unlike the TUN device of `ipxtap
+//! Resolves names that end in `.ipx`, and reports to the program an interface, `ipx0`, that has the
+//! node's addresses. That interface does not exist in the kernel, unlike the TUN device of `ipxtap
 //! --gateway`, which may have the same name.
 //!
 //! `lookup` resolves names through the daemon, and `addrinfo`, `hostent` and `interfaces` export

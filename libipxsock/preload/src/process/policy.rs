@@ -21,7 +21,7 @@ static POLICY: OnceBox<Policy> = OnceBox::new();
 static TRACE: SingletonFd = SingletonFd::new();
 
 /// The file that was the standard error when the program started. Under `--trace`, this is the
-/// standard error of `ipx run` instead.
+/// standard error of `ipx run` instead. It stays unset if the library must not log to that file.
 static FIRST_STDERR: OnceBox<FileId> = OnceBox::new();
 
 /// Reads the policy, and records where log lines may be written.
@@ -31,7 +31,8 @@ pub fn start() {
             TRACE.inherit(trace);
             Some(trace.file)
         }
-        // A seccomp filter might kill the program for the check below.
+        // A seccomp filter might kill the program for the system calls in the next arm. Without
+        // them, the library cannot tell whether it may log to the standard error, so it does not.
         None if forks::is_sandboxed() => None,
         // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
         // inetd that is the client's connection, so the library must not log to it.

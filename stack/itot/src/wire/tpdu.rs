@@ -16,7 +16,7 @@ const CC: u8 = 0xd0;
 const CR: u8 = 0xe0;
 const DT: u8 = 0xf0;
 
-/// The top bit of the octet that holds the TPDU number.
+/// Marks the last segment of a TSDU. It is the top bit of the octet that holds the TPDU number.
 const END_OF_TSDU: u8 = 0x80;
 
 /// The code of an optional parameter of a DR.

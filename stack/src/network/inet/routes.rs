@@ -51,8 +51,8 @@ impl Route {
         let attached = subnets(links)
             .filter(|(_, own)| own.contains(&destination) || destination.is_broadcast())
             .min_by_key(|(_, own)| Reverse(own.prefix_len()));
-        // Only a point-to-point link can be the default route, because it needs no router's
-        // address.
+        // Only a point-to-point link can be the default route. On Ethernet, that route would need a
+        // router's address, and there is no setting for one.
         let is_default = |link: LinkId| !is_ethernet(link) && links[link].config.default_route;
         let (link, own) = attached.or_else(|| subnets(links).find(|&(id, _)| is_default(id)))?;
         let delivery = match is_ethernet(link) {

@@ -1,5 +1,6 @@
-//! The search for a router on one link. It sends *probes*, each a broadcast RIP request for routes
-//! and two SAP queries for services, and records which router last confirmed the network number.
+//! The search for a router on one link. It sends *probes*, and records which router last confirmed
+//! the network number. A probe is three broadcasts: a RIP request for routes, and two SAP queries
+//! for services.
 
 use std::time::Duration;
 
@@ -28,8 +29,8 @@ pub(super) struct RouterSearch {
     /// Whether any router's RIP response has arrived.
     has_router: bool,
     /// The router that last confirmed the link's network number, with the Ethernet framings that it
-    /// used, and the time. This starts empty each time the link comes up, because it may have been
-    /// plugged into another network.
+    /// used, and the time. This starts empty each time the link comes up, because the link may now
+    /// be plugged into another network.
     confirmed: Option<(Neighbour, Instant)>,
 }
 
