@@ -13,10 +13,10 @@
 //!   `ipx` command connect.
 //!
 //! These parts share a `context`. [`Settings`] holds the flags and the configuration file, and
-//! `state` holds what survives a restart. `parse` reads the values of settings, and `host` has the
-//! daemon's use of signals, descriptor limits and the kernel's tables. A [`Keeper`] is a separate
-//! process that preserves a program's listeners, datagram sockets and gateway while the daemon
-//! restarts.
+//! `state` holds what survives a restart. `parse` reads the values of settings. `host` handles
+//! signals and descriptor limits, and reads the kernel's tables of routes and sockets. A [`Keeper`]
+//! is a separate process that preserves a program's listeners, datagram sockets and gateway while
+//! the daemon restarts.
 //!
 //! One running daemon is called a *node*. The crate is a library so that `ipx demo` can run nodes
 //! in its own process. Its API is not stable.

@@ -4,7 +4,7 @@
 //! A listener or UDP socket goes on serving IP through the program's own socket in the kernel. The
 //! keeper records the program's changes to these sockets for the next daemon, and refuses every
 //! request that only a running daemon could carry out. It answers only for *orphans*: the stored
-//! items that no daemon has taken over.
+//! items, such as sockets and control connections, that no daemon has taken over.
 
 use std::os::fd::AsFd;
 

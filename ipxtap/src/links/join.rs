@@ -15,7 +15,7 @@ impl LinkSettings {
     }
 }
 
-/// Checks that each `join=` names exactly one link, and that no link is named twice.
+/// Checks that each `join=` names exactly one link, and that no two of them name the same link.
 pub(crate) fn check_joins(links: &[LinkSettings]) -> anyhow::Result<()> {
     for (index, server) in links.iter().enumerate() {
         let Some(device) = server.config.join() else {

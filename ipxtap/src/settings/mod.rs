@@ -104,15 +104,16 @@ pub struct Settings {
     #[arg(long, value_name = "FILE")]
     pub pcap: Option<PathBuf>,
 
-    /// The file's `[hosts]` table, keyed by lower-case name.
+    /// The configuration file's `[hosts]` table, keyed by lower-case name.
     #[arg(skip)]
     pub(crate) hosts: BTreeMap<String, IpxAddress>,
 
-    /// The file's `[[service]]` tables.
+    /// The configuration file's `[[service]]` tables.
     #[arg(skip)]
     pub(crate) services: Vec<ipxstack::StaticService>,
 
-    /// The file's `[stand-ins]` table: IPv4 addresses that are permanently assigned to IPX nodes.
+    /// The configuration file's `[stand-ins]` table: IPv4 addresses that are permanently assigned
+    /// to IPX nodes.
     #[arg(skip)]
     pub(crate) stand_ins: BTreeMap<Ipv4Addr, IpxAddress>,
 }
@@ -151,6 +152,7 @@ impl Settings {
                 link.config.ipv4().map(|ipv4| ipv4.trunc()),
             );
             let error = match (network, subnet) {
+                // A link's `to_string` is its `KIND:TARGET`, without its keys.
                 _ if self.links[..index].iter().any(|other| {
                     other.to_string() == link.to_string()
                         && !(other.config.framings() & link.config.framings()).is_empty()

@@ -1,6 +1,6 @@
 //! The macro that declares the table of drop reasons, and the types of that table's columns.
 
-/// The part of a node under which the status output lists a counter.
+/// The part of a node under which `ipx status` lists a counter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CounterSet {
@@ -20,7 +20,7 @@ pub enum CounterSet {
 /// What all drops for one reason have in common.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ReasonInfo {
-    /// The name in `ipx capture`. Scripts depend on it, so it never changes.
+    /// The reason's name in the output of `ipx capture`. Scripts depend on it, so it never changes.
     pub name: &'static str,
     /// The SNMP-style name of the counter that includes these drops, such as `ifInErrors`.
     pub counter: &'static str,

@@ -169,6 +169,7 @@ impl WanDriver {
         if let Some(stream) = entry.stream.take_if(|stream| !stream.is_open()) {
             let stream = stream.advance(Registration(io.registry, io.token(index)))?;
             if entry.stream.insert(stream).is_open() {
+                // A TCP stream has no line speed to report.
                 self.port.opened(&mut DriverIo { io, streams }, id, None);
             } else {
                 streams.ready.remove(&index);

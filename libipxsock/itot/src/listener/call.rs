@@ -74,8 +74,9 @@ impl Call {
                 .accept(reservation.reference, data)
                 .map_err(invalid_input)
         })?;
-        // Whether a second connection can come is known only once the connection has opened or
-        // failed, which is its first event. Wait for that, and remove the mark if none can come.
+        // Whether a second TCP connection can come is known only once the ISO connection has opened
+        // or failed, which its first event reports. Wait for that event, and remove the joinable
+        // mark if no second connection can come.
         let is_joinable_once_open = |driver: &mut Driver| {
             (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
         };

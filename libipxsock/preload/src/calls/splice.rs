@@ -16,6 +16,7 @@ use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
 /// Runs `transfer`, which writes to the descriptor that it is given, as a write with `call_flags`.
+/// Those are flags of `send`, such as `MSG_MORE`.
 fn write_to(
     socket: Socket,
     call_flags: c_int,
@@ -26,7 +27,8 @@ fn write_to(
             stream::write_with(socket, call_flags, || checked(transfer(socket.number())))
         }
         // The data reaches the companion without the header that the library normally puts before
-        // each datagram. The daemon sends such data to the socket's peer.
+        // each datagram. The daemon sends such data to the socket's peer, so the companion is used
+        // only if the socket is connected to a peer through the node.
         State::UdpWithCompanion => {
             let companion = Companion::checked(socket)
                 .filter(|companion| flags::load(companion.fd()) & flags::CONNECTED != 0);

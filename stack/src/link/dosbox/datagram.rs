@@ -1,6 +1,7 @@
-//! The datagrams of DOSBox's IPX tunnel: its control packets, and the UDP addresses that precede a
-//! datagram in our server's frames. This file also handles what two other implementations do
-//! differently: DOSBox-X, a fork of DOSBox, and ipxbox, a standalone tunnel server.
+//! The datagrams of DOSBox's IPX tunnel: its control packets, and the UDP addresses that accompany
+//! each datagram between our server and the code that owns its UDP socket. This file also handles
+//! what two other implementations do differently: DOSBox-X, a fork of DOSBox, and ipxbox, a
+//! standalone tunnel server.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 

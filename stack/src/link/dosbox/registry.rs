@@ -60,9 +60,11 @@ impl OtherStations<'_> {
         if self.ethernet.is_none() {
             return node_of(remote);
         }
-        // An IP address and a port do not fit in a valid MAC address, so use their hash. Including
-        // our own address keeps two servers on one LAN from assigning the same node address to
-        // clients with the same UDP address, such as a loopback address.
+        // On an Ethernet, the node address must be a unicast, locally administered MAC address. An
+        // IP address and a port would fill all six bytes, including the bits that mark it so. Use
+        // their hash instead. Hashing our own address too keeps two servers on one LAN from
+        // assigning the same node address to clients with the same UDP address, such as a loopback
+        // address.
         let hash = SipHasher13::new().hash([self.own.0, node_of(remote).0].as_flattened());
         let [a, b, c, d, e, ..] = hash.to_be_bytes();
         Node([LOCAL_UNICAST, a, b, c, d, e])
@@ -140,8 +142,9 @@ impl Registry {
         remote: SocketAddrV4,
         node: Node,
     ) -> Option<&'static str> {
-        // An emulator that is restarted has the same MAC address and a new port. It may replace its
-        // old registration once that has been silent for two ping intervals.
+        // An emulator that is restarted requests the same MAC address, from the same IP address but
+        // a new UDP port. It may replace its old registration once that has been silent for two
+        // ping intervals.
         let is_stale = |holder: &Registration| {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
