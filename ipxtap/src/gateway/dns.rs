@@ -29,8 +29,8 @@ pub(crate) struct NameServer<'a> {
 }
 
 impl NameServer<'_> {
-    /// Answers one DNS message. With `may_wait`, an unknown name gives [`Answer::Later`], so that
-    /// SAP has time to find it.
+    /// Answers one DNS message. With `may_wait`, an unknown name of the form `LABEL.ipx` gives
+    /// [`Answer::Later`], so that SAP has time to find it.
     pub fn answer(&mut self, bytes: &[u8], advertised: Advertised, may_wait: bool) -> Answer {
         let is_query = |message: &Message| message.metadata.message_type == MessageType::Query;
         let Some(query) = Message::from_vec(bytes).ok().filter(is_query) else {

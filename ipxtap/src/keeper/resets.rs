@@ -20,7 +20,8 @@ use rustix::io::{Errno, ReadWriteFlags};
 use crate::device::offload;
 use crate::host::KernelSocketRow;
 
-/// The most packets to read in one call. This is more than a TUN device queues.
+/// The most packets that one call of `reset_queued_segments` reads. This is more than a TUN device
+/// queues.
 const BATCH: usize = 1024;
 
 /// Resets every connection from this process's network namespace that goes through the gateway.

@@ -1,4 +1,5 @@
-//! Lets several threads block on one connection.
+//! Lets several threads block on one ISO transport connection. That connection has one TCP
+//! connection for normal data, and may have a second one for expedited (urgent) data.
 //!
 //! The first thread that must wait polls the sockets on behalf of all. The others sleep on a
 //! condition variable, and one of them takes over when the polling thread returns to its caller.
@@ -92,7 +93,7 @@ impl SharedDriver {
         mut attempt: impl FnMut(&mut Driver) -> Option<T>,
     ) -> io::Result<Option<T>> {
         let mut state = self.state.lock();
-        // Read the TCP connection for expedited (urgent) data first. While normal data is
+        // First read the TCP connection that carries expedited data. While normal data is
         // plentiful, `attempt` succeeds at once and nothing polls, so expedited data would
         // otherwise go unnoticed.
         state.driver.read(Channel::Expedited);

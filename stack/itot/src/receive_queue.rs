@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-/// When the queue reaches either limit, reading stops, and TCP's flow control slows the sender.
+/// When the queue reaches either limit, we stop reading from TCP, whose flow control then slows the
+/// sender.
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
@@ -46,8 +47,8 @@ impl ReceiveQueue {
         self.normal_bytes < MAX_BYTES && self.in_order.len() < MAX_TSDUS
     }
 
-    /// Whether the queue is below [`MAX_BYTES_BEFORE_ACK`]. Each entry's own size counts too, so
-    /// that empty TSDUs cannot grow the queue without limit.
+    /// Whether the queue is below [`MAX_BYTES_BEFORE_ACK`]. The fixed size of each entry counts as
+    /// well as its data, so that empty TSDUs cannot grow the queue without limit.
     pub fn has_room_before_ack(&self) -> bool {
         self.normal_bytes + self.in_order.len() * size_of::<Tsdu>() < MAX_BYTES_BEFORE_ACK
     }

@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 
 use super::service::{self, CHARGEN_PERIOD, Service};
 
-/// Connections beyond these limits are reset at once. They count all four services together.
+/// Connections beyond these limits are reset at once. The limits count the connections of all four
+/// services (echo, discard, daytime and chargen) together.
 const MAX_CONNECTIONS: usize = 512;
 const MAX_CONNECTIONS_PER_HOST: usize = 64;
 
@@ -53,7 +54,7 @@ pub fn serve(
         match listener.accept() {
             Ok(stream) => {
                 // Until the service has finished, closing must reset the connection. Otherwise the
-                // client would take a refusal, or the end of `ipx serve`, for a complete answer.
+                // peer would take a refusal, or the end of `ipx serve`, for a complete answer.
                 if client.set_reset_on_close(&stream, true).is_ok()
                     && let Some(permit) = Permit::new(connections, stream.peer_addr().host)
                 {
@@ -66,14 +67,14 @@ pub fn serve(
                 }
             }
             Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error),
-            // Descriptors have run out. The client waits in the backlog until one is free.
+            // Descriptors have run out. The peer waits in the backlog until one is free.
             Err(_) => thread::sleep(Duration::from_millis(100)),
         }
     }
 }
 
 fn serve_connection(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
-    // The client may be a stack under development, which often restarts without closing its
+    // The peer may be a stack under development, which often restarts without closing its
     // connections. Keep-alives detect that, and so free the `Permit`.
     client.set_keepalive(stream, true)?;
     match service {
@@ -94,7 +95,7 @@ fn discard(mut stream: &TcpStream) -> io::Result<()> {
     io::copy(&mut stream, &mut io::sink()).map(drop)
 }
 
-/// Sends chargen's pattern until the client ends the connection, and discards what the client sends.
+/// Sends chargen's pattern until the peer ends the connection, and discards what the peer sends.
 fn send_chargen(mut stream: &TcpStream) -> io::Result<()> {
     let pattern = service::chargen(CHARGEN_PERIOD);
     thread::scope(|scope| {

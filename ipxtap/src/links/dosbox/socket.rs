@@ -1,9 +1,9 @@
 //! The DOSBox server's UDP socket, which replies to each client from the address that the client
 //! sent to.
 //!
-//! On a socket that is bound to `0.0.0.0`, the kernel would choose a reply's source address by its
-//! route. DOSBox ignores a reply from any address but the one that it sent to. `IP_PKTINFO` gives
-//! us the destination of a received datagram, and sets the source of a sent one.
+//! On a socket that is bound to `0.0.0.0`, the kernel would choose a reply's source address from
+//! its route to the client. DOSBox ignores a reply from any address but the one that it sent to.
+//! `IP_PKTINFO` gives us the destination of a received datagram, and sets the source of a sent one.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::offset_of;

@@ -128,9 +128,10 @@ struct LocalDriver {
     /// `None` while the device does not exist.
     device: Option<Box<dyn Device>>,
     state: DeviceState,
-    /// `None` for an in-process cable, which has no kernel interface to monitor.
+    /// `None` for a simulated cable to another node in this process, as in `ipx demo`, which has no
+    /// kernel interface to monitor.
     monitor: Option<Monitor>,
-    /// When to run [`LocalDriver::check_device`] next.
+    /// When to run [`LocalDriver::check_device`] next. `Instant::ZERO` means at once.
     next_check: Option<Instant>,
     /// Whether a `dosbox-server:` link is bridged to this link, by that link's `join=` option.
     is_bridged: bool,
@@ -263,6 +264,7 @@ impl Driver for LocalDriver {
 
     fn transmit(&mut self, io: &mut Io) -> bool {
         let mut errors = Vec::new();
+        // The closure returns `false` to leave the frame in the stack's queue for a later call.
         let made_room = io.stack.transmit(self.id, |frame| {
             match self.device.as_mut().map(|device| device.send(frame)) {
                 Some(Ok(())) => {}

@@ -30,6 +30,8 @@ use crate::context::addresses::{AddressFormat, Addresses};
 const MAX_REMEMBERED_HOSTS: usize = 1024;
 
 /// The most datagrams that a socket queues while their link is full. Further ones are dropped.
+/// Only `Datagram::flush` can reach this limit, because `Datagram::serve` stops reading from the
+/// program as soon as one datagram is queued.
 const MAX_UNSENT: usize = 64;
 
 const _: () = assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_RAW_DATA == raw::MAX_DATA);
@@ -57,7 +59,7 @@ pub(crate) struct Datagram {
     /// The hosts that the socket has sent to, if it may receive only from these. `None` if its port
     /// is *published*, that is, open to every host.
     allowed_hosts: Option<Box<LruCache<Host, ()>>>,
-    /// The hosts to which a dual-stack socket last sent by their IPv6
+    /// The hosts that a dual-stack socket last addressed by their IPv6
     /// [stand-in](crate::context::addresses), the IPv6 address that represents an IPX node. Their
     /// replies must appear to come from that address, and not from their IPv4 stand-in.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,

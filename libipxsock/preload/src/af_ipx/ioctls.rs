@@ -36,7 +36,8 @@ const IPX_INTERNAL: u16 = 2;
 // The action that deletes an interface.
 const IPX_DLTITF: u8 = 0;
 
-// From `<linux/sockios.h>`. The old forms return two `long`s, and the new ones two 64-bit integers.
+// From `<linux/sockios.h>`. These requests return the arrival time of the last datagram that was
+// read. The old forms return it as two `long`s, and the new ones as two 64-bit integers.
 const SIOCGSTAMP_OLD: c_ulong = 0x8906;
 const SIOCGSTAMPNS_OLD: c_ulong = 0x8907;
 const SIOCGSTAMP_NEW: c_ulong = 0x8010_8906;
@@ -72,7 +73,8 @@ pub fn is_request(request: c_ulong) -> bool {
     )
 }
 
-/// Answers an ioctl, if `socket` is an `AF_IPX` or `AF_UNSPEC` socket.
+/// Answers an ioctl, if `socket` is an `AF_IPX` or `AF_UNSPEC` socket. (The latter serves both IPX
+/// and the stack's own IPv4.)
 ///
 /// # Safety
 /// `argument` is null, or points to what the request takes.
@@ -97,8 +99,8 @@ pub unsafe fn answer(socket: Socket, request: c_ulong, argument: usize) -> Resul
             // not created automatically.
             SIOCIPXCFGDATA => (argument as *mut [u8; 2]).write([1, 0]),
             // A NetWare server uses this to have one NCP connection's packets delivered straight to
-            // this socket. A Linux kernel that was built with `CONFIG_IPX_INTERN` accepted and
-            // ignored it too.
+            // this socket. We accept and ignore it, as did a Linux kernel that was built with
+            // `CONFIG_IPX_INTERN`.
             SIOCIPXNCPCONN => {}
             SIOCGSTAMP_OLD | SIOCGSTAMPNS_OLD => {
                 let time = arrival_time(socket, request == SIOCGSTAMPNS_OLD)?;
