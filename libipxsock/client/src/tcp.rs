@@ -2,9 +2,11 @@
 //!
 //! Each is a Unix socket whose other end the daemon holds. The daemon, `ipxtap`, runs TCP itself,
 //! and copies data between its end and the TCP connection. When a connection ends, the daemon
-//! records a [`CloseReason`] that this end can read. `Native` marks an address in the stack's own
-//! types (`Endpoint` or `Binding`), as opposed to the socket addresses that C programs use. The
-//! daemon gives this crate only `Native` addresses.
+//! records a [`CloseReason`] that this end can read.
+//!
+//! `Address::Native` and `Local::Native` hold an address in the stack's own types (`Endpoint` and
+//! `Binding`), as opposed to the socket addresses that C programs use. The daemon gives this crate
+//! only `Native` addresses.
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
@@ -63,6 +65,7 @@ impl TcpStream {
     }
 
     pub(crate) fn wait_until_connected(self) -> io::Result<Self> {
+        // The socket is unwritable while the daemon is still connecting.
         let mut writable = [PollFd::new(self.as_fd(), PollFlags::POLLOUT)];
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
         let has_hung_up =

@@ -56,7 +56,7 @@ impl ControlConnection {
     }
 
     /// Connects without waiting for the greeting. Requests can be sent at once, even to a suspended
-    /// daemon.
+    /// daemon. `timeout` limits the wait for room in the daemon's listen backlog.
     pub fn connect(
         path: &Path,
         keeper: Option<KeeperId>,
@@ -86,7 +86,8 @@ impl ControlConnection {
     ) -> Result<impl Iterator<Item = Ipv4Net> + use<'a>, RequestError<'a>> {
         let deadline = Some(Instant::now() + timeout);
         let mut received = receive(socket, buffer, deadline)?;
-        // The daemon's first message is an error for clients of protocol version 1. Skip it.
+        // Before the greeting, the daemon sends every client an error that is meant only for
+        // clients of protocol version 1. Skip it.
         if buffer.starts_with(&VERSION_1_REFUSES) {
             received = receive(socket, buffer, deadline)?;
         }
@@ -220,7 +221,7 @@ fn ask(
     let deadline = timeout.map(|timeout| Instant::now() + timeout);
     let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
     notify(connection, request, &attachments, timeout)?;
-    // The daemon now holds the only copy of `theirs`, so the wait ends if the daemon dies.
+    // Close our copy, so that the daemon holds the only one, and the wait ends if the daemon dies.
     drop(theirs);
     let received = receive(ours.as_fd(), buffer, deadline)?;
     if received.lost_descriptors {

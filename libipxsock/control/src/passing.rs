@@ -34,13 +34,15 @@ pub struct Received {
 }
 
 impl Received {
-    /// Decodes the control message in `buffer`, and moves the descriptors into its attachments.
+    /// Decodes the message of the daemon's control protocol that is in `buffer`. The descriptors
+    /// move from `self` into the `Attachments` that are returned with it.
     pub fn decode<'a, T: Deserialize<'a>>(
         &mut self,
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
         // The mask has a bit for each kind of descriptor that the sender attached. Ignore bits that
-        // stand for no known kind, and refuse more descriptors than the other bits announce.
+        // stand for no known kind. The message is malformed if it came with more descriptors than
+        // the remaining bits announce.
         let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
         if self.descriptors.len() > (mask % (1 << FD_KINDS)).count_ones() as usize {
             return Err(DecodeError::Malformed);
@@ -52,7 +54,7 @@ impl Received {
     }
 }
 
-/// Sends a control message without blocking.
+/// Sends a message of the daemon's control protocol without blocking.
 pub fn send_message(
     socket: BorrowedFd,
     message: &impl Serialize,

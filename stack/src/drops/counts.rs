@@ -7,7 +7,8 @@ use super::reasons::DropReason;
 use super::table::{CounterSet, ReasonInfo};
 
 /// How many packets have been dropped for each reason. Each link has one of these, as does each WAN
-/// port (a serial line or listener). One more serves the layers above the links.
+/// port (a serial line, or an endpoint of X.25 over TCP). One more serves the layers above the
+/// links.
 #[derive(Debug, Clone)]
 pub struct DropCounts([u64; DropReason::ALL.len()]);
 

@@ -86,9 +86,9 @@ impl Port {
         }
     }
 
-    /// Whether the driver should read from `stream`. On XOT this is false while the input would add
-    /// to a full output buffer: the stream's own or, for a switched (forwarded) call, that of the
-    /// call's other stream.
+    /// Whether the driver should read from `stream`. On XOT, input causes output, so this is false
+    /// while the buffer for that output is full. The buffer is the stream's own or, for a switched
+    /// (forwarded) call, that of the call's other stream.
     pub fn wants_input(&self, stream: StreamId) -> bool {
         self.protocol.wants_input(&self.state.streams, stream)
     }

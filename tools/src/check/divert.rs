@@ -48,7 +48,8 @@ impl DivertSocket {
         let socket = Self {
             socket: OwnedFd::from(socket).into(),
             capture: create_capture()?,
-            // Catch Ctrl-C, so that the current check still resets its connection.
+            // Catch Ctrl-C, so that the current check can reset its TCP connection to the peer
+            // before the program exits.
             interrupt: Interrupt::catch()?,
             started: Instant::now(),
             buffer: vec![0; BUFFER_LEN],

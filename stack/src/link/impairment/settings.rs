@@ -11,7 +11,7 @@ const QUEUE_TIME: Duration = Duration::from_millis(100);
 const MIN_QUEUE_BYTES: usize = 80 << 10;
 
 /// The faults of one direction of a link. Each `f64` is a probability for each frame. The default
-/// changes nothing.
+/// value has no faults.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Impairment {
     /// A frame is lost.

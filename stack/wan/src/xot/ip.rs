@@ -127,9 +127,9 @@ impl IpOverX25 {
         }
         let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
         // A multiplexed circuit carries several protocols, so a protocol identifier precedes each
-        // datagram and reduces the MTU. Allow for the longest identifier that a peer can need. That
-        // is any peer if the port listens, since any incoming call may ask for a multiplexed
-        // circuit. Otherwise it is only a peer that is configured for one.
+        // datagram and reduces the MTU. Allow for the longest identifier that a peer can need. If
+        // the port listens, any peer can need one, since any incoming call may ask for a
+        // multiplexed circuit. Otherwise, only a peer that is configured to multiplex can.
         let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
@@ -146,8 +146,9 @@ impl IpOverX25 {
         }
     }
 
-    /// The length of the longest prefix that contains `host`, and the peer that has it. Length 0 is
-    /// the default route, so only a length of 1 or more means that the address belongs to the peer.
+    /// Searches every peer's `hosts` and `learned` for the longest prefix that contains `host`.
+    /// Returns the prefix's length and its peer. Length 0 is the default route, so only a length of
+    /// 1 or more means that the address belongs to the peer.
     fn peer_for(&self, host: Ipv4Addr) -> Option<(u8, PeerId)> {
         let entries = self.peers.iter().flat_map(|(id, peer)| {
             (peer.hosts.iter().chain(&peer.learned)).map(move |hosts| (hosts, id))
@@ -280,9 +281,9 @@ impl IpOverX25 {
         cx.io.stack().receive(cx.now, self.link, packet);
     }
 
-    /// Assigns `source` to the peer on `stream`, if the address belongs to no peer yet, and that
-    /// peer may learn addresses. Replies then go to that peer, and no other caller can claim the
-    /// address.
+    /// Assigns `source` to the peer on `stream`, if that peer may learn addresses, and the address
+    /// is in our subnet and belongs to no peer yet. Replies then go to that peer, and no other
+    /// caller can claim the address.
     fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
         if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()
@@ -295,7 +296,7 @@ impl IpOverX25 {
 
     /// Finds the peer for a circuit's first datagram. A caller that is not in the configuration
     /// becomes a peer with the datagram's source address, unless another peer has that address
-    /// (RFC 1356 §3.10).
+    /// (RFC 1356 §3.10) or it is outside our subnet.
     fn find_or_add_peer(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
         let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {
@@ -338,6 +339,7 @@ impl IpOverX25 {
                 }),
                 None => discard(DropReason::WanNoCircuit, packet),
             }
+            // The packet has been queued or discarded, so the stack need not keep it.
             true
         });
         cx.port.made_room |= made_room;

@@ -123,6 +123,8 @@ pub const CHECKS: &[Check] = &[
             let mut udp = Socket::open(peer);
             let whole = udp.build(datagram(pattern(300)).ipx(|it| it.source_socket = OTHER_SOCKET));
             udp.send_fragments([whole.part(..160), whole.part(160..)])?;
+            // If the peer accepted that datagram, its echo arrives before the echo of "good", and
+            // the check fails. The next two checks work in the same way.
             udp.echo("good").map(drop)
         },
     },
@@ -282,7 +284,8 @@ pub const CHECKS: &[Check] = &[
             }
         },
     },
-    // The last two checks may leave an incomplete datagram in the peer's only buffer.
+    // These two checks come last because, unlike the others, they may leave an incomplete datagram
+    // in the peer's only buffer.
     Check {
         name: "ipxf-overlap",
         rule: should("RFC 791 §3.2", "reassemble fragments that overlap"),
