@@ -45,6 +45,7 @@ impl Warnings {
     /// last logged.
     fn admit(&mut self, now: Instant, location: &'static Location) -> Option<u64> {
         let kind = self.kinds.entry(location).or_default();
+        // Count one warning, against a limit of one in each period.
         if kind.limiter.take(now, 1, 1) {
             return Some(std::mem::take(&mut kind.suppressed));
         }

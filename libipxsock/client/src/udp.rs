@@ -1,9 +1,9 @@
 //! UDP sockets.
 //!
 //! Each is a Unix socket whose other end the `ipxtap` daemon holds. Each message on the Unix socket
-//! is a [`Header`] with the addresses, followed by one datagram. `Native` marks an address in the
-//! stack's own types (`Endpoint` or `Binding`), as opposed to the socket addresses that C programs
-//! use. The daemon gives this crate only `Native` addresses.
+//! is a [`Header`] with the addresses, followed by one datagram. The variants `Address::Native` and
+//! `Local::Native` hold an address in the stack's own types (`Endpoint` or `Binding`), as opposed
+//! to the socket addresses that C programs use. The daemon gives this crate only those variants.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};

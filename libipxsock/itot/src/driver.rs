@@ -102,7 +102,7 @@ impl Driver {
     }
 
     /// The poll events that the state machine waits for on `channel`. While the second connection
-    /// is being set up, that is the end of a `connect`, or a connection to `accept`.
+    /// is being set up, it waits for a `connect` to complete, or for a connection to `accept`.
     pub fn interest(&self, channel: Channel) -> PollFlags {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, self.machine.wants_input(channel));
@@ -153,6 +153,7 @@ impl Driver {
             result = stream.read(room);
             *result.as_ref().unwrap_or(&0)
         });
+        // The last argument of `input_ended` is true for end-of-file, and false for an error.
         match result {
             Ok(0) => self.machine.input_ended(channel, true),
             Err(error) if !is_transient(&error) => {

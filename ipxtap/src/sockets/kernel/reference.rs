@@ -29,8 +29,9 @@ pub(crate) struct KernelSocketRef {
     program_end: Descriptor,
     /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
     /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
-    /// replaced its kernel socket, the daemon polls [`KernelSocketRef::is_closed`] instead, because
-    /// the socket's remaining duplicates are soon replaced or closed.
+    /// replaced its kernel socket, the daemon polls [`KernelSocketRef::is_closed`] instead. That
+    /// polling is usually brief, because the socket's remaining duplicates are soon replaced or
+    /// closed.
     liveness_pipe: Option<Descriptor>,
 }
 
@@ -43,7 +44,8 @@ impl KernelSocketRef {
         };
         let liveness_pipe = attachments.take(FdKind::LivenessPipe);
         let program_end = (attachments.take(FdKind::ProgramEnd))
-            // Closing any other kind of file could block the daemon.
+            // The program's end must belong to one of our pairs, and the liveness pipe must be a
+            // pipe. Closing any other kind of file could block the daemon.
             .filter(|end| {
                 SocketMetadata::of(end.as_fd()).is_some()
                     && liveness_pipe.as_ref().is_none_or(is_world_writable_pipe)
@@ -142,8 +144,8 @@ fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
 }
 
 /// Whether the descriptor is a pipe that any user could open for writing. The daemon reopens the
-/// pipe for writing on behalf of clients. With any other file, a client would gain the daemon's
-/// rights to it.
+/// pipe for writing on behalf of clients. If it reopened any other file, a client could gain write
+/// access that only the daemon should have.
 fn is_world_writable_pipe(liveness_pipe: &Descriptor) -> bool {
     let is_pipe = fs::read_link(path_of(liveness_pipe.as_fd()))
         .is_ok_and(|kind| kind.to_string_lossy().starts_with("pipe:"));

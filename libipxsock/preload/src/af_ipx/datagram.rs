@@ -34,8 +34,8 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 
 /// The socket numbers (IPX's ports) of SAP, RIP and diagnostics, which are IPX's protocols for
-/// naming, routing and probing. In Linux, a socket that was bound to one of these on the primary
-/// interface (link 0) received from every interface.
+/// naming, routing and probing. In Linux's former IPX, a socket that was bound to one of these on
+/// the primary interface (link 0) received from every interface.
 const ROUTING_SOCKETS: [u16; 3] = [0x452, 0x453, 0x456];
 
 /// Creates a socket from the arguments of `socket`, whose type is `SOCK_DGRAM`.
@@ -184,8 +184,8 @@ pub fn send(
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
     let (len, may_fragment) = (message.len()?, flags & flags::MAY_FRAGMENT != 0);
     match unbound {
-        // Linux's IPX had this limit and error. It also sent raw broadcasts without `SO_BROADCAST`,
-        // so only UDP is checked for that option below.
+        // Linux's IPX had this first limit, and gave `EINVAL` for it. It also sent raw broadcasts
+        // without `SO_BROADCAST`, so only UDP is checked for that option below.
         Local::Raw(_) if !may_fragment && len >= Header::MAX_RAW_DATA => return fail(libc::EINVAL),
         Local::Raw(_) if len > Header::MAX_RAW_DATA => return fail(libc::EMSGSIZE),
         Local::Raw(_) => {}

@@ -1,7 +1,7 @@
 //! `connect`, send and receive on a kernel UDP socket that reaches the node's peers through its
 //! [companion](crate::sockets::companion).
 //!
-//! The [crate root](crate) defines *node*, *pair*, *holder* and *stand-in*.
+//! The [crate root](crate) defines *node*, *pair*, *holder*, *private* and *stand-in*.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -80,7 +80,8 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     });
     bound.map_err(|error| match error {
         daemon::UNANSWERED => CallError::Errno(libc::ENETDOWN),
-        // Another holder has a companion, and too few descriptors are free to fetch it.
+        // `open_with_one_descriptor` found that another holder has a companion. Too few descriptors
+        // are free to fetch that companion.
         CallError::Errno(libc::EEXIST) => CallError::Errno(libc::EMFILE),
         error => error,
     })
@@ -110,13 +111,15 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     if kernel::has_peer(socket.fd) {
         rustix::net::connect_unspec(socket.fd)?;
     }
-    // As in Linux, the socket is bound to an ephemeral port even if the `connect` fails.
     server::record_family(socket, &KernelSocket::of(socket.fd)?);
+    // As in Linux, an unbound socket gets an ephemeral port even if this check fails the `connect`.
     check_family(socket, remote)
         .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| bind_on_node(socket, None)))?;
     bind_on_node(socket, Some(remote))?;
     let companion = Companion::of(socket.slot).ok_or(CallError::Errno(libc::EBADF))?;
     flags::set(companion.fd(), flags::CONNECTED, true);
+    // The request to connect, which `bind_on_node` sent, travels on the control connection, so
+    // later datagrams could overtake it. This header therefore names the peer on the pair too.
     let new_peer = Header {
         sets_peer: true,
         ..Header::with_remote(Address::Ip(remote))
@@ -130,10 +133,9 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // The request to connect travels on the control connection, so later datagrams could
-        // overtake it. This message therefore names the peer on the pair too. The message is not
-        // needed if the pair's send buffer is full, since the daemon then handles the request
-        // first. Nor is it needed if the socket is shut down.
+        // `new_peer` is not needed if the pair's send buffer is full, since the daemon then handles
+        // the request to connect before it reaches any later datagram. Nor is it needed if the
+        // socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -187,7 +189,8 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     if let Some(companion) = Companion::checked(socket)
         && flags::load(companion.fd()) & flags::CONNECTED != 0
     {
-        // Another holder may have attached the filter, so make sure that it is detached below.
+        // Another holder may have attached the filter, so set `FILTERED`, without which
+        // `detach_drop_filter` would do nothing.
         flags::set(companion.fd(), flags::CONNECTED, false);
         socket.slot.set_flags(LocalFlags::FILTERED, true);
     }
@@ -198,7 +201,8 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     }
 }
 
-/// The daemon's description of a socket that is connected to one of the node's peers.
+/// The daemon's description of a socket that is connected to one of the node's peers. Any other
+/// socket gives `PassThrough`.
 pub fn connection(socket: Socket) -> Result<Description> {
     let companion = Companion::checked(socket)
         .filter(|companion| flags::load(companion.fd()) & flags::CONNECTED != 0);
@@ -219,8 +223,8 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_leased(remote.ip())?;
-    // Another holder may have connected the socket. Fetch that holder's companion first, or
-    // `bind_on_node` would disconnect the socket.
+    // Another holder may have connected the socket. `state_for_peer` fetches that holder's
+    // companion, without which `bind_on_node` would be called and would disconnect the socket.
     identify::state_for_peer(socket);
     if !is_on_node(socket) {
         bind_on_node(socket, None)?;
@@ -241,7 +245,8 @@ fn is_first_this_millisecond(last_time: &AtomicU64) -> bool {
     last_time.swap(now, Relaxed) != now
 }
 
-/// Whether the socket's port is already bound on the node.
+/// Whether the socket's port is already bound on the node. The slot's flags suffice only for a
+/// private socket, which no other holder can have changed.
 fn is_on_node(socket: Socket) -> bool {
     match socket.slot.is_private() {
         true => {
@@ -359,12 +364,14 @@ fn send_one(
             Some(wait) => wait,
             None => wait.insert(Wait::new(socket.fd, Timeout::Send)?),
         };
+        // The second entry is unused.
         wait.until([writable, watch(-1, 0)])?;
         socket.check_open()?;
     }
 }
 
-/// Fails if `address` is an IPv4 stand-in that the daemon has not leased to any host.
+/// Fails if `address` is an IPv4 stand-in that the daemon has not leased to any host. Succeeds if
+/// the daemon does not answer in time.
 fn ensure_leased(address: IpAddr) -> Result<()> {
     if let IpAddr::V4(ipv4) = address.to_canonical() {
         let slot = &LEASED[ipv4.to_bits() as usize % LEASED.len()];
@@ -455,6 +462,7 @@ pub fn next_len(socket: Socket) -> Result<usize> {
     let next = is_next
         .then(|| datagram::peek(companion.fd(), companion.key()))
         .flatten();
+    // `true` says that nothing was consumed, so the next receive gets the same datagram.
     record_source(socket.slot, next.is_some(), true);
     next.map(|(_, len)| len).ok_or(CallError::PassThrough)
 }

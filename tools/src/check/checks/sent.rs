@@ -53,6 +53,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 1791 §A.1", "send with a hop count of 0"),
         needs: &["answers"],
         script: |peer| {
+            // A router between us and the peer would increase the hop count.
             peer.skip_unless_on_ethernet()?;
             peer.expect_of_all_received(is_tcp_or_udp, "0 hops", |it| it.header.hops == 0)
         },
@@ -62,7 +63,8 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 1791 §4", "send no packet above the link's MTU"),
         needs: &["answers"],
         script: |peer| {
-            // Our own link may be configured with a smaller MTU than Ethernet's 1500.
+            // Our own link may be configured with a smaller MTU than Ethernet's 1500, but the peer
+            // may still send 1500 bytes.
             let mtu = peer.route.link_mtu.max(1500);
             peer.expect_of_all_received(
                 |it| is_tcp_or_udp(it) && !it.is_reassembled,
@@ -149,6 +151,7 @@ pub const CHECKS: &[Check] = &[
             peer.expect_of_all_received(
                 Packet::is_tcp,
                 "a valid data offset and options, padded with zeros",
+                // The second value from `parse_options` says whether the options are well-formed.
                 |it| it.tcp().is_some_and(|segment| segment.parse_options().1),
             )
         },
