@@ -56,8 +56,8 @@ pub struct Route {
     pub path_mtu: usize,
     /// The largest packet that the link carries.
     pub link_mtu: usize,
-    /// Whether the peer is on the same Ethernet. If so, every packet goes to the peer's MAC
-    /// address, whatever addresses its IPX header has, and no other station gets it.
+    /// Whether the peer is on the same Ethernet. If so, every packet that the program sends goes to
+    /// the peer's MAC address, whatever addresses its IPX header has, and no other station gets it.
     pub is_on_ethernet: bool,
 }
 
@@ -190,8 +190,9 @@ impl Diverts {
         Ok(())
     }
 
-    /// Whether a packet is TCP or UDP from a divert socket's peer to one of its ports, so that the
-    /// node must ignore it. For any other sender, the node treats those ports as closed.
+    /// Whether a packet is TCP or UDP from a divert socket's peer to one of that socket's ports,
+    /// so that the node must ignore it. For any other sender, the node treats those ports as
+    /// closed.
     pub fn claims(&self, header: &ipx::Header, data: &[u8]) -> bool {
         !self.peers.is_empty()
             && destination_block(header, data)

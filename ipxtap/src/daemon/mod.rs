@@ -246,8 +246,8 @@ impl Daemon {
         names.serve(cx.now, &mut cx.stack);
         // Packets that the node sends to itself leave the loopback queue during `poll`. That makes
         // room for blocked senders, just as transmitting on a link does. While that queue has
-        // packets, the stack's deadline is zero ("poll at once"), so such a deadline shows that it
-        // may have some.
+        // packets, the stack's deadline is zero ("poll at once"), so a zero deadline before `poll`
+        // means that `poll` may make such room.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {
@@ -306,7 +306,8 @@ impl Daemon {
                 (EventSource::LivenessPipe(index), _) => self.sockets.liveness_pipe_event(index),
                 (EventSource::Gateway(index), _) => self.gateways.wake(index),
                 (EventSource::Divert(index), _) => self.diverts.wake(index),
-                // `serve_reloads` looks for the result in every iteration.
+                // The thread that reads the configuration file has finished. `serve_reloads` looks
+                // for its result in every iteration.
                 (EventSource::Reload, _) => {}
                 (EventSource::ControlSocket, Some(control)) => control.wake_listener(),
                 (EventSource::ControlConnection(index), Some(control)) => control.wake(index),

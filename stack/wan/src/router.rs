@@ -66,8 +66,9 @@ impl Router {
         (numbers.find(|&network| self.reserve(stack, network, peer))).ok_or(PortError::PoolEmpty)
     }
 
-    /// Reserves `network` for a link. Returns false if the number is invalid, or belongs to a known
-    /// network, or is the primary number of this router or of the other one (`peer`).
+    /// Reserves `network` for a link. Returns false if the number is invalid or already reserved,
+    /// or belongs to a known network, or is the primary number of this router or of the other one
+    /// (`peer`).
     pub(super) fn reserve(
         &self,
         stack: &Stack,

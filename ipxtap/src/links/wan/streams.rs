@@ -17,7 +17,7 @@ pub(super) struct Entry {
     pub id: StreamId,
     /// `None` only during [`Stream::advance`], which takes the stream by value.
     pub stream: Option<Stream>,
-    /// The device path or the remote address, for messages and the status.
+    /// The device path or the remote address, for messages and `ipx status`.
     pub name: String,
     /// A write would have blocked or has failed, and the stream has had no event since.
     pub is_full: bool,
@@ -27,7 +27,8 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    /// Whether to read the stream. The [`Port`] may pause its input, unless a write has failed.
+    /// Whether to read the stream. The [`Port`] may pause the reading, but a stream on which a
+    /// write has failed is always read.
     pub fn wants_input(&self, port: &Port) -> bool {
         self.is_broken || port.wants_input(self.id)
     }
@@ -39,7 +40,8 @@ impl Entry {
 pub(super) struct Streams {
     pub entries: Slab<Entry>,
     indexes: HashMap<StreamId, usize>,
-    /// The streams that may be readable, or may have progressed in opening.
+    /// The streams that may be readable, or whose name lookup or connection attempt may have
+    /// finished.
     pub ready: BTreeSet<usize>,
     /// Streams that have failed, with the reason. The port has not been told yet.
     pub failed: Vec<(StreamId, String)>,

@@ -41,8 +41,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // The socket is restricted to one link only if `wanted` has a node address. SPX ignores the
-        // node address, so an SPX socket is never restricted.
+        // The socket is restricted to one link only if `wanted` has a nonzero node address. SPX
+        // ignores the node address, so an SPX socket is never restricted.
         if let Host::Ipx(IpxAddress { network, mut node }) = wanted.host {
             if self.transport == Transport::Spx {
                 node = Node::default();
@@ -105,8 +105,8 @@ impl UnboundIpx {
         replacement.apply(socket)
     }
 
-    /// Connects to `remote`. The second value, the packet type in the program's address, is
-    /// ignored.
+    /// Connects to `remote`. The `u8` beside it, which is the packet type in the program's address,
+    /// is ignored.
     pub fn connect(&self, socket: Socket, (remote, _): (Endpoint, u8)) -> Result<()> {
         let remote = match self.transport {
             Transport::Spx => Address::Spx(remote),

@@ -1,4 +1,5 @@
-//! Queries and options on a descriptor that go straight to the kernel.
+//! Queries a descriptor and sets its options directly in the kernel, bypassing this library's
+//! interception of those calls.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -28,7 +29,8 @@ unsafe impl PlainData for u64 {}
 // SAFETY: as above.
 unsafe impl<T: PlainData, const N: usize> PlainData for [T; N] {}
 
-/// Reads a socket option into `value`. If the option is shorter, the rest of `value` is unchanged.
+/// Reads a socket option into `value`, and returns `value`. If the option is shorter, the rest of
+/// `value` is unchanged.
 pub fn option<T: PlainData>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T) -> Result<T> {
     let mut len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `value`, for which any bytes are valid.

@@ -1,10 +1,10 @@
 //! X.25 over TCP (XOT, RFC 1613), carrying IPX and IP (RFC 1356).
 //!
 //! Each TCP connection carries one circuit, so an error on one connection affects no other circuit.
-//! A circuit is opened by a call, or is a permanent virtual circuit (PVC). A *switched* call is one
-//! that this port only forwards to another XOT gateway (a TCP peer that accepts calls). A *port* is
-//! one `xot:` or `xot-listen:` link, and *clearing* is X.25's word for refusing a call or closing a
-//! circuit.
+//! A circuit is opened by a call, or is a permanent virtual circuit (PVC). A *port* is one `xot:`
+//! or `xot-listen:` link. A *switched* call is one that the port only forwards to another XOT
+//! gateway (a TCP peer that accepts calls). *Clearing* is X.25's word for refusing a call or
+//! closing a circuit.
 //!
 //! [`Xot`] owns the table of [`Connection`]s. Its `impl` continues in `receive`, which dispatches
 //! each packet and is the place to start, and in `calls` and `permanent`, which set circuits up.
@@ -102,7 +102,8 @@ impl Xot {
     }
 
     /// Closes a connection that has been removed from the table. Every connection ends through this
-    /// function. After a Clear, TCP is closed without waiting for the confirmation (RFC 1613 §6.1).
+    /// function. If it sends a Clear, it closes TCP without waiting for the peer's confirmation
+    /// (RFC 1613 §6.1).
     fn tear_down(&mut self, cx: &mut Context, connection: Connection, teardown: Teardown) {
         let Connection { stream, header, .. } = connection;
         if let Some(diagnostic) = teardown.clear.filter(|_| !connection.is_permanent()) {
@@ -184,6 +185,7 @@ impl PortProtocol for Xot {
 
     fn wants_input(&self, streams: &Streams, stream: StreamId) -> bool {
         match self.connections.get(&stream).map(|it| &it.phase) {
+            // What a switched connection reads is written to its partner.
             Some(&Phase::Switched { partner, .. }) => !streams.is_congested(partner),
             _ => !streams.is_congested(stream),
         }

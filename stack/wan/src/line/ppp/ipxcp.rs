@@ -59,15 +59,16 @@ impl Ipxcp {
     }
 
     /// What the two ends have agreed on, once IPXCP is open. `None` means that the link has no
-    /// network number, so IPXWAN must give it one (§2.4).
+    /// network number, so IPXWAN must give it one (RFC 1552 §2.4).
     pub fn outcome(&self) -> Result<Option<IpxcpOutcome>, PortError> {
         // A link that is configured for IPXWAN negotiates no options.
         let Some(negotiation @ Negotiation { own, peer, .. }) = &self.0 else {
             return Ok(None);
         };
-        // IPXCP also opens if each end has given up and rejected the other's network number, so
-        // being open does not prove agreement. The ends agree if the peer did not reject our
-        // number, or requested the same number itself. `LOCAL` is network 0: no number yet.
+        // After too many Configure-Naks, an end rejects the other's network number, and the other
+        // stops requesting it. IPXCP can then open, so being open does not prove agreement. The
+        // ends agree if the peer did not reject our number, or requested the same number itself.
+        // `LOCAL` is network 0: no number yet.
         let has_agreed = own.network != NetworkNumber::LOCAL
             && (!negotiation.refused.contains(&ipxcp::NETWORK)
                 || peer.network == Some(own.network));
@@ -88,9 +89,9 @@ impl Ipxcp {
 }
 
 impl Negotiation {
-    /// The error for an unresolved disagreement about the network number. We accept a number that
-    /// is higher than ours unless it is reserved or in use, so that is the error for a higher
-    /// number. A lower number is a plain mismatch.
+    /// The error for an unresolved disagreement about the network number. We refuse a number that
+    /// is higher than ours only if it is reserved or in use, so a higher number gives
+    /// `NetworkInUse`. A lower number is a plain mismatch.
     fn network_number_error(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
