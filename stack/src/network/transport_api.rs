@@ -56,7 +56,8 @@ pub struct IpOptions {
     pub type_of_service: u8,
     /// `IP_TTL`, or `None` for the default.
     pub time_to_live: Option<NonZeroU8>,
-    /// Don't Fragment, as `IP_MTU_DISCOVER` asks. With `None`, only TCP sets it.
+    /// The Don't Fragment flag, as chosen with `IP_MTU_DISCOVER`. With `None`, the flag is set in
+    /// TCP's packets and clear in all others.
     pub dont_fragment: Option<bool>,
 }
 
@@ -66,8 +67,8 @@ pub(crate) enum SendError {
     /// The link's queue is full. The stack wakes TCP's blocked connections when the queue has room
     /// again.
     Busy(LinkId),
-    /// There is no route at the moment, or a TCP segment exceeds the route's MTU. TCP treats the
-    /// packet as lost, and UDP reports an error.
+    /// There is no route at the moment, or the packet exceeds the route's MTU and may not be
+    /// fragmented. TCP treats the packet as lost, and UDP reports an error.
     NoRoute,
 }
 
@@ -105,8 +106,8 @@ pub(crate) trait Network {
 
     /// Sends one packet of `len` bytes, which `fill` writes in place, header and checksum included.
     ///
-    /// A TCP segment must fit [`Network::max_payload`]; a larger UDP datagram is fragmented. `fill`
-    /// is not called if this fails.
+    /// A TCP segment must fit [`Network::max_payload`]; a larger UDP datagram is fragmented, unless
+    /// it is IPv4 with Don't Fragment set. If `send` returns an error, it has not called `fill`.
     fn send(
         &mut self,
         now: Instant,

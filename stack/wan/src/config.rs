@@ -130,7 +130,7 @@ pub struct IpxcpConfig {
 /// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// One circuit per protocol. The call names it in its user data field: IP by the protocol
+    /// One circuit per protocol. The call's user data field names the protocol: IP by the protocol
     /// identifier ([`Nlpid`]) 0xCC, and IPX by a SNAP header, which holds an EtherType.
     #[default]
     Cc,
@@ -171,7 +171,8 @@ pub struct Peer {
     /// The XOT gateway (a TCP peer, as `HOST:PORT`) for calls to the peer. `None` means
     /// [`XotConfig::gateway`].
     pub gateway: Option<String>,
-    /// The encapsulation to send to the peer. `None` means [`XotConfig::encapsulation`].
+    /// The encapsulation for calls and packets to the peer. `None` means
+    /// [`XotConfig::encapsulation`].
     pub encapsulation: Option<Encapsulation>,
     /// The most circuits to open to the peer for IP. `None` means [`XotConfig::circuits`].
     pub circuits: Option<usize>,
@@ -233,8 +234,8 @@ pub struct XotConfig {
     /// The X.25 packet sizes and windows that outgoing calls request, and that a permanent circuit
     /// uses.
     pub flow: FlowControl,
-    /// The largest packet sizes and windows that incoming calls are granted. Even if these are
-    /// smaller, the port never lowers a requested value below [`FlowControl::STANDARD`].
+    /// The largest packet sizes and windows that incoming calls are granted. The port never
+    /// lowers a requested value below [`FlowControl::STANDARD`], even if these limits are below it.
     pub max_flow: FlowControl,
     /// Whether outgoing calls ask the called side to pay.
     pub requests_reverse_charging: bool,

@@ -62,7 +62,8 @@ impl Services {
                 key.address.to_string(),
                 hex_with_name(key.socket, well_known::socket(key.socket)),
                 path.hops.to_string(),
-                // Only a router's internal network, a virtual one inside it, has no link.
+                // A service has no link only if it is on the internal network, a virtual network
+                // inside a router.
                 path.link.unwrap_or("internal".into()),
                 or_dash(path.expires_in.map(|seconds| format!("{seconds} s"))),
                 if is_contested { "conflict" } else { "" }.into(),

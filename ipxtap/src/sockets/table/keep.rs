@@ -22,9 +22,10 @@ impl Sockets {
             options: entry.options.to_message(),
             ..Open::new(key, spec)
         };
-        // Include the reference to the program's kernel socket only if that socket still serves IP,
-        // while a Unix socket pair to the daemon serves IPX. Only such a reference has a liveness
-        // pipe, whose hang-up announces that the kernel socket has closed.
+        // The daemon may have a weak reference to the program's kernel socket. Include it only if
+        // the Unix socket pair is a companion, which serves IPX beside that socket instead of
+        // replacing it. Only a companion's reference has a liveness pipe, whose hang-up announces
+        // that the kernel socket has closed.
         let attachments = (self.kernel_refs.of(key))
             .filter(|kernel_ref| kernel_ref.liveness_pipe().is_some())
             .map(KernelSocketRef::attachments)

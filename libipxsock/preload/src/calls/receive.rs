@@ -42,7 +42,8 @@ fn receive_message(
         State::MessagePair => {
             let metadata = identify::metadata(socket)?;
             match (metadata.kind, metadata.kind.remote()) {
-                // Of these sockets, only an SPX connection has a peer in its metadata.
+                // A `MessagePair` is an SPX connection, or an `AF_IPX` listener or datagram socket.
+                // Only the connection has a peer in its metadata.
                 (_, Some(remote)) => spx::receive(socket, metadata.key, remote, message, flags),
                 (SocketKind::Datagram(_), _) => {
                     af_ipx::datagram::receive(socket, metadata.key, message, flags)
@@ -84,7 +85,8 @@ unsafe fn read_parts(
     unsafe { on_socket(fd, ours, c_library) }
 }
 
-/// `read`, with `c_library` as the call to make if the descriptor does not concern the library.
+/// Implements `read`. If this library does not handle the descriptor, `c_library` is called
+/// instead.
 ///
 /// # Safety
 /// The arguments are as `read` requires.

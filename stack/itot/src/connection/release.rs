@@ -5,6 +5,9 @@
 //! while class 2 first exchanges a DR and a DC. Names such as T-DISCONNECT.REQUEST are the RFC's
 //! names for the user's calls. An orderly, or *non-disruptive*, release first delivers all data. An
 //! abort, or *disruptive* release, drops the data in transit.
+//!
+//! A transport connection runs on one TCP connection, the *normal* one. In class 2, it may also
+//! have a *second* TCP connection, for expedited (urgent) data.
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
@@ -127,15 +130,16 @@ impl Connection {
             } else if release.is_requested() && !release.is_sent() && !is_expedited_pending {
                 match self.terms.class {
                     Class::Zero => self.tcp.normal.schedule_fin(),
+                    // `true` makes the DR non-disruptive.
                     Class::Two => self.send_disconnect_request(Reason::NORMAL, true),
                 }
                 self.release.on_sent();
             }
         }
         if self.state == State::Releasing {
-            // Expedited (urgent) data can arrive after the DR, so its TCP connection, the second
-            // one, is closed first. While the normal connection stays open, the peer knows that
-            // more data may come.
+            // Expedited data on the second connection can arrive after the DR, which travels on the
+            // normal one. So close the second connection before the normal one. While the normal
+            // connection stays open, the peer knows that more data may come.
             self.tcp.expedited.schedule_fin();
             let is_second_over = self.tcp.expedited.is_input_over();
             if is_second_over {
@@ -183,7 +187,8 @@ impl Connection {
         let can_send_reason = self.state != State::Releasing && !self.release.is_sent();
         let is_class_2 = self.terms.class == Class::Two;
         // `reason` is the code for a DR, and `cause` the code for an ER. Class 0 sends an ER if the
-        // failure has a `cause`. In every other case a DR is sent.
+        // failure has a `cause`. Otherwise a disruptive DR is sent. The arms that return early send
+        // neither.
         let (reason, cause) = match failure {
             Failure::Declined(reason) => (reason, None),
             Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
@@ -198,8 +203,8 @@ impl Connection {
             {
                 return self.close();
             }
-            // Even the length header is invalid. The peer does not implement this protocol, so it
-            // would not understand an ER.
+            // Even the TPKT header, which gives each packet's version and length, is invalid. The
+            // peer does not implement this protocol, so it would not understand an ER.
             Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
                 return self.reset();
             }
@@ -264,7 +269,8 @@ impl Connection {
         });
     }
 
-    /// Queues a DC, unless we have sent a DR ourselves: DRs that cross confirm each other.
+    /// Queues a DC on an open class 2 connection, unless we have sent a DR ourselves: DRs that
+    /// cross confirm each other.
     fn send_disconnect_confirm(&mut self) {
         if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent() {
             self.tcp.normal.send(Tpdu::DisconnectConfirm {

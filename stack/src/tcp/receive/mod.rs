@@ -40,7 +40,7 @@ pub struct Received {
     /// RCV.NXT advanced, so the program has data or an end-of-file to read.
     pub advanced: bool,
     /// The peer's FIN and all data before it have arrived, and this segment either supplied the
-    /// last of that or repeated the FIN.
+    /// last missing part or repeated the FIN.
     pub fin: bool,
     pub ack: AckTiming,
     /// Why the segment's data was not stored, if it was not.
@@ -82,12 +82,16 @@ impl Receiver {
     /// Stores data that came in a SYN, as far as it fits the window.
     pub fn store_syn_data(&mut self, pool: &mut BufferPool, data: &[u8]) {
         let fits = data.len().min(self.advertised_window());
+        // `false` means that no FIN follows the data.
         (self.reassembly).insert(pool, self.nxt(), &data[..fits], false);
     }
 
     /// The sequence number check of RFC 9293 §3.10.7.4, except that both edges of the window count
     /// as inside. That lets ACKs through a zero window. It also keeps retransmissions that cross on
     /// the wire from provoking an endless exchange of ACKs (RFC 9293 §A.2).
+    ///
+    /// The edges here are the last ACK number that we sent, which may be behind RCV.NXT, and the
+    /// highest right edge that we have ever advertised.
     pub fn is_in_window(&self, segment: &Segment) -> bool {
         // After the peer has sent a FIN or a one-byte probe at the right edge, its later ACKs have
         // a sequence number one past the edge.
@@ -263,7 +267,8 @@ impl Receiver {
 
     // Taking data out.
 
-    /// Offers the unread bytes to `take`, which returns how many it took.
+    /// Offers the unread bytes to `take`, which returns how many it took. They come in two slices,
+    /// because the buffer is a ring.
     pub fn read_with(
         &mut self,
         pool: &mut BufferPool,

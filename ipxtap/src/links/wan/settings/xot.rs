@@ -77,7 +77,7 @@ fn parse_keys(
 
 /// Parses X.25's flow control keys: the range of sequence numbers (`modulo=`), the packet size and
 /// the window. Our outgoing calls request the given size and window, and incoming calls are granted
-/// at most those.
+/// at most those, except that a caller's request is never lowered below X.25's standard values.
 fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {

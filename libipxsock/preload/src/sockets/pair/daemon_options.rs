@@ -78,8 +78,8 @@ const SUPPORTED: [(c_int, c_int); 40] = [
     (IPPROTO_IPV6, libc::IPV6_RECVERR),
 ];
 
-/// The bits for `SO_SNDBUF` and `SO_RCVBUF`. These options come first in [`SUPPORTED`], so they
-/// have the same two bits in a mask of its positions as in the value of `SO_BUF_LOCK`.
+/// The bits for `SO_SNDBUF` and `SO_RCVBUF` in a mask of options, where bit N stands for entry N of
+/// [`SUPPORTED`]. These two come first there, so they have the same bits as in `SO_BUF_LOCK`.
 const BUFFERS: u64 = 0b11;
 
 fn position(level: c_int, name: c_int) -> Option<usize> {
@@ -217,7 +217,9 @@ pub fn of_listener(socket: Socket) -> SocketOptions {
 /// refuses keeps its default.
 pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
     for &option @ SocketOption { level, name, value } in options {
-        // Setting an option to its default would stop it from following the kernel's default.
+        // Skip an option that already has this value, because once an option is set it no longer
+        // follows changes to the kernel's default. A buffer size is always set, because that also
+        // stops the kernel from tuning it.
         if !is_buffer(level, name) && read(fd, level, name) == Ok(option) {
             continue;
         }

@@ -43,7 +43,8 @@ pub struct Candidate {
     pub link: LinkId,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
-    /// Whether a program on this node advertised it. `from` is then our own node address.
+    /// Whether a program on this node, such as a NetWare server, advertised the route by sending
+    /// RIP or SAP through a raw socket. `from` is then our own node address.
     pub is_from_program: bool,
     /// Whether the route uses a [leaf link](LinkConfig::is_leaf). We do not forward across those,
     /// so the route is never advertised on other links.
