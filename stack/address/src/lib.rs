@@ -3,8 +3,9 @@
 //! The stack, the daemon and the programs that talk to the daemon share these types. The types are
 //! in a crate of their own so that those programs need not build the stack.
 //!
-//! Start with [`IpxAddress`], which is a [`NetworkNumber`] and a [`Node`]. A [`Host`] is an IPX or
-//! IPv4 address, an [`Endpoint`] adds a port to it, and a [`Binding`] is what a socket is bound to.
+//! Start with [`IpxAddress`], which is a [`NetworkNumber`] and a [`Node`] (a 48-bit node address).
+//! A [`Host`] is an IPX or IPv4 address, an [`Endpoint`] adds a port to it, and a [`Binding`] is
+//! what a socket is bound to.
 #![forbid(unsafe_code)]
 
 mod endpoint;

@@ -6,14 +6,14 @@ use crate::{NegotiatedLink, PortError, StreamId};
 /// Something that the driver must do or log.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
-    /// Open this stream. The string is its target: a serial device or a TCP peer, as the port's
-    /// configuration names it. Report the result with [`Port::opened`](crate::Port::opened) or
-    /// [`Port::closed`](crate::Port::closed).
+    /// Open this byte stream. The string is its target: a serial device or a TCP peer, as the
+    /// port's configuration names it. Report the result with [`Port::opened`](crate::Port::opened)
+    /// or [`Port::closed`](crate::Port::closed).
     Open(StreamId, String),
     /// Close this stream, or cancel the attempt to open it.
     Close(StreamId),
     /// An IPX link has come up.
     Up(NegotiatedLink),
-    /// A link or a call has failed.
+    /// A link or an X.25 call has failed.
     Error(PortError),
 }

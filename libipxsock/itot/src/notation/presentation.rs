@@ -104,7 +104,8 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     // An NSAP address consists of an initial domain part (IDP) and a domain-specific part (DSP).
     // The IDP is an authority and format identifier (AFI) and an initial domain identifier (IDI).
     let octets = match text.split('+').collect::<Vec<_>>()[..] {
-        // Such as `TELEX+00728722+RFC-1006+03+10.0.0.6`.
+        // The AFI, the IDI, the word `RFC-1006`, a number for the network (03 is the Internet) and
+        // the host, such as `TELEX+00728722+RFC-1006+03+10.0.0.6`.
         [_, _, dsp, prefix, ref rest @ ..] if is(dsp, "RFC-1006") => {
             let prefix = number::<u8>(prefix).filter(|_| prefix.len() == 2);
             prefix.ok_or_else(|| error(text, "an address with a prefix of two digits"))?;
@@ -119,7 +120,7 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
         [afi, idi, dsp] if is(afi, "TELEX") && dsp.starts_with(['d', 'D']) => {
             nsap::pack(format!("54{idi:0>8}{}", &dsp[1..]))
         }
-        // Such as `5400728722+03010000000006`.
+        // The IDP in decimal and then the DSP, such as `5400728722+03010000000006`.
         [idp, dsp] if is_decimal(idp) => nsap::pack(format!("{idp}{dsp}")),
         _ => return Ok(None),
     };

@@ -29,9 +29,9 @@ unsafe extern "C" fn getaddrinfo(
             given.as_ref().copied().unwrap_or(std::mem::zeroed()),
         )
     };
-    // The address to give libc, and for a `.ipx` name also the canonical name and the IPv6
-    // stand-in. A numeric address that is reached through the node is handled here too, so that
-    // `AI_ADDRCONFIG` is cleared for it below.
+    // `ours` holds the address to give libc, and for a `.ipx` name also the canonical name and the
+    // IPv6 stand-in. A numeric address that is reached through the node is handled here too, so
+    // that `AI_ADDRCONFIG` is cleared for it below.
     let ours = keeping_errno(|| match text?.parse() {
         Ok(address) if daemon::is_routed_through_node(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(CallError::PassThrough),
@@ -102,9 +102,9 @@ struct AsyncRequest {
     status: c_int,
 }
 
-/// libc resolves these requests in threads that call its own `getaddrinfo` directly, and not the
-/// library's. So requests for `.ipx` names are completed here. libc gets the other requests, and
-/// sends the notification when those are done.
+/// libc resolves asynchronous requests in threads that call libc's `getaddrinfo` directly, and not
+/// the one above. So requests for `.ipx` names are completed here. libc gets the other requests,
+/// and sends the notification when those are done.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo_a(
     mode: c_int,

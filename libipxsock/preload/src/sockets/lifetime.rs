@@ -1,6 +1,7 @@
 //! Updates the descriptor table as the program creates, duplicates and closes descriptors.
 //!
-//! The [crate root](crate) defines *companion* and *slot*.
+//! The [crate root](crate) defines *companion*, *pair* and *slot*. The module `original` keeps the
+//! kernel socket that a pair has replaced, in case the attempt to connect fails.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,8 +34,8 @@ pub fn init_socket_slot(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
 }
 
 /// Whether recording a close in this slot would lose state or close a companion. A child of `vfork`
-/// shares its parent's table, and must not do that to the parent. For any other slot, the `getpid`
-/// that detects such a child can be skipped.
+/// shares its parent's table, so it must not record such a close. If the result is false, `closing`
+/// skips the `getpid` that detects such a child.
 fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
@@ -51,7 +52,8 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
         return close();
     }
     // Closing the companion's liveness pipe, whose read end the daemon watches, makes the daemon
-    // check whether the socket still exists. So keep the pipe open until the socket is closed.
+    // check whether the socket still exists. That check must come after `close`, so this reference
+    // keeps the pipe open until then.
     let _companion = companion::Companion::of(socket.slot);
     prepare_to_close(socket);
     close()

@@ -38,7 +38,8 @@ const LOOPBACK_MTU: usize = 16 << 10;
 
 const UNKNOWN_ID: &str = "the link has been removed";
 
-/// One link: its protocol's implementation, and its interface.
+/// One link: its protocol's implementation, and its *interface*, which is the state and queues that
+/// the implementation shares with the network layers.
 struct Attached {
     id: LinkId,
     link: Box<dyn Link>,
@@ -222,8 +223,9 @@ impl Links {
         if interface.config.medium == Medium::Ethernet {
             interface.capture.frame(Direction::In, frame);
         }
-        // A bridged DOSBox server also needs the Ethernet's stations, so that it gives none of
-        // their addresses to a client. While it has no Ethernet link, it drops everything.
+        // A bridged DOSBox server (`BridgePort`) also needs the Ethernet link's table of stations,
+        // so that it gives none of their addresses to a client. While it has no Ethernet link, it
+        // drops everything.
         if interface.config.medium != Medium::BridgePort {
             link.receive(now, interface, frame, scratch)
         } else if let Some(((server, interface), (_, lan))) = self.joined_links(id) {
@@ -234,8 +236,8 @@ impl Links {
         }
     }
 
-    /// Passes frames to `write` until it returns `false`. The refused frame is kept for the next
-    /// call. Returns whether `write` took any frame.
+    /// Passes the outgoing frames of link `id` to `write` until it returns `false`. The refused
+    /// frame is kept for the next call. Returns whether `write` took any frame.
     pub fn transmit(
         &mut self,
         now: Instant,

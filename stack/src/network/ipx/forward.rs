@@ -28,8 +28,9 @@ impl Ipx {
             return Err(DropReason::ForwardHopLimit { hops: header.hops });
         }
         // Never send a packet back over the point-to-point link that it came from. Nor forward it
-        // over a leaf link, where we act as a host, or to the loopback link, whose routes (our
-        // internal network, and those of local programs) lead to no other station.
+        // over a leaf link, where we act as a host, or to the loopback link, whose routes lead to
+        // no other station. Those routes are for our internal network, and for networks that
+        // programs on this node advertise by RIP.
         let is_hairpin =
             |link| link == received.link && links[link].config.medium == Medium::PointToPoint;
         let next = self.routes.next_hop_for_forwarding(header.destination);
@@ -48,6 +49,7 @@ impl Ipx {
             // Novell's IPX checksum does not cover the hop count, so it stays valid.
             Header::copy_with_hops(packet, forwarded.hops, buffer);
         } else {
+            // The source network was 0 and has been filled in. The new header has no IPX checksum.
             let copy = forwarded.emit(buffer);
             copy.copy_from_slice(data);
             update_checksum(&forwarded, copy);

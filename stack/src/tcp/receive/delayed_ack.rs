@@ -61,8 +61,8 @@ impl DelayedAck {
         self.lossy_segments = LOSSY_SEGMENTS;
     }
 
-    /// Called when the delayed-ACK timer expires. In that case the delay did not save a segment,
-    /// and the peer may have been waiting for the ACK. So the next ACKs are not delayed.
+    /// Called when the delayed-ACK timer expires. We had no data to carry the ACK, so the delay
+    /// gained nothing, and the peer may have been waiting. So the next ACKs are not delayed.
     pub fn on_timeout(&mut self) {
         self.quick_acks = QUICK_ACKS;
     }
@@ -83,7 +83,7 @@ impl DelayedAck {
     }
 
     /// Called when we send data. Sending soon after receiving suggests request-response traffic. So
-    /// ACKs are delayed from now on, which lets the next response carry them.
+    /// the next ACKs are delayed, which lets our responses carry them.
     pub fn on_data_sent(&mut self, now: Instant) {
         if self.last_data_at.is_some_and(|last| now - last < ACK_DELAY) {
             self.quick_acks = 0;
