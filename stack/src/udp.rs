@@ -301,7 +301,8 @@ impl Udp {
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
             && let Some(id) = self.flows.get(path.flow(port, remote_port))
-            // A router fragments a datagram without Don't Fragment, and does not report it.
+            // Ignore "too big" unless the socket sets Don't Fragment. Without that flag, a router
+            // fragments the datagram and reports no error.
             && (error != Error::TooLong
                 || (self.sockets.get(id)).is_some_and(|socket| socket.ip.dont_fragment == Some(true)))
         {

@@ -77,7 +77,7 @@ impl Item {
     /// of a kernel socket. If there can be no such work, the second descriptor is the same as the
     /// first.
     pub fn watched(&self) -> [PollFd<'_>; 2] {
-        // Every `poll` reports a hang-up, so that needs no flag.
+        // `poll` always reports a hang-up, so waiting for one needs no flag.
         let hang_up = |fd| PollFd::new(fd, PollFlags::empty());
         let input = |fd| PollFd::new(fd, PollFlags::POLLIN);
         let ended = match &self.process {
@@ -99,8 +99,9 @@ impl Item {
     /// Whether the program has closed the item, given the events on the [`watched`](Self::watched)
     /// descriptors.
     pub fn has_ended(&mut self, [ended, _]: [PollFlags; 2]) -> bool {
-        // A companion's liveness pipe hangs up when its kernel socket closes. If no process holds
-        // the pipe's write end any more, that event cannot come. So ask the kernel.
+        // A companion's liveness pipe hangs up when its last write end closes, which usually means
+        // that the kernel socket has closed too. But the socket can outlive the write ends, and no
+        // further event would then announce its close. So ask the kernel.
         if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
             && !kernel_ref.has_liveness_writer()
@@ -108,7 +109,7 @@ impl Item {
         {
             return true;
         }
-        // A gateway ends in two steps: its liveness socket hangs up, and then its process exits.
+        // A gateway ends in two steps: its liveness socket hangs up, and then its program exits.
         !ended.is_empty()
             && (std::mem::replace(&mut self.has_hung_up, true) || self.process.is_none())
     }

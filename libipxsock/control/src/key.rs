@@ -13,7 +13,7 @@ use siphasher::sip::SipHasher13;
 pub struct SocketKey(pub u64);
 
 impl SocketKey {
-    /// Returns a key that other processes cannot predict, without making a system call.
+    /// Returns a key that other processes cannot predict. This function makes no system call.
     pub fn random() -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         // SAFETY: Linux gives every program 16 random bytes at the address `AT_RANDOM`, and they

@@ -49,8 +49,8 @@ impl IpxAddress {
     }
 
     /// Whether the two addresses are equal when network 0 matches any network. One station can
-    /// appear both with network 0 and with its real network number: a router may have filled in its
-    /// network number, or the station may have learned the number between two packets.
+    /// appear both with network 0 and with its real network number: a router may have filled in the
+    /// station's network number, or the station may have learned the number between two packets.
     pub fn may_be(self, other: Self) -> bool {
         self.or_on(other.network) == other.or_on(self.network)
     }

@@ -18,8 +18,8 @@ const MAX_FIN_WAIT_2_SECONDS: i32 = 120;
 /// A socket's options. All are stored so that `getsockopt` can return them, though only some take
 /// effect. The capacity of [`SocketOptions`] limits their number.
 ///
-/// Every value is one integer: timeouts are in milliseconds, and `SO_LINGER` is in seconds, or -1
-/// for off.
+/// Every value is one integer: `SO_RCVTIMEO` and `SO_SNDTIMEO` are in milliseconds, and `SO_LINGER`
+/// is in seconds, or -1 for off.
 #[derive(Clone, Default)]
 pub(crate) struct Options(Vec<SocketOption>);
 
@@ -64,8 +64,8 @@ impl Options {
         pair::chosen_send_buffer(&self.0)
     }
 
-    /// Moves the timeouts, `SO_RCVLOWAT` and `SO_OOBINLINE` to the program's end of an accepted
-    /// connection's Unix socket pair, where the kernel implements them.
+    /// Moves `SO_RCVTIMEO`, `SO_SNDTIMEO`, `SO_RCVLOWAT` and `SO_OOBINLINE` to the program's end of
+    /// an accepted connection's Unix socket pair, where the kernel implements them.
     pub fn move_to_pair(&mut self, program_end: &Descriptor) -> io::Result<()> {
         let end = SockRef::from(program_end);
         let is_for_pair = |option: &mut SocketOption| {

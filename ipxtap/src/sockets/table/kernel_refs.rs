@@ -6,8 +6,9 @@
 //!
 //! The daemon's socket is connected to the program by a *pair* of Unix sockets. A *companion* is a
 //! pair that serves IPX while its kernel socket still serves IP. It comes with a *liveness pipe*,
-//! whose hang-up announces that the kernel socket has closed. A reference is polled instead if it
-//! has no such pipe, or if no process holds the pipe's write end.
+//! whose hang-up usually means that the kernel socket has closed. If the socket is still open then,
+//! and no process holds the pipe's write end, no further event will announce its close. Such a
+//! reference is polled instead, and so is one that has no liveness pipe.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -27,7 +28,8 @@ use crate::sockets::common::accounts::{Charge, Requester};
 use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
 /// The polling interval starts at the minimum, and doubles up to the maximum. Most polled sockets
-/// close within the first interval: their liveness pipe hung up because their process was exiting.
+/// close within the first interval: their process was exiting, and closed the liveness pipe just
+/// before the socket.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -144,6 +146,7 @@ impl Sockets {
         table.records.insert(Record {
             kernel_ref,
             key,
+            // The record counts as a socket with 0 SPX connections.
             charge: (!is_watched).then(|| self.accounts.charge(owner, 0)),
         });
         if !is_watched {

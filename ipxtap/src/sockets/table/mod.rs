@@ -54,7 +54,7 @@ pub(crate) struct Sockets {
     closed_options: ClosedOptions,
     /// The sockets that have work to do.
     ready: VecDeque<usize>,
-    /// The sockets that found a link's queue full, in the order in which they will be woken.
+    /// The sockets that found a link's queue full, in the order in which they found it full.
     waiting_for_link: hashlink::LinkedHashSet<usize>,
     /// The sockets to serve again at `pause_ends`.
     paused: BTreeSet<usize>,
@@ -84,7 +84,8 @@ impl Sockets {
         self.entries.is_empty()
     }
 
-    /// Handles an epoll event on the daemon's end of a pair.
+    /// Handles an epoll event on the daemon's end of a pair. An event whose tag does not match is
+    /// from an earlier socket with the same index, and is ignored.
     pub fn pair_event(&mut self, tag: usize, event: &mio::event::Event) {
         let index = DaemonEnd::index_in(tag);
         if let Some(entry) = self
@@ -242,6 +243,7 @@ impl Sockets {
             pair,
             stack_socket: StackSocket::Idle,
             options,
+            // This counts 0 SPX connections, until `set_stack_socket` replaces the charge.
             charge: self.accounts.charge(owner, 0),
             accepted_from: None,
             port: None,
@@ -306,8 +308,8 @@ impl Sockets {
         }
         // A TCP or SPX connection needs no `unwatch`, because a keeper (the process that stores
         // sockets across a restart) never has a duplicate of its `DaemonEnd`, so closing that end
-        // removes it from epoll. Its reference to the program's kernel socket stays, because a
-        // process with a duplicate of that socket may still ask for the pair.
+        // removes it from epoll. The connection's reference to the program's kernel socket stays,
+        // because a process with a duplicate of that socket may still ask for the pair.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

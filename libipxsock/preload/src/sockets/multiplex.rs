@@ -91,9 +91,9 @@ fn wait_and_take<T>(
             watch(kernel_fd, libc::POLLIN | libc::POLLRDHUP),
             watch(companion_fd, libc::POLLIN),
         ])?;
-        // If another thread closed the socket, it left us a duplicate. Only input or a signal ends
-        // the wait, so a duplicate without input means a signal. The kernel's restarted call would
-        // then fail with `EBADF`.
+        // If another thread closed the socket, it left us a duplicate. The close itself does not
+        // end the wait, so if the duplicate has no input, a signal must have ended it. Linux would
+        // then restart the call on the closed descriptor, and fail with `EBADF`.
         if let Some(duplicate) = waiter.as_ref().and_then(Waiter::duplicate) {
             return try_both(duplicate, call_flags, Side::Kernel, attempt).map_err(|error| {
                 match error {
@@ -106,7 +106,7 @@ fn wait_and_take<T>(
         if let Some(edge_epoll) = &edge_epoll {
             kernel_events = next_edge(edge_epoll);
         }
-        // If only one side is ready, try that side first.
+        // If only one side is ready, try that side first. `true` says that nothing was consumed.
         if (kernel_events == 0) != (companion_events == 0) {
             record_source(socket.slot, kernel_events == 0, true);
         }

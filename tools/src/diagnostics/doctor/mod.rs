@@ -76,7 +76,8 @@ fn check_node(daemon: &DaemonConnection, control: &Path) -> anyhow::Result<Vec<F
     let answers = format!("the daemon answers at {}", control.display());
     let mut findings = vec![Finding::ok("daemon", answers)];
     findings.extend(links::check(daemon, &status.links)?);
-    // The first range is the pool of stand-ins, the IPv4 addresses that represent IPX nodes.
+    // Of the IPv4 ranges that are reached through the node, the first is the pool of stand-ins, the
+    // addresses that represent IPX nodes.
     findings.extend(daemon.0.ranges.first().copied().map(host::check_pool));
     findings.extend(check_advertised_names(daemon, &status)?);
     findings.push(host::check_resolver(&daemon.0.ranges));
