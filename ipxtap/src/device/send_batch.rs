@@ -1,9 +1,9 @@
 //! Sends a socket's frames in batches, with `sendmmsg`.
 //!
-//! Unlike a TAP device, a socket refuses frames while the network card is busy. The refused frames
-//! must then wait, and keep their order. `sendmmsg` stops at the first refusal, and so keeps that
-//! order. We write to TAP devices with io_uring, but cannot here: after a refusal, it would go on
-//! to the following frames.
+//! Unlike a TAP device, a socket refuses frames, with `EAGAIN`, while the network card is busy. The
+//! refused frames must then wait, and keep their order. `sendmmsg` stops at the first refusal, and
+//! so keeps that order. We write to TAP devices with io_uring, but cannot use it here: after a
+//! refusal, io_uring would go on to the following frames.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;

@@ -1,4 +1,5 @@
-//! Control messages as bytes: a version, then the message in the format of the `postcard` crate.
+//! Encodes and decodes *control messages*, the messages between the daemon and its clients. The
+//! bytes are a version, then the message in the format of the `postcard` crate.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -87,7 +88,7 @@ pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 ///
 /// A version 1 client sends nothing until it has received the daemon's first message, so the daemon
 /// must send that message before it knows the client's version. The daemon therefore sends this
-/// message first on every connection, and newer clients skip it.
+/// error first on every connection, and newer clients skip it.
 pub fn refusal_of_version_1() -> Vec<u8> {
     let failure = (
         libc::EPROTO,

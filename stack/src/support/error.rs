@@ -8,9 +8,9 @@ pub enum Error {
     /// the same addresses and ports at both ends.
     #[error("the port is in use")]
     AddressInUse,
-    /// The address is not one of this node's, or no port is free. This error also reports a
-    /// reserved destination IPX socket number, and a reserved SPX datastream type (the tag of a
-    /// message).
+    /// The address is not one of this node's, or no port is free. This error also reports an
+    /// attempt to send to an IPX socket number that the stack uses for TCP, UDP or fragments, or to
+    /// send an SPX message with a reserved datastream type (the tag of a message).
     #[error("the address is not available")]
     AddressNotAvailable,
     /// There is no route to the address, ICMP or ARP has reported it unreachable, or a TCP or SPX

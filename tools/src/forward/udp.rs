@@ -38,8 +38,8 @@ pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::R
     let listener = listener
         .and_then(Socket::into_nonblocking)
         .with_context(|| from.cannot_listen())?;
-    // This socket is not kept. Opening it checks that the server has a route, and gives its
-    // address.
+    // This socket is not kept. Opening it checks that there is a route to the server, and gives
+    // the server's address.
     let (_, server) = Socket::connected_to(to).with_context(|| format!("cannot reach {to}"))?;
     eprintln!("ipx: forwarding UDP from {from} to {to}");
 

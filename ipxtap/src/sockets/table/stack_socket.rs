@@ -32,7 +32,7 @@ pub(super) enum StackSocket {
     /// A program's listener or UDP socket has two parts: a kernel socket for IP, and this one for
     /// IPX. This part is idle while the kernel socket is unbound, shut down or connected to an IP
     /// peer. An `AF_IPX` datagram socket is idle until it is bound. A socket also becomes idle when
-    /// a `Request::Change` fails.
+    /// a request to reconfigure it (`Request::Change`) fails.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),

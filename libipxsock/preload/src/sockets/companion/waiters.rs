@@ -137,8 +137,9 @@ fn make_duplicate(socket: Socket) -> Result<c_int> {
 
 fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
-        // The companion's closing makes the daemon check whether the socket still exists. So keep
-        // the companion open until the duplicate is closed.
+        // The companion's closing makes the daemon check whether the socket still exists, and an
+        // open duplicate would make it seem to. So keep the companion open until the duplicate is
+        // closed.
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.record_close();
@@ -148,7 +149,7 @@ fn close_duplicate(fd: c_int) {
     }
 }
 
-/// Frees the slots in a forked child, which has only the thread that called `fork`.
+/// Frees the wait slots in a forked child, which has only the thread that called `fork`.
 pub extern "C" fn forget_other_threads() {
     companion::reset_reference_counts();
     for wait_slot in WAIT_SLOTS

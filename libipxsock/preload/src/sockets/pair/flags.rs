@@ -30,21 +30,21 @@ pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// further call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
 /// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
-/// can be sent without asking the daemon. An `AF_IPX` datagram socket has this flag once it is
-/// bound.
+/// can be sent without first asking the daemon to bind it. An `AF_IPX` datagram socket has this
+/// flag once it is bound.
 pub const ON_NODE: u64 = 1 << 7;
 /// The value of `IPX_TYPE`, which is the packet type for the IPX header. On an SPX socket, the
 /// value of `SPX_DATASTREAM`, which is a byte that labels the program's messages.
 pub const PACKET_TYPE: u64 = 0xff << 8;
-/// A bit for each kind of control message that a UDP socket has asked for.
+/// A bit for each kind of ancillary message (`cmsg`) that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
 /// This TCP pair's connection has ended or failed, and one holder is replacing the pair by a kernel
 /// socket. Other holders that see this flag go back to the [original](super::original) kernel
-/// socket, if they have it. TCP has no control messages, so this shares a bit with [`ANCILLARY`].
+/// socket, if they have it. TCP has no ancillary messages, so this shares a bit with [`ANCILLARY`].
 pub const MAY_RECONNECT: u64 = 1 << 16;
 /// `IP_TOS`, `IP_TTL` (0 for the default) and `IP_MTU_DISCOVER`'s Don't Fragment, on an `AF_UNSPEC`
-/// datagram socket. They share bits with [`ANCILLARY`] and [`CONNECT_REPORTED`], which such a socket
-/// does not use.
+/// datagram socket (one that serves both IPX and the stack's own IPv4). They share bits with
+/// [`ANCILLARY`] and [`CONNECT_REPORTED`], which such a socket does not use.
 pub const TYPE_OF_SERVICE: u64 = 0xff << 16;
 pub const TIME_TO_LIVE: u64 = 0xff << 24;
 pub const DONT_FRAGMENT: u64 = 1 << 6;

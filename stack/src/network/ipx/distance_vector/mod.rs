@@ -60,8 +60,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts to advertise all our entries as unreachable, with pacing, on each link where they
-    /// need more than one packet.
+    /// Starts to advertise all our entries as unreachable, in paced packets. This skips each link
+    /// on which they fit one packet, because `withdraw_routes` later sends that packet.
     pub fn start_withdrawal(&mut self) {
         self.distribute_changes();
         for advertiser in self.advertisers.values_mut() {
@@ -106,7 +106,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         result
     }
 
-    /// Processes one entry that a program on this node advertises.
+    /// Processes one entry that a program on this node advertises through a raw IPX socket.
     pub fn learn_from_program(
         &mut self,
         now: Instant,
@@ -117,7 +117,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         // A program that acts as a router also advertises copies of the entries that it has learned
         // from this node and its neighbours. If we stored such a copy, it would stay after the
         // original had been withdrawn. We regard an entry as a copy if the node itself owns that
-        // network or service, or if a neighbour already offers it with no more hops.
+        // network or service, or if a neighbour already offers it with no more hops than the
+        // program does.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });
@@ -127,8 +128,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         };
         self.distribute_changes();
         // The program's withdrawal also goes out on the link, from the node's address, so
-        // neighbours cannot tell it from the node's own. A NetWare server withdraws the node's
-        // networks when it stops, for example. If we still have the entry, advertise it again.
+        // neighbours cannot tell it from the node's own. For example, a NetWare server that runs on
+        // this node withdraws the node's networks when it stops. If we still have the entry,
+        // advertise it again.
         if is_withdrawal {
             let best = self.table.best(&key);
             (self.advertisers.values_mut()).for_each(|it| it.repeat(now, key, best));
@@ -137,7 +139,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     }
 
     /// The distance that we advertise for `key` on a link, or `None` if we do not advertise it
-    /// there. It includes the hop through this node, but not yet the link's ticks.
+    /// there. It includes the hop through this node, but not the link's ticks, which `respond` adds
+    /// later.
     pub fn advertised_distance(&self, key: &K, link: LinkId) -> Option<Distance> {
         self.advertisers
             .get(&link)?
