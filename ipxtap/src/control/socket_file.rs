@@ -80,7 +80,8 @@ fn new_socket() -> io::Result<Socket> {
 }
 
 /// Creates and locks the directory that contains `path`. Gives up and returns `None` after a
-/// second, because in a shared directory any user could hold the lock for ever.
+/// second, because in a shared directory any user could hold the lock for ever. The caller then
+/// continues without the lock.
 fn lock_directory(path: &Path) -> io::Result<Option<Flock<File>>> {
     let directory = path.parent().unwrap_or(path);
     DirBuilder::new()

@@ -80,8 +80,9 @@ impl Gateway {
 /// The pool that starts at `own` and ends at `peer`, if they are the first and the last address of
 /// a valid pool.
 fn pool_between(own: Ipv4Addr, peer: Ipv4Addr) -> Option<Ipv4Net> {
-    // Linux reports the device's own address if it has no peer. Such a device is a gateway only if
-    // it has the first address of the default pool.
+    // Linux reports the device's own address if it has no peer. Root may have prepared a gateway's
+    // device by hand without one. Such a device counts as a gateway only if it has the first
+    // address of the default pool.
     if own == peer {
         return (own == DEFAULT_POOL.network()).then_some(DEFAULT_POOL);
     }

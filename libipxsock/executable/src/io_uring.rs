@@ -24,6 +24,7 @@ pub(super) fn is_used_by(elf: &Elf) -> bool {
 /// for most programs it avoids the search of their machine code.
 fn may_need_it_for_sockets(elf: &Elf) -> bool {
     let imports_any = |names: [&str; 2]| names.iter().any(|name| elf.imports(name));
+    // `imports` searches for a substring. A final NUL makes it match only at the end of a name.
     imports_any(["socket\0", "getaddrinfo\0"]) && !imports_any(["epoll_wait", "epoll_pwait"])
 }
 

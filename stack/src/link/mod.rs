@@ -48,7 +48,7 @@ pub use crate::wire::framing::{Framing, Framings};
 /// [`Interface`] into frames.
 pub trait Link: Any + Send {
     /// Processes one frame from the device, and returns the packet that it has for the network
-    /// layers, if any. Pass that packet through [`Interface::accept`].
+    /// layers, if any. An implementation must pass that packet through [`Interface::accept`].
     ///
     /// The packet is normally a part of `frame`, so that nothing is copied. A link that must alter
     /// the packet returns a copy in `scratch` instead.
@@ -81,8 +81,9 @@ pub trait Link: Any + Send {
     }
 
     /// The largest IPX packet that is sure to reach `neighbour`, even if [`Link::mtu_to`] has
-    /// guessed its framing wrongly. `None` adds no further limit. UDP fragments to this size. TCP
-    /// does not need this limit, because the MSS in the peer's SYN states what it can receive.
+    /// guessed its framing wrongly. `None` adds no further limit. UDP datagrams are fragmented to
+    /// this size. TCP does not need this limit, because the MSS in the peer's SYN states what it
+    /// can receive.
     fn safe_mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
@@ -93,7 +94,7 @@ pub trait Link: Any + Send {
         0
     }
 
-    /// The link's contribution to the node's status.
+    /// The link's contribution to the node's status, which `ipx status` shows.
     fn report(&self) -> Report {
         Report::default()
     }

@@ -23,7 +23,7 @@ pub fn render(status: &Status) -> String {
     for link in &status.links {
         let name = format!("{}:{}", link.kind, link.target);
         // Links may share a name, as the X.25 or Frame Relay circuits of one `--link` do, but
-        // labels must be unique.
+        // labels must be unique. So the label `index` numbers the links of each name, from 0.
         let index = seen.entry(name.clone()).and_modify(|it| *it += 1);
         let index = index.or_default().to_string();
         let labels = [("link", &*name), ("index", &*index)];

@@ -3,8 +3,8 @@
 //!
 //! A gateway is a TUN device through which the kernel's TCP and UDP reach the daemon. A program
 //! that needs a gateway of its own runs in a new network namespace. The relay, a process outside
-//! that namespace, then gives it DNS, and runs the program pasta to connect it to the host's IP
-//! network.
+//! that namespace, then gives the program DNS, and runs `pasta` to connect the namespace to the
+//! host's IP network.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;

@@ -1,9 +1,10 @@
 //! RIP (route) and SAP (service) advertisements between the node and its own programs.
 //!
 //! A program such as a NetWare server sends RIP and SAP through a raw IPX socket. The node treats
-//! it as a neighbour on the loopback link: it answers the program's queries from the whole table,
-//! and learns what the program advertises. `rip.rs` and `sap.rs` parse the packets and answer the
-//! queries. This file has the rules for learning, which differ from those for a real neighbour.
+//! it as a neighbour on the loopback link: it answers the program's queries from its whole table
+//! of routes or services, and learns what the program advertises. `rip.rs` and `sap.rs` parse the
+//! packets and answer the queries. This file has the rules for learning, which differ from those
+//! for a real neighbour.
 
 use ipxaddress::NetworkNumber;
 
@@ -48,8 +49,8 @@ impl Ipx {
         }
     }
 
-    /// Learns a route that a program advertises. The route belongs to no real link, so it is
-    /// advertised to neighbours, but no packet is routed by it.
+    /// Learns a route that a program advertises. The node advertises the route to its neighbours,
+    /// but routes no packet by it, because it belongs to no real link.
     pub(super) fn learn_route_from_program(
         &mut self,
         now: Instant,

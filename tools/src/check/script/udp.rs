@@ -221,6 +221,7 @@ impl<'a> Socket<'a> {
         for attempt in 0..ATTEMPTS {
             self.send(datagram(data))?;
             if let packet @ Some(_) = self.receive(timeout / ATTEMPTS)? {
+                // After a repeat, the echo could answer either copy, so its delay is unknown.
                 if attempt == 0 {
                     self.peer.sample_round_trip(start);
                 }

@@ -38,7 +38,8 @@ impl LiveCapture {
         })
     }
 
-    /// Waits for the next packet. Returns `None` after Ctrl-C.
+    /// Waits for the next packet. After Ctrl-C, returns the packets that were already queued, and
+    /// then `None`.
     pub fn next_packet(&mut self, interrupt: &Interrupt) -> anyhow::Result<Option<Packet>> {
         if !self.is_stopping && interrupt.wait(&self.socket, None)? == WaitResult::Interrupted {
             // After the shutdown, reads return the frames that are already queued, and then

@@ -78,6 +78,7 @@ impl Sockets {
         if self.json {
             return Ok(table::print_json(&rows)?);
         }
+        // A leading `>` aligns the column to the right.
         let headings = [
             "PROTO", "STATE", ">RECV-Q", ">SEND-Q", "LOCAL", "PEER", "USER", "PROCESS", "INFO",
         ];
@@ -112,8 +113,8 @@ fn read_flows(daemon: &DaemonConnection) -> Result<Vec<FlowRow>, Failure> {
 fn flow_row(flow: FlowRow, processes: &Processes) -> Row {
     let kernel_socket = processes.kernel_socket(&flow);
     Row {
-        // All users of the host share the daemon's `--gateway`, so the gateway's owner is not the
-        // flow's. Show the owner of the kernel's socket, if it was found.
+        // `flow.socket.user` is the gateway's owner, but all users of the host share the daemon's
+        // `--gateway`. So show the owner of the kernel's socket instead, if it was found.
         socket: SocketRow {
             user: kernel_socket.map_or(flow.socket.user, |socket| socket.user),
             ..flow.socket

@@ -33,8 +33,9 @@ pub(super) struct Settings<'a> {
     /// The ports of `ipx run --publish`.
     pub published: &'a [u16],
     /// Whether the program was started by another one under `ipx run`. That parent may already be
-    /// using the published ports. The parent may also be a script, which must be able to run
-    /// statically linked tools even if they get no IPX.
+    /// using the published ports, in which case the child publishes none. The parent may also be a
+    /// script, which must be able to run statically linked tools even if they get no IPX. So if the
+    /// child is to get IP, a failure to set up IPX is only a warning.
     pub is_child: bool,
     /// Whether the namespace is to get the host's IP network.
     pub has_ip: bool,
@@ -104,11 +105,12 @@ pub(super) fn use_host_gateway(
     if resolver::asks_first([gateway.name_server(), relay::dns::ADDRESS]) {
         return Ok(Vec::new());
     }
-    // A failure here is only a drawback: the program can use the gateway without a mount namespace,
-    // and the host's own resolver may know `.ipx` names.
+    // A failure here is only a drawback (hence `true`, here and below): the program can use the
+    // gateway without a mount namespace, and the host's own resolver may know `.ipx` names.
     if let Some(drawback) = drawback_if_optional(create::check(), true, NO_NAMES)? {
         return Ok(vec![drawback]);
     }
+    // With `None`, the relay provides no IP or DNS, since the program stays on the host's network.
     let relay = Relay::start(None)?;
     let has_user_namespace = create::enter(CloneFlags::empty())?;
     let relay = relay.connect()?;
