@@ -90,7 +90,8 @@ impl Raw {
     }
 
     /// Dequeues the next packet for any socket. That socket may have been closed since the packet
-    /// arrived. A network number of 0 in the header has been replaced by the link's number.
+    /// arrived. A network number of 0 in the header has been replaced by the network number of the
+    /// link on which the packet arrived.
     pub fn next_packet(&mut self) -> Option<(Header, &[u8])> {
         self.inbox.pop()
     }

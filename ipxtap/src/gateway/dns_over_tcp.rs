@@ -2,9 +2,10 @@
 //! gateways, the TUN devices through which the kernel reaches IPX. So does `ipx-relay`, the helper
 //! process that gives a program in its own network namespace the host's DNS.
 //!
-//! The kernel routes the name server's address to the TUN device, so no kernel socket can listen on
-//! it. Instead, a separate instance of our userspace [`Stack`] (the *private stack*) has that
-//! address on its only link, and gets the kernel's packets for it. That stack also answers `ping`.
+//! The kernel routes the name server's address to the TUN device. The address is therefore not
+//! local, and no kernel socket can listen on it. Instead, a separate instance of our userspace
+//! [`Stack`] (the *private stack*) has that address on its only link, and gets the kernel's packets
+//! for it. That stack also answers `ping`.
 
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -23,7 +24,7 @@ const DNS_PORT: u16 = 53;
 /// for longest.
 const MAX_CONNECTIONS: usize = 32;
 
-/// A connection is reset if it completes no query for this long.
+/// A connection is reset if no whole query arrives on it for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The size of the length field that precedes each message.
@@ -62,7 +63,7 @@ struct Connection<State> {
     state: State,
     /// The rest of the previous response, for which the send buffer has had no room.
     unsent: Vec<u8>,
-    /// When the connection was accepted, or its latest query was complete.
+    /// When the connection was accepted, or its latest query had fully arrived.
     last_query: Instant,
 }
 
@@ -117,6 +118,7 @@ impl<State: Default> TcpNameServer<State> {
         let link = stack.add_link(LinkConfig::tun(address.into()));
         let mut options = tcp::Options::default();
         options.no_delay = true;
+        // `usize::MAX` is the backlog, which `limits.backlog` above then caps.
         let listener = stack.tcp_listen(Scope::Unspec.port(DNS_PORT), usize::MAX, options)?;
         Ok(Self {
             stack,
@@ -172,6 +174,7 @@ impl<State: Default> TcpNameServer<State> {
         self.stack.poll(now);
         self.stack.transmit(self.link, |packet| {
             write(packet);
+            // The packet was taken, so the stack may pass the next one.
             true
         });
     }

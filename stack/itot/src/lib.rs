@@ -6,9 +6,9 @@
 //! header that gives its length.
 //!
 //! Start at [`Connection`]. It has two sides. Its *user*, the application, calls the primitives
-//! (operations) of §3.1.1, listed below. Its *driver* moves bytes between the `Connection` and one
-//! or two TCP sockets, and supplies the time. The `ipxitot` crate has such a driver. The packet
-//! formats are in [`wire`].
+//! (operations) of RFC 2126 §3.1.1, listed below. Its *driver* moves bytes between the `Connection`
+//! and one or two TCP sockets, and supplies the time. The `ipxitot` crate has such a driver. The
+//! packet formats are in [`wire`].
 //!
 //! | Primitive | Request | Indication or confirmation |
 //! |---|---|---|

@@ -139,8 +139,8 @@ struct PortEntry {
     holders: Vec<(Holder, usize)>,
     /// For each peer (a node address and port), how many TCP connections the gateways have to it
     /// from this port. These connections do not hold the port, but the node's own TCP must not open
-    /// one with the same flow. The key omits the peer's network, which may appear either as 0 or as
-    /// its real number.
+    /// one with the same addresses and ports. The key omits the peer's network, which may appear
+    /// either as 0 or as its real number.
     gateway_connections: BTreeMap<(Node, u16), usize>,
     /// The uid whose programs have bound the port, and the number of their sockets on it. If a
     /// second user could bind the port, they could take the first user's traffic by binding a more
@@ -368,6 +368,7 @@ impl PortManager {
             // A connection on a listener's port could take a SYN meant for it (RFC 6056 §3.1).
             .filter(|&port| !self.is_bound(Protocol::Tcp, &arrival, port))
             .map(|port| path.flow(port, remote_port))
+            // Equal endpoints would connect the socket to itself.
             .find(|&flow| flow.local != flow.remote && is_free(self, flow))
             .ok_or(Error::AddressNotAvailable)
     }
@@ -375,6 +376,7 @@ impl PortManager {
     /// An ephemeral TCP port that passes `is_unused`, and that a server could take with both its
     /// IPv4 and its IPv6-only wildcard listener.
     pub fn choose_wildcard_port(&mut self, is_unused: impl Fn(u16) -> bool) -> Option<u16> {
+        // Two trial listeners, with no id, that do not share the port (hence `false`).
         let listeners = [Scope::Unspec, Scope::Spare]
             .map(|scope| Holder::socket(slotmap::DefaultKey::null(), scope, false));
         self.ephemeral_ports(Protocol::Tcp.into()).find(|&port| {

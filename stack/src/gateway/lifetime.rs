@@ -119,8 +119,8 @@ impl Gateways<'_> {
         self.shut_down(id, Phase::Draining);
     }
 
-    /// Like [`drain`](Self::drain), but the following polls reset the gateway's TCP connections at
-    /// both ends.
+    /// Like [`drain`](Self::drain), but later calls to `poll` reset the gateway's TCP connections
+    /// at both ends.
     pub fn abort(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Aborting);
     }
@@ -170,6 +170,7 @@ impl Gateways<'_> {
         // Stay on each gateway until it has no expired flow, or its resets find a queue full.
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
+            // An offer is a peer's SYN that awaits the kernel's answer over IPv6.
             let is_offer =
                 |key| gateway.flows.get(&key).map(FlowEntry::stage) == Some(Stage::OfferedOverIpv6);
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {

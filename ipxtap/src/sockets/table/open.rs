@@ -2,7 +2,8 @@
 //!
 //! A request to open a socket brings the daemon's end of its *pair*, the two connected Unix sockets
 //! that will carry its data. It may also bring the program's *kernel socket*, the ordinary IP
-//! socket that the program created, or a reference to that socket.
+//! socket that the program created, or a weak reference, which identifies that socket without
+//! keeping it open.
 
 use std::os::fd::OwnedFd;
 
@@ -48,8 +49,9 @@ impl Sockets {
         let (stack_socket, options, kernel_ref) = self
             .prepare(cx, requester, open, &pair, &mut attachments)
             .inspect_err(|failure| {
-                // A program does not wait for the answer to `connect`, so report the error on the
-                // pair too.
+                // A program that connects does not always wait for our reply to this request, so
+                // report the error on the pair too. Keep the options, because the program may still
+                // read them.
                 if let Spec::Connection { .. } = open.spec {
                     pair.set_close_reason(None, CloseReason::ConnectFailed(failure.errno));
                     let options = Options::new(&open.options).unwrap_or_default();
@@ -166,6 +168,7 @@ impl Sockets {
         attachments: &Attachments,
     ) -> Result<(), Failure> {
         let entry = &mut self.entries[index];
+        // A socket may bind its last port again, even if its program has since dropped privilege.
         let had_the_port = entry
             .last_port
             .is_some_and(|port| port_of(spec) == Some(port));
@@ -176,6 +179,7 @@ impl Sockets {
         let owner = with_low_port_proof(owner, spec, attachments);
         entry.stack_socket.abort(cx);
         self.set_stack_socket(cx, index, StackSocket::Idle, owner);
+        // The 0 is `filler`, which only a connection uses.
         let stack_socket =
             self.open_stack_socket(cx, owner, spec, &self.entries[index].options, 0)?;
         self.set_stack_socket(cx, index, stack_socket, owner);

@@ -73,7 +73,8 @@ impl Connection {
         (0..count).map(move |n| Segment {
             destination,
             is_last: n + 1 == count,
-            // DTs are only numbered with ISO 8073's own flow control, which RFC 2126 does not use.
+            // DTs are numbered only when ISO 8073's own flow control is in use, and RFC 2126 does
+            // not use it.
             number: 0,
             data: &tsdu[n * room..tsdu.len().min((n + 1) * room)],
         })

@@ -11,8 +11,9 @@ const MARGIN: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 pub struct Pacer {
-    /// When the next segment is due, if data is sent at exactly the rate. This is the time since
-    /// [`Instant::ZERO`], because at high rates a segment takes less than an `Instant` can resolve.
+    /// When the next segment is due, if data is sent at exactly the rate. It is a `Duration` since
+    /// [`Instant::ZERO`], and not an `Instant`, because at high rates a segment takes less than the
+    /// microsecond that an `Instant` can resolve.
     next_turn: Duration,
 }
 
