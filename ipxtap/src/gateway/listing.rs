@@ -12,8 +12,8 @@ use super::{Gateway, Gateways, Owner};
 use crate::context::Context;
 use crate::sockets::Requester;
 
-/// The most rows in one *page*, the part of the listing that one reply carries. This many fit in a
-/// message.
+/// The most rows in one *page*, the part of the listing that one reply carries. This many fit in
+/// one message on the control connection.
 const PAGE: usize = 256;
 
 impl Gateways {

@@ -12,9 +12,9 @@ use ipxcontrol::{Interface, LinkStatus};
 use super::RequestHandler;
 
 impl RequestHandler<'_> {
-    /// The links that carry IPX. The *primary* interface, which has the node's main address, comes
-    /// first. A router's primary interface is its internal network, a virtual network that is
-    /// listed as an interface without a device.
+    /// Lists the links that carry IPX, as `AF_IPX` interfaces. The *primary* interface, which has
+    /// the node's main address, comes first. A router's primary interface is its internal network,
+    /// a virtual network that is listed as an interface without a device.
     pub(super) fn interfaces(&self) -> Vec<Interface> {
         let links = self.links.status(&self.cx.stack);
         let mut interfaces: Vec<_> = links.iter().filter_map(interface).collect();

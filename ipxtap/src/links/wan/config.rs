@@ -28,7 +28,8 @@ pub(super) struct WanConfig {
     pub ipxcp: Option<IpxcpSettings>,
 }
 
-/// The keys of a PPP link that negotiates its network number and node addresses by IPXCP.
+/// The `--link` settings of a PPP link that negotiates its network number and node addresses by
+/// IPXCP.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct IpxcpSettings {
     pub network: NetworkNumber,

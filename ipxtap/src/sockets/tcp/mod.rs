@@ -97,9 +97,9 @@ impl TcpStream {
         }
     }
 
-    /// The bytes in the pair, as far as they are known without a system call. The daemon does not
-    /// see the program's reads, so data for the program counts as 0 until the pair is full. It then
-    /// counts as `min(pair_capacity, sent_to_program)`.
+    /// The number of bytes in the pair, in both directions, as far as it is known without a system
+    /// call. The daemon does not see the program's reads, so data for the program counts as 0 until
+    /// the pair is full. It then counts as `min(pair_capacity, sent_to_program)`.
     pub fn pair_bytes(&self, pair: &DaemonEnd) -> usize {
         match (self.phase, pair.writable) {
             (Phase::Closing(_), _) => 0,
@@ -212,7 +212,8 @@ impl TcpStream {
         if pair.hung_up || self.delivered_all {
             return Err(to_io(error));
         }
-        // Until the program has read that data, its writes must fail and not block.
+        // The pair stays open until the data that arrived before the failure has been written to
+        // it. Meanwhile, the program's writes must fail and not block.
         if !pair.is_done_writing {
             pair.socket.shutdown(Shutdown::Read)?;
             let waiting = self.sentinel.data_len(&pair.socket);
@@ -282,8 +283,8 @@ impl TcpStream {
     /// has been taken.
     fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
         // The sentinel, the byte that is kept unread, protects only a program that can still read.
-        // After a hang-up, read everything with one system call. The buffer has one extra byte, for
-        // the old sentinel.
+        // After a hang-up, read everything with one system call. The slice of `scratch` has one
+        // extra byte, for the sentinel that is still in the pair.
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
             let data = self
                 .sentinel
@@ -348,7 +349,8 @@ impl TcpStream {
         }
         if self.delivered_all {
             // The program has all of the peer's data, so let its reads end cleanly. Only its writes
-            // fail.
+            // fail. Empty the daemon's end, because closing it with unread bytes would give the
+            // program `ECONNRESET`.
             sentinel::discard(&pair.socket, &mut cx.scratch, usize::MAX);
         } else if may_be_writing {
             // Closing now would make a write that is blocked halfway consume the `ECONNRESET` and

@@ -1,4 +1,5 @@
 //! The state and the buffers of one TCP connection that carries an ISO transport connection.
+//! A class 2 transport connection may have a second TCP connection, for expedited (urgent) data.
 //!
 //! The *driver*, the code that does the I/O, owns the socket. [`TcpConnection`] records what the
 //! driver has reported, and what the driver must do next. A *packet* here is a TPDU of ISO

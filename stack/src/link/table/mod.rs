@@ -44,7 +44,8 @@ struct Attached {
     id: LinkId,
     link: Box<dyn Link>,
     interface: Interface,
-    /// A frame that the device refused, kept for the next attempt.
+    /// A frame that the device did not take, kept for the next call of `Links::transmit`. Empty if
+    /// there is none.
     frame: Vec<u8>,
 }
 
@@ -156,13 +157,16 @@ impl Links {
         (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 
-    /// The result of [`Link::safe_mtu_to`], or `usize::MAX` if the link sets no such limit.
+    /// The largest IPX packet that is sure to reach a neighbour, even if the link has guessed that
+    /// neighbour's framing wrongly (see [`Link::safe_mtu_to`]). Returns `usize::MAX` if the link
+    /// sets no such limit.
     pub fn safe_mtu(&self, id: LinkId, neighbour: Node) -> usize {
         let mtu =
             (self.find(id)).and_then(|it| it.link.safe_mtu_to(&it.interface.config, neighbour));
         mtu.unwrap_or(usize::MAX).max(MIN_MTU)
     }
 
+    /// How many bytes at the start of each of the link's frames tell the daemon where to send it.
     pub fn address_len(&self, id: LinkId) -> usize {
         self.find(id).expect(UNKNOWN_ID).link.address_len()
     }

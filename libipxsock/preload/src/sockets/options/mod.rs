@@ -55,8 +55,8 @@ pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()
     Ok(())
 }
 
-/// Sets an option. `bytes` is the start of its value, and `set_on` makes the program's original
-/// call on the descriptor that it is given.
+/// Sets an option. `bytes` holds the first bytes of its value, and `set_on` makes the program's
+/// original call on the descriptor that it is given.
 pub fn set(
     socket: Socket,
     metadata: SocketMetadata,
@@ -157,7 +157,8 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
 /// Sends an option and waits for the daemon's answer, so that no later call overtakes it.
 fn send_and_wait(socket: SocketKey, option: SocketOption) {
     // With a linger time of zero, `close` must send a reset and `shutdown` must not. The daemon
-    // then needs this spare socket to tell the two calls apart.
+    // then needs `probe`, a spare Unix socket in the program's network namespace, to tell the two
+    // calls apart.
     let probe = pair::probe_for(&[option]);
     let attachments =
         Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
