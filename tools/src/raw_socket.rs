@@ -60,8 +60,8 @@ impl RawSocket {
     }
 
     /// Connects the socket, so that `receive` reports send errors. Unlike a connected UDP socket,
-    /// it still receives from any address. The daemon answers this request only after it has read
-    /// the packet that we last sent, so by then any error for that packet is queued.
+    /// it still receives from any address. Calling this again after `send` waits until any error
+    /// for that packet is queued, because the daemon reads the packet before it answers.
     pub fn connect(&self, daemon: &ControlConnection, peer: Endpoint) -> Result<(), Failure> {
         let (socket, spec) = (self.key, spec(self.number, Some(peer)));
         call(daemon.socket.as_fd(), &Request::Change { socket, spec }).map(drop)

@@ -12,7 +12,8 @@ const CALLS: [u32; 2] = [425, 426];
 /// `syscall` instruction, and `edi` holds it for libc's `syscall` function.
 const LOAD_CALL_NUMBER: [u8; 2] = [0xb8, 0xbf];
 
-/// `mov $IORING_OFF_SQES, %r9d`, which is the last argument of the `mmap` of a submission queue.
+/// `mov $IORING_OFF_SQES, %r9d`, which loads the offset argument for the `mmap` of a submission
+/// queue.
 const LOAD_QUEUE_OFFSET: [u8; 6] = [0x41, 0xb9, 0, 0, 0, 0x10];
 
 pub(super) fn is_used_by(elf: &Elf) -> bool {

@@ -13,7 +13,7 @@ pub fn is_executable(path: &CStr) -> bool {
         && accessat(CWD, path, Access::EXEC_OK, AtFlags::EACCESS).is_ok()
 }
 
-/// The contents of a file. Only the pages that are used are read.
+/// The contents of a file, mapped into memory so that the kernel reads only the pages that we use.
 pub(crate) struct Mapping {
     start: *mut c_void,
     len: usize,

@@ -27,8 +27,8 @@ const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 /// Otherwise peers that stop without closing their connections could keep the table full for days.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 
-/// When looking for a peer's flow to evict, search only this many of the oldest flows in each
-/// [`Stage`].
+/// When looking for a peer's flow to evict, search only this many of the least recently used flows
+/// in each [`Stage`].
 const MAX_SEARCHED: usize = 64;
 
 impl Gateways<'_> {
@@ -99,8 +99,9 @@ impl Gateways<'_> {
         let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
         let is_privileged_port = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
         let is_allowed = !is_privileged_port || self.state.gateway(id).config.is_privileged;
-        // A port counts as free even if `allowed_gateway` holds it, because all the flows of one
-        // kernel socket share their port.
+        // The kernel's port counts as free even if this gateway holds it (`allowed_gateway`),
+        // because all the flows of one kernel socket share their port. A replacement port must be
+        // held by no gateway.
         let is_free = |this: &Self, port, allowed_gateway| {
             let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
             let connects_to_itself = path.local == path.remote && port == peer_port;
@@ -189,8 +190,8 @@ impl Gateways<'_> {
         self.try_send_resets(id, victim) && self.remove_flow(id, victim).is_some()
     }
 
-    /// Evicts the oldest flow of the first stage that has one: closed, opening, UDP, and then open
-    /// but long idle. Returns `false` if none can be evicted.
+    /// Evicts the least recently used flow of the first of these kinds that the table has: closed,
+    /// opening, UDP, and open but long idle. Returns `false` if none can be evicted.
     fn evict(&mut self, now: Instant, id: GatewayId) -> bool {
         let flows = &self.state.gateway(id).flows;
         let mut stages = [Stage::Closed, Stage::Opening, Stage::Datagrams].into_iter();

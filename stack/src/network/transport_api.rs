@@ -104,7 +104,8 @@ pub(crate) trait Network {
         Duration::ZERO
     }
 
-    /// Sends one packet of `len` bytes, which `fill` writes in place, header and checksum included.
+    /// Sends one TCP segment or UDP datagram of `len` bytes. `fill` writes it in place, including
+    /// the TCP or UDP header and its checksum.
     ///
     /// A TCP segment must fit [`Network::max_payload`]; a larger UDP datagram is fragmented, unless
     /// it is IPv4 with Don't Fragment set. If `send` returns an error, it has not called `fill`.

@@ -21,9 +21,9 @@ impl Stack {
         &mut self.tcp
     }
 
-    /// The uid of the user whose programs have bound `port`. The stack does not know on whose
-    /// behalf a socket is opened. So before the caller binds a port for one user, it must check
-    /// that no other user owns the port.
+    /// The uid of the user whose programs have bound `port`, as recorded by `add_port_owner`. The
+    /// methods that open sockets do not know on whose behalf they act. So before the caller binds a
+    /// port for one user, it must check that no other user owns the port.
     pub fn port_owner(&self, port: Port) -> Option<u32> {
         self.ports.owner(port)
     }
@@ -66,9 +66,9 @@ impl Stack {
         self.tcp.close_listener(&mut self.ports, id);
     }
 
-    /// Checks that `port` is free for TCP, and returns it. Returns `None` if a connection uses it,
-    /// even one in TIME-WAIT. A listener on `port` does not count. For 0, returns an ephemeral port
-    /// that is free of connections and available to a wildcard listener. The port is not reserved.
+    /// Returns `port` if no TCP connection uses it, not even one in TIME-WAIT. A listener on `port`
+    /// does not count. For 0, returns an ephemeral port that is free of connections and available
+    /// to a wildcard listener. This call does not reserve the port.
     pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
         let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {

@@ -11,8 +11,8 @@ use super::fields::{TCP, is_decimal, number, port_for_tcp};
 use super::nsap;
 use crate::PORT;
 
-/// The name that starts an address on TCP. RFC 1278 §6 calls such an abbreviation for an address
-/// prefix a *macro*. RFC 1006 is the original specification of ISO transport on TCP.
+/// The name that abbreviates the fixed prefix of a network address on TCP. RFC 1278 §6 calls such a
+/// name a *macro*. RFC 1006 is the original specification of ISO transport on TCP.
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// The standard macros that stand for a network with TCP. IXI was a European research network.
 const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
@@ -130,7 +130,7 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
 }
 
 /// Parses the fields `HOST[+PORT[+TRANSPORTS]]` of the address `text`. `TRANSPORTS` is a bit mask
-/// of the protocols that the host supports. Returns `None` if it excludes TCP.
+/// of the protocols that the host supports, and 0 means TCP. Returns `None` if it excludes TCP.
 fn host_and_port(text: &str, fields: &[&str]) -> Result<Option<(String, u16)>, AddressError> {
     let is_host = |host: &str| {
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);

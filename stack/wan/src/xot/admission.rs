@@ -94,8 +94,8 @@ pub fn admit_pvc(config: &XotConfig, request: &pvc::Setup, modulo: Modulo) -> u8
         packet_size,
         ..
     } = *request;
-    // Index 0 has the peer's inbound limits, which must equal our outbound limits. Index 1 has the
-    // other direction.
+    // In `window` and `packet_size`, index 0 has the peer's inbound limits, which must equal our
+    // outbound limits. Index 1 has the other direction.
     let theirs =
         [0, 1].map(|direction| Limits::decode(packet_size[direction], window[direction], modulo));
     let FlowControl { inbound, outbound } = config.flow;
