@@ -76,12 +76,12 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
             let Some(result) = result else { continue };
             // The frame was truncated: the MTU grew without our knowledge, as it can after the
             // device moves to another namespace. The stack's length check will drop this frame, and
-            // ordinary reads take over.
+            // this device stops using io_uring for good.
             if matches!(result, Ok(len) if len == slot) {
                 self.ring = Ring::disabled();
             }
             // A frame may arrive between two reads, so only the last read shows whether the device
-            // is empty.
+            // is empty. Discard the previous read's error, if any.
             self.discard_trailing_error();
             self.read_ahead
                 .push_back(result.map(|len| start..start + len));
@@ -254,7 +254,8 @@ mod tests {
         // The batch still holds the last early frame, and then a `WouldBlock`.
         let is_batch_pending = matches!(to.read_ahead.make_contiguous(), [Ok(_), Err(_)]);
         assert_eq!(is_batch_pending, kernel_has_io_uring());
-        // The driver stops reading here. The only event for the late frame comes before it resumes.
+        // Imitate a link that pauses its reading here. The late frame's only epoll event comes
+        // during the pause.
         from.send(b"late").unwrap();
         to.wake();
         let rest = std::iter::from_fn(|| to.receive(&mut [0; 8], 8).ok());

@@ -37,8 +37,8 @@ impl Gateway {
         self.write(from, Protocol::Udp.ip_number(), datagram.wire_len(), fill)
     }
 
-    /// Queues an ICMP or ICMPv6 error saying that `packet` cannot reach `host`. This makes a
-    /// `connect` fail at once.
+    /// Queues an ICMP or ICMPv6 error saying that `packet`, which the kernel sent, cannot reach
+    /// `host`. This makes a `connect` fail at once.
     pub fn write_unreachable(&mut self, host: IpAddr, packet: &[u8]) -> bool {
         let body = Body {
             parameters: [0; 4],

@@ -88,8 +88,8 @@ impl Exchange {
     /// has already agreed on the link's network number. Fails if that number is invalid or in use.
     pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
         let is_reserved = match &cx.port.router {
-            // `reserve` refuses both routers' primary numbers. IPXCP does not tell us the peer's,
-            // so pass our own in its place.
+            // `reserve` fails if `network` is either router's primary number. IPXCP does not tell
+            // us the peer's, so pass our own in its place.
             Some(router) => router.reserve(cx.io.stack(), network, router.primary),
             None => is_free(cx.io.stack(), network),
         };
@@ -209,9 +209,10 @@ impl Exchange {
                 }
             }
             (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_peer_lower => {
-                // We will be the master, which does not answer Timer Requests. But sequence number
-                // 0 means that the slave has just started. Our own request was therefore lost, or
-                // has waited in a buffer and would give a wrong delay. So send a new one now.
+                // We will be the master, which does not answer Timer Requests. But a request with
+                // sequence number 0 means that the slave has just started. If the circuit can be
+                // open without a peer, our own request was therefore lost, or has waited in a
+                // buffer and would give a wrong delay. So send a new one now.
                 if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
                     *retry_at = cx.now;
                 }

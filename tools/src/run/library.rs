@@ -21,7 +21,8 @@ const EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libipxsock.so"
 /// not replace the copy that running programs use.
 const UNPACKED_NAME: &str = concat!("libipxsock-", env!("LIBIPXSOCK_HASH"), ".so");
 
-/// The Debian package's copy, relative to this executable. The package upgrades both together.
+/// The Debian package's copy, which is always upgraded together with this executable. Like the
+/// other paths below, this one is relative to the executable's directory.
 const PACKAGED: &str = "../lib/ipxtap/libipxsock.so";
 
 /// A manually installed copy. It may be older than this executable, so it is the last resort.
@@ -85,8 +86,8 @@ fn installed(relative_path: &str) -> Option<PathBuf> {
     preloadable(&ipx.with_file_name(relative_path)).ok()
 }
 
-/// The directories to try for unpacking, in order. Root's home is not used, because a server could
-/// not read it after dropping privileges.
+/// The directories to try for unpacking, in order. Root's home is not used, because a server that
+/// `ipx run` starts as root could not load the library from there after dropping privileges.
 fn cache_directories() -> impl Iterator<Item = PathBuf> {
     let user = geteuid();
     let own = match user.is_root() {

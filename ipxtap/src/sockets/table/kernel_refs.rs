@@ -7,8 +7,8 @@
 //! The daemon's socket is connected to the program by a *pair* of Unix sockets. A *companion* is a
 //! pair that serves IPX while its kernel socket still serves IP. It comes with a *liveness pipe*,
 //! whose hang-up usually means that the kernel socket has closed. If the socket is still open then,
-//! and no process holds the pipe's write end, no further event will announce its close. Such a
-//! reference is polled instead, and so is one that has no liveness pipe.
+//! and no process has since been given a new write end, no further event will announce its close.
+//! Its reference is polled instead, and so is a reference that has no liveness pipe.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -104,9 +104,9 @@ impl KernelSocketRefs {
 }
 
 impl Sockets {
-    /// Removes an earlier reference to the same kernel socket, which a failed `connect` leaves
-    /// behind. Fails if the earlier reference's socket is still open in the daemon, or if `key`
-    /// already has a reference.
+    /// Removes an earlier reference to the kernel socket `id`, which a failed `connect` leaves
+    /// behind. Fails if the daemon's socket for that reference is still open, or if `key`, the
+    /// socket that is being opened, already has a reference.
     pub(super) fn remove_stale_kernel_ref(
         &mut self,
         cx: &Context,
@@ -146,7 +146,7 @@ impl Sockets {
         table.records.insert(Record {
             kernel_ref,
             key,
-            // The record counts as a socket with 0 SPX connections.
+            // A record without a watched liveness pipe counts as a socket, with 0 SPX connections.
             charge: (!is_watched).then(|| self.accounts.charge(owner, 0)),
         });
         if !is_watched {

@@ -32,7 +32,8 @@ pub fn start() {
             Some(trace.file)
         }
         // A seccomp filter might kill the program for the system calls in the next arm. Without
-        // them, the library cannot tell whether it may log to the standard error, so it does not.
+        // them, the library cannot tell whether it may log to the standard error, so it never logs
+        // there.
         None if forks::is_sandboxed() => None,
         // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
         // inetd that is the client's connection, so the library must not log to it.

@@ -20,7 +20,7 @@ pub(super) struct SendBuffer {
     /// Complete packets, of which the first `sent` bytes have been written.
     packets: Vec<u8>,
     sent: usize,
-    /// The EDs and EAs that have been queued since the buffer was last empty.
+    /// How many EDs (`expedited`) and EAs (`acks`) were queued since the buffer was last empty.
     expedited: usize,
     acks: usize,
 }

@@ -32,8 +32,8 @@ pub(crate) enum Delivery {
 }
 
 impl Route {
-    /// The route to `destination`: loopback, the attached subnet with the longest prefix, or else
-    /// the default route.
+    /// The route to `destination`: the loopback link if the address is one of this node's own, else
+    /// the matching attached subnet with the longest prefix, else the default route.
     pub fn to(links: &Links, destination: Ipv4Addr) -> Option<Self> {
         let route = |link: LinkId, delivery, source| Self {
             link,

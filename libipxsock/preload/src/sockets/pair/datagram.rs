@@ -23,8 +23,8 @@ pub fn receive(
     let mut bytes = [0; Header::LEN];
     let mut read = || message.receive_with_header(pair_fd, &mut bytes, call_flags);
     let len = match read() {
-        // The kernel reports a reset ahead of the messages that were queued before it, so read
-        // again.
+        // The pair is reset if the daemon's end is closed with data unread. The kernel reports the
+        // reset ahead of the messages that were queued before it, so read again.
         Err(CallError::Errno(libc::ECONNRESET)) => read()?,
         len => len?,
     };

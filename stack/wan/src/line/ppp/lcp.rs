@@ -21,8 +21,8 @@ const LOOPBACK_THRESHOLD: u8 = 3;
 /// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
     /// The Maximum-Receive-Unit (MRU) to request. It is the most data that we accept in a frame.
-    /// It is `None` if the default is large enough, or if the peer rejects the option or suggests
-    /// a size that we cannot use.
+    /// It is `None` if PPP's default MRU covers our MTU, or if the peer rejects the option or
+    /// suggests a size that we cannot use.
     mru: Option<u16>,
     /// The control characters that we ask the peer to escape.
     map: Option<CharacterMap>,
@@ -87,7 +87,8 @@ impl ControlProtocol for Lcp {
             // Zero is not a valid magic number.
             (MAGIC_NUMBER, [0, 0, 0, 0]) => Verdict::Nak(new_magic(cx).into()),
             (MRU, [_, _]) | (CHARACTER_MAP | MAGIC_NUMBER, [_, _, _, _]) => Verdict::Ack,
-            // These options permit us to shorten the PPP header. We never do, but may still agree.
+            // These options permit us to shorten the PPP header, but do not oblige us to. So we
+            // agree to them, although we never shorten it.
             (PROTOCOL_COMPRESSION | ADDRESS_COMPRESSION, []) => Verdict::Ack,
             _ => Verdict::Reject,
         })
