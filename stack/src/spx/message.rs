@@ -17,7 +17,8 @@ pub type Address = (IpxAddress, u16);
 /// A message, or a part of one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Message<'a> {
-    /// SPX's datastream type: a tag that the application chooses, from 0 to 253.
+    /// SPX's datastream type: a tag that the application chooses, from 0 to 253. SPX reserves 254
+    /// and 255 for disconnecting.
     pub datastream: u8,
     /// Whether this is the last part of the message.
     pub is_end: bool,

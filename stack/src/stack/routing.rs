@@ -63,7 +63,8 @@ impl Stack {
         self.layers.ipx.ask_for_hosts(now);
     }
 
-    /// Replaces the services that the node advertises at its own address, besides its host name.
+    /// Replaces the services that the node advertises at its own address. This does not affect the
+    /// advertisement of its host name.
     pub fn set_static_services(&mut self, now: Instant, services: &[StaticService]) {
         (self.layers.ipx).set_static_services(now, &self.layers.links, services);
     }

@@ -83,9 +83,9 @@ impl SpxStream {
         }
     }
 
-    /// Makes the daemon drop the connection without sending SPX's disconnect packet if this process
-    /// dies. The peer would mistake a disconnect for the end of the data. The option is `SO_LINGER`
-    /// with a time of 0, as for a TCP reset.
+    /// Arranges that, if this process dies, the daemon drops the connection without sending SPX's
+    /// disconnect packet. The peer would mistake a disconnect for the end of the data. The option
+    /// is `SO_LINGER` with a time of 0, as for a TCP reset.
     pub fn abort_on_close(&self, daemon: &ControlConnection) -> Result<(), Failure> {
         let option = SocketOption {
             level: libc::SOL_SOCKET,
@@ -107,8 +107,8 @@ impl SpxStream {
     /// connection with all data delivered. `buffer` must have room for a header and a message.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
         let len = match (&self.socket).read(buffer) {
-            // The daemon closed its end of the socket pair with our messages unread. The messages
-            // that it sent before can still be read.
+            // The daemon closed its end of the socket pair with our messages unread. Linux reports
+            // that error only once, and the messages that the daemon sent before can still be read.
             Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
                 (&self.socket).read(buffer)?
             }

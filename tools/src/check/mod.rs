@@ -209,13 +209,13 @@ fn parse_pattern(pattern: &str) -> Result<String, &'static str> {
     }
 }
 
-/// Whether the check's name or source contains `pattern`, in any letter case. A whole name matches
-/// only its own check.
+/// Whether the check's name or source contains `pattern`, in any letter case. If `pattern` is
+/// exactly the name of a check, it matches only that check.
 fn matches(pattern: &str, check: &script::Check) -> bool {
     if checks::all().any(|it| it.name == pattern) {
         return check.name == pattern;
     }
-    // The section sign is hard to type, so it is ignored on both sides.
+    // The section sign is hard to type, so it is ignored in both the pattern and the source.
     let pattern = WildMatch::new_case_insensitive(&format!("*{}*", pattern.replace('§', "")));
     pattern.matches(check.name) || pattern.matches(&check.rule.source.replace('§', ""))
 }

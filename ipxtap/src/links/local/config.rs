@@ -34,8 +34,8 @@ pub(crate) struct LocalConfig {
     pub(super) bridge: Option<String>,
     /// The address of the stack's own IPv4 on the link, which is separate from the kernel's.
     pub(super) ipv4: Option<Ipv4Net>,
-    /// How IPX packets are put in Ethernet frames. `None` for `frame=auto`, which learns each
-    /// station's way.
+    /// How IPX packets are put in Ethernet frames. `None` for `frame=auto`, which learns which
+    /// framing each station uses.
     pub(super) framing: Option<Framing>,
     /// The daemon created the device, and so creates it again if it is deleted.
     pub(super) is_created_by_daemon: bool,
@@ -113,7 +113,8 @@ impl LocalConfig {
         Ok(())
     }
 
-    /// Reopens a device that was deleted. Returns `None` if it has not reappeared yet.
+    /// Reopens a device that was deleted, creating it again if the daemon had created it. For any
+    /// other device, returns `None` if it has not reappeared yet.
     pub(super) fn reopen_device(&self, io: &Io) -> anyhow::Result<Option<Box<dyn Device>>> {
         let is_back = self.is_created_by_daemon || Interface::new(&self.name)?.exists();
         is_back.then(|| self.open_device(io)).transpose()

@@ -36,8 +36,8 @@ pub fn encode(address: SocketAddr) -> Option<Vec<u8>> {
     }
 }
 
-/// Decodes the TCP address in an NSAP address, if there is one. The IPv4 form of RFC 4548 is
-/// understood too.
+/// Decodes the TCP address in an NSAP address, if there is one. Besides the forms that `encode`
+/// writes, this understands the IPv4 form of RFC 4548.
 pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
     match nsap.split_first_chunk()? {
         (&IANA_IPV6, dsp) if dsp.len() == IANA_DSP_LEN => {

@@ -108,7 +108,7 @@ fn local(socket: Socket) -> Result<Address> {
             chosen.map_or_else(|| as_bound(local), Ok)
         }
         SocketKind::Datagram(_) => af_ipx::datagram::local_address(socket, metadata.key),
-        // The metadata was written before the daemon chose a port.
+        // The metadata was written before the daemon chose a port, so ask the daemon for it.
         SocketKind::Listener(local) if local.port() == 0 => {
             as_bound(describe(metadata)?.spec.local().unwrap_or(local))
         }

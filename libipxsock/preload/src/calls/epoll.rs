@@ -18,7 +18,7 @@ use crate::sys::countdown::Countdown;
 use crate::sys::result::{CallError, checked, keeping_errno};
 use crate::sys::{kernel, real};
 
-/// No descriptor above this one [is undecided](is_undecided). It is -1 if none is.
+/// No descriptor above this one [is undecided](is_undecided). -1 means that none is undecided.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
 /// Whether a descriptor is *undecided*: it is registered in epoll and is still a plain kernel
@@ -191,8 +191,8 @@ fn adjust_events(
 }
 
 /// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into the events of
-/// their sockets. If that leaves no event for the program, runs `wait` again, so each run must use
-/// only what is left of the timeout.
+/// their sockets. If that leaves no event for the program, runs `wait` again. The caller must
+/// therefore make `wait` use only what is left of the timeout.
 ///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.

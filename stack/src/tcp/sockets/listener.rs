@@ -23,9 +23,9 @@ pub struct Listener {
     /// Established connections that wait for `accept`, oldest first.
     accept_queue: VecDeque<(StreamId, Host)>,
     queued_by_peer: PeerCounts<Host>,
-    /// When the last SYN cookie that this listener sent expires.
+    /// The expiry time of the latest SYN cookie that this listener sent.
     cookies_until: Instant,
-    /// Whether the event queue holds an event for this listener.
+    /// Whether the queue that `next_event` reads holds an event for this listener.
     event_queued: bool,
 }
 

@@ -33,7 +33,7 @@ pub struct Setup<'a> {
     pub responder: End<'a>,
     /// How many packets may be unacknowledged.
     pub window: [u8; 2],
-    /// The maximum data in a packet, as a base-2 logarithm.
+    /// The maximum number of data octets in a packet, as a base-2 logarithm.
     pub packet_size: [u8; 2],
 }
 

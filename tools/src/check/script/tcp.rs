@@ -118,8 +118,8 @@ impl<'a> Connection<'a> {
 
     /// Sends `syn`, and returns the SYN-ACK without acknowledging it.
     ///
-    /// The SYN is repeated after a reset too, because a peer that supports only one connection may
-    /// not be listening again yet.
+    /// The SYN is repeated after a timeout. It is also repeated after a reset, because a peer that
+    /// supports only one connection may not be listening again yet.
     pub fn handshake(&mut self, syn: SegmentBuilder) -> Step<Segment> {
         const EXPECTED: &str = "SYN ACK with ack 1";
         let start = self.peer.now();
@@ -129,7 +129,8 @@ impl<'a> Connection<'a> {
             if attempt > 0 {
                 self.peer.repeat_resets()?;
             }
-            // A refusal of the previous SYN is not part of this connection, so no check may judge it.
+            // A RST that answered the previous SYN is not part of this connection, so no check may
+            // judge it.
             self.received.clear();
             self.is_reset = false;
             self.send(syn.clone())?;
