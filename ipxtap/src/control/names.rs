@@ -11,7 +11,7 @@ use ipxstack::{Instant, NAME_WAIT, Stack};
 
 use crate::context::answer::send_answer;
 
-/// The most look-ups that may wait for SAP. Each holds a descriptor.
+/// The most look-ups that may wait for SAP. Each holds a descriptor, on which to send its answer.
 pub(super) const MAX_WAITING: usize = 256;
 
 /// Names are cut to this length, which no valid name or address reaches. Error messages quote the
@@ -87,6 +87,7 @@ impl Names {
         }
     }
 
+    /// When the next look-up times out. All wait equally long, so that is the oldest one.
     pub fn deadline(&self) -> Option<Instant> {
         self.waiting.first().map(|lookup| lookup.until)
     }

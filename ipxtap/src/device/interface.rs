@@ -134,7 +134,8 @@ impl<'a> Interface<'a> {
         );
     }
 
-    /// Fails, with advice on creating the bridge, if this interface does not exist.
+    /// Checks that this interface, which is meant to be a bridge, exists. The error says how to
+    /// create it.
     pub fn check_bridge(&self) -> anyhow::Result<()> {
         let name = self.name;
         ensure!(
@@ -144,8 +145,8 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
-    /// Adds this interface to the Linux bridge `bridge`. An interface that is on a bridge already
-    /// stays there.
+    /// Adds this interface to the Linux bridge `bridge`. An interface that is already on any
+    /// bridge stays there.
     pub fn join_bridge(&self, bridge: &str) -> anyhow::Result<()> {
         Interface::new(bridge)?.check_bridge()?;
         let (name, index) = (self.name, if_nametoindex(self.name)? as libc::c_int);

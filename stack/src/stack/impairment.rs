@@ -22,6 +22,7 @@ impl Stack {
     /// [`receive`](Self::receive), so that the sockets have these frames' data by then.
     pub fn receive_delayed(&mut self, now: Instant) {
         self.now = now;
+        // Visit the impaired links in order of ID, starting after the loopback link, whose ID is 0.
         let mut link = LOOPBACK;
         while let Some((&next, _)) = self.impaired.range(LinkId(link.0 + 1)..).next() {
             link = next;

@@ -1,5 +1,5 @@
-//! Temporary arrays whose length the program decides. They do not use `malloc`, so they are safe in
-//! a signal handler.
+//! Temporary arrays whose length depends on the program's call, such as a copy of `poll`'s list of
+//! descriptors. They do not use `malloc`, so they are safe in a signal handler.
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::{NonNull, null_mut};

@@ -7,8 +7,8 @@ use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Event, Failure};
 
 impl Connection {
-    /// Whether the next packet from `channel` (one of the two TCP connections) can be processed
-    /// now.
+    /// Whether the next packet from `channel` (the first TCP connection, or class 2's second one
+    /// for expedited data) can be processed now.
     pub(super) fn may_read(&self, channel: Channel) -> bool {
         match self.state {
             State::AwaitingRequest | State::AwaitingConfirm | State::Aborting => true,
@@ -39,7 +39,8 @@ impl Connection {
             if self.state == State::AwaitingRequest
                 && let Some(reference) = Self::join_reference(body)
             {
-                // Leave the packet in the buffer, for the connection that this one will join.
+                // This TCP connection asks to join an existing transport connection, as its second
+                // one. Leave the packet in the buffer, for that transport connection to read.
                 self.setup_event = Some(Event::Join(reference));
                 self.state = State::AwaitingUser;
                 break;

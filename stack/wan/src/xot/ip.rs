@@ -1,9 +1,9 @@
 //! IP over X.25: maps each destination to a peer, queues its datagrams, and decides when to call it
 //! (RFC 1356 §3.7 to §3.11).
 //!
-//! Here a *port* is one `xot:` or `xot-listen:` link, and a *gateway* is an XOT gateway: the TCP
-//! peer to which X.25 calls are sent. A *call* sets up a circuit to an X.121 address, which
-//! resembles a telephone number.
+//! Here a *port* is one `xot:` or `xot-listen:` link, and a *gateway* is an XOT gateway: the host
+//! to which X.25 calls are sent over TCP. A *peer* is another system on X.25. A *call* sets up a
+//! circuit to a peer's X.121 address, which resembles a telephone number.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -96,7 +96,7 @@ pub struct IpOverX25 {
     peers: SlotMap<PeerId, PeerState>,
     /// For each circuit, its peer and when it opened (`None` while our call is unanswered). A
     /// circuit that the peer opened has [`Instant::ZERO`], so it always seems older than
-    /// [`MIN_SUCCESSFUL_LIFETIME`]. If it ends early, that is then not taken for a failed call.
+    /// [`MIN_SUCCESSFUL_LIFETIME`], and its early end does not count as a failed call.
     circuits: BTreeMap<StreamId, (PeerId, Option<Instant>)>,
 }
 
@@ -135,6 +135,8 @@ impl IpOverX25 {
             .map(|it| it.ip().octets().len());
         let mut link = LinkConfig::tun(own);
         link.mtu = mtu.min(GUARANTEED_PDU - identifier_lens.max().unwrap_or(0));
+        // The link is not the stack's default route, so it gets only the packets for our subnet.
+        // The default route in a peer's `hosts` only selects the peer for such packets.
         link.default_route = false;
         Self {
             link: stack.add_link(link),

@@ -119,8 +119,8 @@ impl Peer {
         Duration::from_secs(2) + 4 * self.round_trip
     }
 
-    /// How long to wait for one of the peer's timers. The longest initial timeout in common use is
-    /// that of BSD's TCP, 6 s.
+    /// How long to wait for one of the peer's timers. The longest initial retransmission timeout in
+    /// common use is that of BSD's TCP, 6 s.
     pub fn timer_timeout(&self) -> Duration {
         Duration::from_secs(7) + 4 * self.round_trip
     }
@@ -228,8 +228,8 @@ impl Peer {
             let segment = packet.tcp();
             let port = (segment.as_ref().map(|segment| segment.destination_port))
                 .or_else(|| Some(packet.udp()?.destination_port));
-            // Skip the traffic of other programs that use the daemon, and answers to the false
-            // source address from `other_node`.
+            // Skip the traffic of other programs that use the daemon. Also skip the peer's answers
+            // to a check that used `other_node` to forge our source address.
             if port.is_some_and(|port| !self.route.ports.contains(&port))
                 || packet.header.destination.node == other_node(self.route.source.node)
             {
@@ -302,6 +302,7 @@ impl Peer {
         let Some((check, packet)) = selected.find(|(_, it)| !is_right(it)) else {
             return Ok(());
         };
+        // Show the wrong packet in this check's trace, as received (`false`) at time 0.
         self.trace.record(Duration::ZERO, false, packet.clone());
         fail(expected, format!("this packet, during the check {check}"))
     }

@@ -31,7 +31,8 @@ pub enum Filter {
 }
 
 impl Filter {
-    /// Parses the filter and looks up its host names. Exits with a usage error if the syntax is wrong.
+    /// Parses the filter and looks up its host names. Exits with a usage error if the syntax is
+    /// wrong.
     pub fn from_arguments(arguments: &[String]) -> anyhow::Result<Self> {
         let mut filter = parse(&arguments.join(" ")).unwrap_or_else(|problem| {
             let problem = match arguments.iter().find(|word| Path::new(word).is_file()) {
