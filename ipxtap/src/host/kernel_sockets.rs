@@ -17,7 +17,8 @@ pub struct KernelSocketRow {
 }
 
 impl KernelSocketRow {
-    /// The sockets in the text of a table.
+    /// The sockets in the text of a table. Lines that do not parse, such as the heading, are
+    /// skipped.
     pub fn all(table: &str) -> impl Iterator<Item = Self> {
         table.lines().filter_map(|line| {
             let mut fields = line.split_whitespace().skip(1);

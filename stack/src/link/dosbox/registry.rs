@@ -61,10 +61,10 @@ impl OtherStations<'_> {
             return node_of(remote);
         }
         // On an Ethernet, the node address must be a unicast, locally administered MAC address. An
-        // IP address and a port would fill all six bytes, including the bits that mark it so. Use
-        // their hash instead. Hashing our own address too keeps two servers on one LAN from
-        // assigning the same node address to clients with the same UDP address, such as a loopback
-        // address.
+        // IP address and a port would fill all six bytes, including the two bits that mark an
+        // address as unicast and locally administered. So use a hash of the IP address and port.
+        // Hashing our own address too keeps two servers on one LAN from assigning the same node
+        // address to clients with the same UDP address, such as a loopback address.
         let hash = SipHasher13::new().hash([self.own.0, node_of(remote).0].as_flattened());
         let [a, b, c, d, e, ..] = hash.to_be_bytes();
         Node([LOCAL_UNICAST, a, b, c, d, e])

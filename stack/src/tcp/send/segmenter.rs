@@ -83,8 +83,8 @@ impl<'a> Segmenter<'a> {
         Some(front).filter(|front| !front.is_empty() && (fits || front.start == self.sender.una()))
     }
 
-    /// Whether the peer's window stops us from sending, and no ACK is expected that would open it.
-    /// The persist timer runs in this case.
+    /// Whether the peer's window stops us from sending: either it is closed, or it is too small to
+    /// use and no ACK is expected that would enlarge it. The persist timer runs in both cases.
     pub fn is_window_blocked(&self) -> bool {
         let sender = self.sender;
         let is_too_small =
@@ -117,7 +117,7 @@ impl<'a> Segmenter<'a> {
         self.sender.nxt()..self.sender.end()
     }
 
-    /// The start of `range`, as far as it fits both one segment and the peer's window.
+    /// The longest first part of `range` that fits both one segment and the peer's window.
     fn first_segment_of(&self, range: Range<Seq>) -> Range<Seq> {
         let end = range.end.min(self.sender.window_end());
         let full_end = range.start + self.full_size;

@@ -170,7 +170,8 @@ impl Forwarder {
     }
 }
 
-/// Sends a query to one name server, and waits for the response for at most the given time.
+/// Sends a query to one name server, and waits for the response. The duration is the timeout of
+/// each read and, over TCP, of connecting.
 type QueryServer = fn(SocketAddr, &[u8], Duration) -> io::Result<Vec<u8>>;
 
 /// Asks the host's name servers in turn, until one responds with neither `SERVFAIL` nor `REFUSED`.

@@ -137,9 +137,9 @@ fn make_duplicate(socket: Socket) -> Result<c_int> {
 
 fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
-        // The companion's closing makes the daemon check whether the socket still exists, and an
-        // open duplicate would make it seem to. So keep the companion open until the duplicate is
-        // closed.
+        // When the companion closes, the daemon checks whether the socket still exists. If the
+        // duplicate were still open, the daemon would find that it does. So hold this reference,
+        // which keeps the companion open until the duplicate is closed.
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.record_close();

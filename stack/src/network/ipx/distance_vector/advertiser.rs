@@ -2,9 +2,10 @@
 //! overrun the link or its stations.
 //!
 //! A *dump* sends the whole table, periodically or on request. A *triggered update* sends only the
-//! entries that have changed. *Programs* are local ones that use RIP or SAP on raw IPX sockets. A
-//! *host* is a node that is not a router. *Ticks* are RIP's measure of delay, in units of 1/18
-//! second.
+//! entries that have changed. A *candidate* is one source's offer of an entry, such as the route to
+//! a network through one neighbour. *Programs* here means the programs on this node that use RIP or
+//! SAP on raw IPX sockets. A *host* is a node that is not a router. *Ticks* are RIP's measure of
+//! delay, in units of 1/18 second.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
@@ -116,7 +117,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     pub fn set_own(&mut self, now: Instant, keys: BTreeSet<K>) {
         if self.audience == Audience::NeighboursOfHost {
             self.changed.extend(self.own.difference(&keys));
-            // A periodic update that is due, as on a new link, will include the new entries.
+            // New entries need no triggered update if a periodic update is due, as on a new link,
+            // because that update will include them.
             if self.next_update > Some(now) {
                 self.changed.extend(keys.difference(&self.own));
             }
@@ -186,8 +188,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Whether a further request for a dump must be refused. That happens only to programs, because
-    /// further neighbours are answered by one broadcast.
+    /// Whether a new request for a dump must be refused, because `MAX_DUMPS` are in progress. Only
+    /// programs are refused. Neighbours that ask beyond that limit share one broadcast dump.
     pub fn is_overloaded(&self) -> bool {
         self.audience == Audience::Programs && self.dumps.len() >= MAX_DUMPS
     }
