@@ -13,8 +13,9 @@
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
 //!   descriptor number. So is an `AF_IPX` socket for TCP or *SPX* (Novell's reliable, message-based
 //!   transport), once it listens or connects. An `AF_IPX` datagram socket is a pair from the start.
-//! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
-//!   hidden descriptor. Calls that receive or wait check both.
+//! - A listener or UDP socket serves both ordinary IP and the node's peers, so it gains a
+//!   *companion*: a pair under a hidden descriptor. Calls that receive or wait check both the
+//!   kernel socket and the companion.
 //!
 //! *The program* is the code into which the library is loaded. A *hidden* descriptor is one that
 //! the library opens for itself. A *holder* of a socket is any descriptor that refers to it, in any
@@ -30,7 +31,7 @@
 //! | Module | Contents |
 //! |---|---|
 //! | `sys` | libc's own functions, queries to the kernel, and access to the program's buffers |
-//! | `process` | per-process state: the descriptor table, the control connection, the policy |
+//! | `process` | per-process state: descriptor table, control connection, `ipx run`'s flags |
 //! | `sockets` | the behaviour of each kind of socket |
 //! | `af_ipx` | `AF_IPX` and `AF_UNSPEC` sockets |
 //! | `names` | name look-ups, and the virtual interface `ipx0` |

@@ -93,9 +93,9 @@ impl Mergeable {
             && header.wire_len() + self.data_len + len <= ipv4::MAX_PAYLOAD
     }
 
-    /// Whether the packet is an ACK that the segment makes redundant, by acknowledging more.
-    /// A duplicate ACK or an ACK with SACK blocks reports a loss, so it replaces nothing. An ACK
-    /// with SACK blocks is never replaced.
+    /// Whether this queued packet is an ACK that a new segment makes redundant, by acknowledging
+    /// more. A duplicate ACK or an ACK with SACK blocks reports a loss, so it replaces nothing. An
+    /// ACK with SACK blocks is never replaced.
     fn is_superseded_by(&self, header: &tcp::Header, len: usize) -> bool {
         let old = &self.tcp_header;
         let mut expected = tcp::Header {

@@ -49,7 +49,8 @@ pub(crate) struct Datagram {
     pub peer: Option<Peer>,
     /// The destination of datagrams that have no address. `connect` sets it, and so does a header
     /// with `sets_peer`. It is separate from `peer` because that header arrives in order with the
-    /// datagrams, whereas the request to connect travels on the control connection.
+    /// datagrams, whereas the request to connect travels on the control connection, so the daemon
+    /// may read it after datagrams that the program sent later.
     destination: Option<Address>,
     /// The bound address as the program sees it.
     pub local: Local,
@@ -60,8 +61,8 @@ pub(crate) struct Datagram {
     /// is *published*, that is, open to every host.
     allowed_hosts: Option<Box<LruCache<Host, ()>>>,
     /// The hosts that a dual-stack socket last addressed by their IPv6
-    /// [stand-in](crate::context::addresses), the IPv6 address that represents an IPX node. Their
-    /// replies must appear to come from that address, and not from their IPv4 stand-in.
+    /// [stand-in](crate::context::addresses). A stand-in is an IP address that represents an IPX
+    /// host. These hosts' replies must appear to come from their IPv6 stand-in, not their IPv4 one.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
     /// Other sockets may bind the same port.
     is_shared: bool,

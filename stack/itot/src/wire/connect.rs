@@ -22,8 +22,9 @@ bitflags::bitflags! {
     pub struct AdditionalOptions: u8 {
         /// Expedited data (urgent messages of up to 16 bytes) may be sent.
         const EXPEDITED = 0x01;
-        /// The responder opens the second TCP connection, for expedited data. Without this bit the
-        /// initiator does. The RFC calls these the reverse and the forward procedure.
+        /// If expedited data has a second TCP connection of its own, the responder opens it.
+        /// Without this bit the initiator does. The RFC calls these the reverse and the forward
+        /// procedure.
         const REVERSE = 0x08;
         /// Expedited data is acknowledged.
         const ACKNOWLEDGED = 0x20;

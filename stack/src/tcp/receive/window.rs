@@ -16,9 +16,9 @@ const INITIAL_BUFFER: usize = 128 << 10;
 const ASSUMED_RTT: Duration = Duration::from_millis(100);
 /// Auto-tuning measures the program's reading over at least this long.
 const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
-/// Auto-tuning starts once this much has been read from the connection. The daemon can move about
-/// this much into the Unix socket that leads to the program, so earlier reads do not show that the
-/// program itself is reading.
+/// Auto-tuning starts once this much has been read from the connection. The daemon does the
+/// reading, and passes the data to the program through a Unix socket that holds roughly this much.
+/// So earlier reads do not show that the program itself is reading.
 pub const UNTUNED_BYTES: u64 = 256 << 10;
 
 pub struct ReceiveWindow {

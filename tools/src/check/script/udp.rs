@@ -1,5 +1,5 @@
-//! Our UDP port, as the script of a check uses it. It can also send a datagram in arbitrary
-//! fragments of IPXF, RFC 1791's fragmentation layer.
+//! The UDP socket through which a check's script (its test function) talks to the peer. The socket
+//! can also send a datagram in arbitrary fragments of IPXF, RFC 1791's fragmentation layer.
 
 use std::ops::RangeBounds;
 use std::time::Duration;
@@ -72,8 +72,7 @@ impl LargeEcho {
     }
 }
 
-/// Expects that `echo` equals `sent`, but skips the check if the echo service has only truncated
-/// it.
+/// Expects that `echo` equals `sent`. Skips the check if `echo` is a correct but truncated copy.
 pub fn compare_large_echo(sent: &[u8], echo: &[u8]) -> Step {
     match echo.len() < sent.len() && sent.starts_with(echo) {
         true => skip(format!(
@@ -283,7 +282,8 @@ impl<'a> Socket<'a> {
     }
 
     /// Removes the fragments of any datagram whose UDP header names another port. Those are for
-    /// other programs that use the daemon.
+    /// other programs that use the daemon. We see them because the daemon gives us a copy of every
+    /// fragment from the peer.
     fn without_other_programs(&self, mut fragments: Vec<Packet>) -> Vec<Packet> {
         // Bytes 2 and 3 of a first fragment are the UDP destination port.
         let foreign: Vec<_> = (fragments.iter().filter_map(Packet::fragment))

@@ -37,7 +37,9 @@ pub(super) unsafe fn start(
     let (arguments, given) = unsafe { (StringArray::new(argv), StringArray::new(envp)) };
     // Returns `None` if the intercepted call is to be made unchanged.
     let start_with_changes = || {
-        // A seccomp filter might kill the process for the system calls that inspect the file.
+        // Under a seccomp filter, do not inspect the file, because the filter might kill the
+        // process for those system calls. Restore no variables either, and only tell the new
+        // program's library that it has a filter.
         if forks::is_sandboxed() {
             let environment = ChildEnvironment::sandboxed(given)?;
             return call_with(call, name, &[], arguments, &environment);
@@ -61,8 +63,8 @@ pub(super) unsafe fn start(
 }
 
 /// Returns the program's file if the library cannot serve that program, for example because it is
-/// statically linked. Otherwise returns `None`. This is not inlined, so that its stack space is
-/// free again when the `exec` is made: the caller may be on a signal handler's small stack.
+/// statically linked. Otherwise returns `None`. This function is not inlined, so that its stack
+/// space is free again by the `exec`: the caller may be on a signal handler's small stack.
 ///
 /// # Safety
 /// `name` is null or a C string.
