@@ -49,7 +49,7 @@ struct Connection {
     socket: Socket,
     user: u32,
     keeper_role: KeeperRole,
-    /// The connection is in [`Control::ready`].
+    /// Whether the connection is in [`Control::ready`].
     is_ready: bool,
     /// Clients of this release send a request as soon as they connect. A client that disconnects
     /// without sending any is therefore probably from an older release.
@@ -341,11 +341,13 @@ impl Control {
         let decoded = received.decode(&cx.scratch);
         match &decoded {
             // `disable_linger` keeps a user from blocking the daemon. A privileged user could stop
-            // the daemon anyway, so skip it and save a system call for each socket opened.
+            // the daemon anyway, so that user's `Open` requests are exempt. This saves a system
+            // call for each socket opened.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(disable_linger),
             Err(_) => {}
         }
+        // `decode` leaves descriptors in `received` only if it fails.
         received.descriptors.iter().for_each(disable_linger);
         // For a refused request, `result` says whether reading goes on or the connection closes.
         let (failure, reply_to, result) = match decoded {
@@ -363,7 +365,8 @@ impl Control {
                 attachments.take(FdKind::Reply),
                 Ok(None),
             ),
-            // In every version of the protocol, the first descriptor is the reply socket.
+            // The request cannot be decoded. It can still be answered, because in every version of
+            // the protocol the first descriptor is the reply socket.
             Err(error) => {
                 let mut reply_to = received.descriptors.pop_at(0);
                 if let Some(to) = reply_to.take_if(|_| error == DecodeError::Version(1)) {
@@ -408,7 +411,7 @@ impl Control {
 
 /// Turns off `SO_LINGER` on a connected socket that a client has passed. With that option, the
 /// daemon's `close` could block until the socket's peer takes its data. No valid request carries
-/// such a socket, so changing the option harms no correct client.
+/// a connected socket with that option, so changing it harms no correct client.
 fn disable_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {

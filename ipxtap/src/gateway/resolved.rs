@@ -59,7 +59,7 @@ pub fn register_with_resolved(device: &str, addresses: GatewayAddresses) -> anyh
     Ok(())
 }
 
-/// Registers the host's gateway as the daemon starts. A failure is only logged, because the NSS
+/// Registers the host's gateway when the daemon starts. A failure is only logged, because the NSS
 /// module still resolves names.
 pub(super) fn register_at_start(device: &str, addresses: GatewayAddresses) {
     if !is_resolved_running() {

@@ -27,7 +27,7 @@ impl DnsQuery {
     /// The port of name servers.
     pub const PORT: u16 = 53;
 
-    /// A header, and a question with the longest name.
+    /// The length of the longest query: a header, and a question with a 255-byte name.
     pub const MAX_LEN: usize = HEADER + 255 + TYPE_AND_CLASS;
 
     /// Returns the query at the start of `message`, if it is a query that the node answers. `pool`

@@ -40,8 +40,8 @@ impl Sniffer {
         }
     }
 
-    /// Waits until `is_complete` is true of the frames since the last call, for at most `timeout`,
-    /// and then prints them.
+    /// Prints the frames recorded since the last call. It first waits up to `timeout` for
+    /// `is_complete` to be true of them.
     pub fn print_new(
         &self,
         out: &mut impl Write,

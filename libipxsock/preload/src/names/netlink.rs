@@ -26,8 +26,8 @@ const HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 
 /// A bit in the `key` field of the socket's slot. It is set when the program requests all
-/// addresses, and cleared when the program has received those of `ipx0`. Bits 32 to 39 hold the
-/// request's family, and the low 32 bits its sequence number.
+/// addresses, and cleared when the program has received those of `ipx0`. While it is set, bits 32
+/// to 39 of `key` hold the request's family, and the low 32 bits its sequence number.
 const IS_PENDING: u64 = 1 << 40;
 
 /// One or both of the `RTM_NEWADDR` messages for `ipx0`.

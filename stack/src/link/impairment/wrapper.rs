@@ -59,6 +59,7 @@ impl ImpairedLink {
             incoming: DelayQueue::default(),
             outgoing: DelayQueue::default(),
             random_sources: RandomSource::for_both_directions(0),
+            // The limit of 0 loses no frames, because `PacketQueue::push` does not enforce it.
             dropped: PacketQueue::new(0),
             polled_at: Instant::ZERO,
             counters: Counters::default(),

@@ -14,8 +14,8 @@ use crate::network::LinkId;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RouteEntry {
-    /// The link, or `None` for a router's internal (virtual) network, or for a route that a local
-    /// program advertises.
+    /// The link, or `None` for a router's internal (virtual) network, or for a route that a program
+    /// on this node, such as a NetWare server, advertises by RIP.
     pub link: Option<LinkId>,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub via: Option<Node>,

@@ -199,6 +199,7 @@ impl Xot {
         };
         let onward = cx.open(target);
         cx.output(onward).extend(record);
+        // Only the caller's connection has received a packet so far: the Call Request.
         connection.phase = switched(onward, true);
         let phase = switched(connection.stream, false);
         let connection =
