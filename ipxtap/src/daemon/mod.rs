@@ -55,6 +55,7 @@ pub struct Daemon {
     poller: BusyPoller,
     events: Events,
     started: std::time::Instant,
+    /// Logs a warning when the system's time of day jumps.
     wall_clock: WallClockMonitor,
     /// What all the parts share, including the protocol stack and the current time.
     cx: Context,
@@ -165,6 +166,7 @@ impl Daemon {
         self.cx
             .registry
             .register_readable(&stop, EventSource::Stop)?;
+        // `wait` sets `control` to `None` when `stop` becomes readable.
         while self.control.is_some() {
             self.run_iteration(None)?;
         }

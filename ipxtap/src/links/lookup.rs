@@ -72,7 +72,8 @@ impl fmt::Display for ListenAddress {
     }
 }
 
-/// Leaves the addresses out, because a reload compares settings by their `Debug` output.
+/// Leaves `addresses` out. A reload compares settings by their `Debug` output, and equal settings
+/// must match whether or not their hosts have been looked up.
 impl fmt::Debug for ListenAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.host_port.fmt(f)

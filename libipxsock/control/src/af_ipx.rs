@@ -1,5 +1,5 @@
-//! The ioctls and `/proc` files with which programs for Linux's `AF_IPX` configure and inspect a
-//! node (a running `ipxtap` daemon).
+//! The ioctls and `/proc` files with which programs for Linux's `AF_IPX` inspect a node (a running
+//! `ipxtap` daemon), and try to configure it.
 
 use arrayvec::ArrayString;
 use ipxaddress::{IpxAddress, NetworkNumber};
@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Change {
-    /// `SIOCSIFADDR` adds an interface. The node must already have a link that matches it, and a
-    /// network number or node address of 0 in `address` matches any value. `is_primary` asks for
-    /// the interface to be the default one.
+    /// `SIOCSIFADDR` adds an IPX interface, which is a device with one framing. The node must
+    /// already have a link that matches it, and a network number or node address of 0 in `address`
+    /// matches any value. `is_primary` asks for the interface to be the default one.
     AddInterface {
         on: DeviceFrame,
         address: IpxAddress,

@@ -20,7 +20,7 @@ pub struct Request {
 /// confirmation.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
-    /// A connect request has arrived, and the options allow it. Answer with
+    /// A connect request has arrived, and the responder's `Options` allow it. Answer with
     /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
     /// The TCP connection began with data instead of a connect request. So it should be a client's

@@ -122,8 +122,9 @@ impl<'a> Spx<'a> {
         Ok(id)
     }
 
-    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room. SPX
-    /// reserves the datastream types 254 and 255, which give [`Error::AddressNotAvailable`].
+    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room.
+    /// `message.datastream` is a tag that the application chooses. SPX reserves the values 254 and
+    /// 255, which give [`Error::AddressNotAvailable`].
     pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match connection.state {
@@ -149,9 +150,9 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// The length of the data in the first of the packets that were joined to make the next
-    /// message. The others had the same length, except that the last may have been shorter. The
-    /// result is 0 if there is no message.
+    /// The data length of the first packet of the next message to read. If the message arrived in
+    /// several packets, the others had the same length, except that the last may have been shorter.
+    /// The result is 0 if there is no message.
     pub fn packet_len(&self, id: ConnectionId) -> usize {
         let connection = self.table.connections.get(id);
         connection.map_or(0, |connection| connection.receiver.front_packet_len())

@@ -85,7 +85,8 @@ fn is_owned_by_our_user_namespace(socket: BorrowedFd) -> io::Result<bool> {
     Ok(FileId::of(user_namespace.as_fd())? == FileId::of(ours.as_fd())?)
 }
 
-/// Opens a namespace of `of`. `request` must be `SIOCGSKNS` or `NS_GET_USERNS`.
+/// Opens the network namespace of the socket `of` (`SIOCGSKNS`), or the user namespace that owns
+/// the namespace `of` (`NS_GET_USERNS`). `request` must be one of those two.
 fn open_namespace(of: BorrowedFd, request: libc::Ioctl) -> io::Result<OwnedFd> {
     // SAFETY: `SIOCGSKNS` and `NS_GET_USERNS` take no argument, and return a new descriptor that
     // nothing else owns.

@@ -68,8 +68,9 @@ impl Ipx {
         self.counters.routes_refused += u64::from(learned.is_err());
     }
 
-    /// Learns a service that a program advertises. The entry is filed under the link that has the
-    /// service's address, or else under the link that has the packet's source address.
+    /// Learns a service that a program advertises. The entry is filed under the link on which the
+    /// service's address is the node's own, or else the link on which the packet's source address
+    /// is. If neither address is the node's own, the entry is ignored.
     pub(super) fn learn_service_from_program(
         &mut self,
         now: Instant,

@@ -1,9 +1,9 @@
 //! Checks of which segments the peer accepts on an established connection, and of how it orders
 //! their data. Sequence numbers count from each end's SYN, so the first byte of data is 1.
 //!
-//! A segment that the peer must discard carries "bad!". A correct segment with the same sequence
-//! number follows, and the echo shows which of the two the peer took. The peer is the stack under
-//! test, and runs an echo service.
+//! The peer is the stack under test, and runs an echo service. A segment that the peer must discard
+//! carries "bad!". A correct segment with the same sequence number follows, and the echo shows
+//! which of the two the peer took.
 
 use ipxstack::wire::tcp::Flags;
 
