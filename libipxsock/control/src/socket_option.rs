@@ -24,8 +24,8 @@ impl SocketOption {
     /// Linux's names for the congestion control algorithms, the default first.
     pub const ALGORITHMS: [&str; 2] = ["cubic", "reno"];
 
-    /// Whether this `mode` of `IP_MTU_DISCOVER` sets or clears IPv4's Don't Fragment flag. `None` if
-    /// it leaves the choice to the stack.
+    /// The value of IPv4's Don't Fragment flag under this `mode` of `IP_MTU_DISCOVER`, or `None` if
+    /// the mode leaves the choice to the stack.
     pub fn dont_fragment(mode: i32) -> Option<bool> {
         match mode {
             libc::IP_PMTUDISC_WANT => None,

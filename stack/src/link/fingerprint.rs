@@ -10,7 +10,8 @@ use crate::wire::ipx::HEADER_LEN;
 pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
 /// The length of a fingerprint, which is enough for the IPX header and a TCP or UDP header. The TCP
-/// or UDP checksum covers the rest of the packet.
+/// or UDP checksum covers the rest of the packet, so packets with different data almost always have
+/// different fingerprints.
 const LEN: usize = 64;
 
 /// The length of the checksum field at the start of the IPX header. A fingerprint ignores that

@@ -136,9 +136,10 @@ pub enum Encapsulation {
     Cc,
     /// One circuit per protocol. The call's user data is a SNAP header, for IP and IPX alike.
     Snap,
-    /// One multiplexed circuit for both protocols, with 0xCC before each IP packet.
+    /// One multiplexed circuit for both protocols, with 0xCC before each IP packet, and a SNAP
+    /// header before each IPX packet.
     Null,
-    /// One multiplexed circuit for both protocols, with a SNAP header before each IP packet.
+    /// One multiplexed circuit for both protocols, with a SNAP header before each IP or IPX packet.
     NullSnap,
 }
 
@@ -168,8 +169,8 @@ pub struct Peer {
     pub address: X121,
     /// The IP addresses that are reached through the peer.
     pub hosts: Vec<Ipv4Net>,
-    /// The XOT gateway (a TCP peer, as `HOST:PORT`) for calls to the peer. `None` means
-    /// [`XotConfig::gateway`].
+    /// The XOT gateway (a TCP server, as `HOST:PORT`) through which the peer is called. `None`
+    /// means [`XotConfig::gateway`].
     pub gateway: Option<String>,
     /// The encapsulation for calls and packets to the peer. `None` means
     /// [`XotConfig::encapsulation`].

@@ -70,7 +70,8 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     };
     let bound = bind().or_else(|error| match error {
         CallError::Errno(libc::EMFILE) if !socket.slot.state().has_companion() => {
-            // Release the ephemeral port, which may not be free on the node.
+            // If the socket was unbound, the failed attempt has given it an ephemeral port. Release
+            // that port, because it may not be free on the node.
             if kernel.address.port() == 0 {
                 rustix::net::connect_unspec(socket.fd)?;
             }
@@ -112,7 +113,8 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         rustix::net::connect_unspec(socket.fd)?;
     }
     server::record_family(socket, &KernelSocket::of(socket.fd)?);
-    // As in Linux, an unbound socket gets an ephemeral port even if this check fails the `connect`.
+    // As in Linux, an unbound socket gets an ephemeral port even if `connect` fails because of this
+    // check.
     check_family(socket, remote)
         .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| bind_on_node(socket, None)))?;
     bind_on_node(socket, Some(remote))?;
@@ -259,6 +261,7 @@ fn is_on_node(socket: Socket) -> bool {
 
 /// Sends a message that has no address, if the socket is connected through the node, or if the
 /// message continues a datagram for the node that was started with `MSG_MORE` or `UDP_CORK`.
+/// Otherwise returns `PassThrough`.
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(LocalFlags::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;
@@ -426,6 +429,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
     };
     let is_ipv6 = socket.slot.has(LocalFlags::IPV6);
     if let Some(remote) = header.remote.filter(|_| message.wants_name()) {
+        // The 0 is the IPX packet type, which is unused for an IP address.
         message.set_name(
             Address::Ip(daemon::as_ip(remote, is_ipv6, Role::Inbound)?),
             0,
@@ -456,6 +460,7 @@ fn has_kernel_datagram(socket: Socket) -> bool {
 }
 
 /// `FIONREAD`: the length of the next datagram, if the next receive will take it from the node.
+/// Otherwise returns `PassThrough`, so that the kernel answers.
 pub fn next_len(socket: Socket) -> Result<usize> {
     let companion = Companion::checked(socket).ok_or(CallError::PassThrough)?;
     let is_next = prefers_node(socket.slot) || !has_kernel_datagram(socket);

@@ -93,6 +93,8 @@ pub fn new_socket(is_ipv6: bool, kind: SocketType) -> Result<Descriptor> {
 /// A snapshot of a kernel IP socket.
 #[derive(Clone, Copy)]
 pub struct KernelSocket {
+    /// `SO_PROTOCOL`, except that every raw socket has `IPPROTO_RAW`, and Multipath TCP has
+    /// `IPPROTO_TCP`.
     pub protocol: c_int,
     /// The address that the socket is bound to.
     pub address: SocketAddr,

@@ -11,14 +11,14 @@ const MARGIN: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 pub struct Pacer {
-    /// When the next segment is due, if data is sent at exactly the rate. It is a `Duration` since
-    /// [`Instant::ZERO`], and not an `Instant`, because at high rates a segment takes less than the
-    /// microsecond that an `Instant` can resolve.
+    /// The time at which the next segment is due, if data is sent at exactly the rate. It is a
+    /// `Duration` since [`Instant::ZERO`], and not an `Instant`, because at high rates a segment
+    /// takes less than the microsecond that an `Instant` can resolve.
     next_turn: Duration,
 }
 
 impl Pacer {
-    /// When the next segment may be sent, or `None` if it may be sent now.
+    /// The earliest time at which the next segment may be sent, or `None` if it may be sent now.
     pub fn blocked_until(&self, now: Instant) -> Option<Instant> {
         Some(Instant::ZERO + self.next_turn.saturating_sub(MARGIN)).filter(|&turn| turn > now)
     }
