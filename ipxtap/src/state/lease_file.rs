@@ -115,7 +115,7 @@ fn is_linked(file: &File) -> bool {
 fn preallocate(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // Request only the missing part: if `fallocate` fails on tmpfs, it frees the whole requested
-    // range. `blocks` counts units of 512 bytes.
+    // range, including any part that was already allocated. `blocks` counts units of 512 bytes.
     let allocated = metadata.blocks() * 512;
     if let missing @ 1.. = (metadata.len() + PREALLOCATED_LEN).saturating_sub(allocated) {
         let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;

@@ -24,8 +24,8 @@ macro_rules! time64 {
     )*};
 }
 
-// An ioctl or socket option that takes a 64-bit time has a different number from its 32-bit form,
-// so these functions need no conversion.
+// An ioctl or socket option that takes a 64-bit time has a different number from its 32-bit form.
+// The number already tells the size of the time, so these functions need no conversion.
 time64! {
     fn __fcntl_time64(fd: c_int, command: c_int, argument: usize) -> c_int = descriptors::fcntl64(fd, command, argument);
     fn __ioctl_time64(fd: c_int, request: c_ulong, argument: usize) -> c_int = descriptors::ioctl(fd, request, argument);

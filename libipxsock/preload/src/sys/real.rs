@@ -84,6 +84,7 @@ impl Missing for i64 {
     const RESULT: Self = -1;
 }
 
+// Only `signal` and its relatives return a `usize`, which is the previous handler.
 impl Missing for usize {
     const RESULT: Self = libc::SIG_ERR;
 }

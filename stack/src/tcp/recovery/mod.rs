@@ -187,9 +187,10 @@ impl LossRecovery {
             } else {
                 delivery.rtt = delivery.rtt.or(Some(rtt));
             }
-            // RFC 8985 §6.2: the ACK may be for an earlier copy if it came too soon, or echoes an
-            // earlier timestamp. An ACK that only SACKs always echoes an old timestamp, so the
-            // second test applies only to cumulative ACKs.
+            // RFC 8985 §6.2: the ACK may be for an earlier copy if the ACK came less than the
+            // minimum RTT after the retransmission, or if it echoes an earlier timestamp. An ACK
+            // that only SACKs always echoes an old timestamp, so the second test applies only to
+            // cumulative ACKs.
             let ambiguous = sent.is_retransmitted()
                 && (rtt < cx.rtt.min()
                     || (cumulative && cx.timestamps.echoes_before(sent.sent_at(), segment.header)));
@@ -277,7 +278,8 @@ impl LossRecovery {
     pub fn on_reorder_timeout(&mut self, cx: &mut RecoveryContext) {
         if self.detect_loss_by_rack(cx) {
             // PRR allows sending in proportion to the data delivered, but no ACK has arrived now.
-            // So count one segment, for the SACK that started this timer.
+            // So count one segment, for the SACK that started this timer. `true` says that a loss
+            // has been detected.
             self.run_fast_recovery(cx, true, cx.mss);
         }
     }
@@ -419,8 +421,8 @@ impl LossRecovery {
             undo.on_dsack(duplicate);
         }
         // RFC 3522: an echoed timestamp from before the retransmission shows that the original
-        // arrived. That proves a timeout spurious. It proves a fast recovery spurious only if that
-        // was the sole retransmission, because other segments may really be lost.
+        // arrived. That proves a timeout spurious. It proves a fast recovery spurious only if no
+        // other retransmission was sent, because other segments may really be lost.
         let original_arrived = undo
             .first_retransmitted_at(delivery.old_una..cx.sender.una())
             .is_some_and(|time| cx.timestamps.echoes_before(time, segment.header));
@@ -438,7 +440,8 @@ impl LossRecovery {
         };
         cx.counters.undos += 1;
         // A spurious fast recovery means reordering. A spurious timeout only means delay.
-        // `recovery_point` equals `timeout_point` if the last recovery began with a timeout.
+        // `recovery_point` equals `timeout_point` if a timeout began the last recovery, or
+        // happened during it.
         if self.recovery_point != self.timeout_point {
             self.rack.on_reordering();
         }

@@ -114,7 +114,7 @@ pub const CHECKS: &[Check] = &[
             let mut udp = Socket::open(peer);
             let unchecked = datagram("ping").checksum(Checksum::Zero);
             udp.send(unchecked.bytes(|it| it.extend(b"extra")))?;
-            // The peer may also discard the datagram.
+            // The peer may either echo only "ping", or discard the datagram.
             match udp.receive(udp.peer.quiet_time())?.and_then(|it| it.udp()) {
                 Some(echo) => require(echo.data == b"ping", "the echo \"ping\"", "other data"),
                 None => Ok(()),
