@@ -149,6 +149,7 @@ impl Udp {
                 return Err(Error::AddressInUse);
             }
             self.flows.connect(flow, id)?;
+            // Release what the socket held until now: its previous flow, or else its port.
             socket.release(id, ports, &mut self.flows);
             self.errors.remove(&id);
             socket.flow = Some(flow);
@@ -164,6 +165,7 @@ impl Udp {
         let socket = self.sockets.get_mut(id).ok_or(Error::Closed)?;
         if socket.flow.is_some() {
             ports.reserve(Protocol::Udp, socket.binding.port, socket.holder(id))?;
+            // `socket.flow` is still set, so this releases the flow and not the port.
             socket.release(id, ports, &mut self.flows);
             self.errors.remove(&id);
             socket.flow = None;

@@ -23,7 +23,7 @@ pub struct Station {
     /// On Ethernet, the framing (frame type) of its latest packet. If that was sent in several
     /// framings, this is the first of them.
     pub framing: Option<Framing>,
-    /// The UDP address of a DOSBox server's client.
+    /// The station's UDP address, if it is a client of our DOSBox server.
     pub remote: Option<SocketAddrV4>,
     /// When its latest IPX packet arrived.
     pub last_packet_at: Instant,

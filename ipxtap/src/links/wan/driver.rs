@@ -42,7 +42,8 @@ pub(super) struct WanDriver {
     listener: Option<Socket>,
     /// When to call `accept` next. `None` while no connection is pending.
     accept_at: Option<Instant>,
-    /// Set if the streams are opened on a serial device. Otherwise they are TCP connections.
+    /// The device's settings, if the streams are opened on a serial device. Otherwise the streams
+    /// are TCP connections.
     serial: Option<SerialSettings>,
     mtu: usize,
 }

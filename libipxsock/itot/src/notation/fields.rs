@@ -10,8 +10,8 @@ use crate::PORT;
 pub(super) const TCP: u16 = 1;
 
 /// The port to use, if the transport set allows TCP. An empty set means TCP. Port 0 means the
-/// default port, because an address that gives a transport set cannot omit the port field before
-/// it.
+/// default port, 102, because an address that gives a transport set cannot omit the port field
+/// before it.
 pub(super) fn port_for_tcp(port: u16, transports: u16) -> Option<u16> {
     (transports == 0 || transports & TCP != 0).then_some(if port == 0 { PORT } else { port })
 }

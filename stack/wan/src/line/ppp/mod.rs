@@ -168,8 +168,9 @@ impl Ppp {
     }
 
     fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), PortError> {
-        // Any frame shows that the peer is alive. `on_lcp` decides for LCP's frames, because one
-        // may be our own echo request on a looped-back line, which returns our frames to us.
+        // Any frame from the peer shows that it is alive. But an LCP frame may be our own echo
+        // request, on a looped-back line, which returns our frames to us. So for LCP's frames,
+        // `on_lcp` decides whether to reset the count.
         if protocol != LCP {
             self.unanswered_echoes = 0;
         }
@@ -236,7 +237,8 @@ impl Ppp {
             }
             Code::ECHO_REQUEST | Code::ECHO_REPLY => match packet.data.split_first_chunk() {
                 None => cx.port.discard_malformed("LCP echo", Malformed::Truncated),
-                // The data of an echo starts with its sender's magic number.
+                // The data of an echo starts with its sender's magic number. If that is ours, the
+                // line has returned our own frame.
                 Some((theirs, _)) if Some(*theirs) == magic => return Err(PortError::LoopedBack),
                 Some((_, rest)) => {
                     self.unanswered_echoes = 0;
