@@ -38,8 +38,8 @@ impl Ipxf {
         }
     }
 
-    /// Processes a fragment. If that completes a datagram, returns its payload and the header that
-    /// it would have had without fragmentation.
+    /// Processes a fragment, whose IPX header is `outer`. If that completes a datagram, returns its
+    /// payload and the header that it would have had without fragmentation.
     pub fn receive(
         &mut self,
         now: Instant,

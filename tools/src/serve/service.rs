@@ -1,4 +1,4 @@
-//! The four services, and the text that daytime and chargen send.
+//! The four services of `ipx serve`, and the text that daytime and chargen send.
 
 use std::time::SystemTime;
 

@@ -34,8 +34,8 @@ pub(super) struct MemoryPressure {
     pub next_check: Option<Instant>,
     /// The stalled connections that have been reset since the daemon started.
     pub resets: usize,
-    /// The connections that held more than the smallest buffer at the previous check of this
-    /// shortage.
+    /// The connections that held more than the minimum buffer size (`Limits::MIN_BUFFER`) at the
+    /// previous check of this shortage.
     samples: HashMap<StreamId, Sample>,
 }
 
@@ -113,13 +113,15 @@ impl Sockets {
     }
 
     /// Recounts the bytes in each group member's datagram sockets that held data at the last count.
-    /// No event tells the daemon that a program has read its datagrams, so their accounts may be
-    /// too high.
+    /// No event tells the daemon that a program has read its datagrams, so these sockets may be
+    /// charged for more bytes than they hold.
     fn recount_datagrams(&mut self) {
         for (_, entry) in &mut self.entries {
             if let StackSocket::Datagram(datagram) = &entry.stack_socket
                 && entry.charge.buffered() > 0
             {
+                // The 0 is `pair_bytes`, which is only for TCP. `datagram.buffered` includes this
+                // socket's pair.
                 (self.accounts)
                     .update_buffered(&mut entry.charge, 0, || datagram.buffered(&entry.pair));
             }

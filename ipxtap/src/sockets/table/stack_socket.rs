@@ -29,10 +29,10 @@ pub(super) enum Handle {
 pub(super) enum StackSocket {
     /// No socket in the stack at present.
     ///
-    /// A program's listener or UDP socket has two parts: a kernel socket for IP, and this one for
-    /// IPX. This part is idle while the kernel socket is unbound, shut down or connected to an IP
-    /// peer. An `AF_IPX` datagram socket is idle until it is bound. A socket also becomes idle when
-    /// a request to reconfigure it (`Request::Change`) fails.
+    /// A program's listener or UDP socket has two parts: a kernel socket for IP, and a socket in
+    /// the stack for IPX. The IPX part is idle while the kernel socket is unbound, shut down or
+    /// connected to an IP peer. An `AF_IPX` datagram socket is idle until it is bound. A socket
+    /// also becomes idle when a request to reconfigure it (`Request::Change`) fails.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),

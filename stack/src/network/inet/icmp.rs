@@ -1,4 +1,4 @@
-//! ICMP (RFC 792, RFC 1122 §3.2.2): echo, and errors in both directions.
+//! ICMP (RFC 792, RFC 1122 §3.2.2) for the stack's own IPv4: echo, and errors in both directions.
 
 use pnet_packet::icmp::destination_unreachable::IcmpCodes as Unreachable;
 use pnet_packet::icmp::time_exceeded::IcmpCodes as Exceeded;
@@ -43,8 +43,8 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
-    /// Allows [`ERROR_LIMIT`] errors in each half second. The type's parameters give that period: 0
-    /// s and 500 ms.
+    /// Allows [`ERROR_LIMIT`] errors in each half second. The type's parameters give that period,
+    /// as 0 seconds plus 500 milliseconds.
     error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }

@@ -92,7 +92,8 @@ pub enum Owner {
 }
 
 impl Owner {
-    /// Whether a program may still use the connection's [`StreamId`](crate::tcp::StreamId).
+    /// Whether the stack's caller (the daemon) may still use the connection's
+    /// [`StreamId`](crate::tcp::StreamId).
     pub fn holds_id(self) -> bool {
         matches!(self, Self::Program | Self::Disowned)
     }

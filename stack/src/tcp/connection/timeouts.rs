@@ -57,6 +57,8 @@ impl Connection {
             return;
         }
 
+        // The persist timer has three uses. It probes a closed window, and it ends the wait of a
+        // small segment that either SWS avoidance or `TCP_CORK` holds back.
         let is_blocked = self.handshake.is_complete() && self.segmenter().is_window_blocked();
         let persist = is_blocked.then(|| match self.sender.wnd() {
             0 => now + self.rtt.rto_doubled(self.timers.window_probes()),

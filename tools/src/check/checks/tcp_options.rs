@@ -23,7 +23,7 @@ pub const CHECKS: &[Check] = &[
         rule: should("RFC 1791 §3", "leave room for the IPX header in its MSS"),
         needs: &["tcp-mss-offered"],
         script: |peer| {
-            // Behind a router, the peer's own link may be larger than ours.
+            // If the peer is behind a router, its link may have a larger MTU than ours.
             peer.skip_unless_on_ethernet()?;
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mss = Connection::open(peer)?.syn_ack().mss().unwrap_or_default();

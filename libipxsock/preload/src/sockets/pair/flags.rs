@@ -2,7 +2,8 @@
 //! it.
 //!
 //! The metadata in a pair's address cannot be changed. These flags are kept in
-//! `SO_MAX_PACING_RATE`, which can be changed and has no effect on a Unix socket.
+//! `SO_MAX_PACING_RATE`, which can be changed and has no effect on a Unix socket. Each constant
+//! below is a mask: one bit for a flag, or several bits for a field that holds a value.
 //!
 //! The [crate root](crate) defines *node*, *pair*, *holder*, *metadata* and *SPX*.
 
