@@ -49,7 +49,8 @@ impl Destination {
     }
 }
 
-/// Writes a message for the journal, which makes an entry of each line.
+/// Writes a message for the journal, which makes an entry of each line. So each line gets the
+/// priority prefix.
 fn write_entry(out: &mut impl Write, level: Level, message: &str) -> io::Result<()> {
     let priority = match level {
         Level::Error => libc::LOG_ERR,

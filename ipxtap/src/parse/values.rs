@@ -187,8 +187,8 @@ pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
     if !(8..=29).contains(&pool.prefix_len()) {
         return Err("give a prefix length from 8 to 29".into());
     }
-    // Servers trust loopback addresses, so IPX peers must not appear to have one. The other
-    // excluded ranges are not valid for hosts.
+    // `is_host` excludes loopback addresses. Servers trust those, so IPX peers must not appear to
+    // have one. The other ranges that it excludes are not valid for hosts.
     if !is_host(pool.addr()) {
         return Err("give unicast addresses outside 0.0.0.0/8 and 127.0.0.0/8".into());
     }

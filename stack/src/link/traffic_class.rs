@@ -14,8 +14,8 @@ pub(crate) enum TrafficClass {
     Raw,
     /// The Linux kernel's TCP and UDP, which a gateway (a TUN device) translates to IPX.
     Gateway,
-    /// ICMP, and IPX echoes (pings) other than those in the link's control queue, which is separate
-    /// and has no classes.
+    /// ICMP, and IPX echoes (pings). Some echoes, such as those that a router forwards, use the
+    /// link's control queue instead, which is separate and has no classes.
     Diagnostic,
     Arp,
     /// Divert sockets, through which the conformance tester `ipx check` sends whole IPX packets

@@ -1,7 +1,8 @@
 //! Safe wrappers for the `msghdr` of a call that sends or receives.
 //!
-//! An exported function takes responsibility for the program's pointers once, when it creates an
-//! [`Outgoing`] or an [`Incoming`]. The rest of the library then needs no `unsafe` to use them.
+//! A function that the library exports in place of libc's declares the program's pointers valid
+//! once, in the `unsafe` call that creates an [`Outgoing`] or an [`Incoming`]. The rest of the
+//! library then needs no `unsafe` to use them.
 
 use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;
@@ -42,7 +43,7 @@ pub struct Outgoing<'a>(msghdr, PhantomData<&'a [u8]>);
 
 impl<'a> Outgoing<'a> {
     /// # Safety
-    /// `message` is as `sendmsg` requires, for as long as this lives.
+    /// `message` must be valid for `sendmsg` for as long as the `Outgoing` lives.
     pub unsafe fn new(message: msghdr) -> Self {
         Self(message, PhantomData)
     }
@@ -152,7 +153,7 @@ pub struct Incoming<'a> {
 
 impl<'a> Incoming<'a> {
     /// # Safety
-    /// `message` is as `recvmsg` requires.
+    /// `message` must be valid for `recvmsg`.
     pub unsafe fn new(message: &'a mut msghdr) -> Self {
         Self {
             name_capacity: message.msg_namelen,

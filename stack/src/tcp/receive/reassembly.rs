@@ -35,7 +35,8 @@ pub struct Inserted {
     /// The part of the segment that had already been received, or the lowest such part if there are
     /// several.
     pub duplicate: Option<Range<Seq>>,
-    /// Some of the segment was dropped for lack of memory.
+    /// Whether some of the segment was dropped, for lack of memory or because of the limit on
+    /// out-of-order blocks.
     pub overflowed: bool,
 }
 
@@ -114,7 +115,8 @@ impl Reassembly {
         let room_end = self.first_unread + self.max_len(pool);
         let wanted_end = self.fin.map_or(data_end, |fin| fin.min(data_end));
         let end = wanted_end.min(room_end);
-        // Ignore a FIN that contradicts earlier segments, since it would truncate the stream.
+        // Ignore a FIN if the data before it does not fit, or if it contradicts earlier segments,
+        // since it would truncate the stream.
         let fin = fin
             && end == data_end
             && end >= self.nxt.max(self.first_unread + self.ring.len())

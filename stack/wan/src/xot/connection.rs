@@ -48,8 +48,8 @@ pub enum Phase {
 pub struct Connection {
     pub stream: StreamId,
     /// The header for packets that we send. Its logical channel number (X.25's circuit number) has
-    /// no meaning in XOT (RFC 1613 §5), so we keep the number from the Call Request, and never
-    /// check it in received packets.
+    /// no meaning in XOT (RFC 1613 §5), so we keep the number from the Call Request or PVC
+    /// setup, and never check it in received packets.
     pub header: Header,
     /// The peer's X.121 address (its number in the X.25 network). In both halves of a switched
     /// call, this is the caller's address.
