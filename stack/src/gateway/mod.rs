@@ -115,7 +115,7 @@ pub struct Config {
     pub is_privileged: bool,
 }
 
-/// Maps between stand-ins, IPX addresses and names. The program that runs the stack implements
+/// Maps between stand-ins, IPX addresses and names. The stack's caller (the daemon) implements
 /// this, because the mappings are stored on disk and the stack does no I/O.
 pub trait Directory {
     /// The IPX address that a stand-in represents.
@@ -247,7 +247,7 @@ impl State {
 
 /// The operations on a node's gateways.
 ///
-/// Besides the steps that [`Stack`](crate::Stack) lists, the program that runs the stack repeats
+/// Besides the steps that [`Stack`](crate::Stack) lists, the stack's caller (the daemon) repeats
 /// three more: call [`process_pending`](Self::process_pending), pass in each kernel's packets with
 /// [`receive`](Self::receive), and call [`transmit`](Self::transmit).
 pub struct Gateways<'a> {

@@ -1,4 +1,4 @@
-//! Limits how often something may happen, such as a reply that a peer can provoke or a log line.
+//! Limits how often something may happen, such as a log line, or a reply that a peer can provoke.
 
 use std::time::Duration;
 

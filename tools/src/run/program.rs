@@ -33,8 +33,9 @@ impl Program {
         }
     }
 
-    /// Advice for a program that seems to need `AF_IPX` sockets. Linux no longer has them, so only
-    /// a preload library that is built for the program's architecture can provide them.
+    /// Advice for a program that is for another architecture, and seems to need `AF_IPX` sockets.
+    /// Linux no longer has them, so only a preload library that is built for the program's
+    /// architecture can provide them.
     pub fn af_ipx_advice(&self) -> Option<&'static str> {
         self.executable.as_ref().filter(|it| it.may_use_af_ipx())?;
         match self.unservable_reason? {

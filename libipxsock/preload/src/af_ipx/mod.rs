@@ -41,8 +41,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // The socket is restricted to one link only if `wanted` has a nonzero node address. SPX
-        // ignores the node address, so an SPX socket is never restricted.
+        // Only a nonzero node address in `wanted` restricts the socket to one link. SPX ignores the
+        // node address, so an SPX socket is never restricted.
         if let Host::Ipx(IpxAddress { network, mut node }) = wanted.host {
             if self.transport == Transport::Spx {
                 node = Node::default();

@@ -126,8 +126,8 @@ bitflags::bitflags! {
         /// handshake the pair's send buffer is kept small and full, so that the socket is not
         /// writable. Afterwards that buffer must be enlarged to the default size.
         const NEEDS_DEFAULT_BUFFER = 1 << 13;
-        /// The socket is connected to one of the node's peers, and has a filter that drops all IP
-        /// datagrams.
+        /// The UDP socket is connected to one of the node's peers, so its kernel socket has a BPF
+        /// filter that drops all IP datagrams.
         const FILTERED = 1 << 14;
         /// The program has bound the socket to a particular address, and not to a wildcard.
         const ADDRESS_BOUND = 1 << 15;
@@ -199,7 +199,8 @@ pub struct Slot {
     /// For a companion, the `SO_COOKIE` of its kernel socket: the kernel's unique number for that
     /// socket, by which the library detects that the descriptor has been reused.
     pub cookie: AtomicU64,
-    /// For a companion, its reference count.
+    /// For a companion, its reference count: one for its socket, and one for each `Companion` value
+    /// that a call is using.
     pub reference_count: AtomicU32,
     /// For a duplicate, the [`original_fd`] of its source plus one. Otherwise 0.
     pub duplicate_of: AtomicI32,
@@ -320,7 +321,7 @@ impl Slot {
     }
 
     /// Records that the descriptor is about to close. An unmanaged slot stays unmanaged, because
-    /// any socket that reuses the number is created through the library.
+    /// any socket that reuses the number is created through the library, which resets the slot.
     pub fn record_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
@@ -346,8 +347,8 @@ impl Slot {
         self.set_state(state);
     }
 
-    /// Waits for a [`Socket::change`] in another thread. A signal handler must not wait for the
-    /// thread that it interrupted.
+    /// Waits for a [`Socket::change`] in another thread. It does not wait for one in this thread,
+    /// because the caller may be a signal handler that has interrupted that change.
     fn wait_for_change(&self) {
         forks::wait_briefly(|| [0, this_thread()].contains(&self.changed_by.load(SeqCst)));
     }

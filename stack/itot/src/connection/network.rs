@@ -1,7 +1,8 @@
-//! The driver's side of a connection: TCP input, output and errors (RFC 2126 §3.2.3).
+//! The driver's side of an ISO transport connection: TCP input, output and errors (RFC 2126
+//! §3.2.3).
 //!
-//! The *driver* is the code that does the socket I/O. A [`Channel`] names one of the two TCP
-//! connections.
+//! The *driver* is the code that does the socket I/O. An ISO connection uses one TCP connection,
+//! and may use a second for expedited data. A [`Channel`] says which of the two is meant.
 
 use super::{Connection, State};
 use crate::tcp::Status;

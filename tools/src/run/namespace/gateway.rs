@@ -20,9 +20,9 @@ const DEVICE: &str = "ipx0";
 const NO_PORTS: &[u16] = &[0];
 
 /// Opens the gateway of this process's network namespace. IPX peers can reach the `published`
-/// ports, or all ports if that list is empty. `is_child` means that the program's parent also runs
-/// under `ipx run`. In that case, if the ports are in use, the parent has presumably published
-/// them, so this gateway publishes none.
+/// ports or, if that list is empty, any port that nothing else on the node holds. `is_child` means
+/// that the program's parent also runs under `ipx run`. In that case, if the listed ports are in
+/// use, the parent has presumably published them, so this gateway publishes none.
 pub(super) fn open(
     connection: &ControlConnection,
     addresses: GatewayAddresses,
