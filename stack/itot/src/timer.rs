@@ -33,8 +33,8 @@ pub(crate) enum Wait {
     /// A second (forward) TCP connection that the peer, a client, may have opened before the
     /// release, and that the listener has not matched to this connection yet.
     LateForward,
-    /// A DR, after the second TCP connection has ended. It would show that the peer closed that
-    /// connection on purpose.
+    /// A DR on the TCP connection for normal data, after the second TCP connection has ended. The
+    /// DR would show that the peer closed the second connection on purpose.
     DisconnectAfterLoss,
     /// The peer's FINs after an orderly release.
     Fins,
@@ -43,8 +43,9 @@ pub(crate) enum Wait {
 }
 
 impl Wait {
-    /// Whether the time-out counts from the last traffic, as it does during a release. The other
-    /// time-outs limit the total time, so that a peer cannot extend them by sending slowly.
+    /// Whether the time-out counts from the last traffic, as it does for most waits during a
+    /// release. The other time-outs limit the total time, so that a peer cannot extend them by
+    /// sending slowly.
     fn restarts_on_traffic(self) -> bool {
         matches!(
             self,

@@ -4,8 +4,8 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Another socket or a [gateway](crate::gateway) (a TUN device) holds the port, or already has
-    /// the same addresses and ports at both ends.
+    /// Another socket or a [gateway](crate::gateway) (a TUN device) holds the port, or already uses
+    /// this combination of local and remote addresses and ports.
     #[error("the port is in use")]
     AddressInUse,
     /// The address is not one of this node's, or no port is free. This error also reports an

@@ -27,11 +27,11 @@ pub(crate) struct KernelSocketRef {
     weak_reference: Descriptor,
     /// The program's end of the pair. Each process that asks for the pair gets a duplicate.
     program_end: Descriptor,
-    /// The read end of a pipe that hangs up when the program closes the kernel socket. Only a
-    /// *companion*, a pair that serves IPX beside its kernel socket, has one. When a pair has
-    /// replaced its kernel socket, the daemon polls [`KernelSocketRef::is_closed`] instead. That
-    /// polling is usually brief, because the socket's remaining duplicates are soon replaced or
-    /// closed.
+    /// The read end of a pipe that hangs up when the program closes the kernel socket, because the
+    /// preload library then closes the write end too. Only a *companion*, a pair that serves IPX
+    /// beside its kernel socket, has one. When a pair has replaced its kernel socket, the daemon
+    /// polls [`KernelSocketRef::is_closed`] instead. That polling is usually brief, because the
+    /// socket's remaining duplicates are soon replaced or closed.
     liveness_pipe: Option<Descriptor>,
 }
 
@@ -70,8 +70,8 @@ impl KernelSocketRef {
         self.liveness_pipe.as_ref().map(AsFd::as_fd)
     }
 
-    /// Whether any process holds the write end of the liveness pipe. If none does, no event will
-    /// announce that the socket has closed.
+    /// Whether any process holds the write end of the liveness pipe. The kernel socket can outlive
+    /// the pipe's last writer, and no event will then announce that the socket has closed.
     pub fn has_liveness_writer(&self) -> bool {
         self.liveness_pipe.as_ref().is_some_and(|liveness_pipe| {
             let mut polled = [PollFd::new(liveness_pipe, PollFlags::empty())];

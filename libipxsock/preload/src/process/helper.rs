@@ -47,9 +47,10 @@ pub fn start() {
     STARTED_UNFILTERED.store(is_unfiltered() == Ok(true), Relaxed);
 }
 
-/// Runs `open` in a helper whose soft `RLIMIT_NOFILE` is raised to the hard limit, and passes it
-/// the program's soft limit. This helper shares the program's descriptors, so those that `open`
-/// opens belong to the program's process. Fails with `EMFILE` if the two limits are equal.
+/// Runs `open` in a helper whose soft `RLIMIT_NOFILE` is raised to the hard limit. The argument of
+/// `open` is the program's soft limit. This helper shares the program's descriptors, so those that
+/// `open` opens belong to the program's process. Fails with `EMFILE` if the program's soft and hard
+/// limits are equal.
 pub fn beyond_soft_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let soft = (current.filter(|_| current != maximum))
@@ -96,7 +97,8 @@ fn run<T>(flags: c_int, work: impl FnOnce() -> Result<T>) -> Result<T> {
         unsafe { (*task.cast::<&mut dyn FnMut()>())() };
         0
     }
-    // A seccomp filter might kill the program for `clone`.
+    // A seccomp filter might kill the program for `clone`. The first test finds a filter installed
+    // under `ipx run`, and the second finds one that the process has had from its start.
     if forks::is_sandboxed() || !STARTED_UNFILTERED.load(Relaxed) {
         return Err(NO_DESCRIPTOR);
     }

@@ -131,7 +131,8 @@ pub unsafe fn write(address: &[u8], to: *mut sockaddr, len: *mut socklen_t) -> R
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
 pub unsafe fn write_value(value: &[u8], to: *mut c_void, len: *mut socklen_t) -> Result<()> {
-    // SAFETY: the caller meets this function's safety requirements, and null is refused first.
+    // SAFETY: the caller meets this function's safety requirements, and each pointer is checked for
+    // null before it is used.
     unsafe {
         let capacity = (!len.is_null())
             .then(|| len.read_unaligned() as i32)

@@ -112,8 +112,9 @@ struct Decoder {
 }
 
 impl Decoder {
-    /// Returns the value of a check, or records its fault. Lengths and checksums cannot be judged
-    /// in a frame that the capture has truncated, so no fault is recorded there.
+    /// Takes the outcome of a `validate` function, and returns what it parsed or records its fault.
+    /// Lengths and checksums cannot be judged in a frame that the capture has truncated, so no
+    /// fault is recorded there.
     fn check<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
         match self.is_truncated {
             true => outcome.ok(),
