@@ -51,8 +51,8 @@ pub struct TcpRow {
     pub retrans: u64,
 }
 
-/// Identifies a gateway's flow, by the IP addresses and ports that it has on the TUN device. Flows
-/// are listed in the order of this key.
+/// Identifies a gateway's flow, by the kernel's port and the peer's IP address and port, as they
+/// appear on the TUN device. Flows are listed in the order of this key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FlowKey {
     /// The daemon's number for the gateway.

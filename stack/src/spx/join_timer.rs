@@ -18,7 +18,8 @@ const MAX_WAIT: Duration = Duration::from_secs(3);
 
 /// How many answers must show that the peer has sent nothing more. One is too few: if our last
 /// acknowledgement was lost, the peer may have more data but be waiting for that acknowledgement.
-/// The first probe repeats it, so the further data may show only in the second answer.
+/// The first probe after the pause repeats it, so the further data may show only in the second
+/// answer.
 const IDLE_ANSWERS: u8 = 2;
 
 /// If the peer has never answered a probe, the message is delivered after this many probes.
@@ -61,7 +62,7 @@ impl JoinTimer {
     }
 
     /// Starts the timer unless it is running. Returns whether to send a probe at once. That happens
-    /// only the first time, to learn whether the peer answers probes at all.
+    /// only once on each connection, to learn whether the peer answers probes at all.
     pub fn start(&mut self, now: Instant) -> bool {
         // The wait does not grow for the first probes, since `IDLE_ANSWERS` of them are needed in
         // any case. After those, the wait doubles with each probe.

@@ -18,7 +18,7 @@ const BUFFER_SIZE: usize = 128 << 10;
 const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// An error of the connection with the named peer, as opposed to an error of stdin or stdout.
-/// `--keep` continues after it.
+/// With `--keep`, `ipx cat` goes on to the next connection after such an error.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
 pub(super) struct ConnectionError(pub String, #[source] pub io::Error);
@@ -49,8 +49,8 @@ pub(super) fn relay(
     stream: &TcpStream,
     ends_with_peer: bool,
 ) -> anyhow::Result<()> {
-    // Until all data is sent, closing must reset the connection. Otherwise the peer would mistake
-    // our failure or death for the end of the data.
+    // Until the peer has acknowledged all data, closing must reset the connection. Otherwise the
+    // peer would mistake our failure or death for the end of the data.
     client.set_reset_on_close(stream, true)?;
     stream.set_nonblocking(true)?;
     let relay = Relay {

@@ -53,7 +53,7 @@ impl Sockets {
                 peer,
             } => {
                 // The program may have set `SO_REUSEADDR` or `SO_REUSEPORT` while no daemon was
-                // running. Its keeper process then recorded that only in `options`.
+                // running. Its keeper process then recorded that only in `options`, not in `spec`.
                 let is_shared =
                     is_shared || options.shares_port() && matches!(local, Local::Ip { .. });
                 let (id, binding) = self.bind(cx, requester, local, is_shared)?;

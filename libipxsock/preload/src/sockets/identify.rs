@@ -38,8 +38,8 @@ pub fn state(socket: Socket) -> State {
 }
 
 /// Like [`state`], for a call that receives or waits. A UDP socket gets a companion first if
-/// another holder or thread could bind it, so that a call which is already waiting by then still
-/// sees the datagrams from the node.
+/// another holder or thread could bind it while this call waits. Otherwise the call would miss the
+/// datagrams from the node.
 #[inline]
 pub fn state_for_input(socket: Socket) -> State {
     match state(socket) {

@@ -56,7 +56,8 @@ impl Undo {
         (start == acknowledged.start && !acknowledged.is_empty()).then_some(at)
     }
 
-    /// A D-SACK that matches no retransmission is ignored: the network duplicated that packet.
+    /// Marks one retransmission that lies within `duplicate` as reported. A D-SACK that matches no
+    /// retransmission is ignored: the network duplicated that packet.
     pub fn on_dsack(&mut self, duplicate: &Range<Seq>) {
         let covered =
             |sent: &Range<Seq>| duplicate.start <= sent.start && sent.end <= duplicate.end;
