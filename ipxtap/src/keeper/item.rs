@@ -19,8 +19,9 @@ pub(super) struct Item {
     /// The inode of `end`.
     pub inode: u64,
     /// For a *companion*, the descriptors that identify the program's kernel socket and show when
-    /// it closes. A companion is a socket pair that carries the IPX traffic of a listener or UDP
-    /// socket, while the kernel socket carries its IP traffic.
+    /// it closes. One of them is the read end of a *liveness pipe*, whose write end the program
+    /// closes with the socket. A companion is a socket pair that carries the IPX traffic of a
+    /// listener or UDP socket, while the kernel socket carries its IP traffic.
     pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,

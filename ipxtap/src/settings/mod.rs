@@ -234,9 +234,9 @@ impl Settings {
                 .or_else(|| Some(path_variable("HOME")?.join(".local/state"))),
         };
         let base = base.context("neither XDG_STATE_HOME nor HOME is set: give --state DIR")?;
-        // The directory is named after the node. An unnamed node uses its first link's target, so
-        // that two unnamed nodes do not share a directory, which would give them the same node
-        // address. The leading dot avoids a clash with any node's name.
+        // The directory is named after the node. An unnamed node uses its first link's target, such
+        // as `eth0`, so that two unnamed nodes do not share a directory, which would give them the
+        // same node address. The leading dot avoids a clash with any node's name.
         let leaf = match (&self.name, self.links.first()) {
             (None, Some(link)) => format!(".{}", link.target.replace('/', "_")),
             (name, _) => name.as_deref().unwrap_or_default().to_ascii_lowercase(),

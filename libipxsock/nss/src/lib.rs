@@ -29,7 +29,7 @@ use self::results::{AddressTuple, Buffer};
 pub enum Status {
     /// If `errno` is `ERANGE`, glibc calls again with a larger buffer.
     TryAgain = -2,
-    /// This module does not serve the name, so glibc asks the next module.
+    /// The query is not for a `.ipx` name or a stand-in, so glibc asks the next module.
     Unavailable = -1,
     /// The result is in the caller's buffer.
     Success = 1,

@@ -39,6 +39,7 @@ impl Stack {
         self.set_link_up(link, false);
         self.layers.links.remove(link);
         self.impaired.remove(&link);
+        // Wake the senders that are waiting for this link's queue, which will never drain now.
         self.link_has_room(link);
     }
 

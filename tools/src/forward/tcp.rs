@@ -114,7 +114,7 @@ fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     let mut flows = [Flow::new(), Flow::new()];
     while flows.iter().any(|flow| flow.is_open) {
         // Poll only the sockets that we are waiting for. `poll` reports a hang-up even if no events
-        // are requested, and the loop would spin.
+        // are requested, so including any other socket could make the loop spin.
         let mut fds = Vec::new();
         for (n, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.is_open) {
             fds.push(match flow.unsent.is_empty() {

@@ -78,8 +78,8 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::ListenerWithCompanion | State::UdpWithCompanion => {
                 set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
-            // Another holder may have given the socket a companion. `state_for_input` finds it, so
-            // that the option can be applied to the companion too.
+            // Another holder may have given the socket a companion. `state_for_input` finds that
+            // companion or opens one, so that the option can be applied to the companion too.
             State::KernelUdp
                 if !socket.slot.is_private()
                     && (ancillary::is_request_option(level, name)
@@ -105,8 +105,8 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
         daemon_options::unprivileged_name(level, name),
     );
     let local_flags = match (level, name) {
-        // `BOUND` means that the socket may be bound or may have this option. It makes the library
-        // ask the kernel for the socket's address, and that query also reads `IPV6_V6ONLY`.
+        // Despite its name, `BOUND` marks this option too. The flag makes the library ask the
+        // kernel for the socket's address, and that query also reads `IPV6_V6ONLY`.
         (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS

@@ -78,7 +78,8 @@ impl RoutingProtocol for Service {
     const PACKET_TYPE: u8 = ipx::PACKET_EXCHANGE;
     const PER_PACKET: usize = sap::MAX_ENTRIES;
 
-    /// Network 0 means "this network", so such an address would be wrong on any other link.
+    /// A service on network 0 is not relayed. That number means "this network", so the service's
+    /// address would be wrong on any other link.
     fn may_relay(&self) -> bool {
         self.address.network != NetworkNumber::LOCAL
     }

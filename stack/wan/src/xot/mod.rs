@@ -63,6 +63,7 @@ impl Xot {
         // An IPX link on X.25 starts with IPXWAN, a handshake that only a router can run.
         config.ipx &= is_router;
         Self {
+            // If the port calls a gateway for IPX, its first attempt is due at once.
             redial: Backoff::new(config.ipx && config.gateway.is_some()),
             ip: (config.ipv4).map(|own| IpOverX25::new(stack, &config, own, link_options.mtu)),
             config,
@@ -185,7 +186,8 @@ impl PortProtocol for Xot {
 
     fn wants_input(&self, streams: &Streams, stream: StreamId) -> bool {
         match self.connections.get(&stream).map(|it| &it.phase) {
-            // What a switched connection reads is written to its partner.
+            // What a switched connection reads is written to its partner, the call's other
+            // connection. So stop reading while the partner's output is congested.
             Some(&Phase::Switched { partner, .. }) => !streams.is_congested(partner),
             _ => !streams.is_congested(stream),
         }
@@ -202,6 +204,8 @@ impl PortProtocol for Xot {
         if let Err(teardown) = self.process_records(cx, &mut connection, &mut rest) {
             return self.tear_down(cx, connection, teardown);
         }
+        // The attempt to open the IPX circuit has succeeded once the circuit has a link in the
+        // stack.
         if self.ipx_stream == Some(stream)
             && connection.status().is_some_and(|it| it.link.is_some())
         {

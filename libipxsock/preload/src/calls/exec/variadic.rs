@@ -28,7 +28,8 @@ macro_rules! variadic {
                 "ret",
                 sym with_array,
             );
-            // `r11` holds the return address while the arguments take its place.
+            // The return address is popped into `r11`, so that it does not separate the pushed
+            // arguments from those that are already on the stack.
             #[cfg(target_arch = "x86_64")]
             std::arch::naked_asm!(
                 "pop r11",
