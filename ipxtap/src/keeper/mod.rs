@@ -202,6 +202,7 @@ impl Keeper {
         (self.daemon, self.daemon_lost_at, self.next_try) = (None, Instant::now(), Instant::now());
         for item in self.items.values_mut() {
             item.is_orphan = true;
+            // A gateway's TCP connections were lost with the daemon, so tell the program.
             if let Some(device) = &item.device {
                 resets::reset_all(device.as_fd(), self.pool, &mut self.scratch);
             }
@@ -225,7 +226,8 @@ impl Keeper {
                 && let Some(device) = &item.device
                 && resets::reset_queued_segments(device.as_fd(), &mut self.scratch).is_err()
             {
-                // The program has removed its device, so there is nothing left to resume.
+                // The program has removed its device, so there is nothing left to resume. Clearing
+                // the flag stops the attempts to hand the item to a daemon.
                 item.is_orphan = false;
             }
         }

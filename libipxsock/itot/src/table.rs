@@ -19,7 +19,7 @@ use crate::wait::Waker;
 enum Entry {
     /// The program has not accepted or refused the connect request yet.
     Unanswered,
-    /// The connection may still get a forward connection from this host.
+    /// The connection may still get a forward connection from its client's host, at this address.
     Joinable(Address, Weak<SharedDriver>),
     /// The connection has its forward connection, or cannot have one.
     Unjoinable,

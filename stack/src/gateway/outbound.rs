@@ -293,8 +293,9 @@ impl Gateways<'_> {
                 return Err(DropReason::GatewayUnknownFlow);
             }
         };
-        // If this reset refuses a peer's SYN, offer the SYN over IPv6 or to another gateway. The
-        // peer gets the reset only if there is nowhere left to try.
+        // If the kernel is refusing a peer's SYN with this reset, offer that SYN again: to the same
+        // kernel over IPv6 instead of IPv4, or to another gateway. The peer gets the reset only if
+        // there is nowhere left to try.
         if header.flags.contains(Flags::RST) && self.offer_again(now, id, kernel_key) {
             return Ok(());
         }
@@ -326,10 +327,10 @@ impl Gateways<'_> {
         let peer_port = datagram.destination_port;
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // A connected UDP socket does not reserve its port, so one of the node's own sockets may be
-        // connected from this flow's port to the same peer and port. That socket would get the
-        // replies. If so, or if the stand-in now represents another node, start a new flow on
-        // another port.
+        // On the node, a connected UDP socket does not reserve its port. So one of the node's own
+        // sockets may be connected from this flow's port to the same peer and port, and would get
+        // the replies. If so, start a new flow on another port. A new flow is also needed if the
+        // stand-in now represents another node.
         let known = known
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {

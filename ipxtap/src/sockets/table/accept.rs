@@ -63,7 +63,7 @@ impl Sockets {
             metadata.key,
         );
         cx.check_descriptor_budget(&pair.socket)?;
-        // If the listener's options changed while this connection waited, it keeps the old ones.
+        // This connection keeps the old options if the listener's changed while it waited.
         let earlier = self.listener(index).earlier_options(accepted);
         let mut options = earlier.unwrap_or_else(|| self.entries[index].options.clone());
         options.move_to_pair(&program_end)?;
@@ -107,7 +107,8 @@ impl Sockets {
 }
 
 /// The local and remote addresses of an accepted connection, in the listener's address format.
-/// Returns `None` if they cannot be expressed in that format.
+/// Returns `None` if they cannot be expressed in that format, or if the stack no longer has the
+/// connection.
 fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option<[Address; 2]> {
     let flow = cx.stack.tcp().flow(id)?;
     if matches!(listener, Local::Ip { v6_only: true, .. })

@@ -6,7 +6,7 @@
 //! the libc functions that use it. These functions may allocate, as libc's own versions do.
 //! `resolver` and `dns` serve programs that make DNS queries themselves. `netlink` adds `ipx0` to
 //! netlink's address lists, `rpc` corrects rpcbind's answers for IPv6 clients, and `text` has
-//! `ipx_pton` and `ipx_ntop`.
+//! `ipx_pton` and `ipx_ntop`, which parse and format IPX addresses.
 
 mod addrinfo;
 pub mod dns;
