@@ -16,7 +16,7 @@ use crate::sockets::Sockets;
 
 /// Where a response goes.
 enum Recipient {
-    /// The socket that came with the request, to carry its answer.
+    /// The reply socket that came with the control request (`Request::Dns`).
     Client(Descriptor),
     /// The UDP socket from which `user` sent the query to `server`. The response goes through its
     /// *companion*, the socket pair that carries that socket's traffic to and from the daemon.
@@ -40,8 +40,9 @@ pub(super) struct DnsQueries(Vec<Waiting>);
 
 impl DnsQueries {
     /// Queues a `Request::Dns`, to which [`DnsQueries::serve`] responds. `respond_on` is the
-    /// program's UDP socket and the server that it addressed. If it is `None`, the response goes to
-    /// `reply_to`.
+    /// program's UDP socket and the DNS server that it addressed. If it is given, the response goes
+    /// to that socket, and `reply_to` gets only `Reply::Done`, at once. Otherwise the response goes
+    /// to `reply_to`.
     pub fn add(
         &mut self,
         now: Instant,

@@ -61,8 +61,9 @@ impl Sockets {
             })?;
         // Hold a connection's bound kernel socket open, so that its port stays taken in the kernel.
         // The exception is a socket of which the program has duplicates, and for which it therefore
-        // sends a `kernel_ref`. The duplicates keep the port taken. The daemon waits for the last
-        // of them to close, and its own descriptor would make it wait for ever.
+        // sends a weak reference (`kernel_ref`). The duplicates keep the port taken. The daemon
+        // uses the reference to learn when the kernel socket closes, which would never happen if
+        // the daemon held it open.
         let held_kernel_socket = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
@@ -179,7 +180,7 @@ impl Sockets {
         let owner = with_low_port_proof(owner, spec, attachments);
         entry.stack_socket.abort(cx);
         self.set_stack_socket(cx, index, StackSocket::Idle, owner);
-        // The 0 is `filler`, which only a connection uses.
+        // The 0 is the number of filler bytes in the pair, which only a connection has.
         let stack_socket =
             self.open_stack_socket(cx, owner, spec, &self.entries[index].options, 0)?;
         self.set_stack_socket(cx, index, stack_socket, owner);

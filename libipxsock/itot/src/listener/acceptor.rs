@@ -129,8 +129,9 @@ impl Acceptor {
     /// Drops the oldest waiting connections beyond [`MAX_WAITING`].
     ///
     /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. Until then,
-    /// that connection sends nothing. So if a host may still open N forward connections, up to N of
-    /// its silent connections are exempt from the limit and from the time-out.
+    /// that connection sends nothing. So if we still expect N forward connections from a client's
+    /// host, up to N silent connections from that host are exempt from the limit, and do not time
+    /// out while they wait for their first packet.
     fn limit_waiting(&mut self) {
         let mut expected_hosts = self.table.expected_hosts();
         // The indices of the connections that count against the limit, oldest first.

@@ -21,7 +21,7 @@ use crate::sys::{kernel, real};
 /// The number of descriptors in one word of an `fd_set`.
 const WORD: usize = c_ulong::BITS as usize;
 
-/// The number of calls that skip the *preliminary poll* after one such poll has found nothing. That
+/// The number of calls that skip the *preliminary poll* after it has found nothing. The preliminary
 /// poll is a `select` with a zero timeout, made before the program's own wait.
 ///
 /// The kernel scans descriptors in ascending order, and a companion usually has the highest number
@@ -68,8 +68,8 @@ struct Watched {
 
 /// The number of bits that may be read from the program's sets. Some programs pass `RLIMIT_NOFILE`
 /// as the count, with an ordinary `fd_set` that is shorter than that. That works because the kernel
-/// reads no more bits than its table of the process's descriptors has entries. The library must
-/// stop there too.
+/// limits the count to the current size of the process's descriptor table. The library must apply
+/// the same limit.
 fn effective_count(count: usize) -> usize {
     let is_the_limit = || {
         getrlimit(Resource::Nofile)
@@ -241,8 +241,8 @@ fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
     };
-    // Skip the check if the table knows for certain that the socket is non-blocking. A spurious
-    // wake-up is then harmless, and the next receive detects the hang-up.
+    // Skip the check if the library's own table shows for certain that the socket is non-blocking.
+    // A spurious wake-up is then harmless, and the next receive detects the hang-up.
     if slot.is_private()
         && !slot.has(LocalFlags::FILE_FLAGS_CHANGED)
         && slot.has(LocalFlags::NONBLOCK)

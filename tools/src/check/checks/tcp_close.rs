@@ -67,7 +67,8 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.send(data("ping").window(0))?;
             tcp.expect_ack(5)?;
-            // An echo service may stop at our FIN, so let it write the echo first.
+            // An echo service may stop at our FIN, so let it write the echo first. Our zero window
+            // keeps the echo in the peer's send buffer until after our FIN.
             tcp.settle()?;
             tcp.send(fin())?;
             tcp.expect_ack(6)?;
@@ -96,6 +97,7 @@ pub const CHECKS: &[Check] = &[
         needs: &["tcp-fin"],
         script: |peer| {
             let mut tcp = Connection::open(peer)?;
+            // Leave the peer's FIN unacknowledged, so that the peer keeps the connection.
             tcp.is_acking = false;
             tcp.send(fin())?;
             tcp.expect_ack(2)?;

@@ -60,8 +60,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts to advertise all our entries as unreachable, in paced packets. This skips each link
-    /// on which they fit one packet, because `withdraw_routes` later sends that packet.
+    /// Starts to advertise all our entries as unreachable, in paced packets. A link whose entries
+    /// fit in one packet needs no pacing, so it is skipped: `withdraw_routes` sends its packet when
+    /// the link closes.
     pub fn start_withdrawal(&mut self) {
         self.distribute_changes();
         for advertiser in self.advertisers.values_mut() {
