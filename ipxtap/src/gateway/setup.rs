@@ -12,8 +12,8 @@ use ipxstack::address::{IpxAddress, NetworkNumber, Node};
 use super::unreachable;
 use crate::device::{Interface, Mode, open_descriptor};
 
-/// A gateway's own addresses. None of them can be a node's stand-in (the IP address that represents
-/// it), so the gateway can reach every node, including the local one.
+/// A gateway's own addresses. `ipv4`, `ipv6` and `name_server` are never a node's stand-in (the IP
+/// address that represents it), so the gateway can reach every node, including the local one.
 #[derive(Debug, Clone, Copy)]
 pub struct GatewayAddresses {
     /// The range of IPv4 stand-ins.

@@ -64,8 +64,9 @@ pub struct Diversion {
     pub path_mtu: usize,
     /// The largest packet that the link carries.
     pub link_mtu: usize,
-    /// Whether the peer is on the same Ethernet, so that every packet is sent to the peer's MAC
-    /// address, whatever addresses its IPX header has. No other station then receives it.
+    /// Whether the peer is on the same Ethernet as the node. If so, every packet written to the
+    /// divert socket goes to the peer's MAC address, whatever addresses the packet's IPX header
+    /// has, and no other station receives it.
     pub is_on_ethernet: bool,
 }
 
@@ -74,7 +75,8 @@ pub struct Diversion {
 pub struct Station {
     /// The link's name.
     pub link: String,
-    /// The link's number in the stack. It distinguishes the circuits of one WAN link.
+    /// The link's number in the stack. The circuits of one WAN `--link` share a name, but each has
+    /// its own number.
     pub link_id: u64,
     /// The station's node address, which on Ethernet is its MAC address.
     pub node: Node,

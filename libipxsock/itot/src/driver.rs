@@ -66,8 +66,8 @@ impl Driver {
         self.slots[channel as usize].stream.as_ref()
     }
 
-    /// Makes closing the socket reset the TCP connection, so that a crash cannot look like an
-    /// orderly close to the peer. The setting is turned off when we send our FIN.
+    /// Makes the TCP socket for normal data send a reset when it is closed, so that a crash cannot
+    /// look like an orderly close to the peer. The setting is turned off when we send our FIN.
     pub fn reset_on_close(&self) -> io::Result<()> {
         (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
     }

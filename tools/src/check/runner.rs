@@ -161,8 +161,8 @@ fn block_dead_services(
 fn attempt_twice(peer: &mut Peer, check: &'static Check) -> io::Result<Verdict> {
     let start = peer.now();
     let first = attempt(peer, check)?;
-    // The test of `needs` excludes the first check, named "answers", which alone needs no other.
-    // That check's script already sends its probes up to four times.
+    // Only the check named "answers" has an empty `needs`. It is not repeated, because its script
+    // already sends its probes up to four times.
     let may_retry = !check.needs.is_empty()
         && peer.now() - start < NO_RETRY_AFTER_CHECK_TIME
         && peer.now() < NO_RETRY_AFTER_RUN_TIME;

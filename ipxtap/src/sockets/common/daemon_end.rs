@@ -26,9 +26,9 @@ const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 /// The bits of an event's token that hold the socket's index. They allow sixteen million sockets.
 const INDEX_BITS: u32 = 24;
 
-/// Whether `end` belongs to a pair that was created for `open`. Without this check, a program could
-/// pass a connection to any local service, and have the daemon write to it with the daemon's
-/// credentials.
+/// Whether `end` belongs to a pair that was created for the request `open`. Without this check, a
+/// program could pass off its connection to any local service as a pair, and have the daemon write
+/// to that service with the daemon's credentials.
 pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
     SocketMetadata::of_peer(end.as_fd()).is_some_and(|SocketMetadata { key, kind }| {
         let remote = match open.spec {

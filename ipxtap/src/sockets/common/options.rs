@@ -108,8 +108,8 @@ impl Options {
 
     /// Whether setting `option` exempts the data written so far from `TCP_CORK`. As in Linux,
     /// clearing the cork or setting `TCP_NODELAY` releases held data, and a new cork holds only
-    /// later writes. Earlier writes may still be in the socket pair when the option arrives, so
-    /// setting the cork must exempt them.
+    /// later writes. Setting the cork must exempt earlier writes because they may still be in the
+    /// socket pair when the option arrives, and so reach the stack only after it is corked.
     pub fn is_flushed_by(&self, option: SocketOption) -> bool {
         let is_corked = (self.get(IPPROTO_TCP, libc::TCP_CORK)).is_some_and(|value| value != 0);
         match (option.level, option.name) {

@@ -31,7 +31,8 @@ pub struct Rack {
     reo_wnd_steps: u8,
     /// RACK.reo_wnd_persist: the recoveries left until the reordering window is reset.
     reo_wnd_persist: u8,
-    /// RACK.dsack_round: the reordering window is not widened again until this is acknowledged.
+    /// RACK.dsack_round: the reordering window is not widened again until SND.UNA reaches this
+    /// sequence number.
     dsack_round: Seq,
 }
 

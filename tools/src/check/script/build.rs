@@ -227,7 +227,8 @@ impl SegmentBuilder {
         self
     }
 
-    /// Appends bytes to the options, without any padding.
+    /// Appends bytes to the options, without aligning them. Only the end of the whole option list
+    /// is padded, with zeros, when the segment is sent.
     pub fn options(mut self, bytes: &[u8]) -> Self {
         self.options.extend(bytes);
         self

@@ -37,9 +37,9 @@ impl MountCopy {
         // This fails if the program has no user namespace of its own, and then there is no need to
         // enter one.
         let _ = setns(user, CloneFlags::CLONE_NEWUSER);
-        // A mount can be copied only in a mount namespace in which we have privileges, and from the
-        // program's own user namespace we have none in the host's. So make a temporary duplicate of
-        // the host's mount namespace, and copy the mount there.
+        // A mount can be copied only in a mount namespace in which we have privileges. Once we are
+        // in the program's own user namespace, we have none in the host's mount namespace. So make
+        // a temporary duplicate of that mount namespace, and take the copy from the duplicate.
         unshare(CloneFlags::CLONE_NEWNS)?;
         let copy = open_tree(CWD, &path, OpenTreeFlags::OPEN_TREE_CLONE)?;
         setns(mounts, CloneFlags::CLONE_NEWNS)?;
