@@ -12,8 +12,8 @@ use socket2::Socket;
 use super::common::accounts::Requester;
 use crate::context::Context;
 
-/// The control connection of each keeper, by user and keeper id. The limit on control connections
-/// bounds their number.
+/// The control connection of each keeper, by uid and keeper id. The map needs no limit of its own,
+/// because the daemon limits the number of control connections.
 #[derive(Default)]
 pub(crate) struct Keepers {
     connections: HashMap<(u32, KeeperId), Socket>,
@@ -42,8 +42,8 @@ impl Keepers {
         self.connections.clear();
     }
 
-    /// Sends duplicates of `attachments` to the keeper of `owner`, if there is one. They replace
-    /// what the keeper has stored for the same socket.
+    /// Sends duplicates of `attachments`, such as a socket's descriptors, to the keeper of `owner`,
+    /// if there is one. They replace what the keeper has stored for the same socket.
     pub fn send_to_keeper(
         &self,
         cx: &mut Context,

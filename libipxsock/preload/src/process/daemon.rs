@@ -60,8 +60,8 @@ impl ReplyWait {
     fn timeout(self) -> Duration {
         match self {
             Self::Long => Duration::from_secs(10),
-            // A request timed out in this second or the previous one. One call may make several
-            // requests, and their total wait must stay short.
+            // Wait even less if a request timed out in this second or the previous one, because one
+            // call may make several requests, and their total wait must stay short.
             Self::Short if seconds().abs_diff(TIMED_OUT_AT.load(Relaxed)) <= 1 => {
                 Duration::from_millis(20)
             }
@@ -119,7 +119,7 @@ fn settings() -> &'static Settings {
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
         let mut ranges = Vec::new();
         // Use the inherited connection if it is still open, and otherwise make a new one. A seccomp
-        // filter might forbid connecting, so a sandboxed program waits until its first request.
+        // filter might forbid connecting, so in a sandbox we connect only at the first request.
         if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
             && !forks::is_sandboxed()
             && let Ok(connection) = connect(&settings, reply_wait, Some(&mut ranges))
@@ -216,8 +216,8 @@ fn with_connection<T>(
         // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
         // The daemon has exited. A request that timed out before it could be sent gives the same
-        // error. A new connection would not help then, so the guard excludes a timeout in the
-        // current second.
+        // error. A new connection would not help then, so do not reconnect if a request has timed
+        // out in the current second.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
@@ -383,7 +383,7 @@ pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> 
         Host::Inet(address) => address,
         Host::Ipx(address) => match request_optional(&Request::LeaseStandIn { address, role }) {
             Ok(Reply::StandIn(stand_in)) => stand_in,
-            // IPv6 stand-ins are computed, so they need no lease.
+            // Without a lease, an IPv6 socket can still use the IPv6 stand-in, which is computed.
             _ if is_ipv6 => return Ok((ipxcontrol::ipv6_stand_in(address), endpoint.port).into()),
             _ => return fail(libc::ENOBUFS),
         },

@@ -125,7 +125,7 @@ impl Reassembler {
         self.remove(id);
     }
 
-    /// Takes the next datagram that was evicted, or drops the next one that has timed out.
+    /// Removes and returns the next datagram that was evicted, or else one that has timed out.
     pub fn next_abandoned(&mut self, now: Instant) -> Option<Abandoned> {
         self.evicted.pop_front().or_else(|| {
             let (id, _) = self.oldest().filter(|&(_, expires)| expires <= now)?;

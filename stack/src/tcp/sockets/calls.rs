@@ -121,8 +121,8 @@ impl Tcp {
     }
 
     /// Tells TCP that the program has closed its socket, though its last bytes may still be passed
-    /// to [`Tcp::send`]. The connection becomes an orphan: shorter timeouts apply, and any data
-    /// that is unread or arrives later causes a reset.
+    /// to [`Tcp::send`]. The connection becomes an orphan: shorter timeouts apply, and any
+    /// received data that is unread, or that arrives later, causes a reset.
     pub fn disown(&mut self, id: StreamId) {
         self.modify(id, Connection::disown);
     }
@@ -196,9 +196,9 @@ impl Tcp {
         self.get(id).is_ok_and(Connection::is_quick_ack)
     }
 
-    /// `TCP_QUICKACK`: with `is_quick`, sends any ACK that is being delayed, and stops delaying
-    /// ACKs. Without it, starts delaying them. As in Linux, the choice is not permanent: later
-    /// traffic changes it again.
+    /// `TCP_QUICKACK`: if `is_quick` is true, sends any ACK that is being delayed, and stops
+    /// delaying ACKs. If it is false, starts delaying them. As in Linux, the choice is not
+    /// permanent: later traffic changes it again.
     pub fn set_quick_ack(&mut self, id: StreamId, is_quick: bool) {
         self.modify(id, |connection, _, _| connection.set_quick_ack(is_quick));
     }

@@ -14,8 +14,8 @@ use crate::tcp::{Event, State, StreamId};
 use crate::{Error, Instant};
 
 impl Tcp {
-    /// Handles the expired timers. Then the ready connections send round-robin, each until it has
-    /// nothing left or its link is full.
+    /// Handles the expired timers. Then the ready connections take turns to send a batch of
+    /// segments, until each has nothing left or its link is full.
     pub(crate) fn poll(&mut self, now: Instant, network: &mut impl Network) {
         while let Some(task) = self.scheduler.next_task(now) {
             match task {

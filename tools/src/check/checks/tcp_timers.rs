@@ -111,8 +111,9 @@ pub const CHECKS: &[Check] = &[
 /// Whether the last of the intervals between transmissions is clearly longer than an earlier one.
 fn has_backed_off(intervals: &[Duration]) -> bool {
     // The peer's timer may count ticks of up to 0.5 s. It starts between two ticks, so the first
-    // interval may be much shorter than the timeout. The first interval therefore counts only if it
-    // is long. The factor of 1.6 allows for such errors in an interval that should have doubled.
+    // interval may be much shorter than the peer's retransmission timeout. The first interval is
+    // therefore used only if it is long. The factor of 1.6 allows for such errors in an interval
+    // that should have doubled.
     let is_reliable =
         |&(index, interval): &(usize, &Duration)| index > 0 || interval.as_millis() >= 900;
     let reliable = intervals.iter().enumerate().filter(is_reliable);

@@ -49,7 +49,8 @@ pub fn is_request_option(level: c_int, name: c_int) -> bool {
 /// Records in the companion's flags which control messages a UDP socket has requested.
 pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     // The library has seen every option that was set on a private socket (one that cannot have been
-    // shared or duplicated). Any request for a control message would have set `UDP_OPTIONS`.
+    // shared or duplicated). Any request for a control message would have set `UDP_OPTIONS`, so
+    // without that flag there is nothing to record.
     if socket.slot.is_private() && !socket.slot.has(LocalFlags::UDP_OPTIONS) {
         return;
     }
@@ -58,9 +59,10 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Fills in the fields of `header` that the stack's own IPv4 needs, first from the socket's options
-/// and then from the control messages of `message`. As in the kernel, a value that does not fit its
-/// field gives `EINVAL`.
+/// Fills in the fields of `header` that the node needs if it sends the datagram over its own IPv4:
+/// type of service, time to live and Don't Fragment. They come from the socket's options, and the
+/// control messages of `message` can override the first two. As in the kernel, a value that does
+/// not fit its field gives `EINVAL`.
 ///
 /// The options travel with each datagram because a request to the daemon would not stay in order
 /// with the datagrams.
