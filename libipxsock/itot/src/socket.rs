@@ -52,7 +52,8 @@ impl Stream {
         }
     }
 
-    /// Starts a second connection to the peer's port, between the same two addresses.
+    /// Starts a second connection to the peer's port, between the same two host addresses, but from
+    /// a new local port.
     pub fn connect_again(&self) -> io::Result<Self> {
         let kind = match (self.local()?, &self.peer) {
             (Address::Ip(mut local), &Address::Ip(remote)) => {

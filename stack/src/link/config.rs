@@ -35,8 +35,8 @@ pub struct LinkConfig {
     pub learns_network: bool,
     /// Our IPX node address on the link.
     pub node: Node,
-    /// The largest packet to send, not counting its frame. A value below 576, IPX's minimum MTU, is
-    /// raised to 576.
+    /// The largest packet to send, not counting the frame's headers. A value below 576, IPX's
+    /// minimum MTU, is raised to 576.
     pub mtu: usize,
     /// The MTU of an Ethernet device. It limits the combined length of a packet and its LLC or SNAP
     /// header, if the framing has one, whereas `mtu` limits the packet alone.
@@ -55,8 +55,8 @@ pub struct LinkConfig {
     pub is_leaf: bool,
     /// The link's metric in IPX's RIP, in ticks of 1/18 second.
     pub ticks: u16,
-    /// While the transmit queue holds this many bytes of one protocol, that protocol's sockets must
-    /// wait to send.
+    /// While the transmit queue holds this many bytes of one protocol, such as TCP, that protocol's
+    /// sockets must wait to send.
     pub queue_limit: usize,
     /// The most bytes of forwarded packets in the transmit queue. Further forwarded packets are
     /// dropped. Forwarded IPX pings instead use the link's control queue (a small queue for routing

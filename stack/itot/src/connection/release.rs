@@ -63,8 +63,8 @@ impl Connection {
             return Err(Failure::Disconnected(reason));
         }
         self.release.on_peer_started();
-        // A non-disruptive DR in class 2 takes neither branch below: `continue_release` sends its
-        // DC once the user has read all data.
+        // A non-disruptive DR in class 2 takes neither branch below: `continue_release` sends the
+        // DC once the user has read all data, or has disconnected too.
         if is_class_0 {
             self.release.on_final_tpdu();
         } else if !is_non_disruptive {
@@ -145,8 +145,9 @@ impl Connection {
             if is_second_over {
                 self.tcp.normal.schedule_fin();
             }
-            // After the peer's final packet, its FIN need not be awaited. The exception is a client
-            // that may still open a second connection, and send data on it.
+            // After the peer's final packet (its DC or, in class 0, its DR), its FIN need not be
+            // awaited. The exception is a client that may still open a second connection, and send
+            // data on it.
             let is_normal_over = self.tcp.normal.is_input_over()
                 || self.release.has_final_tpdu() && !self.may_be_joined();
             let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();

@@ -229,6 +229,7 @@ fn record_refusal(socket: Socket, error: CallError) {
 
 /// Makes a later call on the socket ask the daemon again, but not within the current second.
 pub fn retry_later(socket: Socket) {
+    // `identify` does not synchronise a socket that is marked as private.
     socket.slot.clear_private();
     socket.slot.retry_at.store(daemon::seconds() + 1, Relaxed);
 }
