@@ -5,7 +5,7 @@ use crate::Instant;
 use crate::drops::DropReason;
 use crate::wire::ipx;
 
-/// A link that carries one protocol, which the field names.
+/// A link that carries only one protocol. The `Payload` says which.
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {

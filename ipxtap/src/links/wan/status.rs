@@ -9,8 +9,8 @@ use super::streams::Streams;
 use crate::links::link_status;
 
 /// One row for each virtual circuit that carries IPX, or a single row if there is none. `port` is
-/// the whole serial line or X.25 attachment, and the first row also has the port's IP address and
-/// counters.
+/// the whole serial line or X.25 attachment. Its IP address and counters are added to the first
+/// row.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries

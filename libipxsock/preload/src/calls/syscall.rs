@@ -18,7 +18,8 @@ const SYS_PSELECT6_TIME64: c_long = 413;
 #[cfg(target_arch = "x86")]
 const SYS_PPOLL_TIME64: c_long = 414;
 
-/// The arguments are variadic in C. Linux's calling conventions pass them as they would fixed ones.
+/// In C this function is variadic. Declaring six fixed arguments after `number` works, because
+/// Linux's calling conventions pass variadic and fixed arguments in the same way.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn syscall(
     number: c_long,
@@ -36,8 +37,8 @@ unsafe extern "C-unwind" fn syscall(
     unsafe {
         let c_library = || real::syscall(number, a, b, c, d, e, f);
         // This library may wait several times for one call, so each wait must get only what is left
-        // of the timeout. The kernel itself counts down the timeouts of `ppoll` and of every form
-        // of `select`. The other calls need a `Countdown`.
+        // of the timeout. For `ppoll` and every form of `select`, the kernel itself writes the time
+        // left back to the argument. `poll` and the epoll waits need a `Countdown`.
         let poll = |fds, count, timeout| {
             real::syscall(number, fds as usize, count as usize, timeout, d, e, f) as c_int
         };

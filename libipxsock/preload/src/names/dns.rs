@@ -20,8 +20,8 @@ use crate::sockets::identify;
 use crate::sys::message::Outgoing;
 use crate::sys::result::{CallError, Result, fail};
 
-/// A bit in the `key` field of a UDP socket's slot, which has no other use for that field: the
-/// socket is connected to a name server.
+/// A bit in the `key` field of a UDP socket's slot: the socket is connected to a name server. A UDP
+/// socket has no other use for that field.
 const CONNECTED: u64 = 1 << 32;
 
 /// A bit in the `key` field of a UDP socket's slot: the library reported success for a `connect` to

@@ -105,6 +105,7 @@ fn replacement(socket: Socket, local: Local, remote: Address, initial_flags: u64
 pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
     let slot = socket.slot;
     let is_nonblocking = replace::is_nonblocking(socket)?;
+    // A blocking call will itself return the result, so `CONNECT_REPORTED` is set from the start.
     let initial_flags = flags::with_field(
         initial_flags,
         flags::CONNECT_REPORTED,
@@ -206,9 +207,9 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
-/// Replaces the pair of a failed attempt by a new kernel socket, if another holder has already
-/// replaced it for its own descriptor. This acts only on a descriptor without the [`original`],
-/// because [`identify::state`] puts an original back.
+/// Replaces the pair of a failed attempt by a new kernel socket, if another holder of the pair has
+/// already gone back to a kernel socket. Callers run [`identify::state`] first, which puts back the
+/// [`original`] if it was kept. So this acts only on a descriptor that has no original.
 pub fn renew(socket: Socket) -> Result<()> {
     match socket.slot.state() == State::TcpPair && stream::may_reconnect(socket) {
         true => restore(socket, &daemon::stored_options(stream::key(socket)?)),
@@ -233,7 +234,7 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     let _ = stream::shutdown(socket, Shutdown::Both);
     // The daemon refuses another `connect` from the same kernel socket until it has seen this
     // connection end. It handles the `shutdown` above before it answers a request for statistics,
-    // so make one and ignore the answer.
+    // so request statistics and ignore the answer.
     if !socket.slot.is_private() {
         options::info(key);
     }
@@ -243,8 +244,9 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
 /// Puts a kernel socket with `options` in the place of a pair whose connection has ended or failed.
 /// That socket is the [`original`] if it was kept, and otherwise a new one with the same binding.
 ///
-/// The pair's other holders do not share a new socket. The daemon would have to hold it open for
-/// them, and the program's `close` of an IP connection would then depend on the daemon.
+/// A new socket is not shared with the pair's other holders. To share it, the daemon would have to
+/// hold it open for them, and the program's `close` of an IP connection would then depend on the
+/// daemon.
 #[inline(never)]
 fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
     let kernel_socket = match (

@@ -30,7 +30,7 @@ pub struct Cubic {
 struct Epoch {
     /// The time since the period began.
     t: f64,
-    /// When the curve reaches its plateau.
+    /// The value of `t` at which the curve reaches its plateau.
     k: f64,
     /// The window that Reno would have.
     w_est: f64,
@@ -88,8 +88,8 @@ impl Controller for Cubic {
         (cwnd * BETA).round() as usize
     }
 
-    /// §4.8: forgets the plateau. `grow` then starts the next curve with the current window as its
-    /// plateau.
+    /// §4.8: forgets the plateau, for example after a timeout. `grow` then starts the next curve
+    /// with the current window as its plateau.
     fn restart(&mut self) {
         self.w_max = 0.0;
         self.epoch = None;
