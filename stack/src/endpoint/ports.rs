@@ -357,8 +357,8 @@ impl PortManager {
                 .then_some(flow)
                 .ok_or(Error::AddressInUse);
         }
-        // How a packet from the peer would arrive, in order to look for a listener that would get
-        // it.
+        // This describes how a packet from the peer would arrive. `is_bound` needs it to look for a
+        // listener that would get that packet.
         let arrival = Arrival {
             path,
             link_network: NetworkNumber::LOCAL,

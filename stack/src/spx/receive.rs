@@ -13,8 +13,8 @@ use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header
 
 impl Table {
     /// Whether the listener's backlog and the connection table both have room for a connection from
-    /// `peer`. The last quarter of each is reserved for peers that have few entries in it. The
-    /// backlog's reserve is in addition to `max_backlog`.
+    /// `peer`. Each has a reserve for peers that have few entries in it. The table's reserve is the
+    /// last quarter of `MAX_CONNECTIONS`. The backlog's is an extra third on top of `max_backlog`.
     fn has_room_for(&self, listener: &Listener, (peer, _): Address) -> bool {
         let is_from_peer = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
         let waiting = || listener.backlog.iter().filter(is_from_peer).count();

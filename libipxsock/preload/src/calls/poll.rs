@@ -23,7 +23,8 @@ const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     // SAFETY: the caller meets this function's safety requirements.
     let socket = unsafe { Socket::borrow(fd) }.ok()?;
-    // This identifies the socket, and may give it a companion. The state itself is not needed.
+    // This call finds out what kind of socket `fd` is, and may give it a companion. Only those
+    // effects are needed, not the state that it returns.
     identify::state_unless_sandboxed(socket, identify::state_for_input);
     companion::number(socket.slot)
 }

@@ -27,7 +27,7 @@ static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
 /// Whether a seccomp filter was installed by the program, or by an ancestor process that had this
 /// library loaded. A filter from outside `ipx run`, such as a container's, does not count: it has
-/// let `ipx run` itself make socket calls.
+/// let `ipx run` itself make socket calls, so it should allow the library's too.
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
 /// Installs the fork handlers. `in_every_child` runs in the child after each `fork`.
@@ -121,7 +121,7 @@ impl ForkGuard {
             guard = try_once();
             guard.is_some()
         });
-        // The `fork` has not finished in time, so proceed regardless.
+        // If the `fork` has not finished in time, proceed regardless.
         guard.unwrap_or_else(|| {
             FORK_GUARDS.fetch_add(1, SeqCst);
             Self(())
@@ -131,6 +131,7 @@ impl ForkGuard {
 
 impl Drop for ForkGuard {
     fn drop(&mut self) {
+        // The count may be 0 already, because `become_child` resets it.
         let _ = FORK_GUARDS.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
     }
 }

@@ -150,7 +150,8 @@ impl Ipx {
 }
 
 /// The header to forward a packet with. The hop count is incremented, and a source network of 0 is
-/// replaced by the link's number so that replies can be routed back.
+/// replaced by the number of the network on which the packet arrived, so that replies can be routed
+/// back.
 fn forwarded_header(links: &mut Links, received: &Received) -> Result<Header, DropReason> {
     let interface = &mut links[received.link];
     let source = received.header.source.or_on(interface.config.network);

@@ -58,8 +58,8 @@ impl Line {
     }
 
     /// Closes a TCP stream whose discipline has failed, since the connection may be dead or come
-    /// from the wrong peer. A serial device stays open. If an IPX link is up, this resets the delay
-    /// before a reopening to its minimum.
+    /// from the wrong peer. A serial device stays open. If an IPX link is up, this resets the
+    /// reopening delay to its minimum.
     fn check_discipline(&mut self, cx: &mut Context) {
         let is_device = matches!(self.config.source, StreamSource::Device(_));
         if self.is_up() {

@@ -87,8 +87,8 @@ pub const CHECKS: &[Check] = &[
             tcp.echo("ping")?;
             tcp.send(rst())?;
             tcp.send(data("late"))?;
-            // The echo of "ping" had sequence numbers 1 to 4, so an echo of "late" would start at
-            // 5.
+            // The echo of "ping" had the relative sequence numbers 1 to 4, so an echo of "late"
+            // would start at 5.
             tcp.expect_no("echo", |it| it.carries(5) && !it.has(Flags::RST))
         },
     },
