@@ -1,5 +1,6 @@
 //! Reads and writes the TUN device of a gateway, through which the kernel reaches IPX. The
-//! descriptor may come from a client that still holds a duplicate, so it is not trusted.
+//! descriptor is not trusted, because it may come from a client of the daemon, such as `ipx run`,
+//! that still holds a duplicate.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -81,7 +82,7 @@ impl Tun {
         self.write_errors.extend(written.err().map(io::Error::from));
     }
 
-    /// Counts the packets that the kernel has refused as drops. [`write`](Self::write) cannot do
+    /// Counts a drop for each packet that the kernel has refused. [`write`](Self::write) cannot do
     /// that itself, because the stack is borrowed during the writes.
     pub fn record_drops(&mut self, stack: &mut Stack) {
         for error in self.write_errors.drain(..) {

@@ -120,7 +120,7 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         _ => return Err(Failure::Negotiation("a class other than 0 and 2")),
     };
     // §7: some peers follow RFC 1006, the predecessor of RFC 2126, and answer every request with
-    // class 0. So the confirm may have a class that we did not offer.
+    // class 0. If we did not offer the class in the confirm, the negotiation fails.
     if !options.classes.contains(class) {
         return Err(Failure::Negotiation(name));
     }

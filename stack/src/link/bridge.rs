@@ -8,7 +8,7 @@
 //!
 //! | From | Is handled by |
 //! |---|---|
-//! | The Ethernet | `Ethernet::receive`, which queues broadcasts and clients' frames here |
+//! | The Ethernet | `Ethernet::receive`, which queues broadcasts and packets for clients here |
 //! | This node | `Ethernet::transmit`, which does the same |
 //! | A client | `Stack::bridge_from_client`, which chooses the packet's next hop |
 //!

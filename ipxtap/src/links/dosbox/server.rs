@@ -111,6 +111,7 @@ impl Driver for ServerDriver {
     }
 
     fn deadline(&self) -> Option<Instant> {
+        // `Instant::ZERO` means at once: the socket may have more datagrams to read.
         self.readable.then_some(Instant::ZERO)
     }
 
@@ -133,6 +134,7 @@ impl Driver for ServerDriver {
 
     fn transmit(&mut self, io: &mut Io) -> bool {
         let mut errors = Vec::new();
+        // If the closure returns false, the frame and all later ones stay queued in the stack.
         let made_room = io.stack.transmit(self.id, |frame| {
             let (addresses, datagram) = UdpAddresses::parse(frame).expect("a frame has addresses");
             match self.socket.send(addresses, datagram) {

@@ -147,7 +147,8 @@ impl Connection {
         if in_window && !is_stale {
             return Ok(());
         }
-        // A pure ACK in the window with a stale timestamp was only reordered, and gets no answer.
+        // Answer every rejected segment except a pure ACK that is in the window. Such an ACK failed
+        // only PAWS, so it was merely reordered.
         if segment.len() > 0 {
             self.receiver.on_rejected(segment);
             self.pending |= Pending::IMMEDIATE_ACK;
