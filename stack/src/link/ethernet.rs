@@ -46,8 +46,9 @@ impl FramingMode {
         }
     }
 
-    /// The framings in which to send a packet. The receiver's likely ones come first, because a
-    /// receiver in `auto` mode learns the framing of the first copy.
+    /// The framings in which to send a packet, one copy in each. The *likely* ones, which the
+    /// receiver probably uses, come first, because a receiver in `auto` mode learns the framing of
+    /// the first copy.
     fn framings_for(&self, packet: &Packet) -> impl Iterator<Item = Framing> + use<> {
         let (to, requested) = (packet.neighbour.node, packet.neighbour.framings);
         let likely = self.likely_framings(to);
@@ -131,8 +132,9 @@ impl Ethernet {
             }
             _ => CopyCheck::Original,
         };
-        // Only this node's routing needs every copy of a RIP or SAP packet. A DOSBox client gets
-        // just the original.
+        // A sender may repeat a packet in several framings. The first to arrive is the original,
+        // and the copies are dropped. The exception is that this node's routing needs every copy of
+        // a RIP or SAP request or answer. A DOSBox client gets just the original even of those.
         if check == CopyCheck::Copy || (is_for_client && check == CopyCheck::RoutingCopy) {
             return Err(DropReason::FrameDuplicate { framing });
         }
@@ -200,8 +202,8 @@ impl Ethernet {
 
     /// Dequeues the next packet of this node or of a bridged DOSBox client, and encodes it in
     /// `frame`. Its copies in other framings go in `self.copies`. Leaves `frame` empty if the
-    /// packet was only for a client, or was dropped as too long. Returns `None` if there is no
-    /// packet.
+    /// packet was only for a client, which gets it from the bridge, or was dropped as too long.
+    /// Returns `None` if there is no packet.
     fn frame_next_packet(&mut self, interface: &mut Interface, frame: &mut Vec<u8>) -> Option<()> {
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         let is_client_next =

@@ -19,8 +19,8 @@ const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
 /// The most messages, or parts of messages, that can wait to be read.
 const MAX_RECORDS: usize = 256;
 
-/// The length and flags of a message or a part of one. A message is delivered in parts if it is too
-/// long, or if the peer does not mark its end. Its data is stored separately.
+/// The length and flags of a message or a part of one. The data is stored separately. A message is
+/// delivered in parts if, for example, it is too long or the peer does not mark its end.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
     pub len: usize,
@@ -54,7 +54,7 @@ impl Record {
 /// Whether the peer sets the end-of-message bit.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum EndMarks {
-    /// The peer has neither set the bit nor paused without it.
+    /// The peer has not set the bit yet, but has not paused in an unfinished message either.
     #[default]
     Unknown,
     /// The peer has set the bit at least once.

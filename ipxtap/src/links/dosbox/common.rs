@@ -48,7 +48,8 @@ pub(super) fn ipv4(address: SocketAddr) -> Option<SocketAddrV4> {
     }
 }
 
-/// Opens the link's UDP socket, and registers it with the event loop under the link's token 0.
+/// Opens the link's UDP socket, and registers it with the event loop. The link's driver knows the
+/// socket's events by the number 0.
 pub(super) fn open_socket(io: &Io, address: SocketAddrV4) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;

@@ -148,7 +148,7 @@ impl Inet {
                 let own = own.addr();
                 return Err(DropReason::IpOtherHost { destination, own });
             } else if !broadcast && incoming.broadcast {
-                // A link-layer broadcast must have an IP broadcast address (RFC 1122 §3.3.6).
+                // A link-layer broadcast must be sent to an IP broadcast address (RFC 1122 §3.3.6).
                 return Err(DropReason::IpUnicastInBroadcast);
             } else if is_martian(links, source) {
                 return Err(DropReason::IpBadSource { source });
@@ -248,7 +248,7 @@ impl Inet {
         }
         let mac = match route.delivery {
             Delivery::Neighbour => self.arp.resolve(now, interface, header.destination),
-            // A point-to-point link ignores the address.
+            // A point-to-point link ignores the MAC address.
             Delivery::Broadcast | Delivery::PointToPoint => Some(Node::BROADCAST),
         };
         if let Some(mac) = mac {

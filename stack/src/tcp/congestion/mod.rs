@@ -60,7 +60,7 @@ pub struct Congestion {
     ssthresh: usize,
     controller: AnyController,
     /// Data before this sequence number was sent while the window was fully used. Only ACKs for
-    /// such data grow the window, since only they show that the path can carry it.
+    /// such data grow the window, since only they show that the path can carry a full window.
     cwnd_limited_until: Seq,
     /// When the current idle period began.
     idle_since: Instant,
@@ -152,9 +152,9 @@ impl Congestion {
 
     // ACKs outside fast recovery.
 
-    /// Grows the window, unless it was not fully used or enough is already queued for a [slow
-    /// route](slow_route). `old_una` is SND.UNA before the ACK, and `sample` is the RTT that the
-    /// ACK measured.
+    /// Grows the window if it was fully used. On a [slow route](slow_route), the window does not
+    /// grow while enough data is already queued along the path. `old_una` is SND.UNA before the
+    /// ACK, and `sample` is the RTT that the ACK measured.
     ///
     /// Growth counts bytes and not ACKs, so one ACK for a whole batch of segments grows the window
     /// as much as an ACK for each would.

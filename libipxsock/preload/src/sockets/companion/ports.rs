@@ -58,7 +58,8 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
 pub fn take_any_port(fd: BorrowedFd, call: impl Fn() -> Result<()>) -> Result<()> {
     for _ in 0..TRIES {
         call()?;
-        // With `IP_BIND_ADDRESS_NO_PORT`, the socket has no port yet.
+        // With `IP_BIND_ADDRESS_NO_PORT`, the socket has no port yet, so there is none to check.
+        // The `true` counts the ports of the node's listeners as taken too.
         let port = KernelSocket::of(fd)?.address.port();
         if port == 0 || is_free_on_the_node(port, true) {
             return Ok(());

@@ -59,8 +59,8 @@ pub fn record_established(socket: Socket) {
     original::release(socket.slot);
 }
 
-/// Whether the attempt to connect has failed, and some descriptor of the socket has replaced the
-/// pair by a kernel socket, which can connect again.
+/// Whether the attempt to connect has failed, and a call on one of the socket's descriptors has
+/// replaced the pair by a kernel socket, which can connect again.
 pub fn may_reconnect(socket: Socket) -> bool {
     !is_connecting(socket)
         && !socket.slot.has(LocalFlags::ESTABLISHED)
@@ -153,7 +153,8 @@ enum End {
     Clean,
     /// The connection failed. As in the kernel, only one call reports the error.
     Failed(c_int),
-    /// The daemon has exited. Every read reports that, or a broken transfer could look complete.
+    /// The daemon has exited. Every read reports the error, because an end-of-file could make a
+    /// broken transfer look complete.
     Lost(c_int),
 }
 
@@ -163,7 +164,8 @@ fn end_of(fd: BorrowedFd) -> End {
     match CloseReason::of(fd).map(CloseReason::errno) {
         Some(None) => End::Clean,
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
-        // The program shut down both directions itself, which the daemon treats as a close.
+        // The program itself shut the socket down for reading. If it shut down both directions, the
+        // daemon treats that as a close.
         None | Some(Some(libc::ECONNABORTED)) if flags::load(fd) & flags::READ_SHUT != 0 => {
             match flags::load(fd) & flags::MAY_RECONNECT {
                 0 => End::Clean,
@@ -300,7 +302,8 @@ fn send_urgent(socket: Socket, len: usize, write: impl FnOnce() -> Result<isize>
     };
     mark(u32::try_from(len).ok().filter(|&len| len > 0));
     let result = write();
-    // After a short write, move the mark to the last byte written. After an error, withdraw it.
+    // After a short write, `Some(0)` moves the mark to the last byte written. After an error,
+    // `None` withdraws the mark.
     if result != Ok(len as isize) {
         mark(result.is_ok().then_some(0));
     }
