@@ -42,9 +42,9 @@ use crate::sockets::{Keepers, Requester};
 const BATCH: usize = 32;
 
 /// An iteration stops reading once it has read this many bytes from all devices together. With
-/// segmentation offload, the last packet may take the total up to 64 KB past this limit. The limit
-/// is chosen so that even that total fits in the gateways' share of a link's transmit queue, when
-/// cut into segments for the smallest MTU, each with its headers.
+/// segmentation offload, the last packet may overshoot this limit by as much as 64 KB. The limit is
+/// chosen so that even then the data, cut into segments for the smallest MTU and with their headers
+/// added, fits in the gateways' share of a link's transmit queue.
 const BATCH_BYTES: usize = 40 << 10;
 
 /// After a program ends, the most batches that are still read from its device. That is enough for
@@ -139,9 +139,9 @@ impl Gateways {
     }
 
     /// Opens a gateway on the TUN device that `ipx run --netns` sent. IPX peers can reach its
-    /// `published` ports or, if that list is empty, every port that no socket in the stack or other
-    /// gateway uses (`Reach::LastResort`). Port 0 is ignored, so a list with only that port
-    /// publishes none. Ports under 1024 need a privileged `requester`.
+    /// `published` ports or, if that list is empty, every port that neither a socket in the stack
+    /// nor another gateway uses (`Reach::LastResort`). Port 0 is ignored, so a list with only that
+    /// port publishes none. Ports under 1024 need a privileged `requester`.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,

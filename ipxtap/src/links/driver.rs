@@ -142,8 +142,9 @@ pub(crate) struct Io<'a> {
 }
 
 impl Io<'_> {
-    /// The token with which to register a descriptor. `descriptor` is any number that the driver
-    /// chooses, and not the file descriptor's own. The driver gets it back in [`Driver::wake`].
+    /// The token with which to register a descriptor. `descriptor` is a number that the driver
+    /// chooses, and not the file descriptor's own. The driver gets it back, modulo
+    /// `TOKENS_PER_DRIVER`, in [`Driver::wake`].
     pub fn token(&self, descriptor: usize) -> Token {
         EventSource::Link(self.index * TOKENS_PER_DRIVER + descriptor % TOKENS_PER_DRIVER).into()
     }

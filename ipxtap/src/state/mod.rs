@@ -1,5 +1,5 @@
 //! The state directory, which holds what a node keeps across restarts: its default node address
-//! (`identity.toml`) and its leases of the IPv4 addresses that represent IPX nodes (`stand-ins`).
+//! (`identity.toml`), and which IPv4 stand-in it has leased to each IPX address (`stand-ins`).
 
 mod identity;
 mod lease_file;

@@ -90,9 +90,9 @@ pub enum Request {
     /// Gets a [`Reply::ProcPage`]. `from` is 0 for the first page, and each reply gives the value
     /// for the next.
     ReadProc { file: ProcFile, from: u32 },
-    /// Gets the [`Reply::Dns`] to a query. If `respond_on` is set, the request gets [`Reply::Done`]
-    /// instead. The response then arrives on the socket with that key, as a datagram that appears
-    /// to come from the name server at that address.
+    /// Gets the [`Reply::Dns`] to a query. `respond_on` can give a UDP socket's key and a name
+    /// server's address. The request then gets [`Reply::Done`] instead, and the response arrives on
+    /// that socket, as a datagram that appears to come from that server.
     Dns {
         query: DnsQuery,
         respond_on: Option<(SocketKey, SocketAddr)>,
@@ -113,9 +113,9 @@ pub enum Request {
         upcoming: Option<u32>,
     },
     /// Says that the program writes to a TCP connection with `MSG_MORE`. The daemon then turns
-    /// Nagle's algorithm off. The socket pair does not carry the flag, so such a write may be sent
-    /// at once. With Nagle's algorithm, the write that completes the data would then wait for the
-    /// peer's delayed ACK.
+    /// Nagle's algorithm off. The reason is that the socket pair does not carry the flag, so the
+    /// daemon may send such a write at once, as a short segment. Nagle's algorithm would then hold
+    /// back the write that completes the data until the peer's delayed ACK of that segment.
     UsesMsgMore { socket: SocketKey },
 }
 
@@ -147,9 +147,9 @@ pub enum Role {
     Inbound,
 }
 
-/// The daemon's first message on a new connection, after the [refusal meant for version 1
-/// clients](crate::refusal_of_version_1). It lists the IPv4 ranges that are reached through the
-/// node, or says why the client is refused.
+/// The daemon's greeting on a new connection. It follows the [refusal meant for clients of protocol
+/// version 1](crate::refusal_of_version_1), which newer clients skip. It lists the IPv4 ranges that
+/// are reached through the node, or says why the client is refused.
 pub type Greeting<Text = String, List = Ranges> = Result<List, Failure<Text>>;
 
 /// What a request gets back.

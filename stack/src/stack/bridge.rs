@@ -56,7 +56,7 @@ impl Stack {
             Some(route) if route.link == ethernet => route.next_hop,
             // We do not know the Ethernet's network number, so the destination may be on it.
             None if config.network == NetworkNumber::LOCAL => destination.node,
-            // Address the packet to this node. A router forwards it, and a host drops it.
+            // Address the packet to this node, which forwards it if it is a router, or drops it.
             _ => config.node,
         }
     }

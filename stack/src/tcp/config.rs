@@ -29,8 +29,8 @@ impl Default for Config {
 /// Limits on the connections and memory that peers and programs can make TCP use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
-    /// Connections in any state. At this limit, `connect` fails and SYNs are dropped. The last
-    /// quarter is reserved for peers that have few connections.
+    /// Connections in any state. At this limit, `connect` fails and SYNs are dropped. Once three
+    /// quarters are in use, SYNs are accepted only from peers that have few connections.
     pub connections: usize,
     /// Passive opens that wait for the handshake's last ACK. At this limit, SYNs are answered with
     /// SYN cookies.

@@ -57,7 +57,8 @@ impl Sentinel {
     /// Adapts to the program's `SO_SNDBUF`. The kernel charges a whole write to that buffer until
     /// its last byte is read, and the socket is unwritable while half of `SO_SNDBUF` (a quarter of
     /// the kernel's doubled value) is in use. The sentinel of a long write would therefore block
-    /// the program for ever.
+    /// the program for ever. The default buffer, `SEND_BUFFER`, is large enough to need no limit on
+    /// the length of a write.
     pub fn set_send_buffer(&mut self, send_buffer: usize) {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {

@@ -115,8 +115,8 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
 }
 
 /// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
-/// real file or directory of `/proc`, which has the same owner, mode and size as the entry had when
-/// Linux still supported IPX.
+/// real file or directory under `/proc`. That substitute has the owner, mode and size that the
+/// emulated entry had when Linux still supported IPX.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.

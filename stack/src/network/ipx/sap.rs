@@ -102,6 +102,7 @@ impl Ipx {
         entry: Entry,
     ) {
         let address = entry.address.or_on(links[received.link].config.network);
+        // Ignore a service whose address cannot be a single station's, or is this node's own.
         if !is_station(address.node) || links.owner_of(address).is_some() {
             return;
         }
