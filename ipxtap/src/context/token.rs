@@ -23,8 +23,8 @@ pub(crate) enum EventSource {
     /// A pipe that hangs up when a program closes a listener or UDP socket that serves both IP, in
     /// the kernel, and IPX, in the daemon.
     LivenessPipe(usize),
-    /// A gateway's TUN device, or one of the descriptors that show whether its program is still
-    /// running.
+    /// A gateway's TUN device or, for a gateway that serves one program, one of the descriptors
+    /// that show whether that program is still running.
     Gateway(usize),
     /// The daemon's end of a socket through which `ipx check` exchanges whole IPX packets.
     Divert(usize),

@@ -126,7 +126,7 @@ impl Ipx {
 
     /// Handles a router's claim that the link's network number is `claimed`: adopts the number, or
     /// warns of a mismatch. Returns whether to accept the router's routes. The result is `false`
-    /// only if the link has a different number, which it does not give up.
+    /// only if the link already has a different number, and keeps it.
     pub(super) fn check_network(
         &mut self,
         now: Instant,

@@ -134,7 +134,8 @@ pub const CHECKS: &[Check] = &[
     },
 ];
 
-/// Opens a connection with `syn`, and skips the check unless the peer answers with the option `kind`.
+/// Opens a connection with `syn`, and skips the check unless the peer answers with the option
+/// `kind`.
 fn negotiate(peer: &mut Peer, syn: SegmentBuilder, kind: u8) -> Step<Connection<'_>> {
     let tcp = Connection::open_with(peer, syn)?;
     match tcp.syn_ack().option(kind) {

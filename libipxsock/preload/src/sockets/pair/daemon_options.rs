@@ -177,8 +177,9 @@ pub fn of(socket: Socket) -> SocketOptions {
         .collect()
 }
 
-/// Reads the options that the kernel implements on a pair. The daemon needs them only for a
-/// listener, whose connections inherit them.
+/// Reads from `fd` those options that the kernel, and not the daemon, implements for a pair. The
+/// timeouts are in milliseconds. The daemon needs these options only for a listener, whose
+/// connections inherit them.
 pub fn pair_options(fd: BorrowedFd) -> impl Iterator<Item = SocketOption> {
     let millis = |direction| {
         let time = socket_timeout(fd, direction)?.unwrap_or_default();
