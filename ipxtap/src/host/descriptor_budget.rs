@@ -6,9 +6,10 @@
 //! always allocates the lowest free number, so every number below a new descriptor's is in use. The
 //! distance from that descriptor's number to the limit is thus the most that can still be free.
 //!
-//! Each accepted connection takes a descriptor, so a peer on the network could take them all. A
-//! second, larger reserve prevents that: once only the last quarter of the numbers is free,
-//! connections are accepted only from peers that have few connections already.
+//! Each connection that a program's listener accepts also takes one of the daemon's descriptors, so
+//! a peer on the network could take them all. A second, larger reserve prevents that: once only the
+//! last quarter of the numbers is free, connections are accepted only from peers that have few
+//! connections already.
 
 use std::cell::LazyCell;
 use std::os::fd::AsRawFd;

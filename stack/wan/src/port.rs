@@ -64,8 +64,8 @@ impl Port {
         Self { protocol, state }
     }
 
-    /// Reports an incoming TCP connection, and returns its stream. `None` means that the port does
-    /// not listen or has no room, and the driver must close the connection.
+    /// Tells the port of an incoming TCP connection, and returns its stream. `None` means that the
+    /// port does not listen or has no room, and the driver must close the connection.
     pub fn accept(&mut self, io: &mut dyn PortIo) -> Option<StreamId> {
         let stream = self.state.streams.add();
         self.state.streams.opened(stream, None);
@@ -86,9 +86,9 @@ impl Port {
         }
     }
 
-    /// Whether the driver should read from `stream`. On XOT, input causes output, so this is false
-    /// while the buffer for that output is full. The buffer is the stream's own or, for a switched
-    /// (forwarded) call, that of the call's other stream.
+    /// Whether the driver should read from `stream`. On XOT, a received packet may have to be
+    /// answered or forwarded, so this is false while the buffer for that output is full. The buffer
+    /// is the stream's own or, for a switched (forwarded) call, that of the call's other stream.
     pub fn wants_input(&self, stream: StreamId) -> bool {
         self.protocol.wants_input(&self.state.streams, stream)
     }

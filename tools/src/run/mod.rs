@@ -122,8 +122,8 @@ impl Run {
                 };
                 library = session.prepare(method, &program, &policy, self.exec.is_some())?;
             }
-            // A shell script under `ipx run` must be able to run statically linked tools, even when
-            // they cannot be given IPX.
+            // With `--exec`, run the program anyway: a shell script under `ipx run` must be able to
+            // run statically linked tools, even when they cannot be given IPX.
             Err(error) if self.exec.is_some() && !policy.only_ipx => {
                 eprintln!("ipx: {} runs without IPX: {error:#}", file.display());
             }
@@ -228,9 +228,9 @@ impl Session<'_> {
     }
 
     /// Registers a keeper with the daemon, and names it in a `Hello` on the program's connection,
-    /// so that the daemon gives the keeper duplicates of the sockets that are opened there. The
-    /// keeper's id also goes in the program's environment, for any further connections.
-    /// `start_keeper` starts the keeper's process later.
+    /// so that the daemon gives the keeper duplicates of the sockets that are opened through that
+    /// connection. The keeper's id also goes in the program's environment, for any further
+    /// connections. `start_keeper` starts the keeper's process later.
     fn register_keeper(&mut self) -> anyhow::Result<Keeper> {
         let keeper = Keeper::register(self.control)?;
         let hello = Request::Hello {

@@ -78,7 +78,7 @@ impl Settings {
             hosts: file.hosts,
             stand_ins: file.stand_ins,
         };
-        // Stand-ins come last, because they depend on the final pool and on `[hosts]`.
+        // Add the stand-ins last, because they depend on the merged pool and on `[hosts]`.
         for entry in stand_ins.into_iter().flat_map(Entry::flatten_dotted_keys) {
             let node = document.text(&entry)?;
             merged

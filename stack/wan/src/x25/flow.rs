@@ -89,8 +89,8 @@ impl FlowControl {
         }
     }
 
-    /// Encodes the limits as facilities. `self` must be from the caller's point of view. RFC 1613
-    /// §6.1 requires both the packet size and the window to be present.
+    /// Encodes the limits as facilities. `self` must be from the point of view of the side that
+    /// places the call. RFC 1613 §6.1 requires both the packet size and the window to be present.
     pub(crate) fn facilities(self) -> Facilities {
         Facilities {
             packet_size: Some([self.inbound.exponent(), self.outbound.exponent()]),
@@ -99,8 +99,8 @@ impl FlowControl {
         }
     }
 
-    /// Decodes `facilities` from the caller's point of view. `self` supplies the values that the
-    /// facilities omit.
+    /// Decodes `facilities` from the point of view of the side that places the call. `self`
+    /// supplies the values that the facilities omit.
     fn with_facilities(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
         let own = self.facilities();
         let sizes = facilities.packet_size.or(own.packet_size)?;

@@ -33,7 +33,7 @@ use self::pasta::Pasta;
 const TICK: Duration = Duration::from_secs(1);
 
 /// The relay's answer to `Relay::connect` if all went well. Any other answer says why the namespace
-/// has no IP.
+/// cannot reach the host's IP network.
 const READY: &str = "ready";
 
 /// `ipx run`'s connection to its relay.
@@ -45,7 +45,7 @@ pub struct Relay {
 
 /// The outcome of [`Relay::connect`].
 pub struct Connected {
-    /// Why the namespace has no IP, although IP was asked for.
+    /// Why the namespace cannot reach the host's IP network, although that was asked for.
     pub ip_error: Option<String>,
     /// Why the relay cannot make the program's FUSE mounts, if it cannot.
     pub fuse_error: Option<anyhow::Error>,
@@ -125,8 +125,8 @@ fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::
     let mut pasta = started.ok().flatten();
 
     // The program has ended once its process has exited, and no descendant holds the other end of
-    // the socket. The first event makes the pidfd `process` readable, and the second the socket.
-    // Each is removed from `liveness` once it is readable.
+    // the socket. The exit makes the pidfd `process` readable, and the closing of that end makes
+    // the socket readable. Each is removed from `liveness` once it is readable.
     let mut liveness = Vec::from_iter([OwnedFd::from(socket)].into_iter().chain(process));
     while !liveness.is_empty() {
         let watched = (liveness.iter().map(AsFd::as_fd)).chain(mounts.as_ref().map(AsFd::as_fd));
