@@ -15,8 +15,8 @@ use nix::unistd::{ForkResult, chdir, fork, setsid};
 ///
 /// A double fork keeps the new process from being our child, because the program that replaces us
 /// may wait for all of its children. The new process gets its own session, so that Ctrl-C in the
-/// terminal does not kill it. A server may catch that signal and keep running, and then still needs
-/// its helper.
+/// terminal does not kill it. The program may catch that signal and keep running, as some servers
+/// do, and then still needs its helper.
 pub fn run_detached(
     name: &CStr,
     kept_open: Option<RawFd>,
@@ -47,7 +47,7 @@ pub fn run_detached(
 }
 
 /// Closes inherited descriptors and leaves the working directory. Otherwise the helper would hold
-/// the program's output pipe open, and keep its directory from being unmounted.
+/// the program's output pipe open, and keep the working directory from being unmounted.
 fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries

@@ -58,9 +58,10 @@ impl Listener {
         MIN_BACKLOG.max(requested as usize)
     }
 
-    /// Records `old` as the options of the connections that are waiting to be accepted. Call it
-    /// before the listener's options change. As in Linux, a connection keeps the options that the
-    /// listener had when its handshake completed.
+    /// Records `old` as the options of each connection that is waiting to be accepted, unless its
+    /// options were recorded at an earlier change. Call this before the listener's options change.
+    /// As in Linux, a connection keeps the options that the listener had when its handshake
+    /// completed.
     pub fn keep_inherited_options(&mut self, cx: &mut Context, old: &Options) {
         let ListenerId::Tcp(id) = self.id else {
             return;
@@ -92,7 +93,8 @@ impl Listener {
         }
     }
 
-    /// Delivers the connection that is pending, if any, and then accepts the next from the stack.
+    /// Delivers the connection in `awaiting_delivery`, if any, and then accepts the next from the
+    /// stack.
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
         if pair.hung_up {
             self.close(cx);
@@ -121,8 +123,8 @@ impl Listener {
         }
     }
 
-    /// Sends the pending connection to the program. Returns `None` if none is left pending, and
-    /// otherwise when to try again.
+    /// Sends the connection in `awaiting_delivery` to the program. Returns `None` if it was sent or
+    /// there was none. Otherwise the result says when to try again.
     fn deliver(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Option<Next> {
         let (socket, header) = self.awaiting_delivery.as_ref()?;
         let header = header.to_bytes(pair.key);

@@ -15,8 +15,8 @@ use crate::sockets::pair::{flags, stream};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// Runs `transfer`, which writes to the descriptor that it is given, as a write with `call_flags`.
-/// Those are flags of `send`, such as `MSG_MORE`.
+/// Runs `transfer`, which writes to the descriptor that it is given. On a TCP connection, the
+/// library treats the transfer as a `send` whose flags, such as `MSG_MORE`, are `call_flags`.
 fn write_to(
     socket: Socket,
     call_flags: c_int,

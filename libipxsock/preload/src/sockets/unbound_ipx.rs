@@ -1,12 +1,12 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet. It is called *unbound*
-//! even after `bind`, which only records the port, until it listens or connects. (`AF_UNSPEC`
+//! until it listens or connects, even after `bind`, which only records the port. (`AF_UNSPEC`
 //! here means a socket that serves both IPX and IPv4.)
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
 //! usual. The rest of its state is packed into `TCP_FASTOPEN_KEY`, where every process that has
 //! the socket can read it. The node has no TCP Fast Open, so no program needs that option.
 //!
-//! The [crate root](crate) defines *pair* and *SPX*.
+//! The [crate root](crate) defines *node*, *pair* and *SPX*.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};

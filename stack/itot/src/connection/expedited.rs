@@ -36,7 +36,8 @@ impl Connection {
     }
 
     /// Queues 1 to 16 bytes (the RFC's T-EXPEDITED DATA.REQUEST), and returns the channel (TCP
-    /// connection) that carries them. If both do, as in non-blocking mode, it returns the second.
+    /// connection) that carries them. If both connections do, as in non-blocking mode, the result
+    /// is `Channel::Expedited`.
     pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
         if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
             return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));

@@ -61,9 +61,9 @@ unsafe extern "C" fn execvp(name: *const c_char, argv: RawStrings) -> c_int {
     unsafe { execvpe(name, argv, StringArray::environ()) }
 }
 
-/// This makes the system call itself, because glibc has had the function only since 2.34. If
-/// `start` substitutes the path of `ipx` for `path`, `fd` does no harm, because the kernel ignores
-/// it for an absolute path.
+/// This makes the system call directly, because glibc has had `execveat` only since 2.34. To
+/// execute `ipx run --exec`, `start` replaces `path` by the absolute path of `ipx`. Passing `fd`
+/// then does no harm, because the kernel ignores it for an absolute path.
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn execveat(
     fd: c_int,
