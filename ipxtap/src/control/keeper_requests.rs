@@ -128,8 +128,8 @@ impl Control {
         }
         self.admission.count_connection(user)?;
         let index = self.insert(handler.cx, socket, user, KeeperRole::KeptBy(keeper))?;
-        // The program sent its requests to the earlier daemon. Without this flag, we would warn
-        // when it disconnects that it has left without a request.
+        // The program sent its requests to the earlier daemon. Without this flag, its disconnect
+        // would make us warn that it has left without a request.
         self.connections[index].has_sent_request = true;
         Ok(())
     }

@@ -259,8 +259,8 @@ impl Gateways<'_> {
     }
 
     /// Offers a SYN that the kernel of gateway `id` has refused to the next possible server: first
-    /// to the same kernel over IPv6, and then to the next last-resort gateway. Returns `false` if
-    /// there is nowhere left to offer it.
+    /// to the same kernel over IPv6, in case its server listens only on IPv6, and then to the next
+    /// last-resort gateway. Returns `false` if there is nowhere left to offer it.
     pub(super) fn offer_again(
         &mut self,
         now: Instant,

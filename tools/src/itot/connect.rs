@@ -1,8 +1,8 @@
 //! `ipx itot connect`: the client side of ISO transport over TCP (RFC 2126).
 //!
 //! The two ends negotiate a protocol *class*. Class 0 is the minimal one. Class 2 adds an explicit
-//! disconnect, and more ways to send expedited (urgent) data. A TSAP selects a service, as a port
-//! does.
+//! disconnect, and more ways to send expedited (urgent) data, some of which use a second TCP
+//! connection. A TSAP selects a service, as a port does.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;

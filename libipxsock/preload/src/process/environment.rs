@@ -120,9 +120,9 @@ impl<'a> ChildEnvironment<'a> {
         Some(child)
     }
 
-    /// Replaces `new` when this process has a seccomp filter, which the child will inherit. Adds
-    /// the variable that [`inherit_sandbox`] reads, and restores no others. Returns `None` if the
-    /// child will not load the library.
+    /// Used instead of `new` when this process has a seccomp filter, which the child will inherit.
+    /// Adds the variable that [`inherit_sandbox`] reads, and restores no others. Returns `None` if
+    /// the child will not load the library.
     pub fn sandboxed(given: StringArray<'a>) -> Option<Self> {
         let saved = SAVED.get()?;
         (preloads(given).any(|path| saved.is_library(path))).then(|| Self {

@@ -24,7 +24,8 @@ pub trait LineDiscipline: Send {
     /// When [`poll`](Self::poll) next has work.
     fn deadline(&self) -> Option<Instant>;
 
-    /// Removes the discipline's links from the stack, and tells the peer if the protocol can.
+    /// Removes the discipline's links from the stack. If the protocol has a way to tell the peer
+    /// that we are stopping, this does so.
     fn stop(&mut self, cx: &mut Context);
 
     /// Whether the discipline has failed, and is only waiting to retry.
@@ -37,8 +38,8 @@ pub trait LineDiscipline: Send {
     fn status(&self) -> Vec<Status>;
 }
 
-/// Sends `parts` as one HDLC frame, escaping the control characters in `accm`. The frame is dropped
-/// and counted if the stream's output buffer is full.
+/// Sends `parts` as one HDLC frame, escaping the control characters that `accm`, the async control
+/// character map, lists. The frame is dropped and counted if the stream's output buffer is full.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
         true => cx

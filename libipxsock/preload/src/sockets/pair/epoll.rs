@@ -1,5 +1,5 @@
-//! Records a socket's epoll registrations, and repeats them when the socket is replaced or gains a
-//! [companion](crate::sockets::companion).
+//! Records a socket's epoll registrations, and repeats them when another file is put under the
+//! socket's descriptor, or when the socket gains a [companion](crate::sockets::companion).
 //!
 //! A companion is registered beside its socket with the same `data`. Its events therefore look like
 //! the socket's own, even to a process that waits without this library.
@@ -42,11 +42,13 @@ fn load_registration(registration: &Registration) -> Option<(c_int, epoll_event)
         events: registration.events.load(Relaxed),
         u64: registration.data.load(Relaxed),
     };
+    // The field holds the instance's descriptor plus one, so that 0 can mean a free entry.
     let epoll = registration.epoll.load(SeqCst) - 1;
     (epoll >= 0).then_some((epoll, event))
 }
 
-/// The epoll instances in which this process has registered a descriptor, each with its event.
+/// The epoll instances in which the descriptor of `slot` is recorded as registered, each with its
+/// event.
 pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     slot.registrations().filter_map(load_registration)
 }
