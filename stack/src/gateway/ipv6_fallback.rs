@@ -74,8 +74,8 @@ impl UdpFallback {
 }
 
 impl Gateway {
-    /// The IPv6 stand-in of `peer`: the first 48 bits of the kernel's own address, and then the 80
-    /// bits of the IPX address.
+    /// The IPv6 stand-in of `peer`: the first 48 bits of the kernel's own IPv6 address on the TUN
+    /// device, and then the 80 bits of the IPX address.
     pub fn ipv6_stand_in(&self, peer: IpxAddress) -> Ipv6Addr {
         let (mut octets, peer) = (self.config.ipv6.octets(), peer.octets());
         octets[size_of::<Ipv6Addr>() - peer.len()..].copy_from_slice(&peer);

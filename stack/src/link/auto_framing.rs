@@ -62,7 +62,8 @@ impl Station {
     /// the same one.
     fn known_framing(&self) -> Option<Framing> {
         match self.framing {
-            // If the station's later probes left its framing out, it was restarted with another.
+            // Trust the known framing unless the station's later probes left it out, which shows
+            // that the station was restarted with another.
             Some(known) if self.probes.is_empty() || self.probes.contains(known.into()) => {
                 Some(known)
             }
@@ -192,10 +193,10 @@ impl AutoFraming {
             return routing_check;
         }
         // A repeated broadcast is always a copy. A unicast that is repeated in another framing may
-        // instead be a retry by a station that has changed its framing. We take it for a copy if
-        // the sender is an `auto` station. We may have missed the probes that show `auto` mode, so
-        // we also take it for a copy if we have sent no unicast since the original, and so cannot
-        // have answered the original yet.
+        // instead be a retry by a station that missed our answer to the original, and has changed
+        // its framing. We take it for a copy if the sender is an `auto` station. We may have missed
+        // the probes that show `auto` mode, so we also take it for a copy if we have sent no
+        // unicast since the original, because then there was no answer to miss.
         let is_unanswered = |it: Original| it.unicasts_sent == self.recent.unicasts_sent;
         if original.is_some_and(|it| broadcast || station.is_auto || is_unanswered(it)) {
             return CopyCheck::Copy;
