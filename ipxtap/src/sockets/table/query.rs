@@ -57,7 +57,8 @@ impl Sockets {
         option: SocketOption,
         mut attachments: Attachments,
     ) -> Result<(), Failure> {
-        // The connection has ended, but the program may still hold the socket.
+        // If the key is unknown, the connection has ended. The program may still hold the socket,
+        // so store the option for it to read back.
         if !self.by_key.contains_key(&key) {
             let mut options = self.closed_options.get(user, key);
             options.set(option)?;
@@ -72,9 +73,10 @@ impl Sockets {
         }
         entry.options.set(option)?;
         entry.size_buffers();
-        // With `SO_LINGER` 0, the daemon must tell the program's `close` from a `shutdown`. A
-        // request that sets this option therefore carries a *probe*, a spare socket in the
-        // program's network namespace, which `is_program_end_open` uses.
+        // With `SO_LINGER` 0, the program's `close` must reset the connection, and its `shutdown`
+        // must not. A request that sets `SO_LINGER` to 0 therefore carries a *probe*, a spare
+        // socket in the program's network namespace. `is_program_end_open` uses the probe to tell
+        // the two calls apart.
         if entry.stack_socket.is_outgoing() {
             entry.pair.take_probe(&mut attachments);
         }

@@ -84,10 +84,10 @@ impl RouterSearch {
         self.confirmed = Some((Neighbour { node, framings }, now));
     }
 
-    /// Whether this packet may replace the learned network number. It may if no router has
-    /// confirmed the number recently. It also may if it comes from the router that last did, in a
-    /// framing in which that router confirmed it. In another framing, the same router may serve a
-    /// different network.
+    /// Whether this packet may replace the learned network number. Any packet may if no router has
+    /// confirmed the number recently. Otherwise the packet must come from the router that last
+    /// confirmed the number, and in a framing in which that router did so. In another framing, the
+    /// same router may serve a different network.
     pub fn may_renumber(&self, now: Instant, received: &Received) -> bool {
         self.confirmed.is_none_or(|(router, at)| {
             let is_same = router.node == received.sender()
@@ -97,7 +97,7 @@ impl RouterSearch {
     }
 
     /// The broadcast recipient for a request. Until a router's response has arrived, we do not know
-    /// its Ethernet framing, so requests go out in all four.
+    /// the router's Ethernet framing, so requests go out in all four framings.
     fn recipient(&self, socket: u16) -> Recipient {
         let mut recipient = Recipient::broadcast(socket);
         if !self.has_router {

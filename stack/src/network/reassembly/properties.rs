@@ -85,6 +85,7 @@ proptest! {
             now += Duration::from_secs(seconds);
             failures += abandoned(&mut table, now).len() as u64;
             model.expire(now);
+            // The 0 is a placeholder for the datagram's length, which `total` replaces.
             let fragment = Fragment { total, ..fragment_at(offset, &data, 0) };
             // The four keys stand for two sources with two identifications each.
             let whole = table.add(now, id(key / 2, key % 2), &fragment);

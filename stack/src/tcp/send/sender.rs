@@ -8,9 +8,10 @@ use crate::tcp::seq::Seq;
 
 /// How much the send buffer may hold while the congestion window is small.
 const INITIAL_BUFFER: usize = 64 << 10;
-/// How much the send buffer may hold beyond the peer's window. A peer that has stopped reading can
-/// make us keep only this much, or a little more if window scaling has rounded its window down.
-/// The value is below 4 KiB so that even then the data fits a 4 KiB memory block.
+/// How much the send buffer may hold beyond the peer's window. So when a peer stops reading and its
+/// window closes, we keep only this much data. We keep a little more if rounding for window scaling
+/// has moved the window's right edge back. The value is below 4 KiB so that even then the data fits
+/// a 4 KiB memory block.
 const BEYOND_WINDOW: usize = 3 << 10;
 /// Up to this many buffered bytes are cheap to copy to a smaller block.
 const SMALL_WRITE: usize = 16 << 10;
@@ -165,8 +166,8 @@ impl Sender {
         (size.min(limit).min(pool.fair_share(&self.buffer))).saturating_sub(self.buffer.len())
     }
 
-    /// Whether we are about to run out of data to send: little is unsent, and the peer's window has
-    /// room for more than that.
+    /// Whether we are about to run out of data to send: little is unsent, and the peer's window
+    /// extends beyond the last byte written.
     pub fn is_running_out(&self) -> bool {
         self.data_end < self.window_end() && self.unsent() <= BEYOND_WINDOW
     }

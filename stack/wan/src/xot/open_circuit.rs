@@ -30,8 +30,8 @@ pub struct OpenCircuit {
     /// The peer's X.25 address.
     remote: X121,
     circuit: Circuit,
-    /// The protocol identifier from the call. `Null` means that the circuit is multiplexed: it can
-    /// carry both IP and IPX, and each packet has its own identifier.
+    /// The network layer protocol identifier (NLPID) from the call. `Null` means that the circuit
+    /// is multiplexed: it can carry both IP and IPX, and each packet has its own identifier.
     nlpid: Nlpid,
     origin: CircuitOrigin,
     /// The IPX link, and the state of IPXWAN, the routers' handshake that starts it. `None` if the

@@ -47,8 +47,8 @@ impl Trace {
         });
     }
 
-    /// A line for each packet. An address is shown only if it differs from ours (`node`) or the
-    /// peer's (`peer`).
+    /// A line for each packet. A source or destination address is shown only if it is not the
+    /// expected one: `node` at our end, and `peer` at the other.
     pub fn lines(&self, node: IpxAddress, peer: IpxAddress) -> Vec<String> {
         let line = |entry: &Entry| {
             let (direction, usual) = match entry.is_sent {
