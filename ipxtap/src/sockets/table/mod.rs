@@ -124,8 +124,8 @@ impl Sockets {
         first.into_iter().for_each(|index| self.wake(index));
     }
 
-    /// Serves one socket, updates its owner's account, and schedules it as it asks. The loop
-    /// repeats only for a listener, once for each connection that it accepts.
+    /// Serves one socket, updates its owner's account, and acts on the `Next` that serving it
+    /// returned. The loop repeats only for a listener, once for each connection that it accepts.
     fn serve_one(&mut self, cx: &mut Context, index: usize) {
         for _ in 0..BATCH {
             let Some(entry) = self.entries.get_mut(index) else {

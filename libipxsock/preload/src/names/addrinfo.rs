@@ -13,8 +13,8 @@ use crate::sys::real;
 use crate::sys::result::{CallError, keeping_errno};
 use crate::sys::sockaddr::Sockaddr;
 
-/// Resolves a `.ipx` name to a stand-in, and lets libc build the list from that address as text.
-/// libc's own `freeaddrinfo` can then free the list.
+/// Resolves a `.ipx` name to a stand-in, and passes that address, as text, to libc's
+/// `getaddrinfo`. libc thus builds the result list, and its own `freeaddrinfo` can free it.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo(
     name: *const c_char,
@@ -39,6 +39,8 @@ unsafe extern "C" fn getaddrinfo(
             .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
     if hints.ai_family == libc::AF_INET6 {
+        // If the program queries rpcbind at this address next, `rpc.rs` needs the address to
+        // correct the answer.
         super::rpc::record_ipv6_lookup(ours.as_ref().ok().map(|(address, _)| *address));
     }
     let (address, found) = match ours {

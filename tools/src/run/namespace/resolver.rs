@@ -1,6 +1,6 @@
 //! Gives a program edited copies of `/etc/resolv.conf` and `/etc/nsswitch.conf`, which make any
-//! resolver ask a DNS server that knows `.ipx` names. The process must be in its own mount
-//! namespace.
+//! resolver ask a DNS server that knows `.ipx` names. The copies are mounted over the originals, so
+//! the calling process must be in its own mount namespace.
 //!
 //! There are two such servers. One belongs to the gateway, the daemon's TUN device. The other
 //! belongs to the relay, a process that `ipx run` leaves outside the program's namespaces.
@@ -37,8 +37,9 @@ pub(super) fn asks_first(servers: [Ipv4Addr; 2]) -> bool {
     matches!(first, Some(Ok(first)) if servers.contains(&first))
 }
 
-/// Makes the namespace's resolvers use `server`. If the host replaces one of the two files, its
-/// edited copy is mounted again, for as long as the relay runs.
+/// Makes the namespace's resolvers use `server`. If the host replaces one of the two files, the
+/// kernel removes our mount from it. An edited copy is then mounted again, for as long as the relay
+/// runs.
 pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::Result<()> {
     let resolv_conf = |old: &str| match server {
         NameServer::GatewayOnly(address) => format!("nameserver {address}\n"),

@@ -1,9 +1,9 @@
 //! Makes a program's FUSE mounts on the host, where other programs can see them.
 //!
 //! A FUSE program mounts by running `fusermount`, which passes an open `/dev/fuse` back to the
-//! program. In the program's mount namespace, the mount would be private, and in a user namespace
-//! `fusermount` would not get its privileges. So the [relay](super), which stays in the host's
-//! namespaces, runs `fusermount` for the program:
+//! program. In the program's mount namespace, the mount would be hidden from the host, and in a
+//! user namespace `fusermount` would not get its set-user-ID privileges. So the [relay](super),
+//! which stays in the host's namespaces, runs `fusermount` for the program:
 //!
 //! 1. [`intercept`] bind-mounts `ipx` over `fusermount`, in the program's mount namespace.
 //! 2. When the program runs `fusermount`, [`ask_relay`] sends the arguments and descriptors to the
