@@ -76,7 +76,8 @@ pub(crate) trait Device: Send {
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
     /// Tells the device that its token had an event, so more frames may have arrived. A device that
-    /// reads frames in batches must then discard the `WouldBlock` that ended its last batch.
+    /// reads frames in batches stores the `WouldBlock` that ended its last batch, to return it
+    /// after that batch's frames. That error is now out of date, and the device must discard it.
     fn wake(&mut self) {}
 
     /// Reads one frame.

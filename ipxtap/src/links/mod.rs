@@ -98,7 +98,8 @@ impl Links {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
             // End any impairment such as `delay=`. The frames that it holds back, and the
-            // withdrawals behind them, must be sent before the device closes.
+            // withdrawals behind them, must be sent before the device closes. The 0 is a random
+            // seed, which no longer matters.
             cx.stack.impair(id, Impairment::default(), 0);
             cx.stack.withdraw_routes(id);
         }

@@ -43,7 +43,8 @@ pub struct KeptItem {
 pub enum KeptKind {
     /// A program's control connection, attached as a [`FdKind::DaemonEnd`](crate::FdKind).
     ControlConnection,
-    /// A listener or a datagram socket, with the descriptors of the request that would open it again.
+    /// A listener or a datagram socket. The value is the request that would open it again, and that
+    /// request's descriptors are attached to the message.
     Socket(Box<Open>),
     /// A gateway (a TUN device that connects the kernel to IPX), with the descriptors of
     /// [`Request::Gateway`](crate::Request).

@@ -40,9 +40,9 @@ impl Received {
         &mut self,
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
-        // The mask has a bit for each kind of descriptor that the sender attached. Ignore bits that
-        // stand for no known kind. The message is malformed if it came with more descriptors than
-        // the remaining bits announce.
+        // Each message starts with a mask, which has a bit for each kind of descriptor that the
+        // sender attached. Ignore bits that stand for no known kind. The message is malformed if it
+        // came with more descriptors than the bits of known kinds announce.
         let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
         if self.descriptors.len() > (mask % (1 << FD_KINDS)).count_ones() as usize {
             return Err(DecodeError::Malformed);

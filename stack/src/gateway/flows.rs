@@ -50,7 +50,7 @@ impl<A> FlowKey<A> {
 }
 
 /// A peer's SYN. It is kept so that, if the kernel refuses it, it can be offered again to the same
-/// kernel over IPv6, or to another gateway.
+/// kernel over IPv6 (the server may listen only there), or to another gateway.
 #[derive(Clone)]
 pub(super) struct Offer {
     pub syn: tcp::Header,

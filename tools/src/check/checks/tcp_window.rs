@@ -20,7 +20,8 @@ pub const CHECKS: &[Check] = &[
             tcp.is_acking = false;
             tcp.write(pattern(300))?;
             tcp.settle()?;
-            // One byte beyond the window may be a probe.
+            // The window ends just before seq 101. A segment of one byte may lie beyond it, because
+            // that may be a window probe.
             tcp.expect_all("no data beyond seq 101", |it| {
                 it.data.len() <= 1 || it.data_end() <= 101
             })
@@ -30,6 +31,7 @@ pub const CHECKS: &[Check] = &[
         name: "tcp-window-unsigned",
         rule: must("RFC 9293 §3.1", "read the window as unsigned"),
         needs: &["tcp-reset"],
+        // A peer that reads 0xffff as signed sees a window of -1, and so sends no echo.
         script: |peer| Connection::open_with(peer, syn().window(0xffff))?.echo("ping"),
     },
     Check {
