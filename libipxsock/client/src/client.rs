@@ -156,8 +156,9 @@ impl Client {
     fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
         // With `SO_LINGER` 0, the daemon must distinguish this program's `close`, which resets the
-        // connection, from its `shutdown`, which does not. For that it needs an extra Unix socket
-        // from us, the probe. For any other option, `probe` is `None`.
+        // connection, from its `shutdown`, which does not. To test which has happened, it needs a
+        // spare Unix socket from our network namespace: `probe`. For any other option or value,
+        // `probe` is `None`.
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
         let attachments =
             Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));

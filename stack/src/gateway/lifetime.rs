@@ -22,8 +22,8 @@ use crate::wire::Protocol;
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
 /// How long to wait for the kernel to answer a peer's SYN over IPv6, after it has refused the SYN
-/// over IPv4. After two such timeouts, the SYN goes to the next gateway, or the peer gets a reset.
-/// A kernel answers at once, unless it has no IPv6.
+/// over IPv4. After two such timeouts, the SYN goes to another gateway that may take it. If there
+/// is none, the peer gets a reset. A kernel answers at once, unless it has no IPv6.
 const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
@@ -195,8 +195,8 @@ impl Gateways<'_> {
             return true;
         };
         let (tracker, path, port) = (flow.tracker.clone(), flow.path, flow.ipx_key.port);
-        // Do not reset a handshake unless the gateway is shutting down. The kernel will retransmit,
-        // and that starts a new flow.
+        // Do not reset a connection that is still in its handshake, unless the gateway is shutting
+        // down. The kernel will retransmit its handshake segment, and that starts a new flow.
         if gateway.phase == Phase::Running && tracker.stage() == Stage::Opening {
             return true;
         }

@@ -1,4 +1,5 @@
-//! The timeout of a call such as `poll`, which the library may have to make several times.
+//! The timeout of a call such as `poll`. The library may have to wait several times within one such
+//! call, and all the waits together must keep to the program's timeout.
 
 use std::cell::Cell;
 use std::ffi::c_int;

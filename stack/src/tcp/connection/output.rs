@@ -189,6 +189,7 @@ impl Connection {
     fn send_ack(&mut self, cx: &mut Context, network: &mut impl Network) -> Result<(), LinkBusy> {
         let mut header = self.header(cx.now, self.control_seq(), Flags::ACK);
         self.add_sack_blocks(&mut header, 0);
+        // The segment has no data (`0..0`), and is not a retransmission (`false`).
         self.emit(cx, network, &header, 0..0, false)
     }
 
@@ -201,9 +202,9 @@ impl Connection {
         old_rcv_nxt: Seq,
     ) {
         self.refresh_path(network);
-        // A peer without SACK counts duplicate ACKs. An ACK counts only if it leaves the window
-        // unchanged and repeats the number of the previous ACK. So if we have not sent this ACK
-        // number yet, we send it twice, and the second copy counts.
+        // A peer without SACK counts duplicate ACKs. An ACK is a duplicate only if it leaves the
+        // window unchanged and repeats the number of the previous ACK. So if we have not sent this
+        // ACK number yet, we send it twice, and the second copy is the duplicate.
         let is_duplicate = !self.sack && self.receiver.nxt() == old_rcv_nxt;
         let send_twice = is_duplicate && self.receiver.last_ack_sent() < old_rcv_nxt;
         if !is_duplicate {

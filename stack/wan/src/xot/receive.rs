@@ -12,8 +12,8 @@ use crate::x25::{diagnostic, send};
 use ipxstack::drops::DropReason;
 
 impl Xot {
-    /// Processes one X.25 packet with its XOT (X.25 over TCP) header. `connection` is kept out
-    /// of `self.connections` until this function returns.
+    /// Processes one X.25 packet with its XOT (X.25 over TCP) header. `connection` has been taken
+    /// out of `self.connections`, and stays out while this function runs.
     pub(super) fn on_record(
         &mut self,
         cx: &mut Context,
@@ -22,8 +22,8 @@ impl Xot {
     ) -> Result<(), Teardown> {
         let bytes = &record[xot::HEADER_LEN..];
         let packet = Packet::parse(bytes);
-        // A call opens a circuit, and a Clear closes it. A permanent virtual circuit (PVC) has
-        // neither.
+        // A Call Request packet opens a circuit, and a Clear packet closes it. A permanent virtual
+        // circuit (PVC) uses neither.
         let uses_calls = !connection.is_permanent();
         match (
             &mut connection.phase,

@@ -13,9 +13,9 @@ use crate::diagnostics::well_known;
 /// The most entries of a RIP or SAP packet that a summary lists.
 const MAX_ENTRIES: usize = 4;
 
-/// The socket numbers on which a DOSBox client registers with its tunnel server, and on which two
-/// routers start a WAN link (IPXWAN). Those senders have no node address yet, so their source
-/// address is not validated.
+/// The socket number on which a DOSBox client registers with its tunnel server, and the one on
+/// which two routers start a WAN link (IPXWAN). Those senders have no node address yet, so their
+/// source address is not validated.
 const SOCKETS_WITHOUT_SOURCE: [u16; 2] = [0x0002, 0x9004];
 
 impl Decoder {
@@ -78,7 +78,7 @@ impl Decoder {
             _ => return None,
         };
         // If only the source socket is well known, the packet goes to a program, and the stack does
-        // not validate it. So a failure to decode it is not a reason for a drop.
+        // not validate it. So do not report a failure to decode it as a reason for a drop.
         match socket == to {
             true => self.check(decoded),
             false => decoded.ok(),
