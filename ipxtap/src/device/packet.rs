@@ -76,15 +76,15 @@ impl PacketSocket {
     }
 }
 
-/// A BPF filter that accepts untagged IPX frames, and IPv4 and ARP if wanted. It spares the daemon
-/// the machine's own IP traffic and that of other VLANs.
+/// A BPF filter that accepts IPX frames without a VLAN tag, and also IPv4 and ARP if wanted. It
+/// keeps the machine's own IP traffic, and all traffic of other VLANs, away from the daemon.
 fn filter(wants_ipv4: bool, wants_arp: bool) -> [SockFilter; 9] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
     const HAS_VLAN_TAG: u32 = 0xffff_f000 + 48;
     const IPX: u32 = libc::ETH_P_IPX as u32;
-    // A jump skips `yes` instructions if its test holds, and `no` otherwise. The last two
-    // instructions accept and drop the frame.
+    // A jump skips `yes` instructions if its test holds, and `no` otherwise. The last
+    // instruction drops the frame, and the one before it accepts the frame.
     let instruction = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
     // The test for an unwanted EtherType is replaced by a second test for IPX, so that the jump
     // distances stay the same.

@@ -17,7 +17,8 @@ pub const MIN_RTO_MARGIN: Duration = Duration::from_millis(200);
 const MAX_RTO: Duration = Duration::from_secs(60);
 /// The minimum RTT expires after this long, because the route may change (RFC 8985 §6.2).
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(300);
-/// How many times in a row `TCP_THIN_LINEAR_TIMEOUTS` prevents the back-off, as in Linux.
+/// How many times in a row the socket option `TCP_THIN_LINEAR_TIMEOUTS` prevents the back-off, as
+/// in Linux.
 const MAX_LINEAR_TIMEOUTS: u8 = 6;
 
 pub struct RttEstimator {

@@ -39,8 +39,8 @@ pub(super) struct Entry {
     /// The port that the socket has bound. The stack records the socket's user as this port's
     /// owner.
     pub port: Option<Port>,
-    /// The last port that the socket was allowed to bind. If the socket becomes
-    /// [`StackSocket::Idle`], it may later bind that port again, even if the program has dropped
+    /// The port that the socket bound most recently. If the socket becomes [`StackSocket::Idle`],
+    /// and so has no port, it may later bind that port again, even if the program has dropped
     /// privilege.
     pub last_port: Option<Port>,
     /// The program's bound IP socket in the kernel, which this connection's pair replaced. Keeping
@@ -93,8 +93,9 @@ impl Entry {
     pub fn tcp_options(&self) -> tcp::Options {
         let mut options = self.options.for_tcp();
         if let StackSocket::Tcp(stream) = &self.stack_socket {
-            // The pair does not carry `MSG_MORE`, so such a write may leave at once. Nagle's
-            // algorithm would then hold the rest of the message until the peer's delayed ACK.
+            // The pair does not carry `MSG_MORE`, so a write with that flag may be sent at once.
+            // Nagle's algorithm would then hold the rest of the message until the peer's delayed
+            // ACK, so it is turned off for a connection on which the program uses the flag.
             options.no_delay |= stream.uses_msg_more;
         }
         if self.is_throttled {
@@ -105,9 +106,10 @@ impl Entry {
         options
     }
 
-    /// Applies `SO_RCVBUF` to the pair, and tells a TCP connection's `Sentinel` the `SO_SNDBUF`. On
-    /// a Unix socket, unread data is charged to the sender, so the program's receive buffer is the
-    /// send buffer of the daemon's end.
+    /// Applies `SO_RCVBUF` to the pair. On a Unix socket, unread data is charged to the sender, so
+    /// the program's receive buffer is the send buffer of the daemon's end. For a TCP connection,
+    /// this also passes `SO_SNDBUF` to the `Sentinel`, which reads the program's data from the
+    /// pair.
     pub fn size_buffers(&mut self) {
         let chosen = self.options.receive_buffer();
         let size = match &mut self.stack_socket {

@@ -2,9 +2,10 @@
 //! programs that know only IP.
 //!
 //! Programs cache addresses and write them into allow-lists. So a lease is written to disk before
-//! any program learns of it, and it ends only when a full pool or quota forces an eviction. Neither
-//! rule holds for a *fixed* stand-in, which the configuration file's `[stand-ins]` table assigns.
-//! It replaces any lease of its address, and applies even if it cannot be written to disk.
+//! any program learns of it, and it ends only when a full pool or quota forces an eviction. A
+//! *fixed* stand-in, which the configuration file's `[stand-ins]` table assigns, overrides both
+//! rules: it applies even if it cannot be written to disk, and it ends any other node's lease of
+//! its address.
 //!
 //! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
 //! us first. [`Role`] says which, and each kind has its own quota.
@@ -79,8 +80,9 @@ impl StandIns {
         self.pool
     }
 
-    /// Sets the fixed stand-ins. They are saved as leases, so that each still refers to its node
-    /// after it is removed from the configuration. A node's earlier stand-in keeps working too.
+    /// Sets the fixed stand-ins. They are saved as leases, so that a stand-in that is later removed
+    /// from the configuration still refers to its node. If a node already had another stand-in,
+    /// that one keeps working too.
     pub fn set_fixed(&mut self, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.fixed.clone_from(fixed);
         let mut changes = Vec::new();

@@ -184,8 +184,8 @@ pub fn send(
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
     let (len, may_fragment) = (message.len()?, flags & flags::MAY_FRAGMENT != 0);
     match unbound {
-        // Linux's IPX had this first limit, and gave `EINVAL` for it. It also sent raw broadcasts
-        // without `SO_BROADCAST`, so only UDP is checked for that option below.
+        // The first arm copies the length limit of Linux's IPX, which gave `EINVAL`. Linux also
+        // sent raw broadcasts without `SO_BROADCAST`, so only UDP is checked for that option below.
         Local::Raw(_) if !may_fragment && len >= Header::MAX_RAW_DATA => return fail(libc::EINVAL),
         Local::Raw(_) if len > Header::MAX_RAW_DATA => return fail(libc::EMSGSIZE),
         Local::Raw(_) => {}

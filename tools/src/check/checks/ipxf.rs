@@ -337,7 +337,8 @@ fn interleave(peer: &mut Peer, distance: u32) -> Step {
     )
 }
 
-/// Has the peer echo a datagram that it must fragment. The fragments are sorted by offset.
+/// Makes the peer echo a datagram that it must fragment. Returns the echo, with its fragments
+/// sorted by offset.
 fn fragmented_echo(peer: &mut Peer) -> Step<LargeEcho> {
     // 600 bytes need fragments if the peer's path MTU is IPX's default of 576, and fit a peer with
     // little memory. The second size, for a peer with a larger path MTU, exceeds the link's MTU.
