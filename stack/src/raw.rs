@@ -208,7 +208,7 @@ impl Raw {
     }
 }
 
-/// Reserves a socket number, and returns it.
+/// Reserves the socket number in `binding`, or a free one if that is 0, and returns the number.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
     // In Linux, network 0 meant the network of the primary (default) interface. To match that,

@@ -107,7 +107,9 @@ fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
 /// Accepts from the kernel without blocking.
 ///
 /// `accept` has no `MSG_DONTWAIT`, and a thread that blocked in it would miss the node's clients.
-/// So on a blocking listener, the check for a connection and the `accept` happen under a lock.
+/// So this first checks that a connection is waiting. On a blocking listener, the check and the
+/// `accept` happen under a lock, so that no other thread or process takes the connection between
+/// them.
 fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let is_ready = || !kernel::events(listener.fd, PollFlags::IN).is_empty();
     if !is_ready() {
@@ -116,6 +118,7 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
     let Some(companion) = Companion::of(listener.slot) else {
         return kernel_accept();
     };
+    // The 0 means no `MSG_` flags, so only `O_NONBLOCK` counts.
     if kernel::is_nonblocking(listener.fd, 0)? {
         return kernel_accept();
     }

@@ -42,7 +42,7 @@ pub fn changes_file_flags(command: c_int) -> bool {
 }
 
 /// Creates a weak reference: an epoll instance in which `fd` is registered. It identifies the
-/// socket to the daemon, but does not keep the socket open, as a duplicate would.
+/// socket to the daemon, but unlike a duplicate, it does not keep the socket open.
 pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     let weak: Descriptor =
         hidden::retry_beyond_limit(|| Ok(rustix::event::epoll::create(CreateFlags::CLOEXEC)?))?
@@ -113,8 +113,8 @@ pub fn copy_pair_options(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     }
 }
 
-/// Whether the table's copies of `O_NONBLOCK` and `FD_CLOEXEC` are current, and the socket is known
-/// to have no owner for `SIGIO`.
+/// Whether the copies of `O_NONBLOCK` and `FD_CLOEXEC` in the library's table of descriptors are
+/// current, and the socket is known to have no owner for `SIGIO`.
 fn has_known_file_flags(socket: Socket) -> bool {
     socket.slot.is_private() && !socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED)
 }
@@ -122,6 +122,7 @@ fn has_known_file_flags(socket: Socket) -> bool {
 pub fn is_nonblocking(socket: Socket) -> Result<bool> {
     match has_known_file_flags(socket) {
         true => Ok(socket.slot.has(LocalFlags::NONBLOCK)),
+        // The 0 means no `MSG_` flags, so only `O_NONBLOCK` counts.
         false => kernel::is_nonblocking(socket.fd, 0),
     }
 }
@@ -244,8 +245,8 @@ impl Replacement {
     }
 
     /// Sends the request, and waits briefly for the answer. The request is large, and the thread's
-    /// call stack may be small. So this is not inlined: a caller that went on to call
-    /// [`Self::send`] would then have two requests on the call stack.
+    /// call stack may be small. So this is not inlined. If it were, a caller that went on to call
+    /// [`Self::send`] would have two requests on the call stack.
     #[inline(never)]
     fn exchange_briefly(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = self.request();
