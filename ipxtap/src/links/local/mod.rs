@@ -125,7 +125,7 @@ impl DriverConfig for LocalConfig {
 struct LocalDriver {
     config: LocalConfig,
     id: LinkId,
-    /// `None` while the device does not exist.
+    /// `None` from the device's deletion until it has been reopened.
     device: Option<Box<dyn Device>>,
     state: DeviceState,
     /// `None` for a simulated cable to another node in this process, as in `ipx demo`, which has no

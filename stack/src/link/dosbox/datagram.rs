@@ -16,8 +16,8 @@ const SOCKET: u16 = 2;
 /// The source network of a registration reply, as DOSBox's own server sends it.
 pub(super) const REGISTRATION_NETWORK: NetworkNumber = NetworkNumber(1);
 
-/// DOSBox-X puts this in the hop count of a registration request that asks for a MAC address. The
-/// reply has it too, if the server grants that address.
+/// DOSBox-X puts this in the hop count of a registration request in which the client asks to have a
+/// given MAC address as its node address. The reply has the mark too, if the server grants that.
 const MAC_MARK: u8 = b'M';
 
 /// The position of the length field in an IPX header.
@@ -30,8 +30,8 @@ pub fn node_of(address: SocketAddrV4) -> Node {
     Node([a, b, c, d, e, f])
 }
 
-/// Both ends of a datagram between a server and a client. They precede the datagram in each frame
-/// that the server's link exchanges with the code that owns the UDP socket.
+/// The addresses of a datagram's client and server. They precede the datagram in each frame that
+/// the server's link exchanges with the code that owns the UDP socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct UdpAddresses {
     /// The client.

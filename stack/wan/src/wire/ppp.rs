@@ -20,7 +20,7 @@ pub const DEFAULT_MRU: usize = 1500;
 const ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
 
 /// Returns a frame's protocol number and its data. The address and control fields may be absent,
-/// and the protocol field may be compressed.
+/// and the protocol field may be compressed to one octet.
 pub fn parse(frame: &[u8]) -> Result<(u16, &[u8]), Malformed> {
     match frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(frame) {
         // Only the last octet of a protocol number is odd, which shows the field's length.

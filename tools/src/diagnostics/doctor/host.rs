@@ -180,6 +180,7 @@ pub(super) fn check_proxies() -> Option<Finding> {
         format!("unless that proxy is on IPX, run `{remedy}`"),
     );
     // A SOCKS proxy that resolves names itself (`socks5h`) may well be running under `ipx run`, and
-    // so reach IPX. For such a proxy the finding stays a warning. For any other it is an error.
+    // so reach IPX. For such a proxy the finding stays a warning. For any other it is an error. If
+    // several variables are set, the first decides.
     Some(finding.error_if(!value(first)?.starts_with("socks5h://")))
 }
