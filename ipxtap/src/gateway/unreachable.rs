@@ -3,7 +3,8 @@
 //!
 //! The routes to the gateway's TUN device disappear with that device when the daemon ends. Packets
 //! for stand-ins would then leave by the default route. A connection that starts meanwhile would
-//! get another interface's source address, and would still fail after the daemon is back.
+//! get another interface's source address. It would keep that address, and so would still fail
+//! after the daemon is back.
 //!
 //! The `unreachable` routes belong to no device, so they remain. They have a higher metric than the
 //! device's routes, so they apply only while the device is missing.

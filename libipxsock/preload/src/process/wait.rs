@@ -19,8 +19,8 @@ use super::hidden::SingletonFd;
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// The signals whose handler may have changed since [`handlers`] last read it. In these three sets,
-/// bit 0 is signal 1.
+/// The signals whose handler may have changed since [`handlers`] last read it. In this set and the
+/// next two, bit 0 is signal 1.
 static CHANGED: AtomicU64 = AtomicU64::new(0);
 /// The signals whose handler has `SA_RESTART`.
 static RESTARTING: AtomicU64 = AtomicU64::new(0);
@@ -170,7 +170,7 @@ fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
         let [mut mask, mut pending, mut watched]: [sigset_t; 3] = std::mem::zeroed();
         libc::pthread_sigmask(libc::SIG_BLOCK, null_mut(), &mut mask);
         // A pending signal that the program has itself blocked in this thread would keep the
-        // signalfd readable for ever.
+        // signalfd readable for ever, so no signalfd can be used while there is one.
         if members(signals).any(|signal| libc::sigismember(&mask, signal) == 1) {
             libc::sigpending(&mut pending);
             if members(signals).any(|signal| libc::sigismember(&pending, signal) == 1) {

@@ -235,7 +235,7 @@ impl Server {
         packet.broadcast &= !is_routed;
         let leaves_tunnel = packet.broadcast || is_routed || !is_for_clients;
         // A bridged server's link does not carry this node's IPX, so `accept` would drop the
-        // packet. The stack passes that link's received packets to the bridge.
+        // packet. So return it without `accept`, and the stack passes it to the bridge.
         let is_bridged = interface.config.medium == Medium::BridgePort;
         let received = if leaves_tunnel && !is_bridged && !is_control {
             interface.accept(packet)
@@ -251,7 +251,7 @@ impl Server {
     }
 
     /// Queues a packet for the client `to`, and adds it to any running capture. This is for packets
-    /// that did not come from the interface's transmit queues, which capture their own.
+    /// that did not come from the interface's transmit queues. Those that did are captured there.
     fn send_and_record(&mut self, interface: &mut Interface, to: Node, packet: &[u8]) {
         match self.enqueue(to, None, packet) {
             Ok(()) => interface.record(Direction::Out, Packet::unaddressed(Payload::Ipx, packet)),
@@ -382,8 +382,9 @@ impl Link for Server {
     /// Pings idle clients, and removes those that have timed out. An idle DOSBox sends nothing by
     /// itself, but it replies to a ping that has the broadcast address.
     ///
-    /// A client counts as idle after half a ping interval. With a whole interval, a client that
-    /// answered the previous ping would just miss this one.
+    /// A client counts as idle after half a ping interval. A client that answered the previous ping
+    /// has been silent for slightly less than a whole interval, so with a whole interval as the
+    /// threshold it would not be pinged this time.
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
         self.has_bridged_output = false;
         if self.next_ping.is_none_or(|at| now < at) {

@@ -66,7 +66,8 @@ pub(super) enum Timeout {
 }
 
 pub(super) struct ArpQueue {
-    /// Insertion order is also deadline order, because every timeout has the same length.
+    /// The entries are in deadline order, because every timeout has the same length, and an entry
+    /// moves to the back when its request is repeated.
     resolutions: LinkedHashMap<Ipv4Addr, Resolution, Key>,
     memory_used: usize,
 }

@@ -101,7 +101,8 @@ pub(super) fn use_host_gateway(
     gateway: &Gateway,
     program: &Program,
 ) -> anyhow::Result<Vec<String>> {
-    // The resolver already asks a server that knows `.ipx` names, as under an enclosing `ipx run`.
+    // There is nothing to do if the resolver already asks a server that knows `.ipx` names, as
+    // under an enclosing `ipx run`.
     if resolver::asks_first([gateway.name_server(), relay::dns::ADDRESS]) {
         return Ok(Vec::new());
     }
@@ -112,6 +113,7 @@ pub(super) fn use_host_gateway(
     }
     // With `None`, the relay provides no IP or DNS, since the program stays on the host's network.
     let relay = Relay::start(None)?;
+    // `create::enter` always creates a mount namespace. Its argument names any further ones.
     let has_user_namespace = create::enter(CloneFlags::empty())?;
     let relay = relay.connect()?;
     let resolver = resolver::configure(NameServer::GatewayFirst(gateway.name_server()), relay.exit);

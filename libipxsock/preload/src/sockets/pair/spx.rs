@@ -135,7 +135,8 @@ fn receive_part(
 fn read_queued(pair_fd: BorrowedFd, buffer: &mut [u8], flags: RecvFlags) -> Result<()> {
     let mut read = || rustix::net::recv(pair_fd, &mut *buffer, flags | RecvFlags::DONTWAIT);
     match read() {
-        // The kernel reports a reset ahead of the messages that were queued before it.
+        // The kernel reports a reset once, ahead of the messages that were queued before it. So
+        // read again to get the message.
         Err(Errno::CONNRESET) => read()?,
         result => result?,
     };
