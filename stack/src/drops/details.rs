@@ -50,8 +50,8 @@ impl fmt::Display for SocketNumber {
     }
 }
 
-/// The `errno` of a system call that failed. The stack makes no system calls, so the program that
-/// runs it reports these.
+/// The `errno` of a system call that failed. The stack makes no system calls, so these come from
+/// the code that does its I/O, such as the daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Errno(pub i32);
 

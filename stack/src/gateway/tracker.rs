@@ -17,7 +17,8 @@ pub(super) enum Stage {
     Opening,
     /// A TCP connection that was reset, or whose FINs are both acknowledged.
     Closed,
-    /// A peer's SYN that the kernel refused over IPv4, and has not yet answered over IPv6.
+    /// The kernel refused a peer's SYN over IPv4, so the gateway has offered it again over IPv6.
+    /// The kernel has not answered that yet.
     OfferedOverIpv6,
 }
 
@@ -204,8 +205,8 @@ impl Tracker {
     /// The resets to send to one end. The caller fills in the ports.
     ///
     /// RFC 5961 §3.2 requires exactly the sequence number that the receiver expects. That is the
-    /// end of the data sent to it or, if a segment was lost, the last number it acknowledged. So
-    /// there is one reset for each of those two numbers.
+    /// end of the data sent to it or, if a segment was lost, the last number it acknowledged. We
+    /// cannot tell which, so there is one reset for each of those two numbers.
     pub fn resets(&self, to: End) -> impl Iterator<Item = Header> + use<> {
         let ack = self.sent[to as usize].map_or(0, |own| own.next);
         let (unacknowledged, next) = self.sent[to.other() as usize]

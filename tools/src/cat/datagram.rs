@@ -22,7 +22,8 @@ pub(super) enum Socket {
         daemon: Box<ControlConnection>,
         /// The value of `--packet-type`, for the IPX header.
         packet_type: u8,
-        /// The latest destination, to which `socket` is connected.
+        /// The latest destination, to which `socket` is connected so that it reports send errors.
+        /// Unlike a connected UDP socket, it still receives from any address.
         connected_to: Option<Endpoint>,
     },
 }

@@ -66,9 +66,9 @@ impl Method {
 
         let has_ip = preference != Preference::Isolated && !policy.only_ipx;
         // musl asks all name servers at once, and would accept an ordinary server's NXDOMAIN for a
-        // `.ipx` name. So a musl program needs the relay's name server, which exists only in a new
-        // network namespace. If such a namespace is possible, it is preferred to the host's
-        // gateway.
+        // `.ipx` name. So a musl program needs one server that answers both kinds of name. That is
+        // the relay's name server, which exists only in a new network namespace. If such a
+        // namespace is possible, it is preferred to the host's gateway.
         let can_use_relay_for_musl = || {
             program.has_musl_resolver()
                 && pasta::find().is_ok()

@@ -53,6 +53,7 @@ pub fn open(file: ProcFile, flags: c_int) -> Result<Descriptor> {
         let (text, after) = match daemon::request_large(&Request::ReadProc { file, from }) {
             Ok(Reply::ProcPage(text, after)) => (text, after),
             Ok(_) => return fail(libc::EPROTO),
+            // The daemon is not running, so the file does not exist.
             Err(CallError::Errno(libc::ENETDOWN)) => return fail(libc::ENOENT),
             Err(error) => return Err(error),
         };

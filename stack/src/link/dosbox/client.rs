@@ -52,7 +52,8 @@ impl Default for Client {
 }
 
 impl Client {
-    /// Starts to register. `node` is derived from our UDP socket's address, so it is what the
+    /// Starts to register. DOSBox's server derives a client's node address from the client's UDP
+    /// address. `node` is derived in the same way from our socket's address, so it is what that
     /// server will assign unless there is a NAT in between.
     pub fn connect(&mut self, now: Instant, interface: &mut Interface, node: Node) {
         interface.go_down();
@@ -88,9 +89,10 @@ impl Client {
         if header.destination.node == Node::BROADCAST {
             return self.send(interface, &control_packet(own, header.source));
         }
-        // Once we are registered, accept a new node address only in reply to a registration
-        // request. `poll` sends a keepalive first, and sends registration requests only if that
-        // gets no reply. So a registration request is outstanding only when `unanswered` exceeds 1.
+        // A reply's destination is the address that the server has assigned to us. Once we are
+        // registered, accept a new node address only in reply to a registration request. `poll`
+        // sends a keepalive first, and sends registration requests only if that gets no reply. So a
+        // registration request is outstanding only when `unanswered` exceeds 1.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)

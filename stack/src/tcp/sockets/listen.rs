@@ -76,8 +76,8 @@ impl Tcp {
         self.accept_if(id, |_| true)
     }
 
-    /// Like [`accept`](Self::accept), but leaves a connection in the queue unless `is_allowed` holds
-    /// for its peer.
+    /// Like [`accept`](Self::accept), but takes the oldest connection for whose peer `is_allowed`
+    /// holds. The others stay in the queue.
     pub fn accept_if(
         &mut self,
         id: ListenerId,
