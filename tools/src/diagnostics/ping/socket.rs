@@ -33,7 +33,7 @@ impl EchoSocket {
         // 0 asks for any free IPX socket number.
         let socket = RawSocket::open(&daemon.0, 0)?;
         // Only a connected socket is told of send errors. For a broadcast the socket stays
-        // unconnected, because the replies come from the stations' own addresses.
+        // unconnected, so its send errors are not reported.
         if to.node != Node::BROADCAST {
             socket.connect(&daemon.0, target)?;
         }
