@@ -12,17 +12,17 @@ const ALWAYS_KEPT: usize = 2;
 /// running process has mapped. The children of such a process inherit the path in `LD_PRELOAD`, and
 /// without the file they would run without IPX.
 pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
-    let mut unused = Vec::new();
+    let mut candidates = Vec::new();
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with("libipxsock-") && name.ends_with(".so") && name != own {
-            unused.push((Reverse(entry.metadata()?.modified()?), name));
+            candidates.push((Reverse(entry.metadata()?.modified()?), name));
         }
     }
-    unused.sort();
-    unused.drain(..ALWAYS_KEPT.min(unused.len()));
-    if unused.is_empty() {
+    candidates.sort();
+    candidates.drain(..ALWAYS_KEPT.min(candidates.len()));
+    if candidates.is_empty() {
         return Ok(());
     }
 
@@ -31,7 +31,7 @@ pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
     for process in fs::read_dir("/proc")? {
         let maps = fs::read(process?.path().join("maps")).unwrap_or_default();
         let maps = String::from_utf8_lossy(&maps);
-        unused.retain(|(_, name)| !maps.contains(name));
+        candidates.retain(|(_, name)| !maps.contains(name));
     }
-    (unused.iter()).try_for_each(|(_, name)| fs::remove_file(directory.join(name)))
+    (candidates.iter()).try_for_each(|(_, name)| fs::remove_file(directory.join(name)))
 }

@@ -220,14 +220,14 @@ impl Accounts {
     }
 
     /// Updates the number of bytes that a socket holds. `pair_bytes` is the number in a TCP
-    /// connection's pair, and is 0 for other sockets. `stack_bytes` gives the rest: a connection's
+    /// connection's pair, and is 0 for other sockets. `other_bytes` gives the rest: a connection's
     /// buffers in the stack, or a datagram socket's queues, including its pair. It is called only
     /// for a group member's socket.
     pub fn update_buffered(
         &mut self,
         charge: &mut Charge,
         pair_bytes: usize,
-        stack_bytes: impl FnOnce() -> usize,
+        other_bytes: impl FnOnce() -> usize,
     ) {
         self.pair_bytes -= std::mem::replace(&mut charge.pair_bytes, pair_bytes);
         self.pair_bytes += pair_bytes;
@@ -237,7 +237,7 @@ impl Accounts {
             .then(|| self.group_members.get_mut(&charge.owner.user))
             .flatten()
         {
-            usage.buffered -= std::mem::replace(&mut charge.buffered, pair_bytes + stack_bytes());
+            usage.buffered -= std::mem::replace(&mut charge.buffered, pair_bytes + other_bytes());
             usage.buffered += charge.buffered;
         }
     }

@@ -29,10 +29,10 @@ struct Netconfig {
     family: *const c_char,
 }
 
-/// Records the result of a `getaddrinfo` for `AF_INET6`. `node` is the stand-in that this library
-/// found, or `None` if it did not resolve the name.
-pub(super) fn record_ipv6_lookup(node: Option<IpAddr>) {
-    LAST_IPV6_LOOKUP.set(match node {
+/// Records the result of a `getaddrinfo` for `AF_INET6`. `stand_in` is the address that this
+/// library found, or `None` if it did not resolve the name.
+pub(super) fn record_ipv6_lookup(stand_in: Option<IpAddr>) {
+    LAST_IPV6_LOOKUP.set(match stand_in {
         Some(IpAddr::V6(address)) => Some(address),
         _ => None,
     });

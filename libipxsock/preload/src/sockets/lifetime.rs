@@ -94,7 +94,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         // have nothing to lose, so they skip the system call that checks `from`.
         Some((to, target)) if is_all_unmanaged || hidden::file_at(from).is_some() => {
             if hidden::is_hidden(to) {
-                companion::remove_owner_of(to);
+                companion::remove_using_fd(to);
             }
             closing(target, duplicate)
         }

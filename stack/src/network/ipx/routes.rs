@@ -156,10 +156,11 @@ impl Routes {
         // our address on it. The router acts as a host there, and does not advertise the internal
         // network. And a neighbour on a LAN sees the internal network as beyond a router, so it
         // would limit its replies to the path MTU.
-        let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
+        let uses_link_address =
+            config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
-            .filter(|_| !is_on_lan)
+            .filter(|_| !uses_link_address)
             .unwrap_or(config.address());
         // Testing for an empty cache saves a hash on a host with one link.
         let reply_source = match self.reply_source.is_empty() {

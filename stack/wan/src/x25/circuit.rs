@@ -158,7 +158,7 @@ impl Circuit {
             }
             // We never send an Interrupt (RFC 1356 §3.13), so there is none to confirm.
             Body::InterruptConfirm => return Err(diagnostic::STRAY_INTERRUPT_CONFIRM),
-            Body::ResetConfirm => return Err(diagnostic::WRONG_WHILE_FLOWING),
+            Body::ResetConfirm => return Err(diagnostic::STRAY_RESET_CONFIRM),
             // These reach here only on a permanent virtual circuit (PVC), which has no calls.
             Body::Call(_) | Body::Accepted(_) | Body::Clear(_) | Body::ClearConfirm => {
                 return Err(diagnostic::WRONG_ON_PVC);

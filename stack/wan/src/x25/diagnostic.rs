@@ -23,7 +23,7 @@ diagnostics! {
     BAD_RECEIVE_SEQ = 2: "a wrong P(R)",
     WRONG_WHILE_CALLING = 21: "a packet that does not answer a call",
     WRONG_WHILE_OPEN = 23: "a call on an open circuit",
-    WRONG_WHILE_FLOWING = 27: "a Reset Confirmation without a Reset",
+    STRAY_RESET_CONFIRM = 27: "a Reset Confirmation without a Reset",
     UNKNOWN_TYPE = 33: "an unknown packet",
     WRONG_ON_PVC = 35: "a packet that a permanent circuit cannot have",
     TOO_SHORT = 38: "a packet that is too short",

@@ -72,7 +72,7 @@ fn name(link: &LinkStatus) -> String {
 /// Whether stations can be expected on the link: it is up, and is an Ethernet or a DOSBox tunnel,
 /// rather than a point-to-point line to one router. Only an Ethernet has `frames`, the list of its
 /// framings.
-fn has_stations(link: &LinkStatus) -> bool {
+fn expects_stations(link: &LinkStatus) -> bool {
     link.state == "up" && (!link.frames.is_empty() || link.kind.starts_with("dosbox"))
 }
 
@@ -95,7 +95,7 @@ fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> 
     };
     let networks = links
         .iter()
-        .filter(|it| has_stations(it))
+        .filter(|it| expects_stations(it))
         .filter_map(network);
     // Network 0 means "this network", so it also reaches the stations that use another network
     // number.
@@ -123,8 +123,8 @@ impl LinkCheck<'_> {
     fn check(&self, is_node_alone: bool) -> Vec<Finding> {
         let Self { link, name, .. } = self;
         match (&*link.state, self.stations.len()) {
-            ("up", 0) if has_stations(link) => vec![self.no_stations_finding(is_node_alone)],
-            ("up", count) if has_stations(link) => {
+            ("up", 0) if expects_stations(link) => vec![self.no_stations_finding(is_node_alone)],
+            ("up", count) if expects_stations(link) => {
                 let stations = if count == 1 { "station" } else { "stations" };
                 let heard = Finding::ok(
                     "link",

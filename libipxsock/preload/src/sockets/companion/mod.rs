@@ -415,7 +415,7 @@ pub fn remove(slot: &Slot) {
 
 /// Removes the companion that uses the hidden descriptor `fd`, because the program is about to
 /// overwrite that number with `dup2`.
-pub fn remove_owner_of(fd: c_int) {
+pub fn remove_using_fd(fd: c_int) {
     let uses_fd = |slot: &Slot| {
         Companion::of(slot).is_some_and(|found| {
             [found.companion_fd, found.entry.related_fd.load(SeqCst)].contains(&fd)
