@@ -82,12 +82,11 @@ impl Document {
                     .nth(self.line(offset) - 1)
                     .unwrap_or_default();
                 let line = line.split('#').next().unwrap_or_default().trim();
-                // A value that looks like an unquoted word, path or hex number. A plain decimal
-                // number is valid TOML, unless it has a leading zero.
+                // A value that looks like an unquoted word, path or hex number. If it is valid
+                // TOML, the error has another cause, such as a repeated key.
                 let is_bare = |value: &str| {
                     value.starts_with(|c: char| c.is_alphanumeric() || c == '/')
-                        && !["true", "false"].contains(&value)
-                        && (value.parse::<u64>().is_err() || value.starts_with('0'))
+                        && DeValue::parse(value).is_err()
                 };
                 match line
                     .split_once('=')

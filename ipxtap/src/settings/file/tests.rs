@@ -78,6 +78,13 @@ fn each_error_gives_its_line_and_says_how_to_fix_it() {
         ("802.2", "snpa", 6, "did you mean \"snap\""),
         ("802.2", "Ethernet_SNAB", 6, "did you mean \"snap\""),
         ("\"2a\"", "00000010", 8, "write network = \"00000010\""),
+        ("mtu = 1400", "loss = 0.1\nloss = 0.1", 8, "duplicate key"),
+        (
+            "mtu = 1400",
+            "network = 0\nnetwork = 0x2a",
+            8,
+            "duplicate key",
+        ),
         ("mtu = 1400", "mut = []", 7, "is empty"),
         ("mtu = 1400", "Kind = 'tun'", 7, "twice"),
         ("\"alpha\"", "\"IPX\"", 1, "reserved for the local node"),
