@@ -111,7 +111,11 @@ impl Stack {
         match (outcome, socket) {
             // The IPX layer has already processed routing (RIP) and service advertising (SAP)
             // packets, so they do not count as dropped when no program has the socket.
-            (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET) => Ok(()),
+            (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET)
+                if !header.is_netbios_broadcast() =>
+            {
+                Ok(())
+            }
             (Err(closed @ DropReason::IpxClosedSocket { .. }), echo::SOCKET) => {
                 let problem = Echo::parse(data).err();
                 Err(problem.map_or(closed, |problem| DropReason::EchoMalformed { problem }))
@@ -213,12 +217,10 @@ impl Stack {
 
 /// Whether a packet is for the node's built-in responder, which answers XNS echo requests (a ping
 /// that is older than Novell's echo) and diagnostic requests (which ask a station to describe
-/// itself), unless a program has bound their socket number. The responder ignores NetBIOS
-/// broadcasts (IPX packet type 20). Routers copy those to every network, so a single packet could
-/// draw a reply from every node of the internetwork.
+/// itself), unless a program has bound their socket number.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
     Ipx::RESPONDER_SOCKETS.contains(&socket)
-        && header.packet_type != ipx::NETBIOS_BROADCAST
+        && !header.is_netbios_broadcast()
         && !ports.is_ipx_socket_bound(socket)
 }

@@ -1,7 +1,7 @@
 //! The IPX header. Besides the two addresses it has two *socket numbers*, which are IPX's
 //! equivalent of ports.
 
-use ipxaddress::IpxAddress;
+use ipxaddress::{IpxAddress, Node};
 use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -54,6 +54,12 @@ pub struct Header {
 }
 
 impl Header {
+    /// Whether routers copy the packet to every network. The node answers no request that arrives
+    /// this way, because a single packet could draw a reply from every node of the internetwork.
+    pub fn is_netbios_broadcast(&self) -> bool {
+        self.packet_type == NETBIOS_BROADCAST && self.destination.node == Node::BROADCAST
+    }
+
     /// Splits a packet into header and data. Whatever follows the stated length is padding.
     #[inline]
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {

@@ -44,7 +44,7 @@ use crate::drops::{DropReason, validate};
 use crate::link::{LOOPBACK, Links, Packet, Payload, TrafficClass};
 use crate::network::LinkId;
 use crate::wire::echo::{self, Echo};
-use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
+use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::{Instant, Random, RateLimiter, wire};
 
 counters! {
@@ -159,7 +159,11 @@ impl Ipx {
             return Ok(None);
         }
         match Echo::parse(data) {
-            Ok(request) if header.destination_socket == echo::SOCKET && !request.is_reply => {
+            Ok(request)
+                if header.destination_socket == echo::SOCKET
+                    && !request.is_reply
+                    && !header.is_netbios_broadcast() =>
+            {
                 self.answer_echo(links, &received, request)?;
                 Ok(None)
             }
@@ -186,7 +190,7 @@ impl Ipx {
         }
         let is_broadcast = destination.node == Node::BROADCAST;
         // Routers flood a NetBIOS broadcast to all networks, so its destination network is ignored.
-        let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
+        let is_netbios = header.is_netbios_broadcast();
         // Even a router acts as a host on a leaf link: one that can carry only packets from and to
         // our own address, such as a DOSBox client's tunnel.
         let is_router = self.internal_network.is_some() && !links[received.link].config.is_leaf;
@@ -201,10 +205,11 @@ impl Ipx {
             && header.source.network == destination.network;
         let is_for_rip = is_ours || is_misnumbered;
         let outcome = match header.destination_socket {
+            _ if is_netbios && is_router => self.propagate_netbios(links, received, packet.bytes),
+            _ if is_netbios => Ok(()),
             wire::rip::SOCKET if is_for_rip => self.receive_rip(now, links, received),
             wire::sap::SOCKET if is_ours => self.receive_sap(now, links, received),
-            _ if is_netbios && is_router => self.propagate_netbios(links, received, packet.bytes),
-            _ if is_ours || is_netbios => Ok(()),
+            _ if is_ours => Ok(()),
             _ if is_router
                 && !packet.broadcast
                 && !links[received.link].config.is_on(destination.network) =>

@@ -108,13 +108,19 @@ fn replies_and_bad_requests_are_counted_and_not_answered() {
 
 #[test]
 fn a_netbios_broadcast_draws_no_reply() {
-    let mut host = TestNode::host(link(ALPHA));
-    // The list of crossed networks starts like a request of either kind.
-    let data = [&[0, 1][..], &[0; 30]].concat();
-    for socket in [DIAGNOSTIC, XNS_ECHO] {
+    let requests: [(u16, &[u8]); 5] = [
+        (DIAGNOSTIC, &[0]),
+        (XNS_ECHO, &[0, 1]),
+        (ECHO, b"Ping\x01\x00\x12\x34\x00\x00"),
+        // A RIP request for every route, and a SAP query for every service.
+        (0x453, b"\x00\x01\xff\xff\xff\xff\xff\xff\xff\xff"),
+        (0x452, b"\x00\x01\xff\xff"),
+    ];
+    for (socket, data) in requests {
         for (packet_type, replies) in [(0, 1), (NETBIOS_TYPE, 0)] {
-            let request = packet(packet_type, (BETA, 0x4545), (EVERYONE, socket), &data);
-            assert_eq!(host.receives(0, &request).len(), replies);
+            let request = packet(packet_type, (BETA, 0x4545), (EVERYONE, socket), data);
+            let sent = TestNode::router().receives(0, &request);
+            assert_eq!(sent.len(), replies, "{socket:#x}, type {packet_type}");
         }
     }
 }
