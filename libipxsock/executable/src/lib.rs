@@ -27,7 +27,7 @@ pub const RUN_VARIABLE: &str = "IPX_RUN";
 /// The environment variable that holds the path of the library for 32-bit x86.
 pub const I386_LIBRARY_VARIABLE: &str = "IPX_LIBRARY_I386";
 
-/// The longest chain of `#!` interpreters that Linux follows, including the final executable.
+/// Linux follows at most this many `#!` lines, since an interpreter may itself be a script.
 const MAX_INTERPRETERS: usize = 5;
 
 /// Linux reads at most this many bytes of a `#!` line.
@@ -84,7 +84,7 @@ impl Executable {
             interpreter: ArrayVec::new(),
             starts_loader: (STATIC_LOADERS.iter()).any(|name| path.to_bytes().ends_with(name)),
         };
-        for _ in 1..MAX_INTERPRETERS {
+        for _ in 0..MAX_INTERPRETERS {
             let Some(line) = executable.file.strip_prefix(b"#!") else {
                 break;
             };

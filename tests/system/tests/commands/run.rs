@@ -149,6 +149,7 @@ fn a_program_that_would_bypass_the_library_gets_a_namespace_or_is_not_run() {
     for (program, cause) in [
         ("/run/static", "/run/static is statically linked"),
         ("/run/script", "/run/static is statically linked"),
+        ("/run/script5", "/run/static is statically linked"),
         ("/run/go", "is a Go program"),
         ("/run/foreign", "is for another architecture"),
     ] {

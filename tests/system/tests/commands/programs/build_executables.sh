@@ -10,6 +10,13 @@ gcc -DLIKE_GO "$1" -o go
 printf '#! /run/static -x\n' >script
 chmod +x script
 
+# The longest chain of scripts that Linux runs.
+cp script script1
+for n in 2 3 4 5; do
+    printf '#!/run/script%s\n' $((n - 1)) >script$n
+    chmod +x script$n
+done
+
 cp plain setuid
 chown 65534 setuid
 chmod u+s setuid
