@@ -236,22 +236,23 @@ fn a_go_program_gets_ipx_ip_dns_and_loopback() {
 }
 
 #[test]
-fn a_udp_server_has_ip_clients() {
+fn udp_servers_have_ip_clients_whenever_they_start() {
     let host = Host::new(&[]);
     let echo = [
         "--no-preload",
         "python3",
         "-u",
         "-c",
-        include_str!("programs/udp_echo.py"),
+        include_str!("programs/staggered_udp_echo.py"),
     ];
     let _echo = host.run(false, &echo).start().wait_for("bound");
-    let mut client = host
-        .router
-        .shell("echo hello | socat -t0.3 - UDP:192.0.2.1:7007");
-    eventually("the server echoes", || {
-        client.start().finish().stdout == b"hello\n"
-    });
+    for port in 7007..=7010 {
+        let script = format!("echo hello | socat -t0.3 - UDP:192.0.2.1:{port}");
+        let mut client = host.router.shell(&script);
+        eventually("the server echoes", || {
+            client.start().finish().stdout == b"hello\n"
+        });
+    }
 }
 
 #[test]

@@ -25,8 +25,11 @@ use rustix::process::Pid;
 /// leave the namespace.
 const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
 
+/// The TCP state LISTEN, as numbered in `netinet/tcp.h`.
+const LISTEN: u8 = 10;
+
 /// The TCP states in which a socket has nothing left to send: FIN-WAIT-2, TIME-WAIT and LISTEN.
-const IDLE_STATES: [u8; 3] = [5, 6, 10];
+const IDLE_STATES: [u8; 3] = [5, 6, LISTEN];
 
 /// Linux's default range of ephemeral ports, which a new namespace has. A UDP socket on one of them
 /// is assumed to be a client's, and not a server's.
@@ -46,9 +49,9 @@ pub(super) struct Pasta {
     namespace: Namespace,
     /// The namespace's UDP server ports at the previous call of `supervise`.
     udp_ports: BTreeSet<u16>,
-    /// The namespace's UDP server ports just after pasta last started. They include the ports that
-    /// pasta itself binds there, to forward them to the host.
-    udp_ports_at_start: BTreeSet<u16>,
+    /// The namespace's UDP server ports that are no reason to restart pasta: those that pasta
+    /// itself binds there to forward them to the host, and those that a restart has already tried.
+    ignored_udp_ports: BTreeSet<u16>,
     /// The UDP ports that pasta was told to forward.
     listed_udp_ports: BTreeSet<u16>,
 }
@@ -72,7 +75,7 @@ impl Pasta {
             process: namespace.start_pasta(&BTreeSet::new())?,
             listed_udp_ports: BTreeSet::new(),
             udp_ports: BTreeSet::new(),
-            udp_ports_at_start: udp_server_ports(&namespace.udp_tables),
+            ignored_udp_ports: udp_server_ports(&namespace.udp_tables),
             namespace,
         })
     }
@@ -84,9 +87,8 @@ impl Pasta {
     /// none.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
-        // The ports that are open now and were at the previous call. Those that were already open
-        // when pasta last started are left out, because they include pasta's own.
-        let programs_ports = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
+        // The program's ports that are open now and were at the previous call.
+        let programs_ports = &(&ports & &self.udp_ports) - &self.ignored_udp_ports;
         // The ports that are not open on the host, and so are not being forwarded.
         let missed = match programs_ports.is_empty() {
             true => BTreeSet::new(),
@@ -94,6 +96,8 @@ impl Pasta {
         };
         if !missed.is_empty() && !self.namespace.has_connections() {
             self.kill();
+            // Read these while no pasta holds any of the program's ports on the host.
+            let hosts_ports = host_server_ports();
             let listed = &(&self.listed_udp_ports & &ports) | &missed;
             // pasta fails if it cannot bind a port, as when that needs privilege. Then fall back to
             // the previous list, and finally to no list.
@@ -103,7 +107,9 @@ impl Pasta {
                     break;
                 }
             }
-            self.udp_ports_at_start = udp_server_ports(&self.namespace.udp_tables);
+            // Any other open port is a newer server of the program, and needs another restart.
+            let ignored = &(&self.ignored_udp_ports | &missed) | &hosts_ports;
+            self.ignored_udp_ports = &ignored & &udp_server_ports(&self.namespace.udp_tables);
         }
         self.udp_ports = ports;
     }
@@ -222,6 +228,16 @@ fn sockets(tables: &[File]) -> Vec<KernelSocketRow> {
             .and_then(|()| table.read_to_string(&mut text));
     }
     KernelSocketRow::all(&text).collect()
+}
+
+/// The ports of the host's UDP and TCP servers. pasta may bind a UDP port in the namespace for
+/// either kind.
+fn host_server_ports() -> BTreeSet<u16> {
+    let tcp = sockets(&tables("self", "tcp")).into_iter();
+    let listeners = tcp.filter(|socket| socket.state == LISTEN);
+    let mut ports = udp_server_ports(&tables("self", "udp"));
+    ports.extend(listeners.map(|socket| socket.local.port()));
+    ports
 }
 
 /// The ports of the unconnected UDP sockets in `tables`, except for ephemeral ports.
