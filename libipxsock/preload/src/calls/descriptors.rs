@@ -78,11 +78,14 @@ unsafe fn control(
     let change = match command {
         libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => return lifetime::copying(fd, None, call),
         libc::F_GETFL => None,
-        libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((LocalFlags::CLOEXEC, true)),
+        libc::F_SETFD if has(libc::FD_CLOEXEC) && !forks::shares_parents_memory() => {
+            Some((LocalFlags::CLOEXEC, true))
+        }
         libc::F_SETFL if !has(libc::O_ASYNC) => Some((LocalFlags::NONBLOCK, has(libc::O_NONBLOCK))),
-        // A child of `vfork` shares the table but not `FD_CLOEXEC`, so clearing that flag cannot be
-        // cached. Nor does the table cache `O_ASYNC` or the owner and signal for `SIGIO`. In all
-        // these cases, mark the cached flags as out of date.
+        // A child of `vfork` shares the table but not `FD_CLOEXEC`, so its changes to that flag
+        // cannot be cached. Clearing the flag is too rare to be worth the test for such a child.
+        // Nor does the table cache `O_ASYNC` or the owner and signal for `SIGIO`. In all these
+        // cases, mark the cached flags as out of date.
         _ if command == libc::F_SETFD || replace::changes_file_flags(command) => {
             Some((LocalFlags::FILE_FLAGS_CHANGED, true))
         }

@@ -232,7 +232,7 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
             socket,
             identify::state_for_input,
         ) {
-            state if is_ours(state) && state != State::Netlink && !messages.is_null() => {
+            state if is_ours(state) && !messages.is_null() => {
                 let all = std::slice::from_raw_parts_mut(messages, count as usize);
                 receive_several(socket, all, flags, timeout.as_mut())
             }
@@ -272,12 +272,15 @@ unsafe fn receive_several(
     for entry in all {
         // SAFETY: the caller meets this function's safety requirements.
         let message = &mut unsafe { Incoming::new(&mut entry.msg_hdr) };
-        match receive_message(
-            socket,
-            socket.slot.state(),
-            message,
-            flags & !libc::MSG_WAITFORONE,
-        ) {
+        let (state, message_flags) = (socket.slot.state(), flags & !libc::MSG_WAITFORONE);
+        let result = match receive_message(socket, state, message, message_flags) {
+            // The kernel's addresses follow those of `ipx0` in the same batch.
+            Err(CallError::PassThrough) if state == State::Netlink && count > 0 => {
+                message.receive(socket.fd, message_flags)
+            }
+            result => result,
+        };
+        match result {
             Ok(len) => entry.msg_len = len as c_uint,
             Err(error) if count == 0 => return Err(error),
             Err(_) => break,

@@ -325,7 +325,7 @@ fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
         identify::state_for_transfer(socket, identify::state),
         message.name().and_then(|name| name.ip()),
     ) {
-        (State::TcpPair | State::UnboundIpx | State::MessagePair, _)
+        (State::TcpPair | State::UnboundIpx | State::MessagePair | State::Netlink, _)
         | (State::UdpWithCompanion | State::KernelUdp, None) => false,
         (_, None) => true,
         (_, Some(remote)) => {

@@ -10,7 +10,6 @@ use libc::FILE;
 use rustix::mm::{MprotectFlags, mprotect};
 
 use super::{descriptors, receive, send};
-use crate::process::table::{self, State};
 use crate::sys::real;
 
 /// The tables for streams of bytes and of wide characters.
@@ -55,17 +54,9 @@ unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isi
     }
 }
 
-/// Unlike the exported `close`, this closes even a descriptor that the descriptor table marks as
-/// hidden (one of the library's own).
 unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
     // SAFETY: glibc passes the same argument as it would to its own function.
-    unsafe {
-        let (fd, c_library) = (fileno_unlocked(file), || real::_IO_file_close(file));
-        match table::slot(fd).map(table::Slot::state) {
-            None | Some(State::Hidden) => c_library(),
-            Some(_) => descriptors::close_with(fd, c_library),
-        }
-    }
+    unsafe { descriptors::close_with(fileno_unlocked(file), || real::_IO_file_close(file)) }
 }
 
 /// Patches the tables. If libc has no such tables, or they cannot be made writable, stdio bypasses

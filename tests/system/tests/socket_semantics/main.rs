@@ -15,7 +15,7 @@ use crate::hosts::{Hosts, Mode};
 const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/socket_semantics/cases");
 
 /// Programs in `data` that talk to themselves, and fail at the first wrong result.
-const C_PROGRAMS: [&str; 2] = ["raw_syscalls", "signal_safety"];
+const C_PROGRAMS: [&str; 3] = ["raw_syscalls", "signal_safety", "vfork_child"];
 
 /// The cases spend their time waiting, so more of them run at once than there are cores.
 const TEST_THREADS: usize = 4;
