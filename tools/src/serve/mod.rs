@@ -33,7 +33,7 @@ pub struct Serve {}
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
         let mut stop_signals = File::from(ipxtap::signalfd_for_sigint_and_sigterm()?);
-        let client = Arc::new(Client::from_env()?);
+        let daemon = Arc::new(Client::from_env()?);
         let connections = Arc::new(tcp::Connections::default());
         // The first thread to end gives the command its result. A service's thread ends with an
         // error when the daemon stops. One more thread waits for SIGINT or SIGTERM, and then ends
@@ -51,11 +51,11 @@ impl Serve {
                     service.port()
                 )
             };
-            let listener = client.listen(binding).with_context(|| cannot_open("TCP"))?;
-            let socket = client.bind(binding).with_context(|| cannot_open("UDP"))?;
-            let (client, connections) = (client.clone(), connections.clone());
+            let listener = daemon.listen(binding).with_context(|| cannot_open("TCP"))?;
+            let socket = daemon.bind(binding).with_context(|| cannot_open("UDP"))?;
+            let (daemon, connections) = (daemon.clone(), connections.clone());
             spawn(Box::new(move || {
-                tcp::serve(service, &client, &listener, &connections)
+                tcp::serve(service, &daemon, &listener, &connections)
             }))?;
             spawn(Box::new(move || udp::serve(service, &socket)))?;
         }

@@ -46,7 +46,7 @@ impl Drop for Permit {
 /// Accepts connections until the daemon stops.
 pub fn serve(
     service: Service,
-    client: &Arc<Client>,
+    daemon: &Arc<Client>,
     listener: &TcpListener,
     connections: &Arc<Connections>,
 ) -> io::Result<()> {
@@ -55,14 +55,14 @@ pub fn serve(
             Ok(stream) => {
                 // Until the service has finished, closing must reset the connection. Otherwise the
                 // peer would take a refusal, or the end of `ipx serve`, for a complete answer.
-                if client.set_reset_on_close(&stream, true).is_ok()
+                if daemon.set_reset_on_close(&stream, true).is_ok()
                     && let Some(permit) = Permit::new(connections, stream.peer_addr().host)
                 {
-                    let client = client.clone();
+                    let daemon = daemon.clone();
                     // An error, here or in the thread, affects only this connection.
                     let _ = thread::Builder::new().spawn(move || {
                         let _permit = permit;
-                        serve_connection(service, &client, &stream)
+                        serve_connection(service, &daemon, &stream)
                     });
                 }
             }
@@ -73,10 +73,10 @@ pub fn serve(
     }
 }
 
-fn serve_connection(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
+fn serve_connection(service: Service, daemon: &Client, mut stream: &TcpStream) -> io::Result<()> {
     // The peer may be a stack under development, which often restarts without closing its
     // connections. Keep-alives detect that, and so free the `Permit`.
-    client.set_keepalive(stream, true)?;
+    daemon.set_keepalive(stream, true)?;
     match service {
         Service::Echo => _ = io::copy(&mut { stream }, &mut stream)?,
         Service::Discard => discard(stream)?,
@@ -88,7 +88,7 @@ fn serve_connection(service: Service, client: &Client, mut stream: &TcpStream) -
         }
         Service::Chargen => return send_chargen(stream),
     }
-    client.set_reset_on_close(stream, false)
+    daemon.set_reset_on_close(stream, false)
 }
 
 fn discard(mut stream: &TcpStream) -> io::Result<()> {

@@ -75,16 +75,16 @@ pub fn prepare_to_close(socket: Socket) {
 /// Runs `duplicate`, which copies `from` to the number `to`, or to any free number if `to` is
 /// `None`.
 pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int) -> c_int {
-    let Some(original) = table::slot(from).filter(|_| to != Some(from)) else {
+    let Some(source_slot) = table::slot(from).filter(|_| to != Some(from)) else {
         return duplicate();
     };
     // SAFETY: the program has passed `to` to the call, to be closed.
     let target = to.and_then(|to| unsafe { Socket::borrow(to) }.ok());
-    let is_all_unmanaged = [Some(original), target.map(|target| target.slot)]
+    let is_all_unmanaged = [Some(source_slot), target.map(|target| target.slot)]
         .iter()
         .flatten()
         .all(|slot| slot.state() == State::Unmanaged);
-    original.clear_private();
+    source_slot.clear_private();
     // A child of `vfork` must leave its parent's slots alone.
     if !is_all_unmanaged && forks::shares_parents_memory() {
         return duplicate();
@@ -100,20 +100,20 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         }
         _ => duplicate(),
     };
-    keeping_errno(|| init_duplicate_slot(from, original, fd));
+    keeping_errno(|| init_duplicate_slot(from, source_slot, fd));
     fd
 }
 
-/// Initialises the slot of `fd`, a new duplicate of `from`, whose slot is `original`.
-fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
-    let state = match original.state() {
+/// Initialises the slot of `fd`, a new duplicate of `from`, whose slot is `source_slot`.
+fn init_duplicate_slot(from: c_int, source_slot: &Slot, fd: c_int) {
+    let state = match source_slot.state() {
         // The duplicate has no companion until `give_to_duplicate` below succeeds.
         State::ListenerWithCompanion => State::KernelTcp,
         State::UdpWithCompanion => State::KernelUdp,
         State::Hidden => State::Unmanaged,
         state => state,
     };
-    let local_flags = original.local_flags()
+    let local_flags = source_slot.local_flags()
         & (LocalFlags::IPV6
             | LocalFlags::NO_IPV4
             | LocalFlags::FILTERED
@@ -130,8 +130,8 @@ fn init_duplicate_slot(from: c_int, original: &Slot, fd: c_int) {
         copy.slot
             .duplicate_of
             .store(table::original_fd(from) + 1, Relaxed);
-        original::copy(original, copy.slot);
+        original::copy(source_slot, copy.slot);
         // If this fails, the duplicate asks the daemon for the companion when it is used.
-        let _ = companion::give_to_duplicate(original, copy);
+        let _ = companion::give_to_duplicate(source_slot, copy);
     }
 }
