@@ -34,11 +34,11 @@ enum Stream<'a> {
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     ipxtap::raise_descriptor_limit();
     match from {
-        ResolvedAddress::Ipx(client, endpoint) => {
-            let listener = client
+        ResolvedAddress::Ipx(daemon, endpoint) => {
+            let listener = daemon
                 .listen(Scope::Host(endpoint.host).port(endpoint.port))
                 .with_context(|| from.cannot_listen())?;
-            serve(from, to, || Ok(Stream::Ipx(client, listener.accept()?)))
+            serve(from, to, || Ok(Stream::Ipx(daemon, listener.accept()?)))
         }
         ResolvedAddress::Ip(addresses) => {
             let listener =
@@ -97,7 +97,7 @@ fn serve<'a>(
 
 fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     Ok(match to {
-        ResolvedAddress::Ipx(client, endpoint) => Stream::Ipx(client, client.connect(*endpoint)?),
+        ResolvedAddress::Ipx(daemon, endpoint) => Stream::Ipx(daemon, daemon.connect(*endpoint)?),
         ResolvedAddress::Ip(addresses) => Stream::Ip(net::TcpStream::connect(&addresses[..])?),
     })
 }
@@ -180,7 +180,7 @@ impl Stream<'_> {
     /// Sets whether closing the stream sends a RST instead of a FIN.
     fn reset_on_close(&self, reset: bool) -> io::Result<()> {
         match self {
-            Self::Ipx(client, stream) => client.set_reset_on_close(stream, reset),
+            Self::Ipx(daemon, stream) => daemon.set_reset_on_close(stream, reset),
             Self::Ip(stream) => SockRef::from(stream).set_linger(reset.then_some(Duration::ZERO)),
         }
     }

@@ -30,7 +30,7 @@ enum Socket {
 
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     let listener = match from {
-        ResolvedAddress::Ipx(client, endpoint) => client
+        ResolvedAddress::Ipx(daemon, endpoint) => daemon
             .bind(Scope::Host(endpoint.host).port(endpoint.port))
             .map(Socket::Ipx),
         ResolvedAddress::Ip(addresses) => net::UdpSocket::bind(addresses[0]).map(Socket::Ip),
@@ -90,9 +90,9 @@ impl Socket {
     /// Opens a socket that is connected to `address`. Also returns the peer to send to.
     fn connected_to(address: &ResolvedAddress) -> io::Result<(Self, Peer)> {
         let (socket, peer) = match address {
-            ResolvedAddress::Ipx(client, endpoint) => {
-                let socket = client.bind(Scope::Family(endpoint.host.family()).port(0))?;
-                client.associate(&socket, *endpoint)?;
+            ResolvedAddress::Ipx(daemon, endpoint) => {
+                let socket = daemon.bind(Scope::Family(endpoint.host.family()).port(0))?;
+                daemon.associate(&socket, *endpoint)?;
                 (Self::Ipx(socket), Peer::Ipx(*endpoint))
             }
             ResolvedAddress::Ip(addresses) => {
