@@ -135,6 +135,15 @@ fn a_link_that_is_silent_or_down_is_reported_and_a_quiet_station_is_found() {
 }
 
 #[test]
+fn an_idle_link_that_calls_on_demand_is_healthy() {
+    let lan = Lan::default();
+    let link = "--link=xot:127.0.0.1,ipv4=192.0.2.1/24";
+    let node = lan.start(1, lan.daemon(1).args([link, "--name=node1"]));
+    assert_eq!(node.status()["links"][0]["state"], "ready");
+    assert_healthy(&mut doctor(&lan, &node));
+}
+
+#[test]
 fn a_framing_or_a_network_number_that_differs_from_the_neighbours_is_named() {
     for (keys, words) in [
         (

@@ -137,6 +137,7 @@ impl LinkCheck<'_> {
             }
             ("up", _) => vec![Finding::ok("link", format!("{name} is up"))],
             ("listening", _) => vec![Finding::ok("link", format!("{name} waits for a call"))],
+            ("ready", _) => vec![Finding::ok("link", format!("{name} calls on demand"))],
             _ => vec![self.link_down_finding()],
         }
     }
