@@ -39,6 +39,7 @@ fn ping_counts_answers_and_fails_without_one() {
     for (flags, why) in [
         ("-c1 -W.1 2a.020000000009", "does not answer"),
         ("-c1 -W100 7.020000000009", "ipx routes"),
+        ("-c1 -W100 -s1501 2a.ffffffffffff", "smaller --size"),
         ("-c1 -W100 -s1501 beta", "smaller --size"),
         ("-c1 -W100 -s1501 0.020000000002", "smaller --size"),
     ] {

@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use ipxstack::address::{Endpoint, Host, IpxAddress, Node};
+use ipxstack::address::{Endpoint, Host, IpxAddress};
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::ipx::PACKET_EXCHANGE;
 use nix::errno::Errno;
@@ -32,11 +32,9 @@ impl EchoSocket {
         let target = Host::Ipx(to).port(echo::SOCKET);
         // 0 asks for any free IPX socket number.
         let socket = RawSocket::open(&daemon.0, 0)?;
-        // Only a connected socket is told of send errors. For a broadcast the socket stays
-        // unconnected, so its send errors are not reported.
-        if to.node != Node::BROADCAST {
-            socket.connect(&daemon.0, target)?;
-        }
+        // Only a connected socket is told of send errors. A connected raw socket still receives
+        // from every host, so it also gets the replies to a broadcast.
+        socket.connect(&daemon.0, target)?;
         Ok(Self { socket, target })
     }
 
