@@ -105,9 +105,7 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
         daemon_options::unprivileged_name(level, name),
     );
     let local_flags = match (level, name) {
-        // Despite its name, `BOUND` marks this option too. The flag makes the library ask the
-        // kernel for the socket's address, and that query also reads `IPV6_V6ONLY`.
-        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::V6_ONLY_SET,
         _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
             LocalFlags::UDP_OPTIONS
         }

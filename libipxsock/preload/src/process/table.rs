@@ -103,7 +103,7 @@ bitflags::bitflags! {
         /// `NONBLOCK` and `CLOEXEC` may be out of date, or the socket may have an owner for
         /// `SIGIO`.
         const FILE_FLAGS_CHANGED = 1 << 3;
-        /// The socket may be bound, or have `IPV6_V6ONLY` set.
+        /// The socket may have been bound by `bind` or `listen`.
         const BOUND = 1 << 4;
         /// The handshake is known to have succeeded.
         const ESTABLISHED = 1 << 5;
@@ -138,8 +138,10 @@ bitflags::bitflags! {
         const DAEMON_HAS_COPY = 1 << 17;
         /// The daemon has been told that the program writes to this connection with `MSG_MORE`.
         const USES_MSG_MORE = 1 << 18;
+        /// The program may have set `IPV6_V6ONLY`.
+        const V6_ONLY_SET = 1 << 19;
         /// The flags to assume for a socket that this process did not create.
-        const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::PAIR_OPTIONS.bits();
+        const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::V6_ONLY_SET.bits() | Self::UDP_OPTIONS.bits() | Self::PAIR_OPTIONS.bits();
     }
 }
 

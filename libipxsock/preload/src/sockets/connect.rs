@@ -51,8 +51,10 @@ pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
         address,
         v6_only: false,
     };
-    (slot.state() == State::KernelTcp && slot.is_private() && !slot.has(LocalFlags::BOUND))
-        .then_some(kernel)
+    (slot.state() == State::KernelTcp
+        && slot.is_private()
+        && !slot.has(LocalFlags::BOUND | LocalFlags::V6_ONLY_SET))
+    .then_some(kernel)
 }
 
 /// Connects a kernel TCP socket to one of the node's peers.
@@ -120,7 +122,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     // still have. So keep the original if the socket may be shared, or if this is a blocking call
     // on a socket that the program has configured.
     let is_configured = may_have_timeout
-        || slot.has(LocalFlags::BOUND)
+        || slot.has(LocalFlags::BOUND | LocalFlags::V6_ONLY_SET)
         || !options.is_empty()
         || slot.state() == State::UnboundIpx;
     if !slot.is_private() || is_configured && !is_nonblocking {

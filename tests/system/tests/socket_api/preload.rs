@@ -187,6 +187,17 @@ fn a_wildcard_udp_socket_loses_no_ip_datagram_that_the_kernel_would_keep() {
 }
 
 #[test]
+fn a_udp_client_that_has_only_sent_over_ip_has_no_port_on_the_node() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = include_str!("programs/ip_only_udp_client.py");
+    let _client = (node.run(&["python3", "-c", script]))
+        .start_with(std::process::Stdio::piped())
+        .wait_for("sent");
+    assert_eq!(node.ipx(&["sockets", "--json"]).succeeds().trim(), "[]");
+}
+
+#[test]
 fn programs_in_two_namespaces_get_different_ports() {
     let lan = Lan::default();
     let mut node = lan.node(1);
