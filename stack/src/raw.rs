@@ -199,8 +199,8 @@ impl Raw {
                 |payload| payload.copy_from_slice(data),
             );
         }
-        // The node's own routing (RIP) and service advertising (SAP) must also see a packet that
-        // reaches this node.
+        // If the program has broadcast this packet or sent it to this node, give it to the node's
+        // own routing (RIP) and service advertising (SAP) too.
         if route.link == LOOPBACK || route.next_hop == Node::BROADCAST {
             ipx.receive_from_program(now, links, &header, data);
         }
@@ -211,9 +211,9 @@ impl Raw {
 /// Reserves the socket number in `binding`, or a free one if that is 0, and returns the number.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
-    // In Linux, network 0 meant the network of the primary (default) interface. To match that,
-    // refuse to bind one socket number both on network 0 and on the network of the node's primary
-    // address.
+    // Here network 0 receives from any network, but in Linux it meant the network of the primary
+    // (default) interface. Binding one socket number both on network 0 and on the primary network
+    // therefore failed, and we keep that conflict.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {
         NetworkNumber::LOCAL => primary,

@@ -45,7 +45,7 @@ impl KernelSocketRef {
         let liveness_pipe = attachments.take(FdKind::LivenessPipe);
         let program_end = (attachments.take(FdKind::ProgramEnd))
             // The program's end must belong to one of our pairs, and the liveness pipe must be a
-            // pipe. Closing any other kind of file could block the daemon.
+            // pipe. The daemon must close both later, and closing an arbitrary file could block it.
             .filter(|end| {
                 SocketMetadata::of(end.as_fd()).is_some()
                     && liveness_pipe.as_ref().is_none_or(is_world_writable_pipe)

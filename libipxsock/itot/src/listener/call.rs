@@ -55,8 +55,8 @@ impl Call {
         &self.request.data
     }
 
-    /// Accepts the connection, and sends the client up to 32 bytes of connect data (user data in
-    /// the confirmation). If [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this
+    /// Accepts the connection, and sends `data` (at most 32 bytes) to the client in the
+    /// confirmation. If [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this
     /// first opens a second TCP connection to the client, for expedited (urgent) data. If opening
     /// it fails or takes more than five seconds, the two ends fall back on
     /// [`Expedited::Forward`](crate::Expedited::Forward), in which the client opens the second

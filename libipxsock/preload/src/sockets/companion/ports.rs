@@ -29,8 +29,9 @@ fn is_free_on_the_node(port: u16, including_listeners: bool) -> bool {
     daemon::request_optional(&request) != Err(IN_USE)
 }
 
-/// Binds a TCP socket to an address that the node may later serve. `kernel_bind` makes the
-/// program's original call.
+/// Binds a TCP socket to a wildcard address or to the node's own address. If the program then
+/// listens, the socket also gets clients through the node. `kernel_bind` makes the program's
+/// original call.
 pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>) -> Result<()> {
     let may_reuse = || {
         kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR)
@@ -38,16 +39,16 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
     };
     match port {
         0 => take_any_port(fd, kernel_bind),
-        // With address reuse, the kernel's `bind` is tried first. It can fail merely because the
-        // daemon still holds the kernel socket of a connection that was just closed. The daemon
-        // closes that socket before it answers whether the port is free, so try again after that
-        // answer.
+        // With address reuse, the kernel's `bind` is tried first. When a bound socket connects
+        // through the node, the daemon holds its kernel socket to keep the port taken. So `bind`
+        // can fail just after such a connection was closed. The daemon closes that socket before
+        // it answers whether the port is free, so try again after that answer.
         _ if may_reuse() => kernel_bind().or_else(|error| match error {
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),
         }),
-        // A port that a connection on the node uses must fail here. RPC clients try one reserved
-        // port after another with `bind`, and do not expect `connect` to refuse the port. The
+        // If a connection on the node uses the port, `bind` must fail now. RPC clients try local
+        // ports until `bind` succeeds, and do not expect `EADDRINUSE` from the later `connect`. The
         // `false` ignores the node's listeners: a conflict with one of them is found at `listen`.
         _ if is_free_on_the_node(port, false) => kernel_bind(),
         _ => Err(IN_USE),
