@@ -31,7 +31,7 @@ impl DnsQuery {
     pub const MAX_LEN: usize = HEADER + 255 + TYPE_AND_CLASS;
 
     /// Returns the query at the start of `message`, if it is a query that the node answers. `pool`
-    /// holds the IPv4 stand-ins.
+    /// is the range from which IPv4 stand-ins are allocated.
     pub fn for_node(message: &[u8], pool: Ipv4Net) -> Option<Self> {
         // In a standard query the top five bits of the flags (QR and the opcode) are zero, and the
         // question count is 1.

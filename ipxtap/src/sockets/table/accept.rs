@@ -63,7 +63,8 @@ impl Sockets {
             metadata.key,
         );
         cx.check_descriptor_budget(&pair.socket)?;
-        // This connection keeps the old options if the listener's changed while it waited.
+        // A connection inherits the listener's options. If they changed while the connection waited
+        // to be accepted, it keeps the earlier ones.
         let earlier = self.listener(index).earlier_options(accepted);
         let mut options = earlier.unwrap_or_else(|| self.entries[index].options.clone());
         options.move_to_pair(&program_end)?;

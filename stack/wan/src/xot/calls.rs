@@ -220,7 +220,8 @@ impl Xot {
         for_ipx: bool,
     ) {
         cx.port.counters.open_circuits += 1;
-        // If the port carries IPX, it goes on reporting its last error until the IPX link comes up.
+        // If this WAN port (one `--link`) carries IPX, it goes on reporting its last error until
+        // the IPX link comes up.
         if !self.config.ipx {
             cx.port.error = None;
         }
@@ -231,7 +232,8 @@ impl Xot {
                 .mtu
                 .min(GUARANTEED_PDU - Nlpid::SnapIpx.octets().len());
         }
-        // `false`: the peer cannot be absent, because it has taken part in opening the circuit.
+        // `false` is `peer_may_be_absent`. A router must be running at the other end, because it
+        // has taken part in opening the circuit.
         let session = for_ipx.then(|| Session::new(cx.now, link_options, false));
         let Connection { stream, remote, .. } = *connection;
         let open = OpenCircuit::new(cx.now, stream, remote, circuit, origin, nlpid, session);
