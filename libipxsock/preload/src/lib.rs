@@ -50,8 +50,8 @@ mod process;
 mod sockets;
 mod sys;
 
-/// Initialises the library when it is loaded. First use would be too late, because servers clear
-/// their environment, drop privilege and chroot.
+/// Initialises the library when it is loaded. Waiting for the first socket call would be too late,
+/// because by then a server may have cleared its environment, dropped privilege or called `chroot`.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = {

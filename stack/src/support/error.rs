@@ -20,7 +20,8 @@ pub enum Error {
     /// The peer has no socket on the port.
     #[error("connection refused")]
     Refused,
-    /// The peer or this node reset the TCP connection, or an SPX peer disconnected with data lost.
+    /// The peer or this node reset the TCP connection, or an SPX peer disconnected before each side
+    /// had received all that the other sent.
     #[error("connection reset by the peer")]
     Reset,
     /// The peer stopped answering.

@@ -20,7 +20,7 @@ const MAX_CONNECTIONS_PER_HOST: usize = 64;
 #[derive(Default)]
 pub struct Connections(Mutex<Vec<Host>>);
 
-/// Counts one connection against the limits, until it is dropped.
+/// Counts one connection against the limits, until this permit is dropped.
 struct Permit(Arc<Connections>, Host);
 
 impl Permit {
@@ -54,7 +54,8 @@ pub fn serve(
         match listener.accept() {
             Ok(stream) => {
                 // Until the service has finished, closing must reset the connection. Otherwise the
-                // peer would take a refusal, or the end of `ipx serve`, for a complete answer.
+                // peer would think that it had a complete answer when we close a connection that
+                // exceeds the limits, or when `ipx serve` exits.
                 if daemon.set_reset_on_close(&stream, true).is_ok()
                     && let Some(permit) = Permit::new(connections, stream.peer_addr().host)
                 {

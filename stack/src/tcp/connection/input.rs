@@ -93,7 +93,8 @@ impl Connection {
 
     fn on_reset(&mut self, cx: &mut Context, segment: &Segment) -> Result<(), DropReason> {
         let (nxt, has_fin) = (self.receiver.nxt(), self.receiver.buffer().is_complete());
-        // A peer that aborts just after closing may not count its own FIN in the sequence number.
+        // A peer that aborts just after closing might not count its own FIN, so the reset's
+        // sequence number may be one too low.
         if segment.seq == nxt || (has_fin && segment.seq + 1 == nxt) {
             let all_delivered = has_fin
                 && self.sender.is_fin_queued()
@@ -166,8 +167,9 @@ impl Connection {
         })
     }
 
-    /// Processes a new ACK in a segment that was rejected because its sequence number is too old.
-    /// The sequence number may lag RCV.NXT by at most the size of the largest buffer.
+    /// Processes the ACK of a segment that was rejected because its sequence number is too old,
+    /// provided that it acknowledges new data. The sequence number may lag RCV.NXT by at most the
+    /// size of the largest buffer.
     ///
     /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs, to
     /// keep them inside that smaller window. If both ends thought so and dropped each other's ACKs,

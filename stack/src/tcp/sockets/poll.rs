@@ -1,5 +1,5 @@
 //! Runs the timers and the transmissions that the scheduler selects, and queues events for the
-//! program.
+//! stack's caller (the daemon).
 
 use std::mem;
 use std::time::Duration;
@@ -59,7 +59,7 @@ impl Tcp {
 
     pub(super) fn queue_event(&mut self, event: Event) {
         let events = &mut self.events;
-        // If the program takes no events, the events of freed sockets must not accumulate.
+        // If the stack's caller takes no events, the events of freed sockets must not accumulate.
         if events.len() > 2 * (self.streams.len() + self.listeners.len()) {
             events.retain(|&event| match event {
                 Event::Stream(id) => self.streams.contains_key(id),

@@ -48,7 +48,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         let _ = self.table.update(now, key, candidate);
     }
 
-    /// Makes `keys` the node's own entries on the link of `candidate`, and withdraws any others.
+    /// Makes `keys` the node's own entries on the link of `candidate`, and withdraws its other own
+    /// entries on that link.
     pub fn replace_own(&mut self, now: Instant, keys: BTreeSet<K>, candidate: Candidate) {
         let link = candidate.link;
         (self.table).remove_where(|key, it| it.is_own() && it.link == link && !keys.contains(key));
@@ -60,9 +61,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts to advertise all our entries as unreachable, in paced packets. A link whose entries
-    /// fit in one packet needs no pacing, so it is skipped: `withdraw_routes` sends its packet when
-    /// the link closes.
+    /// Starts to withdraw every entry that we advertise, whether the node's own or learned, by
+    /// advertising it as unreachable in paced packets. A link whose entries fit in one packet needs
+    /// no pacing, so it is skipped: `withdraw_routes` sends its packet when the link closes.
     pub fn start_withdrawal(&mut self) {
         self.distribute_changes();
         for advertiser in self.advertisers.values_mut() {
@@ -81,7 +82,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
             .remove_where(|_, candidate| candidate.link == link);
     }
 
-    /// Advertises all our entries as unreachable on a link, and stops further updates on it.
+    /// Withdraws at once every entry that we advertise on a link, and stops further updates on it.
     pub fn withdraw_routes(&mut self, link: LinkId, interface: &mut Interface) {
         self.distribute_changes();
         if let Some(advertiser) = self.advertisers.remove(&link) {
