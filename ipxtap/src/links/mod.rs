@@ -45,7 +45,8 @@ pub(crate) use self::spec::{Kind, SettingError, Spec};
 use crate::capture::Capture;
 use crate::context::Context;
 
-/// One running `--link`. Its driver may own several of the stack's links.
+/// One running `--link`. The stack has its own notion of a link, with a `LinkId`, and one driver
+/// may own several of those. For example, a WAN driver has one for each circuit.
 struct OpenLink {
     settings: LinkSettings,
     driver: Box<dyn Driver>,
@@ -122,8 +123,8 @@ impl Links {
 
     pub fn close_all(&mut self, cx: &mut Context) {
         let mut all: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
-        // A DOSBox server with `join=` closes last, so that it can still pass the route withdrawals
-        // of its Ethernet link to its clients.
+        // A DOSBox server with `join=` closes last, so that its clients still get the route
+        // withdrawals of the Ethernet link that it is bridged to.
         all.sort_by_key(|&index| self.links[index].settings.config.join().is_some());
         for index in all {
             self.close(cx, index);
@@ -214,7 +215,8 @@ impl Links {
     }
 
     /// The stations (the neighbours from which packets have arrived) of all links. They are sorted
-    /// by link id and node address, and start after the link id and node address in `after`.
+    /// by link id and node address, and if `after` is given, only those that sort after it are
+    /// returned.
     pub fn stations(
         &self,
         stack: &Stack,

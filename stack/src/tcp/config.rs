@@ -40,7 +40,8 @@ pub struct Limits {
     /// Connections in TIME-WAIT. At this limit, further connections skip that state.
     pub time_wait: usize,
     /// Orphans: open connections whose program has closed its socket. At this limit, further
-    /// orphans are reset. The last quarter is reserved for peers that have few connections.
+    /// orphans are reset. The last quarter of the limit is reserved for peers that have few
+    /// connections.
     pub orphans: usize,
     /// Bytes that one connection buffers in one direction, rounded down to a power of two
     /// between [`Limits::MIN_BUFFER`] and 32 MiB.
@@ -79,7 +80,7 @@ pub struct Options {
     pub keep_alive: Option<KeepAlive>,
     /// `TCP_USER_TIMEOUT`: how long data may stay unacknowledged. Zero means the default.
     pub user_timeout: Option<Duration>,
-    /// `TCP_MAXSEG`: a lower MSS than the path's. Zero means the default.
+    /// `TCP_MAXSEG`: a lower MSS than the path's. Zero means the path's MSS.
     pub max_segment: Option<u16>,
     /// `TCP_CONGESTION`: the congestion control algorithm.
     pub congestion: Algorithm,

@@ -1,4 +1,6 @@
 //! The header of IPXF, the IPX fragmentation layer (RFC 1791 appendix B.2).
+//!
+//! A *datagram* here is the whole IPX packet that IPXF cuts into fragments.
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};

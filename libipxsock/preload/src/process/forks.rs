@@ -105,8 +105,9 @@ pub fn is_sandboxed() -> bool {
     IS_SANDBOXED.load(SeqCst)
 }
 
-/// Delays `fork` in other threads while this thread holds the daemon's end of a pair. A child that
-/// inherited that end would keep it open, and the program would never see the daemon close it.
+/// Delays `fork` in other threads while this thread holds the daemon's end of a pair. The library
+/// creates both ends, and then sends that one to the daemon. A child that inherited that end would
+/// keep it open, and the program would never see the daemon close it.
 pub struct ForkGuard(());
 
 impl ForkGuard {
@@ -137,8 +138,8 @@ impl Drop for ForkGuard {
 }
 
 /// Polls `is_done` for up to about 100 ms, and returns whether it became true. The library uses
-/// this instead of a lock. A signal handler may be waiting for the very code that it interrupted,
-/// and an unbounded wait would then never end.
+/// this instead of a lock, because the caller may be a signal handler that waits for the very code
+/// that it interrupted. An unbounded wait would then never end.
 pub fn wait_briefly(mut is_done: impl FnMut() -> bool) -> bool {
     const PAUSE: Duration = Duration::from_micros(100);
     const TRIES: usize = 1000;

@@ -48,7 +48,7 @@ impl ServerLimits {
 /// node addresses.
 #[derive(Clone, Copy)]
 pub(super) struct OtherStations<'a> {
-    /// This node.
+    /// The server's own node address.
     pub own: Node,
     /// The stations of the Ethernet, if the server is bridged to one.
     pub ethernet: Option<&'a Stations>,
@@ -149,8 +149,9 @@ impl Registry {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
         };
-        // Whether another client, `holder`, keeps the address. An assigned address stays reserved
-        // after its client's timeout, and a requested one does not.
+        // Whether another client, `holder`, keeps the address. `is_registered` is false if `holder`
+        // has timed out. An assigned address stays reserved after its client's timeout, and a
+        // requested one does not.
         let has_claim = |holder: &Registration, is_registered: bool| {
             holder.udp.remote != remote
                 && (holder.origin == AddressOrigin::Assigned

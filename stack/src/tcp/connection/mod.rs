@@ -265,7 +265,7 @@ impl Connection {
         }
         let written = self.sender.write_with(pool, room.min(max_len), fill);
         // The buffer is full, so the program cannot fill up a segment that `TCP_CORK` holds back.
-        // Release that segment.
+        // Release that segment. The 0 means that no bytes beyond those written are released.
         if self.options.cork && written == room {
             self.sender.push(0);
         }

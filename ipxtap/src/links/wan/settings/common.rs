@@ -55,7 +55,7 @@ pub(super) fn number<T: FromStr + PartialOrd + Display + Clone>(
     move |text| parse::number(text, range.clone())
 }
 
-/// A parser for a time of `min` seconds up to one day. The number may end in `s`.
+/// A parser for a time between `min` seconds and one day. The number may end in `s`.
 pub(super) fn seconds(min: u64) -> impl Fn(&str) -> Result<Duration, String> {
     move |text| {
         let count = number(min..=86_400)(text.strip_suffix('s').unwrap_or(text));
