@@ -17,7 +17,7 @@ use crate::{Error, Instant, Random};
 
 /// The most data that we send in one datagram: 65,497 bytes, the limit of IPX fragmentation (IPXF).
 /// That is 65,535 less 30 for the IPX header and 8 for UDP's. IPv4 allows ten bytes more, and we
-/// accept datagrams of that size from a peer.
+/// accept datagrams of that larger size from a peer.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
 
 /// The size in bytes of the receive queue that [`Udp::next_datagram`] reads. When it is full,

@@ -98,7 +98,8 @@ impl Addresses {
     }
 
     /// Translates a program's `address` to the stack's IPX or IPv4 address. Returns `None` for an
-    /// ordinary IP address, which is neither a stand-in nor in one of the stack's subnets.
+    /// ordinary IP address, which is neither a stand-in nor in one of the stack's subnets. Fails
+    /// for an address in the pool of stand-ins that represents no node.
     pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),
@@ -190,9 +191,10 @@ impl Addresses {
     }
 
     /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
-    /// lease. Use this to deliver a datagram to a program. A received datagram must not cause a
-    /// lease, because a lease writes to disk and may evict another. The preload library requests
-    /// the lease later, if the program asks for the sender's address.
+    /// lease. Use this for the addresses of a datagram that is being delivered to a program. A
+    /// received datagram must not cause a lease, because a lease writes to disk and may evict
+    /// another. The preload library requests the lease later, if the program asks for the sender's
+    /// address.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,

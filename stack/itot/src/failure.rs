@@ -15,7 +15,8 @@ pub enum Failure {
     /// This end refused the peer's connect request.
     #[error("the call was refused: {0}")]
     Declined(Reason),
-    /// The peer's connect confirm selected the named class or option, which was not proposed.
+    /// The peer's connect confirm selected a class or option that was not proposed. The text names
+    /// it.
     #[error("the peer chose {0}, which was not proposed")]
     Negotiation(&'static str),
     /// The peer sent a disconnect request (DR) with a reason other than the normal one.
@@ -30,13 +31,13 @@ pub enum Failure {
     /// The peer sent something that the protocol forbids at this point.
     #[error("the peer sent {0}")]
     Unexpected(&'static str),
-    /// A received TSDU is longer than `Options::max_tsdu`, which is the value here.
+    /// A received TSDU is longer than `Options::max_tsdu`. The field is that limit.
     #[error("the peer sent a TSDU of more than {0} bytes, which is the limit")]
     TooLong(usize),
     /// The connection ended with part of a TSDU, which is not delivered.
     #[error("the connection ended in the middle of a TSDU")]
     Truncated,
-    /// The peer closed TCP before it had sent the named TPDU.
+    /// The peer closed TCP before it had sent the TPDU that the text names.
     #[error("the peer closed TCP without {0}")]
     Closed(&'static str),
     /// A read or write on the TCP connection failed.
@@ -45,7 +46,7 @@ pub enum Failure {
     /// The second TCP connection, for expedited data, could not be opened, or was lost.
     #[error("the TCP connection for expedited data failed")]
     ExpeditedLost,
-    /// The named event did not happen in time.
+    /// The event that the text names did not happen in time.
     #[error("timed out waiting for {0}")]
     TimedOut(&'static str),
 }
@@ -56,7 +57,8 @@ pub enum RequestError {
     /// Earlier data must first be written to TCP, or be acknowledged.
     #[error("the connection is busy")]
     WouldBlock,
-    /// The connection is not open yet, or is closing.
+    /// The connection is not open yet, is closing or has closed, or it has lost a TCP connection
+    /// that the request needs.
     #[error("the connection has been disconnected")]
     Closed,
     /// The request is invalid. The text states the rule that it breaks.

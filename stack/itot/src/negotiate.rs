@@ -97,6 +97,8 @@ pub(super) fn responder_terms(
         }));
     }
     let bits = request.options.unwrap_or_default() & wanted_bits(options, class);
+    // `InBand` is how the responder itself sends expedited data, unless `bits` select `Reverse`.
+    // With `Forward`, only the initiator sends it on the second TCP connection.
     let terms = terms(class, size_in(&confirm), bits, Expedited::InBand);
     Ok((terms, confirm))
 }
@@ -120,7 +122,7 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         _ => return Err(Failure::Negotiation("a class other than 0 and 2")),
     };
     // §7: some peers follow RFC 1006, the predecessor of RFC 2126, and answer every request with
-    // class 0. If we did not offer the class in the confirm, the negotiation fails.
+    // class 0. If the confirm selects a class that we did not offer, the negotiation fails.
     if !options.classes.contains(class) {
         return Err(Failure::Negotiation(name));
     }

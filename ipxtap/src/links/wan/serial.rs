@@ -62,7 +62,7 @@ impl Serial {
 }
 
 impl Drop for Serial {
-    /// With RTS/CTS flow control, discards unsent output. Otherwise `close` would wait for that
+    /// With RTS/CTS flow control, discards unsent output, because `close` would wait for that
     /// output, which a modem may be holding back.
     fn drop(&mut self) {
         if self.settings.has_rts_cts {

@@ -2,7 +2,7 @@
 //!
 //! glibc's headers give such a program different symbols for every call that could involve a time.
 //! glibc's functions with those symbols do not call the usual ones, which this library intercepts.
-//! So the library must export those symbols too.
+//! So the library must export the symbols for 64-bit time too.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::ptr::null_mut;
@@ -59,7 +59,8 @@ time64! {
 }
 
 /// `timeout` holds seconds and nanoseconds. Only the low 32 bits of the nanoseconds are defined.
-/// The seconds are clamped to 32 bits, which is about 68 years.
+/// The seconds are clamped to 32 bits, which is about 68 years. Negative seconds become -1, so
+/// that they stay invalid.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn __recvmmsg64(
     fd: c_int,

@@ -14,8 +14,9 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::{rip, sap, xns_echo};
 
 impl Ipx {
-    /// The sockets that [`Ipx::respond`] serves, unless a program has bound them. A NetWare server
-    /// that runs on this node, for example, binds the diagnostic socket to answer for itself.
+    /// The IPX sockets that [`Ipx::respond`] serves, unless a program has bound them. A NetWare
+    /// server that runs on this node, for example, binds the diagnostic socket to answer for
+    /// itself. Novell's echo is not listed, because `Ipx::receive` always answers it.
     pub const RESPONDER_SOCKETS: [u16; 2] = [xns_echo::SOCKET, diagnostic::SOCKET];
 
     /// Answers a packet for one of [`Ipx::RESPONDER_SOCKETS`].

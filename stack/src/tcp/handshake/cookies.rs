@@ -63,8 +63,9 @@ fn period(now: Instant) -> u64 {
 
 /// Builds a cookie from a keyed hash and the option `bits`.
 ///
-/// The hash covers the peer's sequence number. Otherwise, if the peer's first segment were lost, a
-/// later segment could open the connection, and the missing bytes would go unnoticed.
+/// The hash covers `seq`, the peer's initial sequence number. Otherwise, if the peer's first data
+/// segment were lost, a later segment could open the connection, and the missing bytes would go
+/// unnoticed.
 fn sign(key: &Key, period: u64, flow: Flow, seq: u32, bits: u8) -> u32 {
     (key.hash_one((period, flow, seq, bits)) as u32) << 8 | u32::from(bits)
 }

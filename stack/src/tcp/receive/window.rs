@@ -18,7 +18,7 @@ const ASSUMED_RTT: Duration = Duration::from_millis(100);
 const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
 /// Auto-tuning starts once this much has been read from the connection. The daemon does the
 /// reading, and passes the data to the program through a Unix socket that holds roughly this much.
-/// So earlier reads do not show that the program itself is reading.
+/// So the daemon can read this much even if the program reads nothing.
 pub const UNTUNED_BYTES: u64 = 256 << 10;
 
 pub struct ReceiveWindow {
@@ -29,7 +29,8 @@ pub struct ReceiveWindow {
     /// The program's `SO_RCVBUF`, or `u32::MAX` if it has set none. `shift` does not depend on this
     /// limit, since the limit may be raised after the handshake has fixed the shift.
     limit: u32,
-    /// RCV.BUFF: the auto-tuned buffer size. `limit` and the pool's memory may allow less.
+    /// RCV.BUFF: the auto-tuned buffer size. `limit` and the memory of the shared `BufferPool` may
+    /// allow less.
     buffer_size: usize,
     /// RCV.NXT + RCV.WND.
     right_edge: Seq,

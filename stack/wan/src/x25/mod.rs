@@ -1,7 +1,7 @@
 //! The X.25 packet layer: [`FlowControl`] negotiates a call's packet sizes and windows, and
 //! [`Circuit`] transfers data within them. `diagnostic` and `pvc_status` list the codes that give
-//! the reason for a failure. Placing and answering calls, which set circuits up, is in the `xot`
-//! module.
+//! the reason for a failure. A *call* sets up a circuit, and the `xot` module places and answers
+//! calls.
 
 mod circuit;
 pub mod diagnostic;

@@ -170,7 +170,7 @@ impl Ppp {
     fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), PortError> {
         // Any frame from the peer shows that it is alive. But an LCP frame may be our own echo
         // request, on a looped-back line, which returns our frames to us. So for LCP's frames,
-        // `on_lcp` decides whether to reset the count.
+        // `on_lcp` decides whether to reset `unanswered_echoes`.
         if protocol != LCP {
             self.unanswered_echoes = 0;
         }
@@ -190,8 +190,8 @@ impl Ppp {
             (IPX, ..) => cx
                 .port
                 .discard(Direction::In, DropReason::WanNotUp, Discarded::ipx(data)),
-            // `self.ipxcp` is `None`, so LCP is not open, and we must not send a Protocol-Reject
-            // yet.
+            // The next arm answers an unknown protocol with a Protocol-Reject, which we may send
+            // only while LCP is open. Here LCP is not open, since `self.ipxcp` is `None`.
             (_, _, None, _) => cx.port.discard_received(DropReason::WanNotUp),
             _ => {
                 let rejected = [&protocol.to_be_bytes(), data].concat();
