@@ -127,7 +127,7 @@ impl Connection {
     }
 
     /// Retries `request` until the state machine accepts it, and then waits until its data is
-    /// written. `request` returns the TCP connection on which it queued the data.
+    /// written. `request` returns which of the two TCP connections will carry the data.
     fn submit(
         &self,
         mut request: impl FnMut(&mut Driver) -> Result<Channel, RequestError>,
@@ -158,8 +158,9 @@ impl Connection {
     }
 
     /// Waits for the next expedited data. Normal data stays queued. Returns `None` once the
-    /// connection has been released. Note that an orderly release completes only after
-    /// [`receive`](Self::receive) has returned all normal data.
+    /// connection has been released. An orderly release (see `disconnect`) completes only after
+    /// [`receive`](Self::receive) has returned all normal data, so unread normal data delays that
+    /// `None`.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
         self.wait_for_item(itot::Connection::next_expedited)
     }

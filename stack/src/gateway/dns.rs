@@ -22,7 +22,8 @@ const RETRY: Duration = Duration::from_millis(20);
 
 impl Gateways<'_> {
     /// Answers a query or, if its name is not known yet, asks the network for host names and keeps
-    /// the query for a retry.
+    /// the query for a retry. A query that has waited for `NAME_WAIT` is answered even if its name
+    /// is still unknown.
     pub(super) fn answer_or_queue(
         &mut self,
         now: Instant,

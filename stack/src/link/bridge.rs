@@ -8,7 +8,7 @@
 //!
 //! | From | Is handled by |
 //! |---|---|
-//! | The Ethernet | `Ethernet::receive`, which queues broadcasts and packets for clients here |
+//! | The Ethernet | `Ethernet::receive`, which queues broadcasts, and packets for a client |
 //! | This node | `Ethernet::transmit`, which does the same |
 //! | A client | `Stack::bridge_from_client`, which chooses the packet's next hop |
 //!
@@ -52,7 +52,8 @@ pub(super) struct Bridge {
     /// A client whose address has turned out to belong to a station on the Ethernet. The server
     /// removes this client in its next `sync_with_bridge`.
     pub displaced: Option<Node>,
-    /// The packets for the server, each with its client or the broadcast address.
+    /// The packets that the server is to send to its clients, each with its destination: a client
+    /// or the broadcast address.
     pub to_clients: PacketQueue<Node>,
     /// The packets for the Ethernet, each with its source and destination MAC address.
     to_ethernet: PacketQueue<(Node, Node)>,
@@ -95,7 +96,8 @@ impl Bridge {
         Ok(())
     }
 
-    /// Queues an IPX packet for the server, if `to` is a client or the broadcast address.
+    /// Queues an IPX packet for the server to deliver, if `to` is a client or the broadcast
+    /// address.
     pub fn pass_to_clients(&mut self, to: Node, packet: &[u8]) {
         if self.has_client(to) || (to == Node::BROADCAST && !self.clients.is_empty()) {
             (self.to_clients.push(to, packet.len())).copy_from_slice(packet);

@@ -36,8 +36,9 @@ pub enum State {
     Established,
     /// We are sending the remaining messages, and then the disconnect request.
     Disconnecting,
-    /// The connection has ended. `None` means that the peer disconnected, and that no data was lost
-    /// in either direction. After our own disconnect, the error is [`Error::Closed`].
+    /// The connection has ended, with this error. `None` means that the peer disconnected, and that
+    /// no data was lost in either direction. After our own disconnect, the error is
+    /// [`Error::Closed`].
     Ended(Option<Error>),
 }
 
@@ -322,7 +323,7 @@ impl Connection {
             self.retransmit_at.get_or_insert(now + self.rtt.rto());
         }
         // If all the received data belongs to an unfinished message, the program has nothing to
-        // read. Start the timer that limits that wait.
+        // read. Start the timer that limits that wait. `start` returns whether to probe at once.
         if self.receiver.is_holding_back() {
             self.is_control_due |= self.join_timer.start(now);
         }

@@ -61,8 +61,8 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
     })
 }
 
-/// The gateway to forward a call to, by longest prefix match. Returns `None` if no prefix matches,
-/// or if the longest match is the port's own address, which competes as one more prefix.
+/// The gateway to forward a call to, by longest prefix match. The port's own address counts as one
+/// more prefix. Returns `None` if that address is the longest match, or if no prefix matches.
 fn switch_target(config: &XotConfig, called: X121) -> Option<String> {
     let local = config.local;
     let own = (!local.is_empty()).then_some((local, None));

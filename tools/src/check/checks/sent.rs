@@ -14,7 +14,8 @@ pub const CHECKS: &[Check] = &[
         needs: &["answers"],
         script: |peer| {
             let (from, to) = (peer.address, peer.route.source);
-            // For UDP the right source address is only a "should", which the next check tests.
+            // This check accepts any source address for UDP, because for UDP the RFC says only
+            // "should". The next check tests that rule.
             // `may_be` compares addresses, and lets network number 0 match any.
             peer.expect_of_all_received(is_tcp_or_udp, &format!("{from} > {to}"), |it| {
                 (it.is_udp() || it.header.source.may_be(from)) && it.header.destination.may_be(to)

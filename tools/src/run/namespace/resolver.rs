@@ -23,8 +23,8 @@ const NSSWITCH_CONF: &str = "/etc/nsswitch.conf";
 pub(super) enum NameServer {
     /// A gateway's server, as the only source of names besides `/etc/hosts`.
     GatewayOnly(Ipv4Addr),
-    /// A gateway's server, followed by the host's servers. It refuses every name that the daemon
-    /// does not serve, so the resolver then asks the next server.
+    /// A gateway's server, followed by the host's servers. The gateway's server answers REFUSED for
+    /// every name that the daemon does not serve, so the resolver then asks the next server.
     GatewayFirst(Ipv4Addr),
     /// The relay's server, which answers for all names, in place of the host's servers.
     Relay(Ipv4Addr),
@@ -39,7 +39,7 @@ pub(super) fn asks_first(servers: [Ipv4Addr; 2]) -> bool {
 
 /// Makes the namespace's resolvers use `server`. If the host replaces one of the two files, the
 /// kernel removes our mount from it. An edited copy is then mounted again, for as long as the relay
-/// runs.
+/// runs. The pipe `relay_exit` reaches end-of-file when the relay exits.
 pub(super) fn configure(server: NameServer, relay_exit: PipeReader) -> anyhow::Result<()> {
     let resolv_conf = |old: &str| match server {
         NameServer::GatewayOnly(address) => format!("nameserver {address}\n"),
