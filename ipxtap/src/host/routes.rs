@@ -21,6 +21,7 @@ impl Route {
     }
 
     fn parse(line: &str) -> Option<Self> {
+        // The kernel prints an address's four bytes as one integer, read in the host's byte order.
         let address = |hex| {
             let bits = u32::from_str_radix(hex, 16).ok()?;
             Some(Ipv4Addr::from(bits.to_ne_bytes()))

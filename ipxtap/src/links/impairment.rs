@@ -122,7 +122,8 @@ impl ImpairmentSettings {
         self.impairment != Impairment::default()
     }
 
-    /// The keys that are in effect, with their values as a user would write them.
+    /// The keys that are in effect, with their values as a user would write them. `seed` is the
+    /// seed in use: `self.seed` if the user gave one, and otherwise the link's default.
     pub fn describe(&self, seed: u64) -> BTreeMap<String, String> {
         let it = &self.impairment;
         let time = |time: Duration| MICROSECONDS.format(time.as_micros() as f64);

@@ -13,8 +13,8 @@ use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadat
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 
-/// The error for an epoll instance that contains more than one file. Listing a large one would
-/// stall the daemon.
+/// The error for an epoll instance that contains more than one file. Reading the whole `fdinfo` of
+/// a large instance, which lists its files, would stall the daemon.
 pub(crate) const TOO_MANY_FILES: i32 = libc::E2BIG;
 
 /// Links a kernel socket to its *pair*, the Unix socket pair that carries its IPX traffic. Any
@@ -45,7 +45,8 @@ impl KernelSocketRef {
         let liveness_pipe = attachments.take(FdKind::LivenessPipe);
         let program_end = (attachments.take(FdKind::ProgramEnd))
             // The program's end must belong to one of our pairs, and the liveness pipe must be a
-            // pipe. The daemon must close both later, and closing an arbitrary file could block it.
+            // pipe. The daemon must close both later, and could block if it closed an arbitrary
+            // file.
             .filter(|end| {
                 SocketMetadata::of(end.as_fd()).is_some()
                     && liveness_pipe.as_ref().is_none_or(is_world_writable_pipe)
@@ -71,7 +72,8 @@ impl KernelSocketRef {
     }
 
     /// Whether any process holds the write end of the liveness pipe. The kernel socket can outlive
-    /// the pipe's last writer, and no event will then announce that the socket has closed.
+    /// the pipe's last writer, for example if the preload library created the pipe in a short-lived
+    /// helper process. No event will then announce that the socket has closed.
     pub fn has_liveness_writer(&self) -> bool {
         self.liveness_pipe.as_ref().is_some_and(|liveness_pipe| {
             let mut polled = [PollFd::new(liveness_pipe, PollFlags::empty())];

@@ -132,8 +132,8 @@ unsafe fn write_parts(
     unsafe { on_socket(fd, ours, c_library) }
 }
 
-/// Like [`write_parts`], except that a vector with no bytes in it goes to the kernel. Unlike a
-/// `write` of 0 bytes, a `writev` of 0 bytes must not send an empty datagram.
+/// Like [`write_parts`], except that a call whose `iovecs` hold no bytes goes to the kernel. Unlike
+/// a `write` of 0 bytes, a `writev` of 0 bytes must not send an empty datagram.
 ///
 /// # Safety
 /// As for [`write_parts`].
@@ -279,7 +279,7 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
     let ours = |socket: Socket| {
         let all = match messages.is_null() {
             true => return Err(CallError::PassThrough),
-            // SAFETY: the program's array has `count` entries. The kernel also sends at most
+            // SAFETY: the program's array has `count` entries. Like the kernel, we send at most
             // `UIO_MAXIOV` of them.
             false => unsafe {
                 std::slice::from_raw_parts_mut(messages, count.min(libc::UIO_MAXIOV as _) as usize)

@@ -98,6 +98,7 @@ impl Connection {
         }
         let is_congested = self.handshake.suggests_congestion();
         (self.congestion).on_established(self.mss(), &self.rtt, is_congested);
+        // The program may have shut down its sending side during the handshake.
         if self.sender.is_fin_queued() {
             self.state = State::FinWait1;
         }

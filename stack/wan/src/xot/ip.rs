@@ -1,9 +1,9 @@
 //! IP over X.25: maps each destination to a peer, queues its datagrams, and decides when to call it
 //! (RFC 1356 §3.7 to §3.11).
 //!
-//! Here a *port* is one `xot:` or `xot-listen:` link, and a *gateway* is an XOT gateway: the host
-//! to which X.25 calls are sent over TCP. A *peer* is another system on X.25. A *call* sets up a
-//! circuit to a peer's X.121 address, which resembles a telephone number.
+//! Here a *port* is what one `--link xot:` or `--link xot-listen:` configures, and a *gateway* is
+//! an XOT gateway: the host to which X.25 calls are sent over TCP. A *peer* is another system on
+//! X.25. A *call* sets up a circuit to a peer's X.121 address, which resembles a telephone number.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -196,8 +196,8 @@ impl IpOverX25 {
     /// The next call to place, if any peer needs another circuit and may be called now.
     pub fn next_call_request(&self) -> Option<CallRequest> {
         self.peers.iter().find_map(|(id, peer)| {
-            // This runs after transmission, so a queue that is not empty means that the open
-            // circuits cannot keep up.
+            // This runs after transmission, so a queue that is not empty means that the peer has no
+            // open circuit, or that its circuits cannot keep up.
             let needs_circuit = !peer.queue.is_empty() && peer.circuits < peer.max_circuits;
             let may_call = peer.pending_calls == 0 && peer.held_down_until.is_none();
             Some(CallRequest {
@@ -318,7 +318,7 @@ impl IpOverX25 {
         }
     }
 
-    /// Moves the stack's packets to their peers' queues.
+    /// Ends the hold-downs that have expired, and moves the stack's packets to their peers' queues.
     pub fn collect(&mut self, cx: &mut Context) {
         for peer in self.peers.values_mut() {
             peer.held_down_until.take_if(|deadline| *deadline <= cx.now);

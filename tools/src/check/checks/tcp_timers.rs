@@ -1,4 +1,5 @@
 //! The checks that wait for the peer's TCP timers. They take most of the time of `ipx check`.
+//! Each connects to the peer's echo service, and *the echo* is the data that the service returns.
 //! Sequence numbers count from each end's SYN, so the first byte of data is 1.
 
 use std::time::Duration;
@@ -15,7 +16,7 @@ pub const CHECKS: &[Check] = &[
         rule: must("RFC 9293 §3.8.6.3", "acknowledge within 0.5 s"),
         needs: &["tcp-reset"],
         script: |peer| {
-            // With our window closed, no echo can carry the ACK.
+            // With our window closed, the peer cannot send the echo, which would carry the ACK.
             let mut tcp = Connection::open_with(peer, syn().window(0))?;
             let limit = Duration::from_millis(500) + 2 * tcp.peer.round_trip();
             tcp.send(data("ping"))?;
