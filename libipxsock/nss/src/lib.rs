@@ -8,7 +8,8 @@
 //! no environment variable, so it serves every user, and is safe in set-user-ID programs.
 //!
 //! A program that is linked statically with glibc loads NSS modules too, but crashes if a module
-//! uses thread-local storage. So the module must use none, not even by way of a `HashMap`.
+//! uses thread-local storage. So the module must use none. That rules out even a `HashMap`, whose
+//! random seed is thread-local.
 //!
 //! This file has the functions that glibc calls. Start with `lookup.rs`, which finds the answers.
 //! `results.rs` writes them into the caller's buffer.

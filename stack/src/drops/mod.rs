@@ -2,7 +2,8 @@
 //!
 //! Every place that discards a packet names a [`DropReason`], as Linux's `kfree_skb_reason` does.
 //! A function on the receive path returns the reason as its error, and [`Stack`](crate::Stack)
-//! records it together with the packet. Other places call a `discard` method.
+//! records it together with the packet. Code that drops a packet elsewhere records it by calling a
+//! method such as `Links::discard`.
 //!
 //! Recording a drop increments one number in a [`DropCounts`], and the SNMP-style counters of
 //! dropped packets, such as `ifInErrors`, are sums of those numbers. The packet is copied only

@@ -33,7 +33,7 @@ pub struct DivertSocket {
 impl DivertSocket {
     /// Opens a socket for `peer`, and returns it with the address, ports and MTUs that the checks
     /// must use. `create_capture` is called only once the daemon has agreed, so that a refusal does
-    /// not truncate a file.
+    /// not truncate an existing capture file.
     pub fn open(
         peer: IpxAddress,
         create_capture: impl FnOnce() -> anyhow::Result<Option<CaptureWriter>>,

@@ -14,7 +14,8 @@ use nix::unistd::{getgid, getuid};
 pub(super) struct Program {
     /// The file that the kernel will load: a script's interpreter, or the program itself.
     path: PathBuf,
-    /// `None` if the file cannot be found or read. `exec` then reports the error, if there is one.
+    /// `None` if the file cannot be found or read. `exec` then reports the error, unless the file
+    /// is executable without being readable.
     executable: Option<Executable>,
     /// Why the preload library cannot serve the program, or `None` if it can.
     pub unservable_reason: Option<UnservableReason>,
@@ -62,8 +63,8 @@ impl Program {
     }
 
     /// Fails for a program that gains privileges at `exec`. The dynamic loader ignores `LD_PRELOAD`
-    /// for such a program. The alternative, a gateway of its own, puts an ordinary user's program
-    /// in a user namespace, which silently withholds the privileges.
+    /// for such a program. Giving the program its own gateway would not work either: that puts an
+    /// ordinary user's program in a user namespace, which silently withholds the privileges.
     pub fn check_privileges(&self) -> anyhow::Result<()> {
         ensure!(
             gains_privileges(&self.path) != Some(true),

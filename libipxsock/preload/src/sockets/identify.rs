@@ -38,8 +38,8 @@ pub fn state(socket: Socket) -> State {
 }
 
 /// Like [`state`], for a call that receives or waits. A UDP socket gets a companion first if
-/// another holder or thread could bind it while this call waits. Otherwise the call would miss the
-/// datagrams from the node.
+/// another holder or thread could bind it while this call waits. Without a companion, the call
+/// would miss the datagrams from the node.
 #[inline]
 pub fn state_for_input(socket: Socket) -> State {
     match state(socket) {
@@ -52,7 +52,8 @@ pub fn state_for_input(socket: Socket) -> State {
 }
 
 /// Like [`state`], for a call that needs a UDP socket's peer. Another holder may have connected the
-/// socket, so a UDP socket that is not private gets a companion first.
+/// socket to a peer on the node, which the kernel socket does not show. So a UDP socket that is not
+/// private first gets its companion, through which the peer can be found.
 pub fn state_for_peer(socket: Socket) -> State {
     match socket.slot.is_private() {
         true => state(socket),
@@ -101,7 +102,7 @@ pub fn metadata(socket: Socket) -> Result<SocketMetadata> {
 /// The state in which the table records a pair of this kind.
 fn state_of_pair(kind: SocketKind) -> State {
     match (kind, kind.remote()) {
-        // The `ipxsock` crate manages its own sockets.
+        // A `Native` address marks a socket of the `ipxsock` crate, which manages its own sockets.
         (SocketKind::Listener(Local::Native(_)) | SocketKind::Datagram(Local::Native(_)), _)
         | (SocketKind::Companion | SocketKind::Closed { .. }, _)
         | (_, Some(Address::Native(_))) => State::Unmanaged,
@@ -113,7 +114,8 @@ fn state_of_pair(kind: SocketKind) -> State {
 /// Identifies a descriptor in the state `Unknown`, and records the result in the table.
 #[inline(never)]
 fn classify(socket: Socket) -> State {
-    // The slot may be left from a socket that was closed by a call that bypassed the library.
+    // If a call that bypassed the library closed a connecting pair, the slot may still hold the
+    // kernel socket that the pair replaced. Close that socket.
     original::release(socket.slot);
     let (new, local_flags) = inspect(socket.fd).unwrap_or((State::Unmanaged, LocalFlags::empty()));
     socket
@@ -220,8 +222,8 @@ fn take_replacement(socket: Socket) {
                 stream::is_connecting(socket);
             }
         }
-        // No holder has replaced the socket. So if it is a kernel socket, its hang-up means that it
-        // is an IP connection that has ended.
+        // No holder has replaced the socket. So if its state is `KernelTcp`, its hang-up means that
+        // it is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)
         }

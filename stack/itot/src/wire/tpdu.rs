@@ -69,7 +69,7 @@ pub enum Tpdu<'a> {
 
 impl<'a> Tpdu<'a> {
     /// Parses the first TPDU in the body of a TPKT, and also returns the bytes after it. ISO 8073
-    /// lets a TPDU without user data be followed by another in the same packet.
+    /// lets a TPDU without user data be followed by another in the same TPKT.
     pub fn parse(body: &'a [u8]) -> Result<(Self, &'a [u8]), ParseError> {
         // The first octet is the length of the header that follows it. The value 255 is reserved.
         let (header, data) = (body.split_first())

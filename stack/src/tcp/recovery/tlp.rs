@@ -25,8 +25,8 @@ pub struct TailLossProbe {
 
 impl TailLossProbe {
     /// The probe timeout (PTO, §7.2), or `None` if no probe is allowed: there is no RTT estimate,
-    /// or the outcome of the last probe is not known yet. `ack_may_be_delayed` adds time for the
-    /// peer's delayed ACK.
+    /// `allow_next` has not been called since the last probe, or it is not yet known whether that
+    /// probe repaired a loss. `ack_may_be_delayed` adds time for the peer's delayed ACK.
     pub fn timeout(&self, rtt: &RttEstimator, ack_may_be_delayed: bool) -> Option<Duration> {
         let srtt = (rtt.smoothed()).filter(|_| !self.sent && self.end_seq.is_none())?;
         let margin = match ack_may_be_delayed {

@@ -4,9 +4,9 @@
 //! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
 //! carries the node's connections or datagrams. The other is the write end of a *liveness pipe*,
 //! which carries no data. The daemon holds the read end, whose hang-up tells the daemon that the
-//! socket may have closed. Each duplicate of the socket has its own duplicates of both hidden
-//! descriptors. A companion that was [opened with one descriptor](open_with_one_descriptor) has no
-//! pipe.
+//! socket has probably closed (a holder that lacks the pipe can still keep the socket open). Each
+//! duplicate of the socket has its own duplicates of both hidden descriptors. A companion that was
+//! [opened with one descriptor](open_with_one_descriptor) has no pipe.
 //!
 //! [`server`] decides when a socket gets a companion, and `ports` finds TCP ports for it.
 //! [`ancillary`] generates the control messages of its datagrams. [`waiters`] handles a `close`
@@ -49,7 +49,7 @@ static HIGHEST_OWNER: AtomicI32 = AtomicI32::new(-1);
 static REGISTERED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
 
 /// A counted reference to a socket's companion. It keeps the companion open even if another thread
-/// closes the socket.
+/// closes the socket. The count includes one reference that the socket itself holds.
 pub struct Companion {
     companion_fd: c_int,
     /// The table's slot for `companion_fd`, not for the socket.
@@ -171,9 +171,10 @@ pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
     .filter(|(_, slot)| slot.state().has_companion())
 }
 
-/// Configures the companion of `socket` as `spec` says, creating it if necessary. `state` is
-/// `ListenerWithCompanion` or `UdpWithCompanion`, for the socket's slot. If the daemon does not
-/// answer in time, as when it is suspended, this succeeds, and the daemon applies the change later.
+/// Configures the companion of `socket` as `spec` says, creating it if necessary. `state` is the
+/// state to record in the socket's slot: `ListenerWithCompanion` or `UdpWithCompanion`. If the
+/// daemon does not answer in time, as when it is suspended, this succeeds, and the daemon applies
+/// the change later.
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let result = change_or_open(socket, state, spec);
@@ -264,8 +265,8 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
 
 /// Gives a UDP socket an idle companion (one with no port on the node yet), in a process that has
 /// only one free descriptor. That descriptor becomes the program's end of the pair, and a
-/// [`helper`], a short-lived child process, creates all the others. The liveness pipe closes with
-/// the helper, so the daemon polls to learn when the socket has closed.
+/// [`helper`], a short-lived child process, creates the other descriptors that are needed. The
+/// liveness pipe closes with the helper, so the daemon polls to learn when the socket has closed.
 #[cold]
 pub fn open_with_one_descriptor(socket: Socket) -> Result<()> {
     let (metadata, state) = (new_metadata(), State::UdpWithCompanion);

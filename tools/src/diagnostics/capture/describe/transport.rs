@@ -37,7 +37,8 @@ impl Decoder {
         };
         let is_ip = matches!(source, Host::Inet(_));
         match outcome {
-            // The sender left this checksum to its network card, so it is right on the wire.
+            // Not an error: the packet was captured before the sender's network card filled in the
+            // checksum.
             Err(
                 DropReason::TcpBadChecksum { checksum } | DropReason::UdpBadChecksum { checksum },
             ) if is_ip && checksum.is_offloaded() => {}
