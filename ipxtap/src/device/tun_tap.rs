@@ -140,7 +140,8 @@ impl Device for TunTap {
 
     fn refresh(&mut self) -> anyhow::Result<()> {
         let interface = Interface::new(&self.name)?;
-        // The device has been deleted, renamed or moved, so it cannot be queried by its name.
+        // If the device has been deleted, renamed or moved to another namespace, it cannot be
+        // queried by its name.
         if interface.index() != Some(self.index) {
             return Ok(());
         }

@@ -10,10 +10,12 @@
 //! This file has UDP's part. TCP's is [`Gateways::offer_again`](super::Gateways::offer_again).
 //!
 //! The kernel refuses a datagram with an ICMP error, but limits these errors to roughly one a
-//! second for each peer. So the gateway takes one error to mean that the kernel also refuses that
-//! port's datagrams shortly before and after it. The recent datagrams are delivered again over
-//! IPv6, and those that follow are delivered in both versions for a while. The IPv4 copy is always
-//! delivered, because a kernel without IPv6 silently ignores the IPv6 copy.
+//! second for each peer. So the gateway takes one error to mean that the kernel also refuses the
+//! datagrams for the same port that arrive shortly before and after it. The recent datagrams are
+//! delivered again over IPv6, and those that follow are delivered in both versions for a while.
+//!
+//! The IPv4 copy is always delivered, in case an IPv4 server has started meanwhile. The gateway
+//! cannot wait for the IPv6 copy to be refused, because a kernel without IPv6 silently ignores it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;

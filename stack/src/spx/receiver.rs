@@ -166,7 +166,8 @@ impl Receiver {
         (1..=MAX_ALLOCATION).contains(&sequence.wrapping_sub(self.next).into())
     }
 
-    /// Delivers the data joined so far, because the peer has stopped without marking an end.
+    /// Delivers the data joined so far, because the peer has paused without marking the message's
+    /// end.
     pub fn stop_joining(&mut self) {
         self.finish_part();
         if self.end_marks == EndMarks::Unknown {

@@ -18,9 +18,9 @@ use super::spx_socket::SpxStream;
 use super::stdio::{read_input, wait_for, write_output};
 use super::tcp::ConnectionError;
 
-/// The most data in one message. It fills one 576-byte packet, after 30 bytes of IPX header and 12
-/// of SPX header. A message therefore fits the receive buffer of a program that reads packet by
-/// packet.
+/// The most data in one message. With 30 bytes of IPX header and 12 of SPX header, it fills one
+/// packet of 576 bytes, IPX's minimum MTU. A message therefore fits the receive buffer of a program
+/// that reads packet by packet.
 const MESSAGE_LEN: usize = 534;
 
 struct Relay<'a> {
@@ -47,8 +47,8 @@ pub(super) fn relay(
         progress: Progress::new(),
         unsent: Vec::new(),
         is_stdin_open: true,
-        // If stdin is a regular file, this side is a sender even if the file is empty, because the
-        // peer waits for the end of that transfer.
+        // If stdin is a regular file, this side is a sender even if the file is empty. Otherwise it
+        // would never disconnect, and a peer that only receives would wait forever.
         is_sender: bytes_left(io::stdin()).is_some(),
     };
     relay.run(wait)

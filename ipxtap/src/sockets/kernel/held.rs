@@ -1,4 +1,5 @@
-//! A program's kernel socket that the daemon keeps open by holding a descriptor for it.
+//! A program's kernel socket that the daemon keeps open by holding a descriptor for it, so that
+//! other programs cannot bind its port.
 
 use ipxcontrol::Descriptor;
 

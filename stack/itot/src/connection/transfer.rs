@@ -1,5 +1,6 @@
-//! Sends and receives normal data (RFC 2126 §4.1.2 and §4.2.2). Each message of the application
-//! (TSDU) is split into protocol packets (TPDUs) of the type DT.
+//! Sends and receives normal data (RFC 2126 §4.1.2 and §4.2.2), as opposed to expedited (urgent)
+//! data. Each message of the application (TSDU) is split into protocol packets (TPDUs) of the type
+//! DT.
 
 use std::io::IoSlice;
 

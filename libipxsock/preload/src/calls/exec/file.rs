@@ -1,5 +1,6 @@
-//! Finds the file that a call will execute, as a path that `ipx run` can use too. If the library
-//! cannot serve that program, `ipx run --exec` is executed in its place, and is given the path.
+//! Finds the file that a program's `exec` call will execute, as a path that `ipx run` can use too.
+//! If the library cannot serve that executable, `ipx run --exec` is executed in its place, and is
+//! given the path.
 
 use std::ffi::{CStr, c_char, c_int};
 use std::fmt::Write;
@@ -32,8 +33,9 @@ pub(super) struct File {
 }
 
 impl File {
-    /// Finds the file for `name`. Returns `None` if the program's call is going to fail. `Some`
-    /// does not promise success: a plain path is returned without checking that the file exists.
+    /// Finds the file for `name`. Returns `None` if the program's call is going to fail, or if
+    /// there is no memory or free descriptor for the path. `Some` does not promise success: a plain
+    /// path is returned without checking that the file exists.
     ///
     /// # Safety
     /// `name` is null or a C string.

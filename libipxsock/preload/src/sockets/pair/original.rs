@@ -35,7 +35,8 @@ pub fn copy(from: &Slot, to: &Slot) {
     }
 }
 
-/// Removes the original from `slot`. A child of `vfork` leaves its parent's slot alone.
+/// Removes the original from `slot`, and returns it. In a child of `vfork`, this does nothing and
+/// returns `None`, because `slot` is in memory that the parent still uses.
 pub fn take(slot: &Slot) -> Option<Descriptor> {
     if slot.original.load(SeqCst) == 0 || forks::shares_parents_memory() {
         return None;
