@@ -60,8 +60,11 @@ impl RawSocket {
     }
 
     /// Connects the socket, so that `receive` reports send errors. Unlike a connected UDP socket,
-    /// it still receives from any address. Calling this again after `send` waits until any error
-    /// for that packet is queued, because the daemon reads the packet before it answers.
+    /// it still receives from any address.
+    ///
+    /// A caller can also repeat this call after `send`, to be sure that any error for the sent
+    /// packet is ready for `receive`. That works because the daemon reads the packet before it
+    /// answers this request.
     pub fn connect(&self, daemon: &ControlConnection, peer: Endpoint) -> Result<(), Failure> {
         let (socket, spec) = (self.key, spec(self.number, Some(peer)));
         call(daemon.socket.as_fd(), &Request::Change { socket, spec }).map(drop)

@@ -365,7 +365,7 @@ impl PortManager {
             broadcast: false,
         };
         self.ephemeral_ports(Protocol::Tcp.into())
-            // A connection on a listener's port could take a SYN meant for it (RFC 6056 §3.1).
+            // A connection on a listener's port could take the listener's SYNs (RFC 6056 §3.1).
             .filter(|&port| !self.is_bound(Protocol::Tcp, &arrival, port))
             .map(|port| path.flow(port, remote_port))
             // Equal endpoints would connect the socket to itself.
@@ -418,7 +418,8 @@ impl PortManager {
         })
     }
 
-    /// Whether a gateway uses this flow, or holds its local port. Gateways carry only IPX traffic.
+    /// Whether a gateway uses this flow, or holds its local port. Always false for an IPv4 peer,
+    /// because gateways lead only to IPX peers.
     pub fn is_gateway_flow(&self, protocol: Protocol, flow: Flow) -> bool {
         let Some(peer) = peer_key(flow.remote) else {
             return false;

@@ -5,7 +5,8 @@ use std::time::Duration;
 use crate::Instant;
 
 pub const ACK_DELAY: Duration = Duration::from_millis(40);
-/// How many ACKs are sent without delay when the peer's congestion window is likely to be small.
+/// How many ACKs are sent without delay when the peer's congestion window is likely to be small,
+/// such as at the start or after a loss.
 const QUICK_ACKS: u8 = 16;
 /// The path is treated as lossy for this many segments after one arrives out of order.
 const LOSSY_SEGMENTS: u8 = 64;
