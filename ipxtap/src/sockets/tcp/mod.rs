@@ -48,8 +48,8 @@ pub(crate) struct TcpStream {
     /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// At least [`SHORT_WRITE`] bytes were waiting at the last read directly into the stack's send
-    /// buffer, so the next read is direct too.
+    /// Whether the next read goes directly into the stack's send buffer. It does if the last direct
+    /// read found at least [`SHORT_WRITE`] bytes waiting.
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,

@@ -274,7 +274,9 @@ unsafe fn receive_several(
         let message = &mut unsafe { Incoming::new(&mut entry.msg_hdr) };
         let (state, message_flags) = (socket.slot.state(), flags & !libc::MSG_WAITFORONE);
         let result = match receive_message(socket, state, message, message_flags) {
-            // The kernel's addresses follow those of `ipx0` in the same batch.
+            // When a program asks netlink for all interface addresses, the library supplies the
+            // first message, for its virtual interface `ipx0`. Read the rest of the batch from the
+            // kernel here, because the call can no longer be passed to libc.
             Err(CallError::PassThrough) if state == State::Netlink && count > 0 => {
                 message.receive(socket.fd, message_flags)
             }

@@ -75,8 +75,8 @@ impl Links {
         }
     }
 
-    /// Queues a packet from the DOSBox client `client` on the Ethernet link `id`. `to` is the MAC
-    /// address of its next hop.
+    /// Queues a packet on the Ethernet link `id`, on behalf of the DOSBox client `client`. `to` is
+    /// the MAC address of its next hop.
     pub fn send_for_client(&mut self, id: LinkId, client: Node, to: Node, packet: &[u8]) {
         let Some((
             Ethernet {

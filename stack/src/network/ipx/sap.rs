@@ -50,6 +50,7 @@ impl Ipx {
                     requester.send::<Service>(interface, &response.emit());
                 }
             }
+            // A program on this node can advertise its own services, through a raw IPX socket.
             Message::Response { entries, .. } if received.is_from_program() => {
                 for entry in entries {
                     self.learn_service_from_program(now, links, received, entry);
@@ -70,8 +71,8 @@ impl Ipx {
     }
 
     /// The answer to a "Get Nearest Server" query: of the services that we advertise on the link
-    /// from which the query came, the one whose network has the least RIP delay (in ticks), and
-    /// then the fewest hops.
+    /// from which the query came, the one whose network has the least RIP delay (in ticks). In a
+    /// tie, the service with the fewest hops wins.
     fn nearest(&self, received: &Received, service_type: u16) -> Option<Entry> {
         let all = self.services.table.rows(Bound::Unbounded);
         let advertised = all

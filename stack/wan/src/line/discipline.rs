@@ -9,8 +9,9 @@ use crate::context::Context;
 use crate::wire::hdlc::{self, CharacterMap};
 use crate::{Status, StreamId};
 
-/// The protocol that runs on a line while its stream is open. After a failure it restarts its own
-/// negotiation, without needing a new stream.
+/// The protocol that runs on a line while the line's stream (its serial device or TCP connection)
+/// is open. After a failure the protocol restarts its own negotiation, without needing a new
+/// stream.
 pub trait LineDiscipline: Send {
     /// Processes one frame, whose HDLC flags, escapes and check sequence have been removed.
     fn receive(&mut self, cx: &mut Context, frame: &[u8]);
