@@ -48,7 +48,7 @@ impl Directory for NodeDirectory<'_> {
         let address = self
             .addresses
             .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(peer).port(0));
-        // The result is `Native` (the IPX address itself, not a stand-in) if the peer has no lease
+        // `address` is `Native` (the IPX address itself, not a stand-in) if the peer has no lease
         // yet.
         if matches!(address, Address::Native(_))
             && !self.lease_limiter.take(self.now, 1, LEASES_PER_SECOND)

@@ -116,8 +116,9 @@ impl Options {
         }
     }
 
-    /// The defaults for a listener: either class, at any TSAP. If `expedited` is then set, the
-    /// listener also agrees to the options `acknowledged` and `non_blocking`.
+    /// The defaults for a listener: either class, at any TSAP. Expedited data is off. If the
+    /// application turns it on with `expedited`, the listener also agrees to the options
+    /// `acknowledged` and `non_blocking`.
     pub fn listener() -> Self {
         Self {
             classes: Classes::TwoOrZero,

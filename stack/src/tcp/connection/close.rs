@@ -144,8 +144,8 @@ impl Connection {
         self.pending = last_ack;
     }
 
-    /// RFC 6191: a SYN may replace a connection in TIME-WAIT if it is not an old duplicate. Its
-    /// timestamp or its sequence number must show that it is new.
+    /// RFC 6191: a SYN that is not an old duplicate may replace a connection in TIME-WAIT. The
+    /// SYN's timestamp or sequence number must show that it is new.
     pub fn is_reusable_by_syn(&self, now: Instant, syn: &Header) -> bool {
         let nxt = self.receiver.nxt();
         self.state == State::TimeWait

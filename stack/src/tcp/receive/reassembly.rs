@@ -180,8 +180,9 @@ impl Reassembly {
             .min_by_key(|overlap| overlap.start)
     }
 
-    /// Whether `range` can be stored within the limit on out-of-order blocks. Losing every second
-    /// full segment stays within the limit, but a peer that scatters single bytes does not.
+    /// Whether `range` can be stored within the limit on out-of-order blocks. A connection that
+    /// loses every other full-sized segment stays within the limit, but one whose peer scatters
+    /// single bytes does not.
     fn has_room_for(&self, range: &Range<Seq>) -> bool {
         range.start == self.nxt
             || self.out_of_order.len() < MIN_BLOCKS + self.ring.capacity() / BYTES_PER_BLOCK
@@ -191,7 +192,8 @@ impl Reassembly {
                 .any(|block| overlap_or_adjoin(block, range))
     }
 
-    /// Merges `range` with the blocks that it touches, and advances RCV.NXT if no gap precedes it.
+    /// Merges `range` with the blocks that it touches. If no gap precedes the merged range,
+    /// advances RCV.NXT to its end.
     fn mark_received(&mut self, mut range: Range<Seq>) {
         self.out_of_order.retain(|block| {
             let joins = overlap_or_adjoin(block, &range);

@@ -214,8 +214,8 @@ fn remarks(
             true,
             format!("checksum {found:#06x}, should be {right:#06x}"),
         );
-        // Our own wrong checksums are deliberate, so they get no explanation, even if one of the
-        // known mistakes fits by chance.
+        // Our own wrong checksums are deliberate, so they get no explanation, even if a common
+        // mistake in computing checksums happens to give the same value.
         let mistake = packet.checksum_mistake().filter(|_| !is_sent);
         remarks.extend(mistake.map(|mistake| format!("it fits {mistake}")));
     }

@@ -41,7 +41,7 @@ pub fn is_connecting(socket: Socket) -> bool {
             return true;
         }
         let send_buffer = match needs_default_buffer {
-            true => 0,
+            true => 0, // 0 stands for the default size.
             false => flags::field(flags::load(socket.fd), flags::SEND_BUFFER) as usize,
         };
         let _ = pair::set_send_buffer(socket.fd, (send_buffer != 0).then_some(send_buffer));
@@ -79,6 +79,7 @@ pub enum PairStatus {
 /// Waits for the end of the handshake.
 pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<PairStatus> {
     loop {
+        // `until` takes two descriptors. The second is not needed here, and `poll` ignores -1.
         let [events, _] = wait.until([watch(socket.number(), libc::POLLOUT), watch(-1, 0)])?;
         socket.check_open()?;
         if events != 0 {
@@ -165,11 +166,12 @@ fn end_of(fd: BorrowedFd) -> End {
         Some(None) => End::Clean,
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
         // The program itself shut the socket down for reading. If it shut down both directions, the
-        // daemon treats that as a close.
+        // daemon treats that as a close, and records `ECONNABORTED` if it resets the connection.
         None | Some(Some(libc::ECONNABORTED)) if flags::load(fd) & flags::READ_SHUT != 0 => {
             match flags::load(fd) & flags::MAY_RECONNECT {
                 0 => End::Clean,
-                // That shutdown was another holder's `connect` to `AF_UNSPEC`, which is a reset.
+                // That shutdown came from another holder's `connect` to `AF_UNSPEC`. As in Linux,
+                // such a call resets the connection.
                 _ => End::Failed(libc::ECONNRESET),
             }
         }
