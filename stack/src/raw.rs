@@ -62,9 +62,9 @@ pub struct Outgoing<'a> {
     pub to: (IpxAddress, u16),
     /// The IPX header's packet type, which says what kind of data follows.
     pub packet_type: u8,
-    /// Whether IPXF may fragment the packet if it exceeds the path MTU. Otherwise only the MTU of
-    /// the outgoing link limits it, because protocols such as NCP (NetWare's file protocol)
-    /// negotiate a packet size themselves.
+    /// Whether IPXF may fragment the packet if it exceeds the path MTU. If this is false, the
+    /// packet may exceed the path MTU, up to the MTU of the outgoing link, because protocols such
+    /// as NCP (NetWare's file protocol) negotiate a packet size themselves.
     pub may_fragment: bool,
     /// The payload.
     pub data: &'a [u8],
@@ -182,7 +182,8 @@ impl Raw {
             source: route.source,
             source_socket: packet.from.socket,
         };
-        // Programs on this node also receive a broadcast on an attached network.
+        // A broadcast on an attached network must also reach the programs on this node, so send a
+        // copy through the loopback link.
         let needs_local_copy =
             route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full(TrafficClass::Raw);
         let loopback_route = needs_local_copy.then_some(Route {
@@ -211,9 +212,9 @@ impl Raw {
 /// Reserves the socket number in `binding`, or a free one if that is 0, and returns the number.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
-    // Here network 0 receives from any network, but in Linux it meant the network of the primary
-    // (default) interface. Binding one socket number both on network 0 and on the primary network
-    // therefore failed, and we keep that conflict.
+    // In this stack, a socket that is bound to network 0 receives from any network. In Linux, 0
+    // meant the network of the primary (default) interface. Binding one socket number both on
+    // network 0 and on the primary network therefore failed, and we keep that conflict.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {
         NetworkNumber::LOCAL => primary,

@@ -12,7 +12,7 @@ use crate::context::answer::send_answer;
 use crate::context::background::BackgroundTask;
 use crate::context::token::EventSource;
 
-/// The most characters of an error message that a client gets. The message may quote a line of the
+/// The most characters of an error's text that a client gets. The text may quote a line of the
 /// file, of any length, but must fit in one message on the control socket.
 const MAX_REASON_LEN: usize = 4096;
 

@@ -29,7 +29,7 @@ impl InheritedConnection {
     /// The name of the environment variable.
     pub const VARIABLE: &str = "IPX_SESSION";
 
-    /// Leaves `connection` open for the programs that this process executes.
+    /// Leaves a duplicate of `connection` open for the programs that this process executes.
     pub fn new(connection: ControlConnection, path: &Path) -> io::Result<Self> {
         Ok(Self {
             connection: InheritedFd::copy_of(connection.socket.as_fd())?,

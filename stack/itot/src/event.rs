@@ -23,11 +23,12 @@ pub enum Event {
     /// A connect request has arrived, and the responder's `Options` allow it. Answer with
     /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
-    /// The TCP connection began with data instead of a connect request. So it should be a client's
-    /// second (forward) TCP connection, for expedited data. The value is the reference number of
-    /// the transport connection that it asks to join. Answer by calling
-    /// [`join`](crate::Connection::join) on that transport connection, or
-    /// [`refuse_join`](crate::Connection::refuse_join) on the one that reported this event.
+    /// The TCP connection began with data instead of a connect request. So it is presumably a
+    /// *forward* connection: a second TCP connection, which a client opens for the expedited data
+    /// of an existing transport connection. The value is that transport connection's reference
+    /// number. Answer by calling [`join`](crate::Connection::join) on the `Connection` that has
+    /// that number, or [`refuse_join`](crate::Connection::refuse_join) on the `Connection` that
+    /// reported this event.
     Join(u16),
     /// The connection is open. For an initiator, the value is the user data of the responder's
     /// connect confirm. For a responder, it is empty.

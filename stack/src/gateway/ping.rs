@@ -79,7 +79,7 @@ impl Gateways<'_> {
 
     /// Delivers a packet if it answers a gateway's echo request, and returns whether it did.
     ///
-    /// The reply may come from any address, because a router may answer from a different address
+    /// A reply is accepted from any address, because a router may answer from a different address
     /// than the one that was pinged.
     pub(crate) fn try_receive_echo(&mut self, header: &ipx::Header, data: &[u8]) -> bool {
         if let Ok(reply @ Echo { is_reply: true, .. }) = Echo::parse(data)

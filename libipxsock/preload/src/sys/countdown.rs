@@ -29,7 +29,8 @@ impl Timeout for c_int {
 
 impl Timeout for Timespec64 {
     fn less(self, elapsed: Duration) -> Self {
-        // On a 32-bit architecture, the upper half of the nanoseconds is padding.
+        // On a 32-bit architecture, the upper half of the nanoseconds is padding, which the cast to
+        // `u32` discards.
         let left = Duration::new(self[0] as u64, self[1] as u32).saturating_sub(elapsed);
         [left.as_secs() as i64, left.subsec_nanos().into()]
     }

@@ -67,7 +67,7 @@ macro_rules! real {
     (@missing $result:ty) => { <$result as Missing>::RESULT };
 }
 
-/// The value that a call returns if this C library is too old to have it.
+/// The value that a call returns if libc is too old to have it.
 trait Missing {
     const RESULT: Self;
 }

@@ -59,7 +59,7 @@ impl LargeEcho {
         fragments.try_for_each(|(packet, header)| judge(packet, header))
     }
 
-    /// The identification of the first fragment.
+    /// The identification of the first entry in `fragments`.
     pub fn identification(&self) -> u32 {
         (self.fragments.iter().find_map(Packet::fragment)).map_or(0, |(it, _)| it.identification)
     }
@@ -248,7 +248,8 @@ impl<'a> Socket<'a> {
     pub fn try_large_echo(&mut self, data: &[u8]) -> Step<LargeEcho> {
         const MARKER: &[u8] = b"still there?";
         let mut fragments = Vec::new();
-        // Waits for the next whole datagram, and keeps the fragments that come before it.
+        // Waits for the next datagram, which may have been reassembled. Keeps each fragment that
+        // arrives meanwhile, including that datagram's own.
         let mut next_datagram = |peer: &mut Peer, timeout| {
             peer.wait_for(timeout, |packet| {
                 if packet.fragment().is_some() {
@@ -281,9 +282,9 @@ impl<'a> Socket<'a> {
         })
     }
 
-    /// Removes the fragments of any datagram whose UDP header names another port. Those are for
-    /// other programs that use the daemon. We see them because the daemon gives us a copy of every
-    /// fragment from the peer.
+    /// Removes the fragments of any datagram whose UDP destination port is not this socket's. Those
+    /// are for other programs that use the daemon. We see them because the daemon gives us a copy
+    /// of every fragment from the peer.
     fn without_other_programs(&self, mut fragments: Vec<Packet>) -> Vec<Packet> {
         // Bytes 2 and 3 of a first fragment are the UDP destination port.
         let foreign: Vec<_> = (fragments.iter().filter_map(Packet::fragment))

@@ -30,9 +30,9 @@ pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// A `connect` call has returned the result of the attempt, or is blocked now and will return it. A
 /// further call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
-/// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
-/// can be sent without first asking the daemon to bind it. An `AF_IPX` datagram socket has this
-/// flag once it is bound.
+/// This pair is a UDP socket's [companion](crate::sockets::companion), and is already bound to that
+/// socket's port on the node. So datagrams can be sent without first asking the daemon to bind it.
+/// An `AF_IPX` datagram socket has this flag once it is bound.
 pub const ON_NODE: u64 = 1 << 7;
 /// The value of `IPX_TYPE`, which is the packet type for the IPX header. On an SPX socket, the
 /// value of `SPX_DATASTREAM`, which is a byte that labels the program's messages.
@@ -49,7 +49,8 @@ pub const MAY_RECONNECT: u64 = 1 << 16;
 pub const TYPE_OF_SERVICE: u64 = 0xff << 16;
 pub const TIME_TO_LIVE: u64 = 0xff << 24;
 pub const DONT_FRAGMENT: u64 = 1 << 6;
-/// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
+/// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default. Until then the
+/// pair's send buffer is kept small and full, so that the socket is not writable.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 
 /// Reads the flags. They are stored inverted, because the option's initial value is all ones.
