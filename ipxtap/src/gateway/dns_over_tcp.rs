@@ -39,10 +39,10 @@ const BUFFER_LEN: usize = 4096;
 /// The interval at which a query is retried after [`Answer::Later`].
 const RETRY: Duration = Duration::from_millis(20);
 
-/// A function that answers a query, with at most 65,535 bytes. The second argument says whether it
-/// may return `Answer::Later`, to give SAP (IPX's Service Advertising Protocol) time to find the
-/// name. The third is state for the function's own use. That starts as `State::default()` for each
-/// query, and is kept while that query is retried.
+/// A function that answers a query. Its response may have at most 65,535 bytes. The second argument
+/// says whether it may return `Answer::Later`, to give SAP (IPX's Service Advertising Protocol)
+/// time to find the name. The third is state for the function's own use. That starts as
+/// `State::default()` for each query, and is kept while that query is retried.
 type Respond<'a, State> = &'a mut dyn FnMut(&[u8], bool, &mut State) -> Answer;
 
 /// The TCP side of a name server. `State` is what the caller keeps for each unanswered query.

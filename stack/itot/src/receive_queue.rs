@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
-/// The byte limit while we wait for the acknowledgement of expedited data, which may be behind
-/// normal data in the stream, so that we must keep reading to reach it. The limit exceeds the
-/// socket buffers of both ends together, so all data that is ahead of the acknowledgement fits.
+/// The byte limit while we wait for the peer to acknowledge our expedited data. The acknowledgement
+/// may be behind normal data in the stream, so we must keep reading to reach it. The limit exceeds
+/// the socket buffers of both ends together, so all data that is ahead of the acknowledgement fits.
 const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 
 /// A transport service data unit: one message, whose boundaries are preserved.

@@ -32,7 +32,8 @@ const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 const MAX_SEARCHED: usize = 64;
 
 impl Gateways<'_> {
-    /// Whether one of the node's own connected sockets would get this packet.
+    /// Whether one of the node's own connected sockets would get a packet from the peer's
+    /// `peer_port` to the node's `port`.
     pub(super) fn is_connected(
         &self,
         protocol: Protocol,
@@ -174,7 +175,7 @@ impl Gateways<'_> {
     }
 
     /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none, or
-    /// if a full queue keeps it from sending that flow's resets.
+    /// if a full queue keeps it from sending the TCP resets that tell the flow's two ends.
     fn evict_flow_of(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         let flows = &self.state.gateway(id).flows;
         let own = |stage| {

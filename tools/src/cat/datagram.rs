@@ -109,7 +109,8 @@ impl Socket {
         }
     }
 
-    /// Returns the sender and the data of the next datagram. The data may be in `buffer`.
+    /// Returns the sender and the data of the next datagram. The data is in `buffer` for UDP, and
+    /// in the socket's own buffer for raw IPX.
     fn receive<'a>(&'a mut self, buffer: &'a mut [u8]) -> anyhow::Result<(Endpoint, &'a [u8])> {
         match self {
             Self::Udp(socket) => {

@@ -48,7 +48,8 @@ pub(super) struct Streams {
 }
 
 impl Streams {
-    /// Adds a stream at `entries.vacant_key()`, the index that it must have been registered with.
+    /// Adds a stream at `entries.vacant_key()`. The caller must have used that index to register
+    /// the stream with the event loop.
     pub fn add(&mut self, id: StreamId, name: String, stream: Stream) {
         let index = self.entries.insert(Entry {
             id,

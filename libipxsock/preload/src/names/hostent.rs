@@ -126,6 +126,7 @@ unsafe fn in_buffers(
     unsafe {
         let (status, cause) = match found {
             Err(CallError::PassThrough) => return c_library(),
+            // As in glibc, an unknown host returns 0, with a null result.
             Err(error) => (
                 if error == UNKNOWN { 0 } else { libc::EAGAIN },
                 h_errno(error),

@@ -1,7 +1,7 @@
 //! Checks of how the peer opens a TCP connection, and answers segments that belong to no
-//! connection. Sequence numbers count from each end's SYN, so the first byte of data is 1. The
-//! acknowledgment number 5000 is an arbitrary wrong one, which a reset must have as its sequence
-//! number.
+//! connection. Sequence numbers count from each end's SYN, so the first byte of data is 1. Several
+//! checks acknowledge 5000, an arbitrary wrong number. A reset that answers such an ACK must have
+//! 5000 as its sequence number.
 
 use std::time::Duration;
 
@@ -199,8 +199,8 @@ pub const CHECKS: &[Check] = &[
             let mut tcp = Connection::open(peer)?;
             tcp.echo("ping")?;
             tcp.settle()?;
-            // A client that has restarted sends such a SYN. The peer's ACK makes that client reset
-            // the old connection.
+            // A client that has restarted sends a SYN like this one, with the same ports and a new
+            // sequence number. The peer's ACK makes that client reset the old connection.
             tcp.send(syn().seq(200_000))?;
             tcp.expect_ack(5).map(drop)
         },

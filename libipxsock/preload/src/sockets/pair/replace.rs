@@ -57,7 +57,7 @@ pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
     daemon::attach(weak_reference(fd)?.as_fd())
 }
 
-/// Gives `to` the `O_NONBLOCK` and `O_ASYNC` of `from`, and its owner and signal for `SIGIO`.
+/// Copies `O_NONBLOCK`, `O_ASYNC`, and the owner and signal for `SIGIO`, from `from` to `to`.
 pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     let (from_fd, to_fd) = (from.as_raw_fd(), to.as_raw_fd());
     let mut owner: [c_int; 2] = [0; 2];
@@ -254,7 +254,7 @@ impl Replacement {
     }
 
     /// Like [`Self::send`], but waits for the daemon's answer, so that a missing route fails the
-    /// call at once. It skips the wait for a host in [`recent_routes`].
+    /// program's `connect` at once. It skips the wait for a host in [`recent_routes`].
     #[inline(never)]
     fn send_checking_route(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let host = match self.open.spec.peer() {
@@ -288,6 +288,8 @@ impl Replacement {
             self.exchange_briefly(attachments)
         });
         match sent {
+            // The wait is brief. If it runs out, go on, because the daemon will still act on the
+            // request.
             Ok(_) | Err(UNANSWERED) => {}
             // There are too few descriptors. Connect anyway. The duplicates then keep the
             // unconnected kernel socket.
@@ -319,7 +321,8 @@ impl Replacement {
             rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None)?.into();
         rustix::net::connect(&daemon_end, &metadata.address()?)?;
         self.open.filler = pair::filler_len(CONNECTING_SEND_BUFFER) as u32;
-        // If this fails, the program's end hangs up, as it does whenever an attempt fails.
+        // If this fails, the program's end hangs up, as it does whenever an attempt to connect
+        // fails.
         let _ = self.send(Attachments::of(FdKind::DaemonEnd, daemon_end.as_fd()));
         drop(daemon_end);
 
