@@ -1,8 +1,8 @@
 //! `ipx manuals`: generates manual pages and shell completions from the commands' `--help`.
 //!
-//! Every command's `after_help` must start with its examples, each indented by two spaces. Any
-//! notes follow after a blank line. The examples become the page's EXAMPLES section, and the notes
-//! continue its DESCRIPTION.
+//! Every command's `after_help` must start with the line `Examples:` and then its examples, each
+//! indented by two spaces. Any notes follow after a blank line. The examples become the page's
+//! EXAMPLES section, and the notes continue its DESCRIPTION.
 
 use std::fs;
 use std::io;

@@ -155,7 +155,7 @@ impl Io<'_> {
         self.stack.remove_link(link);
     }
 
-    /// Captures an IPX packet that does not pass through the stack, such as one of the IPXWAN
+    /// Captures an IPX packet that does not pass through the stack, such as a packet of the IPXWAN
     /// handshake.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         self.reporter.capture(direction, packet);

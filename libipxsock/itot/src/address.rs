@@ -13,7 +13,7 @@ pub enum Address {
     /// An address that is reached through the kernel's IPv4 or IPv6.
     Ip(SocketAddr),
     /// An address that is reached through the `ipxtap` daemon to which this [`Client`] is
-    /// connected.
+    /// connected. It is an IPX address, or an IPv4 address that the daemon's own stack reaches.
     Ipx(Arc<Client>, Endpoint),
 }
 

@@ -41,7 +41,8 @@ impl Stream {
                     SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
                 };
                 let socket = start_connect(will_listen.then_some(any), remote)?;
-                // The listening socket can bind this port only if both have `SO_REUSEADDR`.
+                // The listening socket can bind this port only if both it and this socket have
+                // `SO_REUSEADDR`.
                 socket.set_reuse_address(will_listen)?;
                 Self::new(Kind::Ip(socket), peer.clone())
             }

@@ -101,8 +101,8 @@ fn split(bytes: &[u8], at: usize) -> (u16, u64) {
 /// The sum of each part that a TCP or UDP checksum covers. A mistake changes only some of these
 /// sums, so it can be tested without reading the packet again.
 ///
-/// Over IPX, the pseudo header has both network numbers, node addresses and socket numbers, and no
-/// protocol number. Over IPv4, `nodes` is the sum of the IP addresses.
+/// Over IPX, the pseudo header has the network number, node address and socket number of each end,
+/// and no protocol number. Over IPv4, `nodes` is the sum of the IP addresses.
 #[derive(Clone, Copy, Default)]
 struct Parts {
     networks: u64,
@@ -151,8 +151,8 @@ impl Parts {
         let swapped = |value: u64| u64::from(fold(value).swap_bytes());
         let protocol = pseudo.protocol.ip_number().into();
         let with_ipx_header = self.length + ipx::HEADER_LEN as u64;
-        // The sender has summed the socket number of IPXF, the fragmentation layer, in place of the
-        // destination's.
+        // In one mistake, the sender sums the socket number of IPXF, the fragmentation layer, in
+        // place of the destination's.
         let with_ipxf_socket = u64::from(pseudo.protocol.ipx_socket()) + u64::from(ipxf::SOCKET);
         let odd_byte = packet.as_chunks::<2>().1.first().map_or(0, |&byte| u64::from(byte));
         // The sum without the last byte of an odd-length packet. That byte was summed as the high

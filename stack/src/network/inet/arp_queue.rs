@@ -1,8 +1,8 @@
 //! Queues datagrams while ARP resolves their destination (RFC 1122 §2.3.2.2).
 //!
 //! A full queue drops its oldest entries, and never refuses a new one. A real neighbour replies
-//! within a round trip, so its entry leaves the queue before it can become the oldest. A flood of
-//! traffic for absent addresses therefore evicts only its own entries.
+//! within a round trip, so its entry normally leaves before it can become the oldest in a full
+//! queue. A flood of traffic for absent addresses therefore evicts only its own entries.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;

@@ -25,9 +25,8 @@ impl DupAcks {
     pub fn on_ack(&mut self, delivery: &Delivery, mss: usize, outstanding: usize) {
         let count = match delivery.bytes {
             0 => self.count + usize::from(delivery.is_duplicate),
-            // A partial ACK covers one retransmitted segment. The other segments that it covers
-            // were counted through duplicate ACKs. They are no longer beyond the gap, so subtract
-            // them.
+            // Of the segments that a partial ACK covers, one was retransmitted. The others were
+            // counted through duplicate ACKs. They are no longer beyond the gap, so subtract them.
             bytes => self.count.saturating_sub(bytes.div_ceil(mss) - 1),
         };
         // An honest peer cannot send more duplicate ACKs than there are segments beyond the gap.

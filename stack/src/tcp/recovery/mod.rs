@@ -237,8 +237,9 @@ impl LossRecovery {
         if delivery.dsack.is_some() {
             self.rack.on_dsack(una, cx.sender.nxt());
         }
-        // A loss that a probe has repaired was real. It reduces the window, and an undo of an
-        // earlier recovery must not restore the window afterwards.
+        // `tlp.on_ack` returns whether a probe has repaired a loss. Such a loss was real, so it
+        // reduces the window, and an undo of an earlier recovery must not restore the window
+        // afterwards.
         if self.tlp.on_ack(segment, delivery) {
             self.undo = None;
             (cx.congestion).on_repaired_loss(cx.sender.flight_size(), cx.mss);
@@ -273,8 +274,8 @@ impl LossRecovery {
 
     // Timers and other events.
 
-    /// Runs RACK's loss detection again, because a missing segment's time to arrive out of order
-    /// has run out.
+    /// Runs RACK's loss detection again, because the time that RACK allows for a missing segment to
+    /// arrive out of order has passed.
     pub fn on_reorder_timeout(&mut self, cx: &mut RecoveryContext) {
         if self.detect_loss_by_rack(cx) {
             // PRR allows sending in proportion to the data delivered, but no ACK has arrived now.
@@ -289,7 +290,7 @@ impl LossRecovery {
     pub fn on_retransmit_timeout(&mut self, cx: &mut RecoveryContext) {
         cx.counters.sack_reneges += u64::from(self.scoreboard.is_reneged());
         // A timeout during recovery belongs to the same congestion event, which has already
-        // lowered the threshold.
+        // lowered the slow-start threshold.
         if !self.in_recovery() {
             self.lower_ssthresh(cx);
         }

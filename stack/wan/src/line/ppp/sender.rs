@@ -9,7 +9,7 @@ use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, DEFAULT_MRU, LCP
 /// The sending side of PPP on one stream.
 pub struct Sender {
     pub stream: StreamId,
-    /// The control characters to escape.
+    /// The Async-Control-Character-Map (ACCM): the control characters to escape.
     pub accm: CharacterMap,
     /// The peer's Maximum-Receive-Unit (MRU): the most data that it accepts in a frame.
     pub mru: usize,
