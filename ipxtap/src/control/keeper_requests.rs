@@ -28,8 +28,9 @@ impl Control {
         Ok(())
     }
 
-    /// Gives the keeper `id` a duplicate of the control connection at `index`, and of every
-    /// listener, datagram socket and gateway opened through that connection from now on.
+    /// Gives the keeper `id` a duplicate of the daemon's end of the control connection at `index`.
+    /// From now on, the keeper also gets the daemon's descriptors for every listener, datagram
+    /// socket and gateway that is opened through that connection.
     pub(super) fn assign_keeper(
         &mut self,
         handler: &mut RequestHandler,

@@ -120,8 +120,8 @@ impl Daemon {
         if let Some(name) = &settings.gateway {
             gateways.open_for_host(&mut cx, name, settings.publish.clone())?;
         }
-        // Creating the file truncates it. Do that last, so that a failed start keeps an earlier
-        // capture.
+        // Creating the capture file truncates it. Do that last, so that a failed start keeps an
+        // earlier capture.
         if let Some(path) = &settings.pcap {
             links.capture.file = CaptureFile::create(path)?;
         }
@@ -171,8 +171,9 @@ impl Daemon {
             self.run_iteration(None)?;
         }
         log::info!("stopping");
-        // Reset the connections that programs still have open. Those that programs have closed are
-        // spared (hence `false`), and get some time to deliver their data.
+        // Reset the connections that programs still have open. `false` spares those that programs
+        // have closed and, on a gateway, those of a program that has ended. They get some time to
+        // deliver their data.
         self.sockets.abort_all(&mut self.cx, false);
         self.gateways.abort_connections(&mut self.cx, false);
         self.run_while(DRAIN_TIMEOUT, |daemon| {

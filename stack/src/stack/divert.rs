@@ -10,7 +10,8 @@ use crate::link::{Direction, Discarded, Packet, Payload};
 
 impl Stack {
     /// Opens a divert socket for `peer`, which must be the unicast address of another station.
-    /// The socket reserves a block of TCP and UDP ports.
+    /// The socket reserves a block of TCP and UDP ports. The `Route` tells the program which source
+    /// address and packet sizes to use.
     pub fn divert_open(&mut self, peer: IpxAddress) -> Result<(DivertId, Route), Error> {
         let is_unused = |port| !self.tcp.flows.uses_port(port) && !self.udp.flows.uses_port(port);
         (self.diverts).open(&self.layers, &mut self.ports, is_unused, peer)

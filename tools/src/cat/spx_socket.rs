@@ -104,7 +104,8 @@ impl SpxStream {
     }
 
     /// Returns the data of the next message, or `None` once either side's disconnect has ended the
-    /// connection with all data delivered. `buffer` must have room for a header and a message.
+    /// connection with all data delivered. `buffer` must have room for a message and for the
+    /// `Header` that the daemon puts before it.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
         let len = match (&self.socket).read(buffer) {
             // The daemon closed its end of the socket pair with our messages unread. Linux reports

@@ -1,4 +1,4 @@
-//! Unbuffered access to stdin and stdout, which `ipx cat`'s copy loops for all protocols share.
+//! Unbuffered access to stdin and stdout. `ipx cat` uses it with every protocol.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};

@@ -127,7 +127,8 @@ impl Sockets {
         Ok(())
     }
 
-    /// Handles [`Request::UsesMsgMore`](ipxcontrol::Request).
+    /// Handles [`Request::UsesMsgMore`](ipxcontrol::Request): the program writes with `MSG_MORE`,
+    /// so this turns Nagle's algorithm off.
     pub fn record_msg_more(
         &mut self,
         cx: &mut Context,

@@ -1,5 +1,6 @@
 //! The listener's thread. It accepts TCP connections, and holds each until its first packet shows
-//! whether it is a new transport connection or the forward connection of an existing one.
+//! whether it starts a new ISO transport connection or is the forward connection of an existing
+//! one.
 //!
 //! A forward connection is a second TCP connection that a client opens for its expedited (urgent)
 //! data.

@@ -34,6 +34,7 @@ impl Entry {
 
 /// Whether the files exist. They exist only while the daemon answers.
 pub fn exist() -> bool {
+    // The request only tests whether the daemon answers. Interface 0 need not exist.
     daemon::request_optional(&Request::Interface { index: 0 }).is_ok()
 }
 

@@ -98,7 +98,8 @@ impl Tcp {
     /// Offers the received bytes to `take`, which returns how many it took.
     ///
     /// `Ok(0)` means that the peer has closed and all its data has been read. A failed connection
-    /// first returns the data that arrived in order, and then its error.
+    /// first returns the data that arrived in order, and then its error. If the connection is still
+    /// waiting for data, or `take` takes none, this fails with `Error::WouldBlock`.
     pub fn receive_with(
         &mut self,
         id: StreamId,
@@ -178,8 +179,8 @@ impl Tcp {
         self.modify(id, |connection, _, _| connection.push(upcoming));
     }
 
-    /// `MSG_OOB`: marks one byte as urgent. That is the byte which will be the stream's last once
-    /// the caller has passed on `upcoming` more bytes. A later mark replaces this one, and `None`
+    /// `MSG_OOB`: marks one byte as urgent. That byte will be the last one queued, once the caller
+    /// has passed `upcoming` more bytes to `send`. A later mark replaces this one, and `None`
     /// withdraws it.
     pub fn set_urgent(&mut self, id: StreamId, upcoming: Option<usize>) {
         self.modify(id, |connection, _, _| connection.set_urgent(upcoming));
