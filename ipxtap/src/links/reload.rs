@@ -86,8 +86,9 @@ impl Links {
                 steps.push(Step::Closed(self.close(cx, unwanted.remove(old))));
             }
             let mut opened = self.open(cx, settings.clone());
-            // A listening link that moves to another address may conflict with its own old socket.
-            // Close the unwanted links of the same kind as the new link, and retry.
+            // A listening link that moves to another address may conflict with its own old socket,
+            // if the port is the same and one address is the wildcard. Close the unwanted links of
+            // the same kind as the new link, and retry.
             if opened.as_ref().is_err_and(is_address_in_use) {
                 let is_same_kind =
                     |&mut index: &mut usize| self.links[index].settings.kind == settings.kind;

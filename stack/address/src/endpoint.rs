@@ -61,8 +61,9 @@ pub enum Scope {
     /// `AF_UNSPEC`: every address in every family.
     Unspec,
     /// Like [`Scope::Unspec`], but it receives only while the port has no `Unspec` socket. The
-    /// daemon binds a program's wildcard socket (`0.0.0.0` or `[::]`) in `Unspec`, but an IPv6-only
-    /// one here, so that it can share a port with the same server's IPv4 wildcard socket.
+    /// daemon binds a program's wildcard socket (`0.0.0.0` or `[::]`) in `Unspec`. But it binds an
+    /// IPv6-only wildcard socket in `Spare`, so that this socket can share a port with the same
+    /// server's IPv4 wildcard socket.
     Spare,
 }
 

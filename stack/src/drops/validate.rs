@@ -1,8 +1,8 @@
 //! The checks on a received packet that need no state.
 //!
-//! Each function parses one header as [`wire`](crate::wire) does. If that fails, it looks at the
-//! packet again to find the exact reason, so a valid packet pays nothing for the diagnosis. The
-//! stack and `ipx capture -r` both use these functions, and therefore agree.
+//! Most functions parse one header as [`wire`](crate::wire) does. Only if that fails do they look
+//! at the packet again to find the exact reason, so a valid packet pays nothing for the diagnosis.
+//! The stack and `ipx capture -r` both use these functions, and therefore report the same reasons.
 
 use ipxaddress::Node;
 
@@ -146,8 +146,8 @@ fn diagnose_udp(error: Malformed, pseudo: &PseudoHeader, packet: &[u8]) -> DropR
     }
 }
 
-/// Parses the header of SPX (Novell's reliable transport) in the payload of the IPX packet with the
-/// header `outer`.
+/// Parses the header of SPX (Novell's reliable transport). `packet` is the payload of an IPX
+/// packet, and `outer` is that packet's IPX header.
 pub fn spx<'a>(
     outer: &ipx::Header,
     packet: &'a [u8],

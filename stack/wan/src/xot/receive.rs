@@ -62,6 +62,7 @@ impl Xot {
                 let is_routine = codes.cause == 0 && codes.diagnostic == diagnostic::NONE;
                 return Err(match &connection.phase {
                     Phase::Open(it) if is_routine && it.session().is_none() => {
+                        // `None` means that we send no Clear of our own.
                         Teardown::without_error(None)
                     }
                     Phase::Open(it)

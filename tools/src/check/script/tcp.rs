@@ -127,6 +127,7 @@ impl<'a> Connection<'a> {
             // The timeout doubles with each attempt.
             let timeout = (self.peer.quiet_time() * (2 << attempt)).min(self.peer.answer_timeout());
             if attempt > 0 {
+                // The peer may have missed the resets that ended our earlier connections.
                 self.peer.repeat_resets()?;
             }
             // A RST that answered the previous SYN is not part of this connection, so no check may
@@ -287,7 +288,8 @@ impl<'a> Connection<'a> {
     /// segment if `is_acking` is set.
     fn process(&mut self, segment: &Segment) -> Step {
         let (_, peer_shift) = self.window_scales();
-        // No script sends 2^24 bytes, so a larger acknowledgment number is old or wrong.
+        // No script sends 2^24 bytes, so a larger acknowledgment number is wrong, or is from before
+        // our SYN and wrapped around when it was made relative.
         if segment.has(Flags::ACK) && (self.snd_una..1 << 24).contains(&segment.ack) {
             let shift = if segment.has(Flags::SYN) {
                 0
@@ -348,8 +350,8 @@ impl<'a> Connection<'a> {
         Ok(None)
     }
 
-    /// Expects a segment that passes `test`, and that `what` describes. Others may come first, but
-    /// a reset fails the check.
+    /// Expects a segment that passes `test`. Others may come first, but a reset fails the check.
+    /// `what` describes the expected segment in the report of a failure.
     pub fn expect(&mut self, what: &str, test: impl Fn(&Segment) -> bool) -> Step<Segment> {
         self.expect_within(self.peer.answer_timeout(), what, test)
     }
@@ -404,7 +406,8 @@ impl<'a> Connection<'a> {
         self.wait_for(self.peer.quiet_time(), |_| false).map(drop)
     }
 
-    /// Expects that, for `Peer::quiet_time`, no segment passes `test`, which `what` describes.
+    /// Waits for the duration `Peer::quiet_time`, and expects that no segment passes `test`
+    /// meanwhile. `what` describes the unwanted segment.
     pub fn expect_no(&mut self, what: &str, test: impl Fn(&Segment) -> bool) -> Step {
         let found = self.wait_for(self.peer.quiet_time(), test)?;
         require(

@@ -21,7 +21,7 @@ pub fn is_reachable_from_node(kernel: &KernelSocket) -> bool {
     kernel.is_wildcard() || daemon::is_routed_through_node(kernel.address.ip())
 }
 
-/// The daemon's configuration for the companion of a UDP socket.
+/// The configuration to send to the daemon for the companion of a UDP socket.
 pub fn datagram_spec(fd: BorrowedFd, kernel: &KernelSocket, peer: Option<SocketAddr>) -> Spec {
     Spec::Datagram {
         local: kernel.local(),
@@ -172,8 +172,8 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
         .inspect_err(|_| _ = rustix::net::shutdown(socket.fd, rustix::net::Shutdown::Read))
 }
 
-/// The daemon's configuration for the companion of a listener. Returns `None` if the listener is to
-/// serve only IP, because of its address or because `--publish` omits its port.
+/// The configuration to send to the daemon for the companion of a listener. Returns `None` if the
+/// listener is to serve only IP, because of its address or because `--publish` omits its port.
 fn listener_spec(kernel: &KernelSocket, backlog: c_int) -> Option<Spec> {
     let spec = Spec::Listener {
         local: kernel.local(),
