@@ -83,9 +83,10 @@ unsafe fn control(
         }
         libc::F_SETFL if !has(libc::O_ASYNC) => Some((LocalFlags::NONBLOCK, has(libc::O_NONBLOCK))),
         // A child of `vfork` shares the table but not `FD_CLOEXEC`, so its changes to that flag
-        // cannot be cached. Clearing the flag is too rare to be worth the test for such a child.
-        // Nor does the table cache `O_ASYNC` or the owner and signal for `SIGIO`. In all these
-        // cases, mark the cached flags as out of date.
+        // cannot be cached. Clearing the flag is not cached in any process, because it is too rare
+        // to be worth testing whether this is such a child. Nor does the table cache `O_ASYNC` or
+        // the owner and signal for `SIGIO`. In all these cases, mark the cached flags as out of
+        // date.
         _ if command == libc::F_SETFD || replace::changes_file_flags(command) => {
             Some((LocalFlags::FILE_FLAGS_CHANGED, true))
         }
@@ -114,6 +115,7 @@ unsafe fn with_file_flags(
     let Ok(socket) = (unsafe { Socket::borrow(fd) }) else {
         return call();
     };
+    // Finding the state has the side effect of fetching the pair, if there is one to fetch.
     keeping_errno(|| identify::state_unless_sandboxed(socket, identify::state));
     let result = call();
     if let Some(change) = change.filter(|_| result >= 0) {
@@ -205,7 +207,8 @@ fn answer_int_ioctl(socket: Socket, request: c_ulong) -> Result<usize> {
     }
 }
 
-/// Whether `fd` is a hidden descriptor, which stays open when the program closes it.
+/// Whether `fd` stays open when the program closes it. That is so for a hidden descriptor, and for
+/// a duplicate that the library has made to keep a socket open for a blocked thread.
 ///
 /// The control connection to the daemon must stay open, because servers close all descriptors and
 /// then drop the privilege that a new connection would need. But programs also close descriptors so

@@ -39,8 +39,8 @@ unsafe extern "C" fn getaddrinfo(
             .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
     if hints.ai_family == libc::AF_INET6 {
-        // If the program queries rpcbind at this address next, `rpc.rs` needs the address to
-        // correct the answer.
+        // If the program queries rpcbind at this address next, rpcbind answers with an IPv4
+        // address, and `rpc.rs` replaces it with this one.
         super::rpc::record_ipv6_lookup(ours.as_ref().ok().map(|(address, _)| *address));
     }
     let (address, found) = match ours {
@@ -139,8 +139,8 @@ unsafe extern "C" fn getaddrinfo_a(
 
 /// Whether the program uses libcurl 7, which under `curl -6` asks for any family and then discards
 /// IPv4. Such a program gets both the IPv4 and the IPv6 stand-in. Other programs get only one,
-/// because with two addresses they connect twice on a slow link, and report a refused connection
-/// differently.
+/// because on a slow link they would try the second address before the first had answered, and so
+/// connect twice. With two addresses they also report a refused connection differently.
 fn may_discard_ipv4() -> bool {
     // SAFETY: if libcurl is loaded, this is its function, which returns a constant C string.
     unsafe {

@@ -62,7 +62,8 @@ pub fn connecting(
         }
         return connect();
     };
-    // Without a companion, the library would stop managing the socket once it is connected.
+    // Create the companion now. Without one, the library would stop managing the socket once it is
+    // connected.
     drop(companion(socket));
     let key = match (connect(), remote) {
         (Ok(()), _) => CONNECTED,
@@ -105,8 +106,8 @@ pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> 
 }
 
 /// Passes `message` to the daemon if it is a query that the node answers. For any other message,
-/// returns `None`, so that the caller sends it normally. But if that message has no address and the
-/// socket only appears connected ([`UNREACHABLE`]), the result is `ENETUNREACH`.
+/// returns `None`, so that the caller sends it normally. But if that message has no destination
+/// address and the socket only appears connected ([`UNREACHABLE`]), the result is `ENETUNREACH`.
 #[inline(never)]
 pub fn send(socket: Socket, server: SocketAddr, message: &Outgoing) -> Option<Result<isize>> {
     let start: [u8; DnsQuery::MAX_LEN] = message.first_bytes().ok()?;
@@ -118,6 +119,7 @@ pub fn send(socket: Socket, server: SocketAddr, message: &Outgoing) -> Option<Re
         let companion = companion(socket).ok_or(CallError::Errno(libc::ENETDOWN))?;
         let respond_on = Some((companion.key(), server));
         match daemon::request_optional(&Request::Dns { query, respond_on }) {
+            // A daemon that is late to reply still handles the query, so it counts as sent.
             Ok(_) | Err(daemon::UNANSWERED) => Ok(message.len()? as isize),
             Err(error) => Err(error),
         }

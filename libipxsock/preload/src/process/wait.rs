@@ -84,9 +84,9 @@ impl Wait {
     /// Waits for an event on either descriptor, and returns the events of each. This is a
     /// cancellation point.
     ///
-    /// Without a deadline, a signal whose handler has `SA_RESTART` makes this return no events, and
-    /// any other handled signal gives `EINTR`. With a deadline, every handled signal gives `EINTR`,
-    /// and the deadline gives `EAGAIN`.
+    /// Without a deadline, a signal whose handler has `SA_RESTART` makes this return no events, so
+    /// that the caller tries again. Any other handled signal gives `EINTR`. With a deadline, every
+    /// handled signal gives `EINTR`, and the deadline gives `EAGAIN`.
     ///
     /// If there are handlers of both kinds and no signalfd can be used to tell them apart, every
     /// handled signal gives `EINTR` even without a deadline.

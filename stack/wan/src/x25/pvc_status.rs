@@ -17,7 +17,7 @@ pub const PROTOCOL_ERROR: u8 = 0x1a;
 /// Whether `status` is a refusal of the setup that will persist until a configuration changes.
 /// Every code above [`CONNECTED`] is a refusal, but an interface that is down may come up.
 /// [`MISMATCH`] may also be temporary: it can mean "in use", if the peer has not yet noticed that
-/// our previous connection ended.
+/// our previous TCP connection ended.
 pub fn is_permanent_failure(status: u8) -> bool {
     status > CONNECTED && ![INTERFACE_DOWN, MISMATCH].contains(&status)
 }
