@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Change {
     /// `SIOCSIFADDR` adds an IPX interface, which is a device with one framing. The node must
-    /// already have a link that matches it, and a network number or node address of 0 in `address`
+    /// already have a link that matches it. A network number or node address of 0 in `address`
     /// matches any value. `is_primary` asks for the interface to be the default one.
     AddInterface {
         on: DeviceFrame,

@@ -16,7 +16,7 @@ pub struct FlowInfo {
     pub protocol: Protocol,
     /// Whether the flow is a TCP connection that has not completed its handshake.
     pub is_opening: bool,
-    /// The node's address and port.
+    /// This node's address and port, as the peer sees them.
     pub local: Endpoint,
     /// The peer.
     pub remote: Host,

@@ -182,6 +182,7 @@ impl Interface {
                 (to, bytes)
             }
         });
+        // On Ethernet, the real frames are captured instead, as `record` explains.
         if self.config.medium != Medium::Ethernet {
             self.capture.packet(Direction::Out, packet);
         }

@@ -54,8 +54,9 @@ pub struct Header {
 }
 
 impl Header {
-    /// Whether routers copy the packet to every network. The node answers no request that arrives
-    /// this way, because a single packet could draw a reply from every node of the internetwork.
+    /// Whether routers copy the packet to every network. This node answers no request that arrives
+    /// this way, because a single packet could draw a reply from every station on every
+    /// network.
     pub fn is_netbios_broadcast(&self) -> bool {
         self.packet_type == NETBIOS_BROADCAST && self.destination.node == Node::BROADCAST
     }

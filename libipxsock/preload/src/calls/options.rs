@@ -163,6 +163,7 @@ pub(super) unsafe extern "C" fn getsockopt(
                 let metadata = identify::metadata(socket)?;
                 match options::get(socket, metadata, level, name) {
                     Some(bytes) => give(&bytes),
+                    // Read any other option from a temporary kernel socket of the same kind.
                     None => checked(get_from(options::template_socket(metadata)?.as_raw_fd())),
                 }
             }

@@ -1,7 +1,7 @@
 //! `connect`, send and receive on a kernel UDP socket that reaches the node's peers through its
 //! [companion](crate::sockets::companion).
 //!
-//! The [crate root](crate) defines *node*, *pair*, *holder*, *private* and *stand-in*.
+//! The [crate root](crate) defines *node*, *pair*, *holder*, *private*, *slot* and *stand-in*.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -35,6 +35,7 @@ static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
 /// Binds the socket's port on the node too, and connects it there if `peer` is given.
 fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
+    // This call does nothing unless the program runs under `--only-ipx`.
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
     // A socket that is connected to an IP peer shows a local address even if it is bound to the
@@ -52,7 +53,8 @@ fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     server::record_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
     let bind = || match kernel.address.port() {
-        // If another thread binds the socket first, its port serves equally well.
+        // Ignore a failure of the kernel's `bind`. If another thread has bound the socket first,
+        // the port that it got serves equally well.
         0 => server::bind_any_udp_port(
             socket,
             || {
@@ -367,7 +369,7 @@ fn send_one(
             Some(wait) => wait,
             None => wait.insert(Wait::new(socket.fd, Timeout::Send)?),
         };
-        // The second entry is unused.
+        // `until` takes two descriptors. The -1 leaves the second unused.
         wait.until([writable, watch(-1, 0)])?;
         socket.check_open()?;
     }
