@@ -1,6 +1,6 @@
-//! The table of a listener's connections. It enforces the connection limit, allocates references
-//! (the numbers that identify connections in packets), and finds the connection that a forward
-//! connection belongs to.
+//! The table of a listener's ISO transport connections. It enforces the connection limit, allocates
+//! references (the numbers that identify connections in packets), and finds the transport
+//! connection that a forward connection belongs to.
 //!
 //! A forward connection is a second TCP connection that a client opens for its expedited (urgent)
 //! data. It *joins* the client's transport connection. The *acceptor* is the listener's thread.

@@ -80,7 +80,7 @@ impl Timestamps {
             .is_some_and(|option| !self.enabled || precedes(self.recent, option.value))
     }
 
-    /// Stores the segment's timestamp as TS.Recent (§5.3 R3).
+    /// Stores the segment's timestamp as TS.Recent (§5.3 R3), unless it is stale.
     pub fn update_recent(&mut self, now: Instant, header: &Header) {
         if let Some(option) = (self.option_in(header)).filter(|_| !self.is_stale(now, header)) {
             (self.recent, self.recent_at) = (option.value, now);

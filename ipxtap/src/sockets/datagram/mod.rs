@@ -71,7 +71,8 @@ pub(crate) struct Datagram {
     pub belongs_to_group_member: bool,
     /// Datagrams that were read from the program, and wait for room on their link.
     unsent: VecDeque<(Header, Vec<u8>)>,
-    /// The start of a datagram, sent with `MSG_MORE`.
+    /// The start of a datagram, which the program has written with `MSG_MORE`. It waits here for
+    /// the rest.
     corked: Option<(Header, Vec<u8>)>,
 }
 
@@ -219,8 +220,8 @@ impl Datagram {
             // The program closed its end with received datagrams unread. The datagrams that it sent
             // can still be read.
             Err(Errno::CONNRESET) => {}
-            // A read of 0 bytes is an empty message or a close. Only the close event, which may
-            // come later, tells which. Until then, keep reading.
+            // A read of 0 bytes is an empty message or a close. Only epoll's report of the close,
+            // which may come later, tells which. Until then, keep reading.
             Ok(_) if !pair.is_done_writing => {}
             Ok(_) | Err(_) => pair.readable = false,
         }

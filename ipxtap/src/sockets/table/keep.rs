@@ -22,8 +22,9 @@ impl Sockets {
             options: entry.options.to_message(),
             ..Open::new(key, spec)
         };
-        // The daemon may have a weak reference to the program's kernel socket. Include it only if
-        // the Unix socket pair is a companion, which serves IPX beside that socket instead of
+        // The daemon may have a weak reference to the program's kernel socket: a descriptor that
+        // identifies the socket without keeping it open. Include the reference only if the Unix
+        // socket pair is a companion, which serves IPX beside the kernel socket instead of
         // replacing it. Only a companion's reference has a liveness pipe, whose hang-up announces
         // that the kernel socket has closed.
         let attachments = (self.kernel_refs.of(key))

@@ -127,7 +127,8 @@ impl Ipx {
             (ipx.routes.rip).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
             (ipx.services).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
         }
-        // The loopback link represents a router's internal network, and holds its address there.
+        // The loopback link represents a router's internal network, and holds the router's address
+        // on that network.
         if let Role::Router(network) = role {
             ipx.internal_network = Some(network);
             links[LOOPBACK].config.network = network;

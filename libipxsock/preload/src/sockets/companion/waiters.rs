@@ -86,7 +86,8 @@ impl Drop for Waiter {
     }
 }
 
-/// Gives a duplicate of a socket that is about to close to each other thread that is blocked on it.
+/// Called just before `socket` is closed. Every other thread that is blocked on the socket gets a
+/// duplicate of it.
 pub fn provide_duplicates(socket: Socket) {
     let state = socket.slot.state();
     let may_be_connecting = matches!(state, State::TcpPair | State::MessagePair)
@@ -138,8 +139,9 @@ fn make_duplicate(socket: Socket) -> Result<c_int> {
 fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
         // When the companion closes, the daemon checks whether the socket still exists. If the
-        // duplicate were still open, the daemon would find that it does. So hold this reference,
-        // which keeps the companion open until the duplicate is closed.
+        // duplicate were still open, the daemon would find that it does. So hold a reference to
+        // the companion until the duplicate is closed, or `companion::remove` might close the
+        // companion first.
         let _companion = Companion::of(slot);
         companion::remove(slot);
         slot.record_close();
