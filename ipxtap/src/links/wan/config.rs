@@ -64,6 +64,7 @@ impl WanConfig {
     /// The identity with which the node runs IPXWAN on this link, or `None` if it does not run
     /// IPXWAN there. That is so if the link has `ipx=no`, or if the node is not a router and the
     /// link can work without IPXWAN. Fails if the link needs IPXWAN and the node is not a router.
+    /// The node is a router if it has an internal network.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             // An X.25 link that carries IP or forwards calls is useful without IPX, so it does not

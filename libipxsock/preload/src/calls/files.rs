@@ -2,7 +2,8 @@
 //! [`/proc/net/ipx`](proc_files).
 //!
 //! Each call goes to libc first, and the library examines the path only if libc fails with
-//! `ENOENT`. Other files therefore cost nothing, and the kernel has checked the program's pointer.
+//! `ENOENT`. Other files therefore cost nothing. The path is also safe to read by then, because the
+//! kernel has checked the program's pointer.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::ptr::null_mut;
@@ -116,7 +117,7 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
 
 /// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
 /// real file or directory under `/proc`. That substitute has the owner, mode and size that the
-/// emulated entry had when Linux still supported IPX.
+/// kernel gave the entry when Linux still supported IPX.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.

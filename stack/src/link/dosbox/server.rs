@@ -1,7 +1,7 @@
 //! The server end of DOSBox's tunnel. It relays IPX packets over UDP among its clients, which are
-//! DOSBox emulators. Counter names and the `guests=` option call them guests. By default, this node
-//! is also a station of their network. If the link has the `join=` option, a [`Bridge`] instead
-//! makes the clients stations of an Ethernet link.
+//! DOSBox emulators or other ipxtap nodes. Counter names and the `guests=` option call them guests.
+//! By default, this node is also a station of their network. If the link has the `join=` option, a
+//! [`Bridge`] instead makes the clients stations of an Ethernet link.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -142,8 +142,8 @@ impl Server {
         let packet = &datagram[..HEADER_LEN + data.len()];
         let is_control = is_control(&header, data);
         // If an ipxtap client has just been readmitted, do not relay its keepalive (a control
-        // packet to itself) back to it. The client then registers again, and so learns the network
-        // number, which may have changed.
+        // packet to itself) back to it. Having had no reply, the client registers again, and so
+        // learns the network number, which may have changed.
         if registered.is_none() && is_control && header.destination.node == node {
             interface.record(Direction::In, as_packet(&header, packet));
             return Ok(None);
@@ -235,7 +235,7 @@ impl Server {
         packet.broadcast &= !is_routed;
         let leaves_tunnel = packet.broadcast || is_routed || !is_for_clients;
         // A bridged server's link does not carry this node's IPX, so `accept` would drop the
-        // packet. So return it without `accept`, and the stack passes it to the bridge.
+        // packet. Such a server returns it without `accept`, and the stack passes it to the bridge.
         let is_bridged = interface.config.medium == Medium::BridgePort;
         let received = if leaves_tunnel && !is_bridged && !is_control {
             interface.accept(packet)
@@ -380,7 +380,7 @@ impl Link for Server {
     }
 
     /// Pings idle clients, and removes those that have timed out. An idle DOSBox sends nothing by
-    /// itself, but it replies to a ping that has the broadcast address.
+    /// itself, but it replies to a ping whose IPX destination is the broadcast address.
     ///
     /// A client counts as idle after half a ping interval. A client that answered the previous ping
     /// has been silent for slightly less than a whole interval, so with a whole interval as the

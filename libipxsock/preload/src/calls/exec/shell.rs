@@ -1,6 +1,7 @@
 //! `system` and `popen`. libc starts their shell with the process's own environment, by an internal
-//! call that the library cannot replace. The library therefore cannot add the variables of
-//! `ipx run` to that call, and rewrites the shell command instead.
+//! call that the library cannot replace. If the program has removed the variables of `ipx run` from
+//! that environment, the library therefore cannot add them to the call. It rewrites the shell
+//! command instead.
 
 use std::ffi::{CStr, CString, c_char, c_int};
 
@@ -17,7 +18,8 @@ use crate::sys::string_array::StringArray;
 /// `command` is null or a C string.
 unsafe fn with_variables(command: *const c_char) -> Option<CString> {
     forks::record_new_process();
-    // A seccomp filter might kill the second shell for the library's system calls.
+    // A seccomp filter might kill the second shell when the library, loaded into it, makes its
+    // system calls.
     if forks::is_sandboxed() {
         return None;
     }
