@@ -40,9 +40,9 @@ pub struct Header {
     /// For a received SPX message, the length of each packet from which it was reassembled. Only
     /// the last packet may be shorter.
     pub packet_len: u16,
-    /// When a datagram for an `AF_IPX` socket arrived, in microseconds since the Unix epoch. It is
-    /// 0 for other sockets, whose longer IP addresses may leave no room for it in [`Header::LEN`]
-    /// bytes.
+    /// The time at which a datagram for an `AF_IPX` socket arrived, in microseconds since the Unix
+    /// epoch. It is 0 for other sockets, whose longer IP addresses may leave no room for it in
+    /// [`Header::LEN`] bytes.
     pub arrived_at: u64,
     /// The type of service in a datagram's IPv4 header.
     pub type_of_service: u8,

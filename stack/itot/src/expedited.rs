@@ -31,8 +31,8 @@ impl ExpeditedTracker {
         self.awaits_ack = terms.acknowledged;
     }
 
-    /// Handles an EA. In non-blocking mode only an EA with the latest ED's number ends the wait.
-    /// Otherwise any EA does.
+    /// Handles an EA. In non-blocking mode, only an EA with the latest ED's number ends the wait
+    /// for an acknowledgement. Otherwise any EA does.
     pub fn on_ack(&mut self, terms: Terms, number: u8) {
         // In non-blocking mode a peer may acknowledge both copies of an ED. The later EA must not
         // be taken as the acknowledgement of the next ED.

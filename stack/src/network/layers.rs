@@ -221,8 +221,8 @@ impl Layers {
                 return Err(SendError::NoRoute);
             }
         };
-        // UDP has no MSS to say what the peer can receive, so fragment to a size that is sure to
-        // reach the next hop.
+        // The route's MTU may depend on a guess of the next hop's framing. UDP has no MSS to say
+        // what the peer can receive, so fragment to a size that is sure to reach the next hop.
         if protocol == Protocol::Udp {
             route.mtu = route
                 .mtu

@@ -147,7 +147,7 @@ counters! {
         in_octets => "wanInOctets",
         /// Incoming TCP connections that were closed because the port was full.
         refused_connections => "wanRefusedConnections",
-        /// How often a link has come up.
+        /// How many times an IPX link has come up.
         link_ups => "wanLinkUps",
         /// X.25 calls (requests for a circuit) that have arrived.
         in_calls => "x25InCalls",

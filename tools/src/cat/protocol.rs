@@ -3,8 +3,8 @@
 use ipxsock::Endpoint;
 use ipxstack::address::parse_hex_u16;
 
-/// Why raw IPX and SPX cannot be sent to certain IPX socket numbers. IPXF is RFC 1791's
-/// fragmentation layer.
+/// The message that tells the user why raw IPX and SPX cannot be sent to certain IPX socket
+/// numbers. IPXF is RFC 1791's fragmentation layer.
 pub(super) const RESERVED_SOCKETS: &str =
     "sockets 9091 to 9093 belong to TCP, UDP and IPXF, so give another";
 

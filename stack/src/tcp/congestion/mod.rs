@@ -187,8 +187,8 @@ impl Congestion {
             && self.cwnd > max_cwnd
         {
             self.cwnd = max_cwnd;
-            // Otherwise CUBIC's curve would keep rising, and the window would jump up to it as soon
-            // as the clamp no longer applied.
+            // Without a restart, CUBIC's curve would keep rising, and the window would jump up to
+            // it as soon as the clamp no longer applied.
             self.controller.get().restart();
         }
     }

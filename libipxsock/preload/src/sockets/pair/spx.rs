@@ -73,6 +73,7 @@ pub fn receive(
         let datastream = c_int::from(header.packet_type).to_ne_bytes();
         message.add_control((SOL_IPX, SPX_DATASTREAM), &[&datastream]);
     }
+    // 0 is the packet type in the `sockaddr_ipx` that the program gets.
     message.set_name(remote, 0).map(|()| len)
 }
 
@@ -135,8 +136,8 @@ fn receive_part(
 fn read_queued(pair_fd: BorrowedFd, buffer: &mut [u8], flags: RecvFlags) -> Result<()> {
     let mut read = || rustix::net::recv(pair_fd, &mut *buffer, flags | RecvFlags::DONTWAIT);
     match read() {
-        // The kernel reports a reset once, ahead of the messages that were queued before it. So
-        // read again to get the message.
+        // If the daemon closed its end with data unread, the kernel reports a reset once, ahead of
+        // the messages that were queued before it. So read again to get the message.
         Err(Errno::CONNRESET) => read()?,
         result => result?,
     };
