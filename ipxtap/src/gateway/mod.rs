@@ -318,8 +318,8 @@ impl Gateways {
             }
             // The next iteration starts just after the first gateway that this one has read.
             self.first_reader = *first_read.get_or_insert(index) + 1;
-            // Check whether the program has ended before reading, not after. If the device is then
-            // found empty, all of the program's packets have been read.
+            // This test for the program's end must come before the reads. If the program has ended
+            // and the device is then found empty, all of the program's packets have been read.
             if let Owner::Program(liveness) = &gateway.owner
                 && liveness.has_ended()
             {

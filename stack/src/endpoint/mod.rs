@@ -67,8 +67,8 @@ impl Path {
 }
 
 /// Yields `host`, and then the other way to write the same address, if there is one. In IPX,
-/// network 0 means "this network", so on a link it is an alias of that link's network number,
-/// `link`.
+/// network 0 means "this network", so on a link it is an alias of that link's network number. The
+/// argument `link` is that number.
 pub(crate) fn aliases(host: Host, link: NetworkNumber) -> impl Iterator<Item = Host> {
     let renumbered = |address, network| Some(Host::Ipx(IpxAddress { network, ..address }));
     let alias = match host {

@@ -1,4 +1,5 @@
-//! The identifiers by which a program refers to its sockets, and the events that carry them.
+//! The identifiers by which a program refers to its sockets, and the events that carry them. Here
+//! the *program* is the code that calls the stack, such as the daemon.
 
 slotmap::new_key_type! {
     /// Identifies a connection until its program closes or aborts it.

@@ -77,9 +77,9 @@ pub struct LineConfig {
 /// How a line gets its byte stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum StreamSource {
-    /// Open this serial device. It stays open when the peer fails.
+    /// Open this serial device. It stays open even if the protocol on the line fails.
     Device(String),
-    /// Connect to this TCP target, and reconnect when the peer fails.
+    /// Connect to this TCP target, and reconnect if the connection or the protocol on it fails.
     Connect(String),
     /// Accept one TCP connection at a time.
     Accept,

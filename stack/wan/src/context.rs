@@ -17,7 +17,7 @@ use ipxstack::{Instant, Random};
 /// The part of a port's state that does not depend on its protocol.
 pub struct PortState {
     /// This node's identity in IPXWAN, the handshake by which two routers start a link. `None` if
-    /// the port cannot run IPXWAN.
+    /// the port cannot run IPXWAN, for example because the node is not a router.
     pub router: Option<Router>,
     pub streams: Streams,
     pub random: Random,

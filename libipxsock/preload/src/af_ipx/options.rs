@@ -126,8 +126,8 @@ pub fn packet_type(socket: Socket) -> u8 {
     get(socket, SOL_IPX, IPX_TYPE).unwrap_or(0) as u8
 }
 
-/// Sets `IPX_TYPE`. Linux's `connect` set it from the `sipx_type` field of the peer's
-/// `sockaddr_ipx`, and our `connect` calls this to do the same.
+/// Sets `IPX_TYPE`. When Linux had IPX, its `connect` set this option from the `sipx_type` field of
+/// the peer's `sockaddr_ipx`. Our `connect` calls this function to do the same.
 pub fn set_packet_type(socket: Socket, packet_type: u8) {
     let _ = set(socket, IPX_TYPE, &c_int::from(packet_type).to_ne_bytes());
 }

@@ -13,7 +13,8 @@ const ADDITIONAL_OPTIONS: u8 = 0xc6;
 const ALTERNATIVE_CLASSES: u8 = 0xc7;
 const PREFERRED_SIZE: u8 = 0xf0;
 
-/// A bit in the octet whose high four bits hold the class.
+/// The option "non-use of explicit flow control". It shares an octet with the protocol class, which
+/// is in the high four bits.
 const NO_FLOW_CONTROL: u8 = 0x01;
 
 bitflags::bitflags! {
@@ -28,7 +29,8 @@ bitflags::bitflags! {
         const REVERSE = 0x08;
         /// Expedited data is acknowledged.
         const ACKNOWLEDGED = 0x20;
-        /// Expedited data is sent on both TCP connections. This is unrelated to `O_NONBLOCK`.
+        /// Expedited data is sent on both TCP connections, so the sender need not wait for an
+        /// acknowledgement. This is unrelated to `O_NONBLOCK`.
         const NON_BLOCKING = 0x40;
     }
 }
