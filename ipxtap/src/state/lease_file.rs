@@ -2,8 +2,8 @@
 //! the addresses that represent IPX nodes to programs that know only IP.
 //!
 //! Each line grants a lease or, with the word `returned`, ends one. The last line for an address
-//! wins. `callee` marks an outbound lease (a local program asked for the node) and `caller` an
-//! inbound one (the node contacted us).
+//! wins. `callee` marks an outbound lease (a local program looked the peer up) and `caller` an
+//! inbound one (the peer contacted us).
 //!
 //! ```text
 //! format 1
@@ -81,8 +81,8 @@ impl LeaseFile {
             old => {
                 self.lines = lease_count;
                 let text = format!("{HEADER}\n{}{new_lines}", format_entries(leases));
-                // A full disk has no room for a second file, but the old file still has its
-                // preallocated space.
+                // If the rewrite fails, append instead. A full disk has no room for a second file,
+                // but the old file still has its preallocated space.
                 write_atomically(&self.path, &text).or_else(|error| match old.filter(is_linked) {
                     Some(file) => append(file, &new_lines),
                     None => Err(error),
@@ -145,8 +145,8 @@ fn parse(text: &str) -> anyhow::Result<Vec<Entry>> {
     let mut entries = Vec::new();
     for (line, number) in lines.filter(|(line, _)| !line.trim().is_empty()) {
         let entry = parse_line(line);
-        // A crash can truncate the last line. Ignoring it is safe, because no program has learned
-        // of that lease.
+        // A crash can truncate the last line. Ignoring it is safe, because no program learns of a
+        // lease until its whole line is on disk.
         ensure!(
             entry.is_some() || !line.ends_with('\n'),
             "line {number} is not a lease"

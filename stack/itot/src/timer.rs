@@ -12,7 +12,7 @@ pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 /// after the connection for normal data has ended.
 pub(crate) const LATE_FORWARD_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// What the connection is waiting for.
+/// What the connection is waiting for. A *release* is the closing of the transport connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Wait {
     /// The peer's connect request.
@@ -27,8 +27,8 @@ pub(crate) enum Wait {
     DisconnectConfirm,
     /// An acknowledgement of expedited data (EA) from a peer that has already started its release.
     LastAck,
-    /// The local application to read from the full receive queue. Until it does, we cannot read on
-    /// to the EA that we need, which may be behind more normal data.
+    /// Room in the full receive queue, which the local application must make by reading. Until
+    /// then we cannot reach the EA that we need, which may be behind more normal data.
     AckBehindData,
     /// A second (forward) TCP connection that the peer, a client, may have opened before the
     /// release, and that the listener has not matched to this connection yet.

@@ -44,7 +44,8 @@ pub(super) struct MemoryPressure {
 struct Sample {
     /// The bytes of memory that it holds.
     held: usize,
-    /// The bytes that it has delivered so far, in both directions.
+    /// The bytes that it has delivered so far, in both directions: the sent bytes that the peer has
+    /// acknowledged, plus the received bytes that have left the stack's receive buffer.
     delivered: u64,
 }
 
@@ -89,7 +90,8 @@ impl Sockets {
             if pressure.next_check.take().is_some() {
                 pressure.samples = HashMap::new();
             }
-            // A member who stays near the limit must not cause a recount in every iteration.
+            // A member who stays near the limit must not cause a recount in every iteration of the
+            // event loop.
             pressure.next_check = must_recount.then(|| cx.now + RETRY_DELAY);
             return;
         }
@@ -182,8 +184,9 @@ impl Sockets {
 fn in_reset_order<Peer, Id>(by_peer: HashMap<Peer, Vec<(Id, usize)>>) -> impl Iterator<Item = Id> {
     let mut by_rank = BTreeMap::<_, Vec<_>>::new();
     for mut stalled in by_peer.into_values() {
-        // A connection's rank is its position among its peer's connections, smallest first. The
-        // highest ranks are reset first, and only the peers with the most connections have those.
+        // A connection's rank is its position among its peer's connections, in increasing order of
+        // bytes held. The highest ranks are reset first, and only the peers with the most
+        // connections have those.
         stalled.sort_by_key(|&(_, bytes)| bytes);
         for (rank, (id, _)) in stalled.into_iter().enumerate() {
             by_rank.entry(Reverse(rank)).or_default().push(id);

@@ -149,7 +149,8 @@ fn adjust_events(
         return Some(events);
     };
     // The companion has hung up because the daemon has exited. The kernel socket still works, so
-    // hide the hang-up from the program, and re-arm the socket's own registration.
+    // hide the hang-up from the program. Re-arm the socket's own registration, because the hidden
+    // event may have included its only report, if it is edge-triggered or one-shot.
     if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.fd()) {
         companion::remove(slot);
         HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);

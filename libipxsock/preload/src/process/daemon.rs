@@ -33,10 +33,10 @@ pub const UNANSWERED: CallError = CallError::Errno(libc::ETIME);
 /// How long a call waits for a daemon that may be suspended, as by `SIGSTOP`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReplyWait {
-    /// Under a second. The call can proceed without the answer, and must not hold up the program's
-    /// IP traffic.
+    /// Under a second. This is for a call that can proceed without the answer, and must not hold up
+    /// the program's IP traffic.
     Short,
-    /// Ten seconds. The call fails without the answer.
+    /// Ten seconds. This is for a call that fails unless it gets the answer.
     Long,
 }
 
@@ -226,19 +226,19 @@ fn with_connection<T>(
         // `CONNECTION`, but the parent does not get the new descriptor. So do not store it.
         (Ok(new), _) if forks::shares_parents_memory() => exchange(new.as_fd()),
         (Ok(new), _) => exchange(CONNECTION.replace(new)?),
-        // If the daemon died during the request, the keeper now answers on the old connection,
-        // because it holds a duplicate of the daemon's end.
+        // Reconnecting has failed, so try the old connection again. If the daemon died during the
+        // request, the keeper now answers there, because it holds a duplicate of the daemon's end.
         (Err(_), Some(old)) => exchange(old),
         (Err(error), None) => Err(error),
     }
 }
 
-/// Runs `ask` with a new pair of sockets for the answer to a request that carries `attachments`. If
-/// no descriptors are free for that pair, a [`helper`] (a short-lived child process) makes the
-/// request.
+/// Runs `ask` with a new pair of sockets, on which the answer to one request will arrive. If no
+/// descriptors are free for that pair, a [`helper`] (a short-lived child process) makes the
+/// request. `attachments` are the request's descriptors, which the helper must keep open.
 ///
 /// # Safety
-/// `ask` must return no descriptor.
+/// `ask` must return no descriptor, because it may run in the helper, which has its own.
 unsafe fn with_reply_pair<T>(
     attachments: Attachments<BorrowedFd>,
     mut ask: impl FnMut([Descriptor; 2]) -> Result<T>,
