@@ -59,7 +59,8 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
                 peer.map(|peer| (peer.host.to_string(), peer.port)).unzip();
             let state = remote_port.map_or("UNCONNECTED", |_| "CONNECTED");
             let mut binding = datagram.binding;
-            // Show a raw IPX socket that is bound to one network with the node's address there.
+            // If a raw IPX socket is bound to one network, show the node's address on that network
+            // as the socket's local address.
             if let Local::RawOn(network, _) = datagram.local
                 && let Some(address) = cx.stack.address_on(network)
             {

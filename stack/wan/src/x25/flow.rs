@@ -38,8 +38,8 @@ impl Limits {
         self.packet_size.ilog2() as u8
     }
 
-    /// Lowers the limits to `max`, but not below the standard values, because X.25 forbids the
-    /// called side to do that.
+    /// Lowers the limits to `max`, but not below X.25's defaults, because the called side may not
+    /// lower a requested value past the default.
     fn at_most(self, max: Self) -> Self {
         Self {
             packet_size: (self.packet_size).min(max.packet_size.max(STANDARD.packet_size)),

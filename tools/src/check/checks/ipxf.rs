@@ -2,13 +2,14 @@
 //! fragments it sends.
 //!
 //! Most datagrams here have 300 bytes of data, so that a peer with little memory has room for them.
-//! A check completes each datagram that it starts, because such a peer may have only one buffer.
+//! Every check but the last two completes each datagram that it starts, because such a peer may
+//! have only one buffer.
 //!
-//! The rules use RFC 1791's names for header fields. `Src Skt` and `Dest Skt` are the datagram's
-//! IPX socket numbers, and `DG Len` is its length before fragmentation. Socket 0x9092 is UDP's. The
-//! *identification* is the number that all fragments of one datagram share. The ranges in
-//! `whole.part(..)` count the 8-byte UDP header too, so a datagram with 300 bytes of data ends at
-//! 308.
+//! The `rule` texts use RFC 1791's names for header fields. `Src Skt` and `Dest Skt` are the
+//! datagram's IPX socket numbers, and `DG Len` is its length before fragmentation. Socket 0x9092 is
+//! UDP's. The *identification* is the number that all fragments of one datagram share. The ranges
+//! in `whole.part(..)` count the 8-byte UDP header too, so a datagram with 300 bytes of data ends
+//! at 308.
 
 use ipxstack::wire::{Protocol, ipx, ipxf, udp};
 

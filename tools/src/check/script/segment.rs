@@ -109,7 +109,7 @@ impl Segment {
             .wrapping_add(self.data.len() as u32)
     }
 
-    /// Whether the data includes the byte with sequence number `seq`.
+    /// Whether the data includes the byte with sequence number `seq`. Always false for a SYN.
     pub fn carries(&self, seq: u32) -> bool {
         (self.seq..self.data_end()).contains(&seq) && !self.has(Flags::SYN)
     }

@@ -6,7 +6,7 @@
 //! - It runs [`fusermount`], so that the program's FUSE mounts are made on the host.
 //!
 //! `ipx run` calls [`Relay::start`] before it leaves the host's namespaces, and [`Relay::connect`]
-//! after. The relay ends with the program.
+//! after. The relay ends once the program, and any children that outlive it, have exited.
 
 pub mod dns;
 pub mod fusermount;
@@ -68,7 +68,7 @@ impl Relay {
         })
     }
 
-    /// Has the relay serve the namespaces that this process is now in.
+    /// Tells the relay to serve the namespaces that this process is now in.
     pub fn connect(mut self) -> anyhow::Result<Connected> {
         let (listener, fuse_error) = match fusermount::intercept() {
             Ok(listener) => (listener, None),

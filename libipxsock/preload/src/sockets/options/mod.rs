@@ -86,9 +86,9 @@ pub fn set(
             }
         }
     };
-    // Data reaches the daemon through the pair, and options through the control connection. Unless
-    // we wait, a connection's next write could overtake the option, and be sent with the old value
-    // in its IPv4 header.
+    // Data reaches the daemon through the pair, and options through the control connection, so a
+    // connection's next write could overtake the option. If the option sets a field of the IPv4
+    // header, as `IP_TOS` does, wait, so that the write is not sent with the old value.
     match is_connection && daemon_options::is_header_field(level, name) {
         true => send_and_wait(metadata.key, option),
         false => send_to_daemon(metadata.key, option),
@@ -139,8 +139,8 @@ pub fn send_pair_options(listener: Socket, key: SocketKey) {
     daemon_options::pair_options(listener.fd).for_each(|option| send_to_daemon(key, option));
 }
 
-/// Sends an option to the daemon. Failures are ignored, because the kernel too accepts options on a
-/// connection that has ended.
+/// Sends an option to the daemon. Failures are ignored: if the daemon has stopped, the connection
+/// has ended, and the kernel too accepts options on a connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     match (option.level, option.name) {
         // A `close` reaches the daemon through the pair and not the control connection, so it could
@@ -148,8 +148,8 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
         // `SO_REUSEADDR` or `SO_REUSEPORT`.
         (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT)
         | (IPPROTO_TCP, libc::TCP_LINGER2) => send_and_wait(socket, option),
-        // A write can overtake `TCP_CORK` too, and then merely leaves early. Servers cork every
-        // response, and must not wait for the daemon each time.
+        // A write can overtake `TCP_CORK` too, but its data is then merely sent early. Servers cork
+        // every response, and must not wait for the daemon each time.
         _ => _ = daemon::notify(&Request::Set { socket, option }, Attachments::default()),
     }
 }
