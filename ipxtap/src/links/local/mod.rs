@@ -1,7 +1,8 @@
 //! The driver for links on a local device: `tap:`, `ether:` and `tun:`.
 //!
 //! The driver moves frames between the stack and a [`Device`]. It also tracks whether the device is
-//! up, and reopens a device that was deleted and has reappeared.
+//! up. If the device is deleted, the driver reopens it when it reappears, or creates it again if
+//! the daemon had created it.
 
 mod config;
 

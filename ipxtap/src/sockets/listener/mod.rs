@@ -36,8 +36,9 @@ pub(crate) struct Listener {
     /// The program's end of a new connection's pair, and the header that describes the connection.
     /// They wait for room in the listener's pair.
     pub awaiting_delivery: Option<(Descriptor, Header)>,
-    /// The connections that were waiting for a pair when the listener's options last changed, each
-    /// with the options that it had inherited. The backlog limits their number.
+    /// The connections that were in the stack's accept queue or in `awaiting_pair` when the
+    /// listener's options last changed, each with the options that it had inherited. The backlog
+    /// limits their number.
     earlier_options: HashMap<StreamId, Arc<Options>>,
 }
 
@@ -94,7 +95,8 @@ impl Listener {
     }
 
     /// Delivers the connection in `awaiting_delivery`, if any, and then accepts the next from the
-    /// stack.
+    /// stack. While the daemon is short of descriptors, it skips connections from peers that
+    /// already have many.
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
         if pair.hung_up {
             self.close(cx);

@@ -39,6 +39,9 @@ pub fn init_socket_slot(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
 fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
+        // Until the handshake is known to have succeeded, the slot may hold the kernel socket that
+        // the pair replaced. If the daemon has a copy of the pair, recording the close also removes
+        // the pair from epoll.
         State::TcpPair => {
             !slot.has(LocalFlags::ESTABLISHED) || slot.has(LocalFlags::DAEMON_HAS_COPY)
         }

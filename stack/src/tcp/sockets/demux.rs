@@ -71,8 +71,8 @@ impl Tcp {
             return self.on_syn(network, listener, incoming, Some(iss));
         }
         // While the accept queue is full, drop the ACK that would complete the handshake. The peer
-        // will repeat it when we retransmit our SYN-ACK. The ACK may also have SYN set, as in a
-        // simultaneous open.
+        // will repeat it when we retransmit our SYN-ACK. The test ignores SYN, because that ACK may
+        // also have SYN set, as in a simultaneous open.
         if let Owner::Listener(listener) = connection.owner()
             && self.listeners[listener].is_full_for(flow.remote.host)
             && flags - Flags::SYN == Flags::ACK

@@ -98,7 +98,8 @@ fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingErr
             [flow.inbound.window, flow.outbound.window] = windows;
         }
     }
-    // `modulo=` applies to outgoing calls. An incoming call brings its own modulo.
+    // `modulo=` applies to outgoing calls. An incoming call brings its own modulo, so the window
+    // must fit `modulo=` only if the link makes calls.
     let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
     if makes_calls && xot.flow.inbound.window.max(xot.flow.outbound.window) > xot.modulo.max() {
         let text = "a window above 7 needs longer sequence numbers: add modulo=128";
