@@ -10,8 +10,8 @@ pub const VERSION: u8 = 2;
 /// The longest control message.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
-/// How many bytes of an encoded message are stored without using the heap. It exceeds any request
-/// about a socket, so that encoding such a request does not allocate.
+/// How many bytes of an encoded message are stored without using the heap. Every request about a
+/// socket fits, so encoding such a request does not allocate.
 const SHORT_REQUEST: usize = 768;
 
 /// Why a control message cannot be read.

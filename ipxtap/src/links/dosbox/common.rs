@@ -48,8 +48,8 @@ pub(super) fn ipv4(address: SocketAddr) -> Option<SocketAddrV4> {
     }
 }
 
-/// Opens the link's UDP socket, and registers it with the event loop. The link's driver knows the
-/// socket's events by the number 0.
+/// Opens the link's UDP socket, and registers it with the event loop. The 0 given to `io.token` is
+/// the number by which the link's driver identifies the socket in events.
 pub(super) fn open_socket(io: &Io, address: SocketAddrV4) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;

@@ -221,8 +221,8 @@ unsafe fn with_companions(
         .sum();
     if ready == 0 && (woken > 0 || polls_first) {
         // SAFETY: the caller meets this function's safety requirements. The recursion ends, because
-        // each round either removed a dead companion, or was the poll with a zero timeout that the
-        // next round skips.
+        // each round either removed a dead companion, or made the preliminary poll, which the next
+        // round skips.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
     for (copy, set) in copies.iter().zip(sets).filter(|(_, set)| !set.is_null()) {
@@ -235,8 +235,9 @@ unsafe fn with_companions(
     Ok(ready as c_int)
 }
 
-/// Whether to report `fd` as ready, given that its companion is. If this finds that the companion
-/// has merely hung up because its daemon has exited, it removes the companion and returns false.
+/// Whether to report `fd` as ready, given that its companion is ready. If this function finds that
+/// the companion has merely hung up because its daemon has exited, it removes the companion and
+/// returns false.
 fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;

@@ -19,8 +19,8 @@ const PVC_SETUP: u8 = 0xf5;
 const READY: u8 = 0x01;
 const NOT_READY: u8 = 0x05;
 const REJECT: u8 = 0x09;
-/// The packet types Diagnostic, Registration and Restart, with their confirmations. See
-/// [`is_local`].
+/// The packet types Diagnostic, Registration and Restart, and the confirmations of the last two.
+/// See [`is_local`].
 const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
 
 /// The Q (qualifier) bit of a data packet, which marks a terminal server's commands. In a call

@@ -14,10 +14,11 @@ use crate::check::script::tcp::Connection;
 use crate::check::script::udp::Socket;
 use crate::check::script::{Check, Peer, Step, fail, must};
 
-/// The check that fails only if the peer answers none of our packets.
+/// The name of the check that fails only if the peer answers none of our packets.
 pub const ANSWERS: &str = "answers";
 
-/// The checks that are repeated after a failure, to see whether the peer has crashed.
+/// After a check fails, those of these checks that passed earlier are repeated, to see whether the
+/// peer has crashed.
 pub const LIVENESS_CHECKS: [&str; 3] = ["udp-echo", "tcp-handshake", "tcp-echo"];
 
 pub const CHECKS: &[Check] = &[

@@ -85,7 +85,7 @@ impl Peer {
         }
     }
 
-    /// Starts a new trace for the check `name`.
+    /// Starts a new trace (the record of the packets sent and received) for the check `name`.
     pub fn begin(&mut self, name: &'static str) {
         (self.check_name, self.check_started) = (name, self.now());
         (self.trace, self.reassembler, self.reassembled) = Default::default();
@@ -135,8 +135,8 @@ impl Peer {
         if self.echo_port == 4 { 6 } else { 4 }
     }
 
-    /// Skips the check unless the peer is on our Ethernet. Only there does a packet with altered IPX
-    /// addresses still reach the peer, and no other station.
+    /// Skips the check unless the peer is on our Ethernet. Only there does a packet with altered
+    /// IPX addresses still reach the peer, without reaching any other station.
     pub fn skip_unless_on_ethernet(&self) -> Step {
         match self.route.is_on_ethernet {
             true => Ok(()),
@@ -203,7 +203,7 @@ impl Peer {
     }
 
     /// Sends the latest resets again. If one was lost, a peer that supports only one connection
-    /// would refuse every later check.
+    /// would still have the old one open, and would refuse the connections of all later checks.
     pub(super) fn repeat_resets(&mut self) -> Step {
         Ok((self.resets.iter()).try_for_each(|packet| self.wire.send(packet))?)
     }

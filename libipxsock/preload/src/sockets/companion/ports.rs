@@ -40,9 +40,10 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
     match port {
         0 => take_any_port(fd, kernel_bind),
         // With address reuse, the kernel's `bind` is tried first. When a bound socket connects
-        // through the node, the daemon holds its kernel socket to keep the port taken. So `bind`
-        // can fail just after such a connection was closed. The daemon closes that socket before
-        // it answers whether the port is free, so try again after that answer.
+        // through the node, the daemon holds the program's kernel socket to keep the port taken. So
+        // `bind` can fail if such a connection has just been closed and the daemon has not yet
+        // noticed. The daemon closes that kernel socket before it answers whether the port is free,
+        // so try again after that answer.
         _ if may_reuse() => kernel_bind().or_else(|error| match error {
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),

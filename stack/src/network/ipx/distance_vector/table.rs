@@ -86,7 +86,7 @@ impl Candidate {
         }
     }
 
-    /// A route that a program on this node advertises. It expires like a neighbour's entry.
+    /// A route that a program on this node advertises. It expires like a neighbour's route.
     pub fn of_program(
         now: Instant,
         link: LinkId,
@@ -104,10 +104,10 @@ impl Candidate {
         self.from.is_none()
     }
 
-    /// The sort key, lowest first. In order of precedence: our own entry comes first. A learned
-    /// candidate on the loopback link comes last, because it is a local program's route, by which
-    /// we never send packets. Then the shortest distance wins. Between equal distances, a candidate
-    /// whose router has missed an update loses.
+    /// The sort key, lowest first. In order of precedence: our own candidate comes first. A learned
+    /// candidate on the loopback link comes last, because it is a route that a local program
+    /// advertises, which belongs to no real link and so carries no packets. Then the shortest
+    /// distance wins. Between equal distances, a candidate whose router has missed an update loses.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
         // Updates come every 60 s, so one has been missed if over half of the 180 s has passed.
         let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
