@@ -5,9 +5,10 @@
 //! socket: an epoll instance that identifies it without keeping it open.
 //!
 //! The daemon's socket is connected to the program by a *pair* of Unix sockets. A *companion* is a
-//! pair that serves IPX while its kernel socket still serves IP. It comes with a *liveness pipe*,
-//! whose hang-up usually means that the kernel socket has closed. If the socket is still open then,
-//! and no process has since been given a new write end, no further event will announce its close.
+//! pair that serves IPX while its kernel socket still serves IP. It comes with a *liveness pipe*.
+//! The preload library closes the pipe's write end along with the kernel socket, so a hang-up
+//! usually means that the kernel socket has closed. If the socket is still open then, and `attach`
+//! has not since given another process a new write end, no further event will announce its close.
 //! Its reference is polled instead, and so is a reference that has no liveness pipe.
 
 use std::collections::HashMap;
@@ -159,9 +160,9 @@ impl Sockets {
         self.kernel_refs.poll_soon(index);
     }
 
-    /// Handles [`Request::Attach`](ipxcontrol::Request): gives the pair to another process that has
-    /// the same kernel socket, for example by inheritance. Having that socket is the only
-    /// permission needed.
+    /// Handles [`Request::Attach`](ipxcontrol::Request): gives a duplicate of the program's end of
+    /// the pair to another process that has the same kernel socket, for example by inheritance.
+    /// Having that socket is the only permission needed.
     pub fn attach(
         &mut self,
         cx: &mut Context,
@@ -218,8 +219,9 @@ impl Sockets {
         table.poll_interval = MAX_POLL_INTERVAL.min(table.poll_interval * 2);
     }
 
-    /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
-    /// event or poll.
+    /// Checks at once, without waiting for an event or a poll, whether the kernel sockets that
+    /// belong to the daemon's sockets on `port` have closed. This frees the port if it is held by
+    /// the companion of a closed socket.
     pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
         let ports = [Port::Tcp(port), Port::Udp(port)];
         if ports

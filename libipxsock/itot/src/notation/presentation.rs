@@ -104,9 +104,9 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     // An NSAP address consists of an initial domain part (IDP) and a domain-specific part (DSP).
     // The IDP is an authority and format identifier (AFI) and an initial domain identifier (IDI).
     let octets = match text.split('+').collect::<Vec<_>>()[..] {
-        // The AFI, the IDI, the word `RFC-1006`, a number for the network (03 is the Internet) and
-        // the host, such as `TELEX+00728722+RFC-1006+03+10.0.0.6`. (RFC 1277 puts IPv4 addresses
-        // under that Telex number.) `prefix` names the network: 03 is the Internet.
+        // The AFI, the IDI, the word `RFC-1006`, a `prefix` that names the network (03 is the
+        // Internet) and the host, such as `TELEX+00728722+RFC-1006+03+10.0.0.6`. (RFC 1277 puts
+        // IPv4 addresses under that Telex number.)
         [_, _, dsp, prefix, ref rest @ ..] if is(dsp, "RFC-1006") => {
             let prefix = number::<u8>(prefix).filter(|_| prefix.len() == 2);
             prefix.ok_or_else(|| error(text, "an address with a prefix of two digits"))?;

@@ -19,7 +19,8 @@ use crate::sys::result::{CallError, Result, fail};
 use crate::sys::sockaddr_ipx::SockaddrIpx;
 
 // These requests are from `<netipx/ipx.h>`.
-/// Turns the automatic creation of interfaces on or off.
+/// Turns the automatic creation of IPX interfaces on or off. In Linux, an IPX interface attached a
+/// device, with one framing, to an IPX network.
 const SIOCAIPXITFCRT: c_ulong = 0x89e0;
 /// Turns the automatic selection of the primary (default) interface on or off.
 const SIOCAIPXPRISLT: c_ulong = 0x89e1;
@@ -181,8 +182,8 @@ fn route_change(request: c_ulong, route: &RouteRequest) -> Result<Change> {
     })
 }
 
-/// When the last datagram that was read from this descriptor arrived: the seconds, and the
-/// microseconds or nanoseconds.
+/// Returns the arrival time of the last datagram that was read from this descriptor: the seconds,
+/// and the microseconds or nanoseconds.
 fn arrival_time(socket: Socket, in_nanoseconds: bool) -> Result<[u64; 2]> {
     let scale = if in_nanoseconds { 1000 } else { 1 };
     match socket.slot.arrived_at.load(Relaxed) {

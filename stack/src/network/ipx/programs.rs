@@ -68,9 +68,10 @@ impl Ipx {
         self.counters.routes_refused += u64::from(learned.is_err());
     }
 
-    /// Learns a service that a program advertises. The entry is filed under the link on which the
-    /// service's address is the node's own, or else the link on which the packet's source address
-    /// is. If neither address is the node's own, the entry is ignored.
+    /// Learns a service that a program advertises. If the service's address is one of the node's
+    /// own, the entry is filed under the link that has that address. Otherwise it is filed under
+    /// the link that has the packet's source address. The entry is ignored if neither address is
+    /// the node's own, or if the service's node address is zero or the broadcast address.
     pub(super) fn learn_service_from_program(
         &mut self,
         now: Instant,

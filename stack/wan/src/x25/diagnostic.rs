@@ -1,5 +1,6 @@
 //! The diagnostic codes of X.25's Clear and Reset packets, which say why a circuit is closed or its
-//! sequence numbers are restarted. P(S) is a sequence number, and P(R) an acknowledgement.
+//! sequence numbers are restarted. In the descriptions below, P(S) is a data packet's sequence
+//! number, and P(R) is an acknowledgement number.
 
 use ipxstack::wire::Malformed;
 

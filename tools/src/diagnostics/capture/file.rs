@@ -15,7 +15,8 @@ use pnet_packet::ethernet::EtherTypes;
 
 use super::packet::Packet;
 
-/// The packet type of an outgoing packet in a Linux "cooked" header, which `tcpdump -i any` writes.
+/// The value of `sll_pkttype` that marks an outgoing packet. That field is in the Linux "cooked"
+/// header, which `tcpdump -i any` writes.
 const PACKET_OUTGOING: u8 = 4;
 
 type Input = Box<dyn Read>;

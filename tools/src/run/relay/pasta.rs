@@ -96,7 +96,8 @@ impl Pasta {
         };
         if !missed.is_empty() && !self.namespace.has_connections() {
             self.kill();
-            // Read these while no pasta holds any of the program's ports on the host.
+            // Read the host's ports while pasta is not running. Otherwise they would include the
+            // program's ports, which pasta binds on the host.
             let hosts_ports = host_server_ports();
             let listed = &(&self.listed_udp_ports & &ports) | &missed;
             // pasta fails if it cannot bind a port, as when that needs privilege. Then fall back to
@@ -107,7 +108,9 @@ impl Pasta {
                     break;
                 }
             }
-            // Any other open port is a newer server of the program, and needs another restart.
+            // Also ignore the ports just tried, and the host's ports, which pasta may bind in the
+            // namespace. Any other open port that is not forwarded belongs to a newer server of the
+            // program, and needs another restart.
             let ignored = &(&self.ignored_udp_ports | &missed) | &hosts_ports;
             self.ignored_udp_ports = &ignored & &udp_server_ports(&self.namespace.udp_tables);
         }

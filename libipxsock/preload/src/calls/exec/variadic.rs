@@ -1,6 +1,7 @@
 //! `execl` and its relatives. They are variadic, and stable Rust cannot define a variadic function.
 //! So each entry point is written in assembly. It pushes the arguments that came in registers onto
 //! the stack, next to those that are already there, so that together they form an `argv` array.
+//! The first argument, which names the file to run, is not part of that array.
 
 use std::ffi::{c_char, c_int};
 
