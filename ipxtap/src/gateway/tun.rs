@@ -23,8 +23,9 @@ const TUN_DEVICE: libc::dev_t = makedev(10, 200);
 
 pub(super) struct Tun {
     device: OwnedFd,
-    /// `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is not enough, because any process
-    /// with a duplicate of the descriptor can clear it.
+    /// The flags for each read and write: `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is
+    /// not enough to keep the daemon from blocking, because any process with a duplicate of the
+    /// descriptor can clear it.
     flags: ReadWriteFlags,
     write_errors: Vec<io::Error>,
 }

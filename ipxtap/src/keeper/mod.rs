@@ -122,7 +122,8 @@ impl Keeper {
     }
 
     /// Waits until there is work. Returns each item's inode, with the events on its two
-    /// [watched](Item::watched) descriptors.
+    /// [watched](Item::watched) descriptors: the first signals that the item has ended, and the
+    /// second that it has work for the keeper.
     fn wait(&self) -> io::Result<Vec<(u64, [PollFlags; 2])>> {
         let watched = self.items.values().flat_map(Item::watched);
         let daemon = self
@@ -226,8 +227,10 @@ impl Keeper {
                 && let Some(device) = &item.device
                 && resets::reset_queued_segments(device.as_fd(), &mut self.scratch).is_err()
             {
-                // The program has removed its device, so there is nothing left to resume. Clearing
-                // the flag stops the attempts to hand the item to a daemon.
+                // `reset_queued_segments` answers the TCP segments that wait in a gateway's device
+                // with resets. It fails if the program has removed the device, and then there is
+                // nothing left to resume. Clearing `is_orphan` stops the attempts to hand the item
+                // to a daemon.
                 item.is_orphan = false;
             }
         }

@@ -86,8 +86,8 @@ impl ControlConnection {
     ) -> Result<impl Iterator<Item = Ipv4Net> + use<'a>, RequestError<'a>> {
         let deadline = Some(Instant::now() + timeout);
         let mut received = receive(socket, buffer, deadline)?;
-        // Before the greeting, the daemon sends every client an error that is meant only for
-        // clients of protocol version 1. Skip it.
+        // Before the greeting, the daemon sends every client an error in the format of protocol
+        // version 1, so that a client of that version can report the mismatch. Skip it.
         if buffer.starts_with(&VERSION_1_REFUSES) {
             received = receive(socket, buffer, deadline)?;
         }
@@ -190,8 +190,8 @@ pub fn exchange<'a>(
     Ok((answer.map_err(RequestError::Refused)?, attachments))
 }
 
-/// Like [`exchange`], for a [`Request::Options`], whose reply could not otherwise be decoded
-/// without allocating.
+/// Like [`exchange`], for a [`Request::Options`]. Its reply is a list, for which `exchange` would
+/// have to allocate, so this returns an iterator that decodes the options from `buffer`.
 pub fn read_options<'a>(
     connection: BorrowedFd,
     socket: SocketKey,
@@ -256,7 +256,8 @@ fn receive(
     while becomes_ready(socket, PollFlags::IN, deadline)? {
         match passing::receive(socket, buffer) {
             Ok(Received { len: 0, .. }) => return Err(RequestError::Dropped),
-            // After a reset, the messages that the daemon sent before it closed can still be read.
+            // `ECONNRESET` means that the daemon closed its end with a message unread. The messages
+            // that it sent before it closed can still be read.
             Err(Errno::AGAIN | Errno::CONNRESET) => {}
             received => return Ok(received?),
         }

@@ -59,8 +59,8 @@ pub struct LinkConfig {
     /// sockets must wait to send.
     pub queue_limit: usize,
     /// The most bytes of forwarded packets in the transmit queue. Further forwarded packets are
-    /// dropped. Forwarded IPX pings instead use the link's control queue (a small queue for routing
-    /// packets) while that has room.
+    /// dropped. A forwarded IPX ping does not count against this limit if there is room for it in
+    /// the link's control queue (a small queue for routing packets).
     pub forward_limit: usize,
 }
 

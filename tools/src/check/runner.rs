@@ -1,5 +1,6 @@
 //! Runs the checks of `ipx check` in order, and decides each one's verdict. The *peer* is the stack
-//! under test, which the checks reach through its TCP and UDP echo services.
+//! under test, which the checks reach through its TCP and UDP echo services. A check may *need*
+//! earlier checks, and then runs only if they have passed.
 
 use std::collections::HashMap;
 use std::io;

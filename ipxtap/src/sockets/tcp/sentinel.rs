@@ -57,8 +57,8 @@ impl Sentinel {
     /// Adapts to the program's `SO_SNDBUF`. The kernel charges a whole write to that buffer until
     /// its last byte is read, and the socket is unwritable while half of `SO_SNDBUF` (a quarter of
     /// the kernel's doubled value) is in use. The sentinel of a long write would therefore block
-    /// the program for ever. The default buffer, `SEND_BUFFER`, is large enough to need no limit on
-    /// the length of a write.
+    /// the program for ever, because a sentinel is consumed only when more data follows it. The
+    /// default buffer, `SEND_BUFFER`, is large enough to need no limit on the length of a write.
     pub fn set_send_buffer(&mut self, send_buffer: usize) {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
@@ -92,13 +92,13 @@ impl Sentinel {
         unread(socket).saturating_sub(self.prefix_len)
     }
 
-    /// Copies the first bytes of data into `scratch`, without consuming them. Call
-    /// [`Sentinel::skip`] to consume them.
+    /// Copies the front of the daemon's end into `scratch`, and returns the data that follows the
+    /// sentinel. This consumes nothing: call [`Sentinel::skip`] to consume the data.
     pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
         match recv(socket, &mut *scratch, PEEK) {
             Ok((len, _)) => Ok(scratch.get(self.prefix_len..len).unwrap_or_default()),
-            // `ECONNRESET` means that the program closed with data unread. The hang-up event
-            // reports that too.
+            // `ECONNRESET` means that the program closed its end without reading all that the
+            // daemon had written to it. The hang-up event reports that close too.
             Err(Errno::AGAIN | Errno::CONNRESET) => Ok(&[]),
             Err(errno) => Err(errno.into()),
         }

@@ -24,8 +24,8 @@ pub(crate) enum Status {
     Open,
     /// A read returned end-of-file or an error. The receive buffer may still hold packets.
     Ended,
-    /// The input has ended, and every complete packet has been processed. Or we have stopped
-    /// reading.
+    /// No more packets will be processed. Either the input has ended and every complete packet has
+    /// been processed, or we have stopped reading.
     Drained,
 }
 

@@ -48,7 +48,8 @@ impl Handshake {
         (self.syns_sent == 1).then(|| now - self.last_syn_at)
     }
 
-    /// RFC 6928 §2: one lost SYN may be chance, but more are a sign of congestion.
+    /// Whether our SYN was retransmitted more than once. One lost SYN may be chance, but more are a
+    /// sign of congestion (RFC 6928 §2).
     pub fn suggests_congestion(&self) -> bool {
         self.syns_sent > 2
     }

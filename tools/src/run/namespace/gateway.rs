@@ -54,8 +54,9 @@ pub(super) fn open(
         bail!(Failure::unexpected());
     };
     // `has_low_ports` means that the daemon lets this user bind ports under 1024. The program binds
-    // a kernel socket, so the kernel must allow those ports in this namespace too. A program that
-    // needed no user namespace is already privileged.
+    // a kernel socket, so the kernel must allow those ports in this namespace too. If
+    // `has_user_namespace` is false, the program was privileged enough to create the network
+    // namespace without a user namespace, so it can already bind those ports.
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
