@@ -243,9 +243,10 @@ impl Gateways<'_> {
     fn offer_syn(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, offer: Offer) {
         let syn = offer.syn.clone();
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
-        // The kernel may already have an outgoing connection with these addresses and ports, whose
-        // port the gateway has translated to another on the node. The SYN then matches no flow on
-        // the IPX side, but would collide with that connection in the kernel, so it is dropped.
+        // The kernel may already have an outgoing connection with these addresses and ports, for
+        // which the gateway uses a different local port on the IPX side. The SYN then matches no
+        // flow on that side, but would collide with that connection in the kernel, so it is
+        // dropped.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken
             || !self.make_room_for_peer(now, id, path.remote)
@@ -321,7 +322,8 @@ impl Gateways<'_> {
             && let Some(flow) = self.remove_flow(id, kernel_key)
             && let Some(offer) = flow.offer
         {
-            // If the link has no room for this, the peer will repeat its SYN.
+            // The 0 is the length of the SYN's data, which `offer_syn` dropped. If the link has no
+            // room for the reset, the peer will repeat its SYN.
             let _ = self.send_segment(flow.path, &reset_for(&offer.syn, 0), &[]);
         }
     }
@@ -356,8 +358,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Handles the kernel's report that no socket has the UDP `port`, in the IP version of
-    /// `stand_in`.
+    /// Handles the kernel's report that no socket has the UDP `port`. `stand_in` is the peer whose
+    /// datagram caused the report, which applies only to the IP version of that address.
     pub(super) fn on_port_unreachable(
         &mut self,
         now: Instant,

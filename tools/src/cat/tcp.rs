@@ -75,7 +75,8 @@ impl Relay<'_> {
             events.set(PollFlags::POLLIN, self.is_receiving);
             events.set(PollFlags::POLLOUT, !self.unsent.is_empty());
             let wants_input = self.is_stdin_open && self.unsent.is_empty();
-            // The peer has finished, so look at stdin without waiting, and stop if it has no data.
+            // With `ends_with_peer`, once the peer has finished sending, look at stdin without
+            // waiting, and stop if it has no data.
             let is_final_poll = ends_with_peer && wants_input && !self.is_receiving;
             let ack_poll_interval =
                 (self.is_sending && !self.is_stdin_open).then_some(ACK_POLL_INTERVAL);

@@ -50,8 +50,8 @@ impl Sockets {
             .prepare(cx, requester, open, &pair, &mut attachments)
             .inspect_err(|failure| {
                 // A program that connects does not always wait for our reply to this request, so
-                // report the error on the pair too. Keep the options, because the program may still
-                // read them.
+                // report the error on the pair too. Keep the socket's options, because the program
+                // may still read them with `getsockopt`.
                 if let Spec::Connection { .. } = open.spec {
                     pair.set_close_reason(None, CloseReason::ConnectFailed(failure.errno));
                     let options = Options::new(&open.options).unwrap_or_default();
@@ -180,7 +180,8 @@ impl Sockets {
         let owner = with_low_port_proof(owner, spec, attachments);
         entry.stack_socket.abort(cx);
         self.set_stack_socket(cx, index, StackSocket::Idle, owner);
-        // The 0 is the number of filler bytes in the pair, which only a connection has.
+        // The 0 is the number of filler bytes in the pair. Only a connection has them: they keep
+        // the program's end unwritable until the connection is established.
         let stack_socket =
             self.open_stack_socket(cx, owner, spec, &self.entries[index].options, 0)?;
         self.set_stack_socket(cx, index, stack_socket, owner);

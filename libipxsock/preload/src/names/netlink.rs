@@ -33,7 +33,7 @@ const IS_PENDING: u64 = 1 << 40;
 /// One or both of the `RTM_NEWADDR` messages for `ipx0`.
 type Datagram = ArrayVec<u8, 160>;
 
-/// The fields that we need of a request's `struct nlmsghdr` and `struct ifaddrmsg`.
+/// The fields that we need from a request's `struct nlmsghdr` and `struct ifaddrmsg`.
 struct RequestHeader {
     kind: u16,
     request_flags: u16,

@@ -8,7 +8,7 @@
 //! | `companion` | The pair that carries the node's traffic for a listener or UDP socket, and `bind` and `listen`, which create it. |
 //! | `multiplex` | Receiving from a kernel socket and its companion at once. |
 //! | `lifetime` | Updating the descriptor table at `socket`, `dup` and `close`. |
-//! | `recent_routes` | The hosts for which a non-blocking `connect` need not ask the daemon about a route. |
+//! | `recent_routes` | The hosts that recently had a route, so that a non-blocking `connect` need not ask again. |
 //! | `unbound_ipx` | An `AF_IPX` socket for TCP or SPX before it has a pair. |
 //!
 //! The [crate root](crate) defines *node*, *pair*, *companion* and *SPX*.

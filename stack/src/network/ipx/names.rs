@@ -1,5 +1,5 @@
-//! Resolves host names from the table of SAP (the Service Advertising Protocol), and handles two
-//! nodes that claim (advertise) the same name.
+//! Resolves host names from the table of services that SAP (the Service Advertising Protocol)
+//! maintains, and handles two nodes that claim (advertise) the same name.
 
 use std::ops::Bound;
 use std::time::Duration;
