@@ -111,6 +111,8 @@ impl Item {
             return true;
         }
         // A gateway ends in two steps: its liveness socket hangs up, and then its program exits.
+        // The first step only sets `has_hung_up`, which makes `watched` poll the pidfd instead. An
+        // item without a pidfd ends as soon as `end` hangs up.
         !ended.is_empty()
             && (std::mem::replace(&mut self.has_hung_up, true) || self.process.is_none())
     }

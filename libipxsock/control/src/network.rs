@@ -93,7 +93,7 @@ pub struct Station {
     pub remote: Option<String>,
 }
 
-/// The best route to a network or a service.
+/// The best route for an entry of the RIP table (a network) or of the SAP table (a service).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
     /// The link, or `None` for a router's internal network (a virtual network inside the router).
@@ -103,7 +103,8 @@ pub struct Path {
     pub via: Option<Node>,
     /// The number of routers on the way, as the neighbour advertised it.
     pub hops: u16,
-    /// The seconds until the entry expires, unless it is advertised again.
+    /// The seconds until the entry expires, unless it is advertised again. `None` for this node's
+    /// own entries, which never expire.
     pub expires_in: Option<u32>,
 }
 
@@ -167,8 +168,8 @@ pub struct Dropped {
     pub reason: String,
     /// An explanation for people, with the values that matter.
     pub detail: String,
-    /// The packet's source and destination, if they are known although [`Captured::frame`] is
-    /// empty. Port 0 means that the port is unknown.
+    /// For a packet whose [`Captured::frame`] is empty, its source and destination, if they are
+    /// known. Port 0 means that the port is unknown.
     pub endpoints: Option<(Endpoint, Endpoint)>,
 }
 

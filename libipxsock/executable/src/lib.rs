@@ -21,7 +21,7 @@ use self::mapping::Mapping;
 pub use self::mapping::is_executable;
 
 /// The environment variable that holds the path of `ipx`, in a program that `ipx run` has started
-/// with the library. If the variable is empty or unset, the library passes `exec` on unchanged.
+/// with the library. If the variable is empty or unset, the library does not alter `exec` calls.
 pub const RUN_VARIABLE: &str = "IPX_RUN";
 
 /// The environment variable that holds the path of the library for 32-bit x86.
@@ -119,7 +119,7 @@ impl Executable {
         match elf.loader() {
             // glibc's dynamic loader looks like a static program, because it names no loader
             // itself. But it honours `LD_PRELOAD` when it is run directly, as it is by `ldd`. It
-            // is recognised by its SONAME.
+            // is recognised by its SONAME, which is in `.dynstr`.
             None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
                 Some(UnservableReason::Static)
             }

@@ -24,8 +24,9 @@ pub(crate) struct ReleaseTracker {
     /// The user wants to keep sending, so the peer's release is not confirmed until the user asks
     /// for a release too.
     is_delayed: bool,
-    /// The peer has sent its last packet (TPDU) on the TCP connection for normal data, so its FIN
-    /// need not be awaited. That packet is a disconnect confirm or, in class 0, a DR.
+    /// The peer has sent its last packet (TPDU) on the TCP connection for normal data (expedited
+    /// data may have a second one), so its FIN need not be awaited. That packet is a disconnect
+    /// confirm or, in class 0, a DR.
     has_final_tpdu: bool,
     /// The user has sent normal data on this connection.
     has_sent_data: bool,

@@ -10,7 +10,7 @@ use crate::links::link_status;
 
 /// One row for each virtual circuit that carries IPX, or a single row if there is none. `port` is
 /// the whole serial line or X.25 attachment. Its IP address and counters are added to the first
-/// row.
+/// row. `mtu` is the configured MTU, which a row shows while its circuit is not up.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries

@@ -84,8 +84,9 @@ impl Sockets {
         self.entries.is_empty()
     }
 
-    /// Handles an epoll event on the daemon's end of a pair. An event whose tag does not match is
-    /// from an earlier socket with the same index, and is ignored.
+    /// Handles an epoll event on the daemon's end of a pair. `tag` holds the socket's index and
+    /// some bits of its key. An event whose tag does not match is from an earlier socket with the
+    /// same index, and is ignored.
     pub fn pair_event(&mut self, tag: usize, event: &mio::event::Event) {
         let index = DaemonEnd::index_in(tag);
         if let Some(entry) = self
@@ -169,10 +170,11 @@ impl Sockets {
         .min()
     }
 
-    /// Aborts every socket, because the daemon is stopping. Without `even_closed`, two kinds stay
-    /// in the table a little longer. A connection that its program has closed may still send its
-    /// remaining data. A TCP connection may delay closing its pair, so that its program sees the
-    /// reset.
+    /// Aborts every socket, because the daemon is stopping. If `even_closed` is false, two kinds of
+    /// socket stay in the table a little longer:
+    ///
+    /// - a socket that its program has closed, so that it can send its remaining data;
+    /// - a TCP connection that must delay closing its pair, so that its program sees the reset.
     pub fn abort_all(&mut self, cx: &mut Context, even_closed: bool) {
         self.keepers.disconnect_all();
         for index in self
@@ -308,8 +310,9 @@ impl Sockets {
         }
         // A TCP or SPX connection needs no `unwatch`, because a keeper (the process that stores
         // sockets across a restart) never has a duplicate of its `DaemonEnd`, so closing that end
-        // removes it from epoll. The connection's reference to the program's kernel socket stays,
-        // because a process with a duplicate of that socket may still ask for the pair.
+        // removes it from epoll. The reference to the program's kernel socket stays in
+        // `kernel_refs`, because a process with a duplicate of that socket may still ask for the
+        // pair.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

@@ -148,7 +148,8 @@ impl Inet {
                 let own = own.addr();
                 return Err(DropReason::IpOtherHost { destination, own });
             } else if !broadcast && incoming.broadcast {
-                // A link-layer broadcast must be sent to an IP broadcast address (RFC 1122 §3.3.6).
+                // Drop a link-layer broadcast whose destination is not an IP broadcast address
+                // (RFC 1122 §3.3.6).
                 return Err(DropReason::IpUnicastInBroadcast);
             } else if is_martian(links, source) {
                 return Err(DropReason::IpBadSource { source });

@@ -26,8 +26,9 @@ const MIRRORED: c_int = libc::EPOLLIN
     | libc::EPOLLEXCLUSIVE
     | libc::EPOLLWAKEUP;
 
-/// The `events` that mark a registration as having fired under `EPOLLONESHOT`. They ask for no
-/// event. Bit 27, which means nothing to programs, distinguishes them from a program's own value.
+/// The value that this library puts in a registration's `events` once the registration has fired
+/// under `EPOLLONESHOT`. It asks for no event. Bit 27, which means nothing to programs,
+/// distinguishes it from a program's own value.
 pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
 /// Calls libc's `epoll_ctl`.
@@ -112,7 +113,7 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
 
 /// Registers a companion in `epoll` with the `MIRRORED` bits of its socket's `event`. For an
 /// edge-triggered UDP socket, `EPOLLOUT` is copied too, because the socket's sends block while the
-/// companion's send buffer is full.
+/// companion's send buffer is full, so the program needs an event when that buffer has room again.
 pub fn register_companion(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
     let output_events =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
@@ -152,9 +153,9 @@ pub fn register_companion_in_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     }
 }
 
-/// Removes from epoll a pair or companion that is about to close, and of which the daemon holds a
-/// duplicate. That duplicate would otherwise keep the registration alive, and the program would get
-/// events for a closed socket.
+/// Removes a pair or companion from epoll before it is closed. This is needed if the daemon holds a
+/// duplicate of it. epoll keeps a registration until the file's last descriptor closes, so the
+/// program would otherwise get events for a closed socket.
 pub fn deregister_from_all(slot: &Slot, pair_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, pair_fd, event);
