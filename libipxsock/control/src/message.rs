@@ -32,7 +32,8 @@ pub enum Request {
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
-    /// Gets the [`Reply::Host`] for an address or a node's name, without `.ipx`.
+    /// Gets the [`Reply::Host`] for `name`, which is an address or a station's name, without the
+    /// suffix `.ipx`.
     Resolve { name: String },
     /// Gets the [`Reply::Host`] that an IP address stands for.
     Identify { address: IpAddr },
@@ -97,8 +98,8 @@ pub enum Request {
         query: DnsQuery,
         respond_on: Option<(SocketKey, SocketAddr)>,
     },
-    /// Reloads the configuration file. The request fails with the reason if the daemon refuses the
-    /// file.
+    /// Reloads the configuration file. If the daemon refuses the file, the request fails, and the
+    /// failure says why.
     Reload,
     /// A reverse look-up: gets the [`Reply::Name`] of the IPX station at this address.
     NameOf { address: IpxAddress },
@@ -106,8 +107,9 @@ pub enum Request {
     /// connection or an exchange of UDP datagrams through a gateway.
     Flows { after: Option<FlowKey> },
     /// Announces a write with `MSG_OOB` on a TCP connection, whose socket pair carries only the
-    /// data. The program is about to write `upcoming` bytes, and the last of them is urgent. With
-    /// 0, the last byte that it has already written is urgent. `None` withdraws the mark.
+    /// data. The program is about to write `upcoming` bytes, and the last of them is urgent. If
+    /// `upcoming` is 0, the last byte that it has already written is urgent. `None` withdraws the
+    /// urgent mark.
     Urgent {
         socket: SocketKey,
         upcoming: Option<u32>,
@@ -174,7 +176,7 @@ pub enum Reply<Options = Vec<SocketOption>> {
     },
     /// An IPv4 stand-in.
     StandIn(Ipv4Addr),
-    /// A port.
+    /// A port or, in answer to `FreeSocket`, an IPX socket number.
     Port(u16),
     /// The current state of a socket.
     Socket(Description),
@@ -199,7 +201,7 @@ pub enum Reply<Options = Vec<SocketOption>> {
     ProcPage(String, Option<u32>),
     /// A DNS response.
     Dns(Vec<u8>),
-    /// A node's name, with unprintable bytes escaped, or `None` if it has none.
+    /// A station's name, with unprintable bytes escaped, or `None` if it has none.
     Name(Option<String>),
     /// Some of the gateways' flows. The last page is empty.
     Flows(Vec<FlowRow>),
@@ -211,7 +213,8 @@ pub struct Interface {
     /// The node's IPX address on the link.
     pub address: IpxAddress,
     /// The name of the link's device. For a link without one, this is the `TARGET` or the `KIND` of
-    /// its `KIND:TARGET`. It is empty if `address` belongs to no link.
+    /// its `KIND:TARGET`. It is empty if `address` belongs to no link, as on a router's internal
+    /// network.
     pub device: ArrayString<{ libc::IFNAMSIZ }>,
     /// Whether the link uses each of [`Interface::FRAMES`].
     pub frames: [bool; 4],

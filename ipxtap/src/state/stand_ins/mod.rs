@@ -69,7 +69,7 @@ impl StandIns {
     /// Whether `address` can be a stand-in. The pool's first and last addresses are reserved for
     /// the gateway, the TUN device through which the kernel reaches IPX.
     /// Addresses that end in .0 or .255 are skipped too, since some programs treat them as network
-    /// or broadcast addresses whatever the prefix.
+    /// or broadcast addresses whatever the subnet's prefix length.
     pub fn may_lease(pool: Ipv4Net, address: Ipv4Addr) -> bool {
         pool.contains(&address)
             && ![pool.network(), pool.broadcast()].contains(&address)

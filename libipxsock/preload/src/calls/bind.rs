@@ -53,9 +53,9 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
 }
 
 /// The state of a socket that is about to bind or listen. This first updates the recorded state,
-/// in case the socket was changed through another descriptor. A failed `connect` may have left a
-/// pair under this descriptor. If another descriptor has already replaced that pair by a kernel
-/// socket, this one gets a kernel socket too.
+/// in case the socket was changed through another descriptor. In particular, a failed `connect` may
+/// have left a pair under all of the socket's descriptors. If another of them has since gone back
+/// to a kernel socket, this one gets a kernel socket too.
 fn state_for_server(socket: Socket) -> Result<State> {
     identify::state(socket);
     connect::renew(socket)?;

@@ -153,9 +153,10 @@ impl<'a> Segmenter<'a> {
     /// a delayed ACK.
     ///
     /// Data that [`Sender::push`] has covered is exempt. Clearing `TCP_CORK` causes such a push. A
-    /// program's data can reach the stack before an option that the program set earlier, so the
-    /// start of a corked response may have been sent before `TCP_CORK` took effect. The rest of the
-    /// response must not wait for the delayed ACK of that first segment.
+    /// program's data and its options reach the daemon on different sockets, so data can overtake
+    /// an option that was set earlier. The start of a corked response may therefore have been sent
+    /// before `TCP_CORK` took effect. The rest of the response must not wait for the delayed ACK of
+    /// that first segment.
     fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
         self.may_grow(new)
             && !self.no_delay
