@@ -21,9 +21,10 @@ use crate::wire::Protocol;
 /// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
-/// How long to wait for the kernel to answer a peer's SYN over IPv6, after it has refused the SYN
-/// over IPv4. After two such timeouts, the SYN goes to another gateway that may take it. If there
-/// is none, the peer gets a reset. A kernel answers at once, unless it has no IPv6.
+/// A gateway passes an IPX peer's SYN to its kernel over IPv4 and, if the kernel refuses it, again
+/// over IPv6. This is how long to wait for the answer over IPv6. After two such timeouts, the SYN
+/// goes to another gateway that may take it. If there is none, the peer gets a reset. A kernel
+/// answers at once, unless it has no IPv6.
 const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
@@ -56,8 +57,8 @@ impl Gateway {
 }
 
 impl State {
-    /// When the gateways next have work. [`Instant::ZERO`] means at once, because packets are
-    /// waiting in a queue.
+    /// The time at which the gateways next have work. [`Instant::ZERO`] means at once, because
+    /// packets are waiting in a queue.
     pub fn deadline(&self) -> Option<Instant> {
         let deadlines =
             self.gateways
@@ -157,7 +158,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Removes the flows that have been idle for too long, and resets their connections.
+    /// Reports the IP datagrams whose reassembly has been abandoned. Then removes the flows that
+    /// have been idle for too long, and resets their connections.
     pub(crate) fn poll(&mut self, now: Instant) {
         while let Some(datagram) = self.state.reassembler.next_abandoned(now) {
             let reason = DropReason::GatewayReassemblyFailed {

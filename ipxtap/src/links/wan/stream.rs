@@ -73,8 +73,9 @@ impl Stream {
             Self::Connecting(socket, rest) => match socket.take_error()? {
                 Some(error) => connect(rest, error, registration),
                 None if socket.peer_addr().is_err() => Ok(Self::Connecting(socket, rest)),
-                // TCP can connect a socket to itself, if the kernel picks the unused target port as
-                // the source port. Treat that as a refusal.
+                // If the target is a port of this host on which nothing listens, the kernel may
+                // pick it as the source port, and TCP then connects the socket to itself. Treat
+                // that as a refusal.
                 None if socket.peer_addr().ok() == socket.local_addr().ok() => {
                     connect(rest, ErrorKind::ConnectionRefused.into(), registration)
                 }

@@ -20,7 +20,7 @@ const KEEPALIVE: Duration = Duration::from_secs(5);
 /// How long to wait for a reply before sending another request.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// After this many unanswered requests, the link goes down.
+/// After this many unanswered requests, the link goes down. The client keeps trying to register.
 const MAX_UNANSWERED: u32 = 5;
 
 /// After this many unanswered requests, retries slow down to one every [`KEEPALIVE`].

@@ -63,7 +63,7 @@ impl Ipx {
     }
 
     /// Advertises our host name and static services at our address on a link. A router advertises
-    /// them at its internal address, and also on each [leaf link](crate::LinkConfig::is_leaf),
+    /// them only at its internal address and on each [leaf link](crate::LinkConfig::is_leaf),
     /// where it acts as a host.
     fn update_own_services(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
