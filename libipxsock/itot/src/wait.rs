@@ -53,6 +53,7 @@ impl Waker {
     }
 
     pub fn clear(&self) {
+        // The read fails only if the counter is zero already.
         let _ = self.0.read();
     }
 

@@ -212,9 +212,9 @@ impl<'a> Incoming<'a> {
         Ok(len)
     }
 
-    /// Receives one of the daemon's messages, which starts with an encoded `Header`. That goes into
-    /// `header`, and the data after it into the program's buffers. Returns the length of the data,
-    /// or `None` at end-of-file.
+    /// Receives one of the daemon's messages, which starts with an encoded `Header`. The `Header`
+    /// goes into `header`, and the data after it into the program's buffers. Returns the length of
+    /// the data, or `None` at end-of-file.
     pub fn receive_with_header(
         &mut self,
         fd: BorrowedFd,
@@ -232,7 +232,7 @@ impl<'a> Incoming<'a> {
         Ok((len >= Header::LEN as isize).then(|| len - Header::LEN as isize))
     }
 
-    /// Copies a datagram that the library generated into the buffers. Returns the number of bytes
+    /// Fills the buffers with a datagram that the library generated. Returns the number of bytes
     /// that fitted.
     pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
         let whole = datagram.len();

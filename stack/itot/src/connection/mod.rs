@@ -49,7 +49,7 @@ enum State {
     OpeningReverse,
     /// An initiator has sent its connect request.
     AwaitingConfirm,
-    /// An initiator has the confirm, and has yet to accept the reverse connection.
+    /// An initiator has received the connect confirm, and waits to accept the reverse connection.
     AwaitingReverse,
     Open,
     /// One end has confirmed the other's orderly release (a close that loses no data). Data in

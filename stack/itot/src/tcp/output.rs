@@ -52,8 +52,8 @@ impl SendBuffer {
         let mut written = write(&parts.collect::<Vec<_>>());
         self.packets.clear();
 
-        // Count the packets that were written whole. `written` is left as the number of bytes
-        // written of the next packet.
+        // Count the packets that were written whole. Afterwards, `written` is how many bytes of the
+        // next packet were written.
         let mut complete = 0;
         while let Some(rest) =
             (data.get(complete)).and_then(|it| written.checked_sub(header_len + it.len()))

@@ -119,15 +119,17 @@ impl Icmp {
         }
     }
 
-    /// Drops the datagrams whose reassembly has timed out, and reports each to its sender.
+    /// Drops the datagrams whose reassembly has timed out, and reports each to its sender if an
+    /// error is due.
     pub fn poll(&mut self, now: Instant, inet: &mut Inet, links: &mut Links) {
         while let Some(quote) = inet.expire_reassembly(now, links) {
             self.report_timeout(now, inet, links, &quote);
         }
     }
 
-    /// Sends Time Exceeded for a reassembly timeout (RFC 1122 §3.3.2). If the fragment at offset 0
-    /// never arrived, `quote` is empty and nothing is sent.
+    /// Sends Time Exceeded for a reassembly timeout (RFC 1122 §3.3.2). `quote` is empty, and
+    /// nothing is sent, if the datagram was evicted, was a broadcast, or lacks the fragment at
+    /// offset 0.
     fn report_timeout(&mut self, now: Instant, inet: &mut Inet, links: &mut Links, quote: &[u8]) {
         let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
             return;

@@ -66,9 +66,10 @@ impl Processes {
                 snapshot.add_descriptors(&path, &Process { pid, name });
             }
             // Read each network namespace's socket tables once. A socket is listed in the namespace
-            // in which it was created, and the daemon creates the pair of an accepted connection.
-            // So the daemon's tables are read even if we lack permission to see which namespace it
-            // is in: any user may read `/proc/PID/net`.
+            // in which it was created. The daemon creates the pair of an accepted connection, so
+            // that pair is listed in the daemon's namespace. The daemon's tables are therefore read
+            // even if we lack permission to see which namespace it is in: any user may read
+            // `/proc/PID/net`.
             let namespace = fs::metadata(path.join("ns/net")).map(|it| it.ino()).ok();
             if namespace.map_or(Some(pid) == daemon, |it| namespaces.insert(it)) {
                 snapshot.add_pairs(&fs::read(path.join("net/unix")).unwrap_or_default());

@@ -26,7 +26,8 @@ const UNSET_SYNCNT: SocketOption = SocketOption {
     value: 6,
 };
 
-/// Reports which of the two buffer sizes a program has set. Linux has had this option since 5.14.
+/// Reports which of `SO_SNDBUF` and `SO_RCVBUF` a program has set. Linux has had this option since
+/// 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
 /// The options that a connection on the node accepts, besides the [`pair_options`], which
@@ -102,7 +103,7 @@ pub fn is_sharing(level: c_int, name: c_int) -> bool {
 }
 
 /// Whether an option sets a field of the IPv4 headers that the node sends. A node without an
-/// `ipv4=` subnet sends none.
+/// `ipv4=` subnet sends none, so this then returns false.
 pub fn is_header_field(level: c_int, name: c_int) -> bool {
     level == IPPROTO_IP
         && [libc::IP_TOS, libc::IP_TTL, libc::IP_MTU_DISCOVER].contains(&name)
@@ -219,8 +220,8 @@ pub fn of_listener(socket: Socket) -> SocketOptions {
 pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
     for &option @ SocketOption { level, name, value } in options {
         // Skip an option that already has this value, because once an option is set it no longer
-        // follows changes to the kernel's default. A buffer size is always set, because that also
-        // stops the kernel from tuning it.
+        // follows changes to the kernel's default. A buffer size is never skipped, because setting
+        // it also stops the kernel from tuning it.
         if !is_buffer(level, name) && read(fd, level, name) == Ok(option) {
             continue;
         }
