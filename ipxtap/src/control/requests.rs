@@ -53,8 +53,8 @@ impl RequestHandler<'_> {
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
                 let (reply, socket) = self.handle_network_request(request, requester)?;
-                // Only a capture and a divert socket (for `ipx check`) come with a descriptor: the
-                // client's end of the socket pair that carries the packets.
+                // The reply has a descriptor only for a capture or a divert socket (for
+                // `ipx check`). It is the client's end of the socket pair that carries the packets.
                 let socket = socket.map(|socket| OwnedFd::from(socket).into());
                 return Ok((
                     Reply::Network(reply),

@@ -1,5 +1,5 @@
-//! The key `join=`, which bridges the clients of a `dosbox-server:` link to an Ethernet link of the
-//! same daemon. The clients then belong to that Ethernet's IPX network.
+//! The link setting `join=`, which bridges the clients of a `dosbox-server:` link to an Ethernet
+//! link of the same daemon. The clients then belong to that Ethernet's IPX network.
 
 use anyhow::anyhow;
 

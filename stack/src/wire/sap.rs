@@ -47,8 +47,8 @@ struct Layout {
 pub struct Name([u8; NAME_LEN]);
 
 impl Name {
-    /// Takes the name from `bytes`, up to the first NUL. Real servers leave uninitialised memory
-    /// after the NUL.
+    /// Takes the name from `bytes`, up to the first NUL and at most 48 bytes. Real servers leave
+    /// uninitialised memory after the NUL.
     pub fn new(bytes: &[u8]) -> Self {
         let mut name = [0; NAME_LEN];
         let text = bytes.iter().take_while(|&&byte| byte != 0);

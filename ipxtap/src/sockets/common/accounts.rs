@@ -3,8 +3,8 @@
 //! A socket's *pair* is the two connected Unix sockets that carry its data between the program and
 //! the daemon. The data that waits there counts against the limits too.
 //!
-//! The limits apply to *group members*: users who are admitted through `--group`. Root and the
-//! daemon's own user have none.
+//! The per-user limits apply to *group members*: users who are admitted through `--group`. They do
+//! not apply to root or the daemon's own user. `--tcp-memory` limits all users together.
 
 use std::collections::HashMap;
 
@@ -221,8 +221,8 @@ impl Accounts {
 
     /// Updates the number of bytes that a socket holds. `pair_bytes` is the number in a TCP
     /// connection's pair, and is 0 for other sockets. `other_bytes` gives the rest: a connection's
-    /// buffers in the stack, or a datagram socket's queues, including its pair. It is called only
-    /// for a group member's socket.
+    /// buffers in the stack, or a datagram socket's queues, including its pair. `other_bytes` is
+    /// called only for a group member's socket.
     pub fn update_buffered(
         &mut self,
         charge: &mut Charge,

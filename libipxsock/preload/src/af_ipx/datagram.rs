@@ -143,8 +143,8 @@ pub fn local_address(socket: Socket, key: SocketKey) -> Result<Address> {
     }
 }
 
-/// Connects the socket. `to` is the peer, and the packet type for the IPX headers that the socket
-/// sends. `None` disconnects the socket.
+/// Connects the socket. `to` holds both the peer and the packet type for the IPX headers that the
+/// socket sends. `None` disconnects the socket.
 pub fn connect(
     socket: Socket,
     key: SocketKey,
@@ -184,7 +184,8 @@ pub fn send(
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
     let (len, may_fragment) = (message.len()?, flags & flags::MAY_FRAGMENT != 0);
     match unbound {
-        // The first arm copies the length limit of Linux's IPX, which gave `EINVAL`. Linux also
+        // The first arm imitates the length limit of Linux's IPX, which gave `EINVAL`. The second
+        // is for a socket with our own option `IPX_FRAGMENT`, which may send one byte more. Linux
         // sent raw broadcasts without `SO_BROADCAST`, so only UDP is checked for that option below.
         Local::Raw(_) if !may_fragment && len >= Header::MAX_RAW_DATA => return fail(libc::EINVAL),
         Local::Raw(_) if len > Header::MAX_RAW_DATA => return fail(libc::EMSGSIZE),

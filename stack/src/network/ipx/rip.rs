@@ -70,6 +70,7 @@ impl Ipx {
         let (rip, interface) = (&mut self.routes.rip, &mut links[received.link]);
         let requester = received.requester();
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
+            // `start_dump` also serves SAP, so it takes a service type, which RIP ignores.
             return rip.start_dump(received.link, requester, ALL_TYPES);
         }
         let is_router = self.internal_network.is_some() && !interface.config.is_leaf;

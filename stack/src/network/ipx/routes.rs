@@ -152,10 +152,10 @@ impl Routes {
         let is_attached = config.is_on(destination.network);
         // A router prefers its address on its internal (virtual) network as the source, because
         // that survives the loss of any one link. There are two exceptions, which use the link's
-        // address. A leaf link, such as a DOSBox client's tunnel, carries only packets from and to
-        // our address on it. The router acts as a host there, and does not advertise the internal
-        // network. And a neighbour on a LAN sees the internal network as beyond a router, so it
-        // would limit its replies to the path MTU.
+        // address. The first is a leaf link, such as a DOSBox client's tunnel, which carries only
+        // packets from and to our address on it. We act as a host there, and do not advertise the
+        // internal network. The second is a neighbour on a LAN, which sees the internal network as
+        // beyond a router, and so would limit its replies to the path MTU.
         let uses_link_address =
             config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
