@@ -126,7 +126,8 @@ impl Timers {
         self.keep_alive_probes = 0;
     }
 
-    /// Times the first keep-alive probe from the peer's last segment, and later ones from `now`.
+    /// Schedules the next keep-alive probe. The wait for the first probe counts from the peer's
+    /// last segment, and the wait for a later one counts from `now`.
     pub fn arm_keep_alive(&mut self, now: Instant, last_received: Instant, settings: KeepAlive) {
         match self.keep_alive_probes {
             0 => self.set(Timer::KeepAlive, Some(last_received + settings.idle)),

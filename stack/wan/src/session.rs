@@ -2,8 +2,8 @@
 //!
 //! Before the link comes up, the two routers run the IPXWAN handshake, which gives the link a
 //! network number. The handshake has two phases. First, Timer Requests measure the delay and make
-//! one router the master. Then the master sends the number in an Information Request. IPXWAN is
-//! skipped if PPP's IPX Control Protocol (IPXCP) has already agreed on that number.
+//! one router the master. Then the master sends the network number in an Information Request.
+//! IPXWAN is skipped if PPP's IPX Control Protocol (IPXCP) has already agreed on that number.
 //!
 //! `cx.port` is the WAN attachment, such as a serial line, that carries this circuit.
 
@@ -196,7 +196,7 @@ impl Session {
         self.exchange.deadline()
     }
 
-    /// Moves the stack's packets to the queue.
+    /// Moves outgoing packets from the link's queue in the stack to this circuit's queue.
     pub fn collect(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
             // If the closure returns false, the packet and all later ones stay in the stack.

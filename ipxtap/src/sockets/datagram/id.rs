@@ -37,8 +37,8 @@ impl DatagramId {
         }
     }
 
-    /// Whether `data` advertises routes or services: it is a packet of RIP or of SAP (the Service
-    /// Advertising Protocol), and not a request.
+    /// Whether `data` advertises routes or services. That is true of every packet of RIP or of SAP
+    /// (the Service Advertising Protocol) except a request.
     pub fn is_advertisement(self, remote: Endpoint, data: &[u8]) -> bool {
         // The first two bytes are the operation: 1 is a RIP or SAP request, and 3 is SAP's request
         // for the nearest server.

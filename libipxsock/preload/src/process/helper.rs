@@ -41,16 +41,17 @@ pub fn start() {
         let file = rustix::fs::openat(CWD, c"/proc/self/status", flags, Mode::empty())?;
         let mut status = vec![0; 16 << 10];
         let len = rustix::io::read(Descriptor::from(file), &mut status[..])?;
+        // Mode 2 is `SECCOMP_MODE_FILTER`. If the file fills the buffer, that line may be cut off.
         let mut lines = status[..len].split(|&byte| byte == b'\n');
         Ok(len < status.len() && !lines.any(|line| line == b"Seccomp:\t2"))
     };
     STARTED_UNFILTERED.store(is_unfiltered() == Ok(true), Relaxed);
 }
 
-/// Runs `open` in a helper whose soft `RLIMIT_NOFILE` is raised to the hard limit. The argument of
-/// `open` is the program's soft limit. This helper shares the program's descriptors, so those that
-/// `open` opens belong to the program's process. Fails with `EMFILE` if the program's soft and hard
-/// limits are equal.
+/// Runs `open` in a helper whose soft `RLIMIT_NOFILE` is raised to the hard limit. The closure is
+/// passed the program's soft limit. This helper shares the program's descriptors, so those that the
+/// closure opens belong to the program's process. Fails with `EMFILE` if the program's soft and
+/// hard limits are equal.
 pub fn beyond_soft_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let soft = (current.filter(|_| current != maximum))

@@ -141,7 +141,9 @@ impl Connection {
         }
     }
 
-    /// Whether the peer may still open a forward connection for this transport connection.
+    /// Whether the peer may still open a forward connection for this transport connection. A
+    /// responder's terms say `InBand` even when the initiator uses a forward connection, because
+    /// they describe how the responder itself sends expedited data.
     pub fn may_be_joined(&self) -> bool {
         matches!(self.state, State::Open | State::Releasing)
             && !self.is_initiator
@@ -149,10 +151,11 @@ impl Connection {
             && self.tcp.expedited.status() == Status::Absent
     }
 
-    /// Takes over the TCP connection of `forward` as the second connection. `forward` is a
-    /// responder that has reported [`Event::Join`](crate::Event::Join). Fails unless this
-    /// connection [may be joined](Connection::may_be_joined). The driver must have checked that
-    /// both TCP connections come from the same host.
+    /// Takes over the TCP connection of `forward` as the second connection. `forward` is the
+    /// `Connection` that was created when the driver accepted that TCP connection, and it has
+    /// reported [`Event::Join`](crate::Event::Join). Fails unless this connection
+    /// [may be joined](Connection::may_be_joined). The driver must have checked that both TCP
+    /// connections come from the same host.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         if !self.may_be_joined() {
             return Err(RequestError::Closed);
@@ -172,9 +175,9 @@ impl Connection {
 
     /// Handles the end of the second TCP connection. `is_abrupt` means that it ended with an error,
     /// and not with a FIN. The transport connection fails at once only if expedited data may have
-    /// been lost. Otherwise the peer may be disconnecting, so a timer gives its disconnect request
-    /// (DR) time to arrive on the first connection. Non-blocking mode needs no timer, and carries
-    /// on with the first connection alone.
+    /// been lost. Otherwise the peer may be disconnecting, so a timer in `timeouts.rs` gives its
+    /// disconnect request (DR) time to arrive on the first connection. Non-blocking mode needs no
+    /// timer, and carries on with the first connection alone.
     pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {

@@ -184,8 +184,8 @@ impl Tcp {
         self.counters.cookies_accepted += 1;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
         connection.mark_syn_sent();
-        // Ignore `TCP_DEFER_ACCEPT`. A deferred connection would count against the limit on
-        // half-open connections, and we sent the cookie because that limit was reached.
+        // Ignore `TCP_DEFER_ACCEPT`. A deferred connection would stay half-open while it waits for
+        // data, and we sent the cookie because there were too many half-open connections.
         connection.stop_deferring();
         let stream = self.insert_half_open(id, connection);
         self.deliver(network, stream, incoming)

@@ -1,7 +1,8 @@
 //! A line: HDLC frames on one byte stream, which is a serial device or a TCP connection.
 //!
 //! [`Line`] opens the stream, reopens it after a failure, and splits its input into frames. The
-//! frames go to a [`LineDiscipline`]: [`Ppp`] or [`FrameRelay`].
+//! frames go to the line's *discipline*, the protocol that runs in them. That is a
+//! [`LineDiscipline`]: [`Ppp`] or [`FrameRelay`].
 
 mod discipline;
 mod frame_relay;

@@ -1,7 +1,8 @@
 //! Checks this machine and this shell: access to the daemon, routes, the resolver and proxies.
 //!
 //! A *stand-in* is an IP address that represents an IPX node. A *gateway* is a TUN device of the
-//! daemon, through which the kernel's TCP and UDP reach IPX. Its DNS server resolves `.ipx` names.
+//! daemon, through which the kernel's TCP and UDP reach IPX. A gateway has a DNS server, which
+//! resolves `.ipx` names.
 
 use std::net::ToSocketAddrs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
