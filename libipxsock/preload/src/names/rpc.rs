@@ -55,7 +55,8 @@ unsafe extern "C" fn uaddr2taddr(
 ) -> *mut c_void {
     type Function = unsafe extern "C" fn(*const Netconfig, *const c_char) -> *mut c_void;
     // SAFETY: these are the program's own arguments. Any program that calls this has libtirpc
-    // loaded, though perhaps not among the global objects, and its function has this signature.
+    // loaded, and libtirpc's function has this signature. The library may have been loaded without
+    // `RTLD_GLOBAL`, in which case `RTLD_NEXT` would not find it, so it is first sought by name.
     unsafe {
         let library = libc::dlopen(
             c"libtirpc.so.3".as_ptr(),

@@ -23,7 +23,8 @@ pub struct RouteEntry {
     pub hops: u16,
     /// The advertised delay, in ticks of 1/18 second. SAP does not advertise a delay.
     pub ticks: u16,
-    /// When the route expires, unless it is advertised again. Our own entries never expire.
+    /// The time at which the route expires, unless it is advertised again. It is `None` for our own
+    /// entries, which never expire.
     pub expires: Option<Instant>,
 }
 

@@ -1,4 +1,4 @@
-//! Builders for the segments and datagrams that the script of a check sends.
+//! Builders for the segments and datagrams that the scripts of `ipx check` send.
 //!
 //! A builder states only what is special about its packet. The [connection](super::tcp) or the
 //! [socket](super::udp) that sends it fills in the other fields with correct values.
@@ -51,7 +51,8 @@ impl Alterations {
         if let Some(change) = self.transport {
             change(bytes);
         }
-        // In one's complement 0xffff is also zero. UDP requires that form, and TCP accepts it.
+        // A checksum of 0 is sent as 0xffff, which is also zero in one's complement. UDP requires
+        // that form, and TCP accepts it.
         let right = match transport_checksum(header, bytes) {
             0 => 0xffff,
             sum => sum,
