@@ -304,7 +304,8 @@ impl Control {
         }
     }
 
-    /// Reads and handles a batch of requests. Any error except `WouldBlock` closes the connection.
+    /// Reads and handles a batch of requests. `Ok` means that there may be more to handle, and
+    /// `WouldBlock` that there is none. After any other error, the caller closes the connection.
     fn read_requests(&mut self, handler: &mut RequestHandler, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
             match self.read_request(handler.cx, index)? {

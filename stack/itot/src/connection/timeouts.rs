@@ -81,8 +81,8 @@ impl Connection {
             Wait::OwnReverse | Wait::DisconnectAfterLoss | Wait::Close => {
                 timeout.min(SHORT_TIMEOUT)
             }
-            // No more data can come on a second connection, so only the peer's FIN on the
-            // connection for normal data is missing.
+            // No more data can come on a second TCP connection, and the peer can no longer open
+            // one. So only the peer's FIN on the connection for normal data is missing.
             Wait::Fins if self.tcp.expedited.is_input_over() && !self.may_be_joined() => {
                 timeout.min(SHORT_TIMEOUT)
             }

@@ -196,8 +196,9 @@ impl LinkCheck<'_> {
         Some(finding.error_if(mismatched.len() == self.stations.len()))
     }
 
-    /// Finds the stations that use another network number than the link's. Network 0 means "this
-    /// network", and so agrees with any number.
+    /// Finds the stations that use another network number than the link's. A station that uses
+    /// network 0, which means "this network", agrees with any link. A link that is on network 0
+    /// still gets a warning if a station has a number.
     fn check_network(&self) -> Option<Finding> {
         let own = network(self.link)?;
         let numbered = Vec::from_iter(self.stations.iter().filter_map(|station| {
