@@ -144,7 +144,7 @@ impl<Id: Key> Scheduler<Id> {
 
     /// Like [`set_timer`](Self::set_timer), but never moves a timer later. If `deadline` is later,
     /// the timer expires early, and the transport sets it again. This is cheaper for a deadline
-    /// that nearly every packet postpones.
+    /// that nearly every packet postpones. `None` cancels the timer.
     pub fn set_timer_lazily(&mut self, id: Id, deadline: Option<Instant>) {
         let current = self.entries[id].timer;
         if current.is_none() || deadline < current {

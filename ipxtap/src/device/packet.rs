@@ -47,8 +47,8 @@ impl PacketSocket {
             node.is_some() || mac.is_unicast(),
             "{name} has no MAC address of its own: give the link a node="
         );
-        // With protocol 0 the socket receives nothing until `bind`, so no frame gets in ahead of
-        // the filter.
+        // With protocol 0 (the `None`), the socket receives nothing until `bind`, so no frame gets
+        // in ahead of the filter.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(|error| {
             match error.kind() {
                 io::ErrorKind::PermissionDenied => anyhow!(
@@ -57,6 +57,7 @@ impl PacketSocket {
                 _ => anyhow!("cannot open {name}: {error}"),
             }
         })?;
+        // Until a DOSBox server is bridged to the interface, ARP is wanted only for IPv4.
         socket.attach_filter(&filter(wants_ipv4, wants_ipv4))?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
@@ -77,7 +78,8 @@ impl PacketSocket {
 }
 
 /// A BPF filter that accepts IPX frames without a VLAN tag, and also IPv4 and ARP if wanted. It
-/// keeps the machine's own IP traffic, and all traffic of other VLANs, away from the daemon.
+/// keeps all traffic of other VLANs away from the daemon. Unless IPv4 is wanted, it also keeps the
+/// machine's own IP traffic away.
 fn filter(wants_ipv4: bool, wants_arp: bool) -> [SockFilter; 9] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
@@ -159,7 +161,8 @@ impl Device for PacketSocket {
 
     fn refresh(&mut self) -> anyhow::Result<()> {
         let (name, interface) = (&self.name, Interface::new(&self.name)?);
-        // The name no longer refers to the interface that we opened. `state` reports that.
+        // If the name no longer refers to the interface that we opened, there is nothing to
+        // refresh. The method `state` reports that case.
         if interface.index() != Some(self.index) {
             return Ok(());
         }

@@ -5,7 +5,7 @@
 //! Other `auto` stations do the same, so the link must also recognise the copies that they send.
 //!
 //! A *probe* is a broadcast request of RIP (IPX's routing protocol) or of SAP (its Service
-//! Advertising Protocol). A station that starts sends its probes in several framings, so they show
+//! Advertising Protocol). At start-up, a station sends its probes in several framings, so they show
 //! which framings it might use, but not which one it will. An *ordinary packet* does show that: it
 //! is any packet other than a probe or the reply to one.
 
@@ -32,8 +32,8 @@ const MAX_RECENT: usize = 32;
 pub(super) enum CopyCheck {
     Original,
     Copy,
-    /// A copy of a RIP or SAP request or of its answer. This node's RIP and SAP need every copy,
-    /// because each framing on one Ethernet may be a separate IPX network.
+    /// A copy of a probe or of the reply to one. This node's RIP and SAP need every copy, because
+    /// each framing on one Ethernet may be a separate IPX network.
     RoutingCopy,
 }
 
@@ -207,9 +207,10 @@ impl AutoFraming {
     }
 
     /// If another `auto` station has just probed, sends it a unicast SAP query for host names. Only
-    /// the query's framing matters: the station learns it even if we advertise nothing, and then
-    /// sends to us in that one framing instead of all four. We send a query and not an empty SAP
-    /// response, which would work too, because Wireshark reports an empty response as malformed.
+    /// the query's framing matters: the station learns our framing from it, even if we have nothing
+    /// to advertise in reply to the probe, and then sends to us in that one framing instead of all
+    /// four. We send a query and not an empty SAP response, which would work too, because Wireshark
+    /// reports an empty response as malformed.
     pub fn announce_framing(&mut self, interface: &mut Interface) {
         let Some((node, destination)) = self.new_auto_station.take() else {
             return;

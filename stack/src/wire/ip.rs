@@ -86,7 +86,7 @@ impl<'a> Packet<'a> {
         // IPX has no equivalent of the others.
         if packet.protocol == IPV6_FRAGMENT {
             // The fields are the next header, a reserved byte, the offset and the identification.
-            // The low three bits of the offset are flags, of which the lowest is More Fragments.
+            // The offset field ends with two reserved bits and the More Fragments flag.
             let (&[next, _, high, low, identification @ ..], data) =
                 (packet.data.split_first_chunk::<8>()).ok_or(Malformed::Truncated)?;
             packet.fragment = Some(FragmentInfo {
