@@ -82,8 +82,9 @@ pub(super) fn register_at_start(device: &str, addresses: GatewayAddresses) {
 /// The domains to route to the gateway. `~` keeps a domain out of the search list.
 fn routing_domains(addresses: GatewayAddresses) -> Vec<String> {
     // A reverse zone has one label for each byte of an IPv4 prefix, or each four bits of an IPv6
-    // prefix, and two more for its suffix, `in-addr.arpa` or `ip6.arpa`. So a pool whose prefix is
-    // not a whole number of bytes is split into subnets whose prefixes are.
+    // prefix, and two more for its suffix, `in-addr.arpa` or `ip6.arpa`. `pool` holds the IPv4
+    // addresses that represent IPX nodes. If its prefix is not a whole number of bytes, no single
+    // zone matches it, so it is split into subnets whose prefixes are.
     let zone = |address: IpAddr, labels: u8| Name::from(address).trim_to(usize::from(labels) + 2);
     let bytes = addresses.pool.prefix_len().div_ceil(8);
     let subnets = addresses.pool.subnets(8 * bytes).into_iter().flatten();

@@ -2,9 +2,10 @@
 //! the process that stores the program's sockets across a restart.
 //!
 //! A listener or UDP socket goes on serving IP through the program's own socket in the kernel. The
-//! keeper records the program's changes to these sockets for the next daemon, and refuses every
-//! request that only a running daemon could carry out. It answers only for *orphans*: the stored
-//! items, such as sockets and control connections, that no daemon has taken over.
+//! keeper records the program's changes to the IPX side of each such socket for the next daemon,
+//! and refuses every request that only a running daemon could carry out. It answers only for
+//! *orphans*: the stored items, such as sockets and control connections, that no daemon has taken
+//! over.
 
 use std::os::fd::AsFd;
 
@@ -57,8 +58,9 @@ impl Keeper {
     ) -> Outcome {
         let kernel_socket = attachments.get(FdKind::KernelSocket);
         // A port under 1024 needs either privilege, or the proof that the kernel let the program
-        // bind it. For such a port, this closure fails if both are missing. Otherwise it returns
-        // whether there was privilege or proof, which the keeper stores for the next daemon.
+        // bind it. For such a port, this closure fails if both are missing. In every other case it
+        // returns whether there was privilege or proof, which the keeper stores for the next
+        // daemon.
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));

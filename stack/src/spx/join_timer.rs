@@ -18,8 +18,8 @@ const MAX_WAIT: Duration = Duration::from_secs(3);
 
 /// How many answers must show that the peer has sent nothing more. One is too few: if our last
 /// acknowledgement was lost, the peer may have more data but be waiting for that acknowledgement.
-/// The first probe after the pause repeats it, so the further data may show only in the second
-/// answer.
+/// The first probe after the pause repeats the acknowledgement, so the further data may show only
+/// in the second answer.
 const IDLE_ANSWERS: u8 = 2;
 
 /// If the peer has never answered a probe, the message is delivered after this many probes.
@@ -97,8 +97,8 @@ impl JoinTimer {
         };
     }
 
-    /// Returns what to do if the timer has expired. `has_gap` says that packets have arrived out of
-    /// order, so the peer is sure to retransmit a missing one.
+    /// Returns what to do if the timer has expired. `has_gap` says that a packet is missing from
+    /// the sequence. The peer is sure to retransmit it, so the message is not delivered yet.
     pub fn poll(&mut self, now: Instant, has_gap: bool) -> Option<Expiry> {
         self.deadline.take_if(|at| *at <= now)?;
         let ignores_probes = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;

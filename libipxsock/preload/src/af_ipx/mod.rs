@@ -1,10 +1,10 @@
 //! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX. An `AF_UNSPEC` socket
 //! serves both IPX and the stack's own IPv4.
 //!
-//! A TCP or SPX socket starts as an [`UnboundIpx`], and is replaced by a pair when it listens or
-//! connects. This file implements `bind`, `listen` and `connect` for it. A [`datagram`] socket is a
-//! pair from the start. Neither kind uses the kernel's IP, so neither needs a
-//! [companion](crate::sockets::companion).
+//! A TCP or SPX socket starts as an [`UnboundIpx`], and remains one even after `bind`. It is
+//! replaced by a pair when it listens or connects. This file implements `bind`, `listen` and
+//! `connect` for it. A [`datagram`] socket is a pair from the start. Neither kind uses the kernel's
+//! IP, so neither needs a [companion](crate::sockets::companion).
 //!
 //! [`ioctls`] and [`proc_files`] emulate the interfaces through which Linux reported and configured
 //! its own IPX. [`options`] has the socket options, and [`config`] finds the node's links (its
@@ -41,8 +41,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // Only a nonzero node address in `wanted` restricts the socket to one link. SPX ignores the
-        // node address, so an SPX socket is never restricted.
+        // Only a nonzero node address in `wanted` restricts the socket to one link. For SPX, that
+        // node address is ignored, so an SPX socket is never restricted.
         if let Host::Ipx(IpxAddress { network, mut node }) = wanted.host {
             if self.transport == Transport::Spx {
                 node = Node::default();

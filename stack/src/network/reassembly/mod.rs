@@ -45,6 +45,7 @@ pub(crate) struct Abandoned {
     pub id: DatagramId,
     pub failure: ReassemblyFailure,
     /// The bytes that an ICMP error would quote ([`Fragment::quote`]), if the datagram timed out.
+    /// Empty if it was evicted.
     pub quote: Vec<u8>,
 }
 

@@ -26,7 +26,8 @@ const HARMLESS_QUEUE_DELAY: Duration = Duration::from_millis(100);
 
 /// The lower bound on the RTO for a route with this RIP delay. It is zero unless the route is slow.
 pub fn min_rto(route_delay: Duration) -> Duration {
-    // The RIP delay is six round trips of a 576-byte packet, so half of it allows for three.
+    // The RIP delay is six round trips of a 576-byte packet, so half of it makes the RTO at least
+    // three such round trips.
     match route_delay >= SLOW_ROUTE_DELAY {
         true => route_delay / 2,
         false => Duration::ZERO,

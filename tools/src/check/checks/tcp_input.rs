@@ -1,4 +1,4 @@
-//! Checks of which segments the peer accepts on an established connection, and of how it orders
+//! Checks that test which segments the peer accepts on an established connection, and how it orders
 //! their data. Sequence numbers count from each end's SYN, so the first byte of data is 1.
 //!
 //! The peer is the stack under test, and runs an echo service. A segment that the peer must discard

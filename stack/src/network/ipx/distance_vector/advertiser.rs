@@ -29,8 +29,8 @@ const PACKET_GAP: Duration = Duration::from_millis(55);
 /// must end before the next is due, or neighbours' entries would expire between updates.
 const MAX_UPDATE_TIME: Duration = Duration::from_secs(50);
 
-/// The number of packets to send back to back before pausing. [`PACKET_GAP`] spaces out each single
-/// update, so a burst is made of packets from different updates.
+/// The number of packets to send back to back before pausing. [`PACKET_GAP`] separates the packets
+/// of any one update, so a burst is made of packets from different updates.
 const BURST: u32 = 8;
 
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
@@ -167,9 +167,10 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Advertises `key` again if we still have the entry after a local program has withdrawn it.
-    /// The program's withdrawal goes out from this node's address, so neighbours take it for ours.
-    /// An idle advertiser first pauses, so that the withdrawal leaves before our packet does.
+    /// Advertises `key` again after a local program has withdrawn it, if we still have the entry
+    /// from another source. The program's withdrawal goes out from this node's address, so
+    /// neighbours take it for ours. An idle advertiser first pauses, so that the withdrawal leaves
+    /// before our packet does.
     pub fn repeat(&mut self, now: Instant, key: K, best: Option<Candidate>) {
         if self.advertised_distance(&key, best).is_some() {
             if !self.has_pending() {
@@ -229,12 +230,12 @@ impl<K: RoutingProtocol> Advertiser<K> {
             sent += self.send_changes(now, next_due, table, interface);
             sent += self.send_dump(now, next_due, table, interface);
         }
-        // Leave about half of a slow WAN link's capacity for other traffic. Such a link's cost in
-        // ticks is the time of six round trips of a 576-byte packet, that is, the time to send
-        // twelve such packets. A full burst of eight RIP or SAP packets, each under 500 bytes,
-        // takes about half as long. So after a full burst, wait for as many ticks as the link
-        // costs, and after a smaller burst, wait in proportion. One tick is subtracted so that a
-        // LAN, whose cost is 1, waits only `MIN_BURST_GAP`.
+        // Leave about half of a slow WAN link's capacity for other traffic. IPXWAN, the handshake
+        // on such a link, sets its cost in ticks to the time of six round trips of a 576-byte
+        // packet, that is, the time to send twelve such packets. A full burst of eight RIP or SAP
+        // packets, each under 500 bytes, takes about half as long. So after a full burst, wait for
+        // as many ticks as the link costs, and after a smaller burst, wait in proportion. One tick
+        // is subtracted so that a LAN, whose cost is 1, waits only `MIN_BURST_GAP`.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);
@@ -331,8 +332,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
             .filter_map(|(key, best)| Some((key, self.advertised_distance(&key, best)?)))
     }
 
-    /// Queues a triggered update that withdraws all our entries. Does nothing if they fit one
-    /// packet, because [`Self::withdraw_routes`] can then send them without pacing.
+    /// Queues a triggered update that withdraws all our entries, because the node is stopping. Does
+    /// nothing if they fit one packet, because [`Self::withdraw_routes`] can then send them without
+    /// pacing.
     pub fn start_withdrawal(&mut self, table: &Table<K>) {
         let keys = Vec::from_iter(self.entries(table, Bound::Unbounded).map(|(key, _)| key));
         if self.audience != Audience::Programs && keys.len() > K::PER_PACKET {
