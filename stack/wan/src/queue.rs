@@ -13,8 +13,8 @@ use std::time::Duration;
 use ipxstack::Instant;
 use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
-/// The limit on the bytes of all flows together. Beyond it, the longest flow loses its newest
-/// packet, even one that is marked `is_exempt`.
+/// The limit on the bytes of all flows together. Beyond it, the flow with the most queued bytes
+/// loses its newest packet, even one that is marked `is_exempt`.
 const MAX_BYTES: usize = 128 << 10;
 
 /// The most flows with a queue of their own. Packets of further flows join the newest flow's queue.

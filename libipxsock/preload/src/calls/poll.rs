@@ -80,7 +80,8 @@ unsafe fn with_companions(
             own[index].events &= !output_events;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
-            // With the companions, the array is longer than `RLIMIT_NOFILE` allows.
+            // `EINVAL` means that the array, with the companions, is longer than `RLIMIT_NOFILE`
+            // allows.
             Err(CallError::Errno(libc::EINVAL)) => return Err(CallError::PassThrough),
             woken => woken?,
         };
@@ -91,7 +92,8 @@ unsafe fn with_companions(
         for (entry, &owner) in companion_entries.iter().zip(owners.iter()) {
             match entry.revents & !(INPUT | OUTPUT) {
                 0 => fds[owner].revents |= entry.revents,
-                // The companion's daemon has exited. That is not an event on the socket.
+                // Any other event, such as a hang-up, means that the companion's daemon has exited.
+                // That is not an event on the program's socket.
                 _ => table::slot(fds[owner].fd)
                     .into_iter()
                     .for_each(companion::remove),

@@ -60,7 +60,8 @@ pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
 /// Connects a kernel TCP socket to one of the node's peers.
 pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
     // If the family is wrong or the socket is in use, let the kernel return its error. The kernel
-    // detects both before it looks up a route, so it sends nothing to the address.
+    // detects both before it looks up a route, so it sends nothing to the address. The `TCP_CLOSE`
+    // passed to `option` serves only as a one-byte buffer, which receives the socket's state.
     if kernel.address.is_ipv6() != remote.is_ipv6()
         || unused_private_tcp(socket).is_none()
             && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, TCP_CLOSE)? != TCP_CLOSE
@@ -79,6 +80,7 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     }
     socket.slot.set_flags(LocalFlags::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);
+    // The 0 means that the pair starts with no flags set.
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
@@ -119,8 +121,8 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::PAIR_OPTIONS);
     // After a failure the program may try another address, and expects its options and binding to
     // be intact. A new socket could be given those, but would not be the one that other holders
-    // still have. So keep the original if the socket may be shared, or if this is a blocking call
-    // on a socket that the program has configured.
+    // still have. So keep the original if the socket may be shared. Also keep it if this is a
+    // blocking call on a socket that the program has configured.
     let is_configured = may_have_timeout
         || slot.has(LocalFlags::BOUND | LocalFlags::V6_ONLY_SET)
         || !options.is_empty()
@@ -228,8 +230,8 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
         value: 0,
     };
     options::send_to_daemon(key, reset_on_close);
-    // The shutdown wakes blocked readers. They must already find this flag, or they would report
-    // end-of-file.
+    // The `shutdown` below wakes blocked readers. `MAY_RECONNECT` must be set before then, or they
+    // would report end-of-file.
     if !stream::is_connecting(socket) && socket.slot.has(LocalFlags::ESTABLISHED) {
         flags::set(socket.fd, flags::MAY_RECONNECT, true);
     }
@@ -270,6 +272,7 @@ fn restore(socket: Socket, options: &SocketOptions) -> Result<()> {
     };
     replace::copy_file_flags(socket.fd, kernel_socket.as_fd())?;
     replace::copy_pair_options(socket.fd, kernel_socket.as_fd())?;
+    // Tell the pair's other holders to go back to a kernel socket too.
     if socket.slot.state() == State::TcpPair && !socket.slot.is_private() {
         flags::set(socket.fd, flags::MAY_RECONNECT, true);
     }
@@ -293,7 +296,8 @@ fn new_ip_socket(
         rustix::net::sockopt::set_ipv6_v6only(&new, true)?;
     }
     daemon_options::apply(new.as_fd(), options);
-    // This fails if a duplicate of the original socket still holds the port.
+    // The `bind` fails if a duplicate of the original socket still holds the port. The new socket
+    // then stays unbound.
     if address.port() != 0 {
         let _ = server::with_free_bind(new.as_fd(), || Ok(rustix::net::bind(&new, &address)?));
     }

@@ -67,7 +67,7 @@ struct Stream {
 struct Membership {
     /// The flow table, which is keyed by addresses and ports, has an entry for the connection.
     in_flow_table: bool,
-    /// The connection is in [`Tcp::events`].
+    /// An event for the connection is in [`Tcp::events`].
     event_queued: bool,
     /// Which limit the connection counts against, such as the one on half-open connections.
     class: Class,

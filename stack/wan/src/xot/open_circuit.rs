@@ -193,6 +193,7 @@ impl OpenCircuit {
             {
                 self.end_session(cx);
             }
+            // The peer may want only IP, so report an error that suggests `ipx=no`.
             Some(Err(PortError::NoAnswer))
                 if self.nlpid == Nlpid::Null && config.ipv4.is_some() =>
             {
