@@ -1,11 +1,11 @@
 //! Connections of SPX, Novell's reliable, message-oriented transport protocol: copies messages
 //! between the program and the stack. They travel over the socket's *pair*, two connected Unix
-//! sockets. On the pair, a header precedes each message, but a program may leave it out. Its data
-//! is then sent as a complete message, with datastream type 0.
+//! sockets. On the pair, a header precedes each message, but a program may leave it out. What the
+//! program writes is then sent as a complete message, with datastream type 0.
 //!
 //! A read of 0 bytes does not tell the program whether the connection closed normally or the daemon
-//! died. So the daemon records a [`CloseReason`] on its end, and the program's library treats an
-//! end-of-file without one as an error.
+//! died. So the daemon records a [`CloseReason`] in the socket address of its end of the pair, and
+//! the program's library treats an end-of-file without one as an error.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;

@@ -64,7 +64,8 @@ impl Routes {
                 path.hops.to_string(),
                 ticks.to_string(),
                 or_dash(path.via),
-                // Only a router's internal network, a virtual one inside it, has no link.
+                // A router's internal network, a virtual one inside it, has no link. Nor has a
+                // route that a program on the node advertises by RIP.
                 path.link.unwrap_or("internal".into()),
                 or_dash(path.expires_in.map(|seconds| format!("{seconds} s"))),
             ]

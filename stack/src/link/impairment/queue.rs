@@ -55,8 +55,9 @@ pub struct DelayQueue {
     bytes: usize,
     /// Buffers for reuse, so that queueing a frame seldom allocates.
     spare_buffers: Vec<Vec<u8>>,
-    /// When the line will have sent every queued frame, as the time since [`Instant::ZERO`]. An
-    /// `Instant` is too coarse: a fast line sends a short frame in less than a microsecond.
+    /// The time at which the line will have sent every queued frame, measured from
+    /// [`Instant::ZERO`]. An `Instant` is too coarse: a fast line sends a short frame in less than
+    /// a microsecond.
     busy_until: Duration,
     /// The arrival time of the latest frame that was not held back.
     last_in_order: Instant,
@@ -159,7 +160,7 @@ impl DelayQueue {
         }
     }
 
-    /// When the next frame arrives, or `None` if the queue is empty.
+    /// The arrival time of the next frame, or `None` if the queue is empty.
     pub fn next_arrival(&self) -> Option<Instant> {
         Some(self.frames.front()?.arrival)
     }

@@ -142,9 +142,9 @@ impl ImpairedLink {
         true
     }
 
-    /// When the next frame is due. An outgoing frame that was already due at the last poll does not
-    /// count, because it is waiting only for the device to accept it. The daemon's driver for the
-    /// device decides when to try again.
+    /// The time at which the next frame is due. An outgoing frame that was already due at the last
+    /// poll does not count, because it is waiting only for the device to accept it. The daemon's
+    /// driver for the device decides when to try again.
     pub fn deadline(&self) -> Option<Instant> {
         let outgoing = self.outgoing.first_arrival_after(self.polled_at);
         outgoing

@@ -173,7 +173,7 @@ impl Arp {
         }
     }
 
-    /// When the next request times out.
+    /// The time at which the next request times out.
     pub fn deadline(&self) -> Option<Instant> {
         self.queue.deadline()
     }
