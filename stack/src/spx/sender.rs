@@ -152,7 +152,8 @@ impl Sender {
 
     /// Processes the peer's acknowledgement number and its allocation number, which is the highest
     /// sequence number that it has room for. `is_pure_ack` means that the packet carried no data
-    /// and was not a probe, so that it can count as a duplicate acknowledgement.
+    /// and did not ask for an acknowledgement, as a probe does. Only such a packet can count as a
+    /// duplicate acknowledgement.
     pub fn acknowledge(
         &mut self,
         now: Instant,

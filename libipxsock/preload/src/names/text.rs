@@ -17,6 +17,7 @@ unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) ->
             &mut *address,
         )
     };
+    // The choice of error does not matter, because only success or failure is returned.
     let parsed = keeping_errno(|| {
         strip_ipx_suffix(text)
             .unwrap_or(text)

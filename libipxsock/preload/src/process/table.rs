@@ -115,7 +115,8 @@ bitflags::bitflags! {
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
         const CORKED = 1 << 9;
-        /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
+        /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or an option that asks for ancillary
+        /// data from `recvmsg`.
         const UDP_OPTIONS = 1 << 10;
         /// The socket may have `SO_RCVTIMEO`, `SO_SNDTIMEO`, `SO_RCVLOWAT` or `SO_OOBINLINE`.
         const PAIR_OPTIONS = 1 << 11;
@@ -179,8 +180,8 @@ pub struct Slot {
     /// For a connecting pair, a hidden duplicate of the kernel socket that it replaced, or 0. See
     /// `sockets::pair::original`.
     pub original: AtomicI32,
-    /// Counts consecutive receives, so that the order of the kernel socket and the companion can be
-    /// swapped regularly, and neither starves.
+    /// Counts receives. When the count reaches a limit, it restarts, and the library swaps the
+    /// order in which it tries the kernel socket and the companion, so that neither starves.
     pub receives_in_a_row: AtomicU32,
     /// After a request about this socket has failed, the time at which the daemon may be asked
     /// again, in seconds since the epoch. Otherwise 0.

@@ -1,6 +1,6 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet. It is called *unbound*
 //! until it listens or connects, even after `bind`, which only records the port. (`AF_UNSPEC`
-//! here means a socket that serves both IPX and IPv4.)
+//! here means a socket that serves both IPX and the node's own IPv4.)
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
 //! usual. The rest of its state is packed into `TCP_FASTOPEN_KEY`, where every process that has

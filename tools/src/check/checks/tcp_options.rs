@@ -23,7 +23,7 @@ pub const CHECKS: &[Check] = &[
         rule: should("RFC 1791 §3", "leave room for the IPX header in its MSS"),
         needs: &["tcp-mss-offered"],
         script: |peer| {
-            // If the peer is behind a router, its link may have a larger MTU than ours.
+            // We cannot judge a peer behind a router, whose link may have a larger MTU than ours.
             peer.skip_unless_on_ethernet()?;
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mss = Connection::open(peer)?.syn_ack().mss().unwrap_or_default();
@@ -68,8 +68,8 @@ pub const CHECKS: &[Check] = &[
             }
             let mut tcp = Connection::open_with(peer, syn())?;
             tcp.echo(pattern(1200))?;
-            // A 576-byte IPX packet has room for only 526 bytes of data, but RFC 1791 does not
-            // replace TCP's default MSS of 536.
+            // The limit is TCP's default MSS of 536. RFC 1791 does not lower that default, although
+            // IPX's default path MTU of 576 leaves room for only 526 bytes of data.
             tcp.expect_segments_within(536)
         },
     },

@@ -202,7 +202,7 @@ fn ask_host_servers(query: &[u8], query_server: QueryServer) -> Option<Vec<u8>> 
 fn ask_over_tcp(server: SocketAddr, query: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
     let mut stream = TcpStream::connect_timeout(&server, timeout)?;
     stream.set_read_timeout(Some(timeout))?;
-    // Over TCP, each message follows its length (RFC 1035 §4.2.2).
+    // Over TCP, each message is preceded by its length (RFC 1035 §4.2.2).
     stream.write_all(&[&(query.len() as u16).to_be_bytes(), query].concat())?;
     let mut len = [0; 2];
     stream.read_exact(&mut len)?;
