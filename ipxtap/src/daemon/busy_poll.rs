@@ -14,8 +14,8 @@ const BUSY_POLL_TIME: Duration = Duration::from_micros(50);
 /// is then faster: when an event wakes the daemon, the kernel lets it preempt that process.
 const PREEMPTION_THRESHOLD: Duration = Duration::from_millis(1);
 
-/// After a preemption, busy-polling is suspended for the duration of the preemption multiplied by
-/// this factor, but at most for `MAX_BACKOFF`.
+/// After the daemon has lost its core during a busy-poll, busy-polling is suspended for the time
+/// that this poll took, multiplied by this factor, but at most for `MAX_BACKOFF`.
 const BACKOFF_FACTOR: u32 = 50;
 
 const MAX_BACKOFF: Duration = Duration::from_secs(1);

@@ -25,6 +25,7 @@ pub fn run_detached(
     // SAFETY: this process has only one thread, so the child inherits no held lock and may call any
     // function.
     if let ForkResult::Parent { child } = unsafe { fork() }? {
+        // The child exits at once, with the `errno` of the second `fork` if that fails.
         return match waitpid(child, None) {
             Ok(WaitStatus::Exited(_, errno @ 1..)) => Err(io::Error::from_raw_os_error(errno)),
             _ => Ok(()),
@@ -46,8 +47,8 @@ pub fn run_detached(
     unsafe { libc::_exit(status) }
 }
 
-/// Closes inherited descriptors and leaves the working directory. Otherwise the helper would hold
-/// the program's output pipe open, and keep the working directory from being unmounted.
+/// Closes inherited descriptors and changes directory to `/`. Otherwise the helper would hold the
+/// program's output pipe open, and keep the program's working directory from being unmounted.
 fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries

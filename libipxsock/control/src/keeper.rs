@@ -2,7 +2,7 @@
 //!
 //! A keeper is a process that stores duplicates of the daemon's descriptors for one program, so
 //! that the program's servers survive a restart of the daemon. The daemon sends the keeper a
-//! [`KeptItem`] for each control connection, listener, datagram socket or gateway. Established
+//! [`KeptItem`] for each control connection, listener, datagram socket or gateway. TCP and SPX
 //! connections are not kept. Each item includes the daemon's end of a Unix socket whose other end
 //! the program holds. While the keeper has a duplicate, the program's end does not hang up, even
 //! if the daemon exits. The keeper passes the duplicates to the next daemon.

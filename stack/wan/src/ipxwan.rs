@@ -1,9 +1,11 @@
 //! IPXWAN, the negotiation by which two routers start a WAN link (RFC 1362 §3 and §4).
 //!
-//! Both routers send Timer Requests. The router with the lower primary network number (the number
-//! of its internal network, which identifies a router as a loopback address does in IP) answers
-//! with a Timer Response, and becomes the slave. The other router, the master, computes the link
-//! delay from the round trip, allocates a network number, and sends both in an Information Request.
+//! A router's *primary* network number is the number of its internal network. Like a loopback
+//! address in IP, it identifies the router.
+//!
+//! Both routers send Timer Requests. The router with the lower primary number answers with a Timer
+//! Response, and becomes the slave. The other router, the master, computes the link delay from the
+//! round trip, allocates a network number, and sends both in an Information Request.
 //! The slave's Information Response completes the negotiation.
 
 use std::collections::VecDeque;

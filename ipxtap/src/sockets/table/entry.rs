@@ -20,7 +20,8 @@ use crate::sockets::kernel::held::HeldSocket;
 /// the buffer is small, and further connections wait in the stack's backlog.
 const LISTENER_BYTES: usize = 16 << 10;
 
-/// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
+/// The default receive buffer of a datagram socket. It is applied as the send buffer of the
+/// daemon's end of the pair, so `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
 /// The size of a socket's buffers while the Unix user who owns it is at their limit of buffered
@@ -31,7 +32,7 @@ pub(super) struct Entry {
     pub pair: DaemonEnd,
     pub stack_socket: StackSocket,
     pub options: Options,
-    /// The socket's owner, and what it counts against that user's limits.
+    /// The socket's owner, and how much the socket counts against that user's limits.
     pub charge: Charge,
     /// The peer of an accepted connection. The connection counts against that peer's share of the
     /// daemon's descriptors.

@@ -182,10 +182,10 @@ impl Scoreboard {
         }
     }
 
-    /// Marks segments in flight as lost, oldest first, until `is_lost` returns false. This takes two
-    /// passes. Segments that were sent only once are visited in sequence order, which is also
-    /// the order of their age. Retransmissions can be sent in any order, so the second pass follows
-    /// `retransmissions`. Returns whether any segment was marked.
+    /// Marks segments in flight as lost, in two passes. Each pass goes oldest first, and stops when
+    /// `is_lost` returns false. The first visits the segments that were sent only once, in sequence
+    /// order, which is also the order of their age. Retransmissions can be sent in any order, so
+    /// the second pass follows `retransmissions`. Returns whether any segment was marked.
     pub fn mark_lost_while(&mut self, mut is_lost: impl FnMut(&SentSegment) -> bool) -> bool {
         let pipe = self.pipe();
         for index in self.index_of(self.originals_from)..self.len() {
