@@ -47,6 +47,7 @@ macro_rules! sendfile {
             // SAFETY: these are the program's own arguments.
             unsafe {
                 let transfer = |to| real::$name(to, from, offset, len);
+                // The 0 is the call's `MSG_` flags, of which `sendfile` has none.
                 on_socket(to, |socket| write_to(socket, 0, transfer), || transfer(to))
             }
         }

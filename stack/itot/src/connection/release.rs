@@ -146,8 +146,8 @@ impl Connection {
                 self.tcp.normal.schedule_fin();
             }
             // After the peer's final packet (its DC or, in class 0, its DR), its FIN need not be
-            // awaited. The exception is a client that may still open a second connection, and send
-            // data on it.
+            // awaited. We do await it if the peer is a client that may still open a second
+            // connection, and send data on it.
             let is_normal_over = self.tcp.normal.is_input_over()
                 || self.release.has_final_tpdu() && !self.may_be_joined();
             let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();
@@ -162,8 +162,9 @@ impl Connection {
 
     /// Whether the client's second TCP connection (the forward connection) may still arrive with
     /// undelivered data. Other implementations close both connections at once, so the normal one
-    /// may end before we see the forward one. With the option `non_blocking`, all expedited data
-    /// also travels on the normal connection, so nothing would be lost.
+    /// may end before we see the forward one. With the protocol option `non_blocking` (unrelated to
+    /// `O_NONBLOCK`), all expedited data also travels on the normal connection, so nothing would be
+    /// lost.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }

@@ -1,7 +1,7 @@
 //! The types and helpers with which the checks of `ipx check` are written.
 //!
-//! A [`Check`] has a script, a function that is given the [`Peer`], the stack under test. The
-//! script opens a [`tcp::Connection`] or a [`udp::Socket`], sends what [`build`] describes, and
+//! A [`Check`] has a script, which is a function that is given the [`Peer`] (the stack under test).
+//! The script opens a [`tcp::Connection`] or a [`udp::Socket`], sends what [`build`] describes, and
 //! says what it expects in return. Each step returns a [`Step`], so `?` ends the script at the
 //! first unmet expectation.
 //!

@@ -1,5 +1,5 @@
-//! The kinds of wide-area link, with their keys and help texts: X.25 over TCP (XOT), PPP and Frame
-//! Relay. `docs/reference/wan.md` explains each key.
+//! The kinds of wide-area link: X.25 over TCP (XOT), PPP and Frame Relay. Each has a help text, and
+//! the keys that `--link` accepts for it as `KEY=VALUE`. `docs/reference/wan.md` explains each key.
 
 mod common;
 mod line;
