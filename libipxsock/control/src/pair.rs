@@ -64,8 +64,9 @@ pub fn lone_end(metadata: &SocketMetadata) -> Result<Descriptor> {
     Ok(end)
 }
 
-/// Like [`lone_end`], but the socket listens. Its backlog of 0 admits one connection. So if the
-/// caller's `connect` to it succeeds, no other process has connected before.
+/// Like [`lone_end`], but the socket listens. Any process can connect to an abstract address, but
+/// the backlog of 0 admits only one connection. So if the caller's `connect` to it succeeds, no
+/// other process has connected before.
 pub fn listening_end(metadata: &SocketMetadata) -> Result<Descriptor> {
     let listener = lone_end(metadata)?;
     rustix::net::listen(&listener, 0)?;
@@ -73,9 +74,9 @@ pub fn listening_end(metadata: &SocketMetadata) -> Result<Descriptor> {
 }
 
 /// Connects `program_end`, a [`lone_end`], to a new socket, and returns that socket as the daemon's
-/// end. The resulting pair is a *companion*: it carries the IPX traffic of a kernel socket. Unlike
-/// `socketpair`, this lets a process with one free descriptor create only the program's end, and
-/// leave the rest to a child.
+/// end. The resulting pair is a *companion*: it carries the IPX traffic of a kernel socket.
+/// `socketpair` would need two free descriptors. With this function, a process that has only one
+/// can create the program's end, and leave the rest to a child process.
 pub fn complete_companion(program_end: BorrowedFd) -> Result<Descriptor> {
     let metadata = SocketMetadata {
         key: SocketKey::random(),
@@ -99,7 +100,8 @@ pub fn socket_type(kind: SocketKind) -> SocketType {
 /// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must be sent with these options if
 /// they set `SO_LINGER` to 0. Returns `None` if they do not, or if the socket cannot be created.
 /// With that option `close` must send a reset and `shutdown` must not. The daemon needs the probe,
-/// a spare Unix socket in the program's network namespace, to tell them apart.
+/// a spare Unix socket in the program's network namespace, to tell the two calls apart. It tries to
+/// bind the probe to the address of the program's end, which becomes free only after a `close`.
 pub fn probe_for(options: &[SocketOption]) -> Option<Descriptor> {
     let resets = |option: &SocketOption| {
         (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
@@ -124,9 +126,10 @@ pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> 
 /// Sets `SO_SNDBUF` on the program's end of a new connection, and writes enough zeros to make it
 /// unwritable. These zeros are the *filler*. Returns the length of the filler.
 ///
-/// One more byte follows in a separate write, and for TCP the daemon leaves that byte unread.
-/// Closing a Unix socket with unread data resets its peer, so if the daemon is killed the program
-/// sees an error and not end-of-file.
+/// One more byte follows, and for TCP the daemon leaves that byte unread. Closing a Unix socket
+/// with unread data resets its peer, so if the daemon is killed the program sees an error and not
+/// end-of-file. The byte is a separate write, because the kernel counts a write against the send
+/// buffer until all of it has been read.
 pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
     static ZEROS: [u8; CONNECTING_SEND_BUFFER] = [0; CONNECTING_SEND_BUFFER];
     set_socket_send_buffer_size(program_end, send_buffer)?;

@@ -134,7 +134,8 @@ impl Ethernet {
         };
         // A sender may repeat a packet in several framings. The first to arrive is the original,
         // and the copies are dropped. The exception is that this node's routing needs every copy of
-        // a RIP or SAP request or answer. A DOSBox client gets just the original even of those.
+        // a RIP or SAP request or answer, because each framing may be a separate IPX network. Even
+        // then, a DOSBox client gets only the original.
         if check == CopyCheck::Copy || (is_for_client && check == CopyCheck::RoutingCopy) {
             return Err(DropReason::FrameDuplicate { framing });
         }

@@ -49,6 +49,7 @@ impl Settings {
                 _ => file.set(document, &entry)?,
             }
         }
+        // A link's `to_string` is its `KIND:TARGET`, without its options.
         file.links.retain(|link| {
             !self
                 .links

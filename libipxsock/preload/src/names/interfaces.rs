@@ -75,7 +75,7 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
 /// # Safety
 /// `argument` is what the program passed with `request`, and the kernel was able to read it.
 pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
-    /// The start of `struct ifreq`: the name, and the index, flags or MTU that the request reads.
+    /// The start of `struct ifreq`: the name, and the field that holds the index, flags or MTU.
     #[repr(C)]
     struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
 

@@ -15,7 +15,8 @@ use crate::sys::string_array::StringArray;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 
-/// Tells the library in a child that it has inherited a program's seccomp filter.
+/// Tells the library in a child process that the child has inherited a program's seccomp filter,
+/// which may kill it for an unexpected system call.
 const SANDBOXED: &str = "IPX_SANDBOXED";
 const SANDBOXED_ENTRY: &CStr = c"IPX_SANDBOXED=1";
 

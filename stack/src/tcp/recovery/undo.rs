@@ -9,7 +9,8 @@ use crate::Instant;
 use crate::tcp::congestion::Checkpoint;
 use crate::tcp::seq::Seq;
 
-/// To bound memory, D-SACKs cannot undo a recovery that retransmits more segments than this.
+/// The most retransmissions whose ranges are stored, to bound memory. D-SACKs cannot undo a
+/// recovery that retransmits more segments than this.
 const MAX_TRACKED: usize = 64;
 
 pub struct Undo {

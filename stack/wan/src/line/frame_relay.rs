@@ -105,7 +105,8 @@ impl FrameRelay {
     }
 }
 
-/// Whether `session` has a packet to send that is not a paused Timer Request.
+/// Whether `session` has a packet to send that is not a paused Timer Request. This needs no clock,
+/// because `transmit` clears `requests_paused_until` once that time has passed.
 fn may_send(session: &Session, requests_paused_until: Option<Instant>) -> bool {
     session.has_packet()
         && !(session.has_pending_timer_request() && requests_paused_until.is_some())
