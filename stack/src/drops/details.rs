@@ -34,8 +34,8 @@ impl fmt::Display for BadLength {
     }
 }
 
-/// An IPX socket number. It displays with a hint if it is the number that RFC 1791 gives to TCP,
-/// UDP or fragments, in the wrong byte order.
+/// An IPX socket number. It displays with a hint if swapping its bytes gives RFC 1791's socket
+/// number for TCP, UDP or fragments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SocketNumber(pub u16);
 

@@ -60,8 +60,9 @@ fn connect_to(
     let is_disconnect = name.family() == Some(libc::AF_UNSPEC);
     name.ip()
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
-    // The descriptor may still be the pair of an earlier, failed attempt to connect. A disconnect
-    // then has nothing to do, and a new attempt first replaces that pair by a kernel socket.
+    // The descriptor may still be the pair of an earlier, failed attempt to connect, although
+    // another holder has gone back to a kernel socket. A disconnect then has nothing to do, and a
+    // new attempt first replaces that pair by a kernel socket.
     match identify::state(socket) {
         State::TcpPair if is_disconnect && stream::may_reconnect(socket) => return Ok(()),
         State::TcpPair => connect::renew(socket)?,

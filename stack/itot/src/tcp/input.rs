@@ -3,12 +3,12 @@
 
 use crate::wire::{ParseError, tpkt};
 
-/// The buffer's first size. It holds a connect request, and is small so that a client that sends
-/// little costs little memory.
+/// The buffer's first size. It is enough for a connect request, and is small so that a client that
+/// sends little costs little memory.
 const INITIAL_CAPACITY: usize = 1024;
 
-/// The size to which the buffer grows once it has been filled. It holds several packets of the
-/// maximum length, so that data is seldom moved to the front.
+/// The size to which the buffer grows once it has been filled. It is enough for several packets of
+/// the maximum length, so that data is seldom moved to the front.
 const FULL_CAPACITY: usize = 4 * tpkt::MAX_LEN;
 
 #[derive(Debug, Default)]

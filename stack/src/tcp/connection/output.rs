@@ -222,8 +222,8 @@ impl Connection {
     fn send_probe(&mut self, cx: &mut Context, network: &mut impl Network) -> Result<(), LinkBusy> {
         let mut header = self.header(cx.now, self.sender.una(), Flags::ACK);
         header.seq = header.seq.wrapping_sub(1);
-        // `emit` records every segment as an ACK sent. But the peer will drop the probe, so an ACK
-        // that is due must stay pending.
+        // `emit` records every segment as an ACK sent. But the peer will drop the probe, which is
+        // outside its window, so an ACK that is due must stay pending.
         let needs_ack = self.receiver.last_ack_sent() < self.receiver.nxt()
             || self.pending.contains(Pending::ACK);
         self.emit(cx, network, &header, 0..0, false)?;

@@ -1,7 +1,9 @@
 //! Decides which of a connection's timers should be running, and handles each one's expiry.
 //!
 //! An *orphan* is a connection whose program has closed its socket. It has shorter timeouts. A
-//! *half-open* connection is a passive open that has not reached its listener's accept queue.
+//! *half-open* connection is a passive open that has not reached its listener's accept queue. A
+//! *deferred* connection is a half-open one whose handshake is complete, but which
+//! `TCP_DEFER_ACCEPT` keeps out of that queue while it waits for data.
 
 use std::time::Duration;
 
@@ -48,8 +50,8 @@ impl Connection {
     /// pacing and reordering timers are set elsewhere.
     ///
     /// This runs after every [`Connection::transmit`], and `start_or_stop` does not change the
-    /// deadline of a running timer. So other code restarts a timer simply by stopping it, and a
-    /// connection can never be stuck in a state because its timer was not started.
+    /// deadline of a running timer. So other code restarts a timer simply by stopping it. Also, no
+    /// state is ever left without its timer, so a connection cannot get stuck in one.
     pub fn arm_timers(&mut self, now: Instant) {
         let give_up = self.give_up_timeout().map(|timeout| now + timeout);
         self.timers.start_or_stop(Timer::GiveUp, give_up);
@@ -160,7 +162,7 @@ impl Connection {
                 // If the peer shrank its window to zero, it dropped the data that was in flight.
                 self.recovery.mark_all_lost();
             }
-            // The next `transmit` sends the segment.
+            // The next `transmit` sends the segment that pacing held back.
             Timer::Pacing => {}
             Timer::DelayedAck => {
                 self.receiver.on_delayed_ack_timeout();
