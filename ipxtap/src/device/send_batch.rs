@@ -1,4 +1,4 @@
-//! Sends a socket's frames in batches, with `sendmmsg`.
+//! Sends a link's frames on its packet socket, in batches, with `sendmmsg`.
 //!
 //! Unlike a TAP device, a socket refuses frames, with `EAGAIN`, while the network card is busy. The
 //! refused frames must then wait, and keep their order. `sendmmsg` stops at the first refusal, and

@@ -68,8 +68,8 @@ impl Gateways<'_> {
                 | DropReason::GatewayNoRoute
                 | DropReason::GatewayClosing
         );
-        // No ICMP error is sent about a fragment other than the first, which has no ports to quote
-        // (RFC 1122 §3.2.2).
+        // Of a datagram's fragments, only the first gets an ICMP error, because the others have no
+        // ports to quote (RFC 1122 §3.2.2).
         if is_unreachable && packet.fragment.is_none_or(|fragment| fragment.offset == 0) {
             (self.state.gateway(id)).write_unreachable(packet.destination, bytes);
         }
@@ -392,8 +392,9 @@ impl Gateways<'_> {
     /// Lowers a SYN's MSS to fit the IPX path. Neither end knows the other's MTU, and IPX has no
     /// ICMP to report a packet that is too large.
     pub(super) fn clamp_mss(&self, header: &mut tcp::Header, peer: Host) {
-        // Without the option, the MSS over IPX is 526 (RFC 1791 §3). A kernel would assume IP's
-        // larger default, so add the option to a SYN that lacks it.
+        // Without the option, we assume an MSS of 526, which fits IPX's default path MTU of 576
+        // (RFC 1791 §3). A kernel would assume IP's larger default, so add the option to a SYN that
+        // lacks it.
         const DEFAULT_MSS: usize = ipx::MIN_MTU - ipx::HEADER_LEN - tcp::HEADER_LEN;
         if header.flags.contains(Flags::SYN) {
             let path_mss = self.layers.max_payload(peer) - tcp::HEADER_LEN;

@@ -52,8 +52,8 @@ unsafe fn accept_with(
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> c_int,
 ) -> c_int {
-    // Also reset the new descriptor's slot in the library's table, because it may still describe an
-    // earlier descriptor with the same number.
+    // Wrap `kernel_accept` so that it also resets the new descriptor's slot in the library's table,
+    // because the slot may still describe an earlier descriptor with the same number.
     let kernel_accept = |fd| {
         let connection = kernel_accept(fd);
         keeping_errno(|| {

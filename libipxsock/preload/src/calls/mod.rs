@@ -1,8 +1,8 @@
 //! The exported functions that replace libc's socket and descriptor calls.
 //!
-//! Each function wraps the program's pointers, identifies the descriptor, and dispatches to the
-//! module for that kind of socket. Calls that do not concern the node go to libc. Functions that
-//! are cancellation points use the `C-unwind` ABI.
+//! Each function wraps the program's raw pointers in safe types, identifies the descriptor, and
+//! dispatches to the module for that kind of socket. Calls that do not concern the node go to libc.
+//! Functions that are cancellation points use the `C-unwind` ABI.
 //!
 //! Many `SAFETY` comments in this crate say that the arguments are the program's own. Such
 //! arguments are valid, because the program must meet the same requirements as when it calls libc's

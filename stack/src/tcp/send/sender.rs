@@ -251,8 +251,8 @@ impl Sender {
         self.una < ack && ack <= self.nxt
     }
 
-    /// RFC 5961 §5.2: an ACK for data that was never sent, or that was sent more than a window
-    /// ago, is a sign of blind data injection.
+    /// Returns `false` if `ack` is for data that was never sent, or that was sent more than a
+    /// window ago. Such an ACK is a sign of blind data injection (RFC 5961 §5.2).
     pub fn is_plausible_ack(&self, ack: Seq) -> bool {
         self.iss < ack && ack <= self.nxt && ack + self.max_wnd >= self.una
     }

@@ -64,7 +64,7 @@ pub(super) unsafe fn start(
 
 /// Returns the program's file if the library cannot serve that program, for example because it is
 /// statically linked. Otherwise returns `None`. This function is not inlined, so that its stack
-/// space is free again by the `exec`: the caller may be on a signal handler's small stack.
+/// space is free again before the `exec`: the caller may be on a signal handler's small stack.
 ///
 /// # Safety
 /// `name` is null or a C string.
