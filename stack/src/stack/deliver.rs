@@ -79,7 +79,8 @@ impl Stack {
         }
         match protocol {
             Protocol::Tcp => (self.tcp).receive(now, &mut self.layers, &self.ports, &arrival, data),
-            // IPX has no ICMP, so a datagram for a closed port gets no reply.
+            // IPX has no ICMP, so a datagram for a closed port gets no reply. The default
+            // argument is `IpOptions`, IPv4 fields such as time to live, which IPX does not have.
             Protocol::Udp => self
                 .udp
                 .receive(&self.ports, &arrival, Default::default(), data),
@@ -110,12 +111,14 @@ impl Stack {
         };
         match (outcome, socket) {
             // The IPX layer has already processed routing (RIP) and service advertising (SAP)
-            // packets, so they do not count as dropped when no program has the socket.
+            // packets, so they do not count as dropped when no program has the socket. A NetBIOS
+            // broadcast to those sockets does count, because RIP and SAP have not seen it.
             (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET)
                 if !header.is_netbios_broadcast() =>
             {
                 Ok(())
             }
+            // If the packet is not a valid echo, report that instead of the closed socket.
             (Err(closed @ DropReason::IpxClosedSocket { .. }), echo::SOCKET) => {
                 let problem = Echo::parse(data).err();
                 Err(problem.map_or(closed, |problem| DropReason::EchoMalformed { problem }))

@@ -13,7 +13,8 @@ use super::{PortIo, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
 /// If this many bytes are unwritten, the peer is not reading. PPP and Frame Relay then drop further
-/// frames, and X.25 stops reading the input that would add to the buffer.
+/// frames, and X.25 stops reading the input that would add to the buffer: packets that it
+/// would answer, or pass on from a switched call's other connection.
 const CONGESTION_THRESHOLD: usize = 64 << 10;
 
 /// The next packet may be written this long before the line has finished the previous one, so that
@@ -161,10 +162,10 @@ impl Streams {
         self.streams.retain(|id, stream| {
             let unwritten = stream.output.len();
             stream.flush(io, id);
-            // The wake-up is due, and nothing was written: the stream is either empty or blocked.
-            // Neither needs a timer, because the event loop wakes when a blocked stream becomes
-            // writable. If something was written, the wake-up stays due, so that the port is polled
-            // again and can send its next packet.
+            // If the wake-up is due and nothing was written, the stream is either empty or blocked,
+            // and needs no timer: an empty stream has nothing to write, and the event loop wakes
+            // when a blocked one becomes writable. If something was written, the wake-up stays due,
+            // so that the port is polled again and can send its next packet.
             if is_due(stream.wake_at, now) && stream.output.len() == unwritten {
                 stream.wake_at = None;
             }

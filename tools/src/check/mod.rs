@@ -174,6 +174,8 @@ fn exit_result(run: &Run, address: IpxAddress, port: u16) -> anyhow::Result<()> 
         );
     }
     let names = broken.join(", ");
+    // The liveness checks are the most basic uses of the echo service, so if one fails, the
+    // service is probably missing.
     ensure!(
         !broken
             .iter()

@@ -8,10 +8,11 @@
 //! new network [`namespace`]. A [`relay`] process stays outside that namespace, and gives the
 //! program the host's IP network, DNS and FUSE mounts.
 //!
-//! This process starts a *keeper*, a small process that reopens the program's listeners and UDP
-//! sockets if the daemon restarts. This process then calls `exec`, so no wrapper process remains.
-//! If the program later executes another program that the library cannot serve, the library runs
-//! `ipx run --exec` for it, which chooses a method again.
+//! Unless the program uses the host's gateway, `ipx run` starts a *keeper*, a small process that
+//! reopens the program's listeners and UDP sockets, or its gateway, if the daemon restarts.
+//! `ipx run` then calls `exec`, so no wrapper process remains. If the program later executes
+//! another program that the library cannot serve, the library runs `ipx run --exec` for it, which
+//! chooses a method again.
 
 mod host_gateway;
 mod library;
@@ -257,8 +258,8 @@ fn start_keeper(keeper: Keeper, expects_connections: bool) {
 fn set_library(command: &mut Command, library: Option<PathBuf>) {
     if library.is_some() {
         // `RUN_VARIABLE` tells the library where `ipx` is, for `ipx run --exec`. Without /proc our
-        // own path is unknown, so the variable is empty, and the library passes each `exec` on
-        // unchanged.
+        // own path is unknown, so the variable is empty, and the library does not alter `exec`
+        // calls.
         command.env(RUN_VARIABLE, env::current_exe().unwrap_or_default());
         command.env(SANITIZER_OPTIONS, sanitizer_options());
     } else {

@@ -64,8 +64,8 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
 /// control messages of `message` can override the first two. As in the kernel, a value that does
 /// not fit its field gives `EINVAL`.
 ///
-/// The options travel with each datagram because a request to the daemon would not stay in order
-/// with the datagrams.
+/// The options travel with each datagram because a separate request to set them in the daemon would
+/// not stay in order with the datagrams.
 pub fn read_header_fields(socket: Socket, message: &Outgoing, header: &mut Header) -> Result<()> {
     const INVALID: CallError = CallError::Errno(libc::EINVAL);
     let is_to_ipx = matches!(header.remote, Some(Address::Ip(to)) if daemon::is_stand_in(to.ip()));

@@ -2,9 +2,9 @@
 //! comes from the network is escaped.
 //!
 //! Start with [`describe`]. Each layer has a method of [`Decoder`]: Ethernet and IP here, and the
-//! others in `ipx.rs` and `transport.rs`. Each method runs those of the stack's checks that need
-//! only the packet itself (`validate`), and the first fault is recorded. Decoding then goes on as
-//! far as it can, so that a bad packet still shows its addresses.
+//! others in `ipx.rs` and `transport.rs`. Each method runs the stack's `validate` functions, which
+//! are the checks that need only the packet itself, and the first fault is recorded. Decoding then
+//! goes on as far as it can, so that a bad packet still shows its addresses.
 
 mod ipx;
 mod transport;
