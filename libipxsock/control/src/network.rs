@@ -96,7 +96,8 @@ pub struct Station {
 /// The best route for an entry of the RIP table (a network) or of the SAP table (a service).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
-    /// The link, or `None` for a router's internal network (a virtual network inside the router).
+    /// The link, or `None` for a router's internal network (a virtual network inside the router)
+    /// and for a route that a program on the node advertises.
     pub link: Option<String>,
     /// The node address of the neighbour that advertised the entry, or `None` if the entry is this
     /// node's own.
