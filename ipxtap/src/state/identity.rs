@@ -1,5 +1,6 @@
-//! `identity.toml`: the default node address, for links that have no `node=` setting. A node
-//! address is the six-byte host part of an IPX address. On Ethernet it is also the MAC address.
+//! `identity.toml`: the default node address, for links that get none from `node=` or from their
+//! network card. A node address is the six-byte host part of an IPX address. On Ethernet it is also
+//! the MAC address.
 
 use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;

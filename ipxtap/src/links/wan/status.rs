@@ -9,7 +9,7 @@ use super::streams::Streams;
 use crate::links::link_status;
 
 /// One row for each virtual circuit that carries IPX, or a single row if there is none. `port` is
-/// the whole serial line or X.25 attachment. Its IP address and counters are added to the first
+/// the whole serial line or X.25 attachment. Its counters and its `ipv4=` address go in the first
 /// row. `mtu` is the configured MTU, which a row shows while its circuit is not up.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
@@ -47,14 +47,14 @@ pub(super) fn describe_up(link: &NegotiatedLink) -> String {
             format!("up to {peer} as {role}, on network {network}, with a delay of {delay} ms")
         }
         (None, Some(node)) => {
-            format!("up to {peer} by IPXCP, on network {network}, where it is node {node}")
+            format!("up to {peer} by IPXCP, on network {network}, where the peer is node {node}")
         }
         (None, None) => format!("up to {peer} by IPXCP, on network {network}"),
     }
 }
 
-/// The row of one circuit. If `entry` also has a link for IP, that link's address and counters are
-/// merged into the row.
+/// The row of one circuit. The port's first entry also has the port's one link for IP, if there is
+/// one. That link's IPv4 address and counters are merged into the row.
 fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStatus {
     let mut row = LinkStatus {
         mtu: mtu as u32,

@@ -203,9 +203,9 @@ impl Sockets {
     }
 }
 
-/// Checks that the addresses in `spec` belong to its protocol. The form of the local address
-/// decides whether a TCP, UDP or IPX port is checked for ownership, so a mismatch would bypass that
-/// check.
+/// Checks that the addresses in `spec` belong to its protocol. The variant of `Local` decides which
+/// kind of port (TCP, UDP or IPX) is recorded as the user's. With a mismatch, a socket could bind
+/// one kind of port and be recorded as the owner of another.
 fn check_protocols(spec: &Spec) -> Result<(), Failure> {
     let is_spx = |address| matches!(address, Address::Spx(_));
     let is_consistent = match *spec {

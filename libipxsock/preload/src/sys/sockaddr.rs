@@ -52,9 +52,10 @@ impl Sockaddr<'_> {
         }
     }
 
-    /// Parses an address that was given to an `AF_IPX` or `AF_UNSPEC` socket (the latter serves
-    /// both IPX and the node's own IPv4). Returns the endpoint and the packet type for the IPX
-    /// header. A `sockaddr_in` is accepted too, with the packet type 0.
+    /// Parses an address that was given to an `AF_IPX` or `AF_UNSPEC` socket. (Unlike Linux, the
+    /// library accepts `socket(AF_UNSPEC, ..)`, for a socket that serves both IPX and the node's
+    /// own IPv4.) Returns the endpoint and the packet type for the IPX header.
+    /// A `sockaddr_in` is accepted too, with the packet type 0.
     pub fn af_ipx(self) -> Result<(Endpoint, u8)> {
         match (self.family(), self.ip(), self.field(0)) {
             (_, Some(SocketAddr::V4(address)), _) => {

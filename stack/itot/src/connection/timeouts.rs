@@ -16,9 +16,9 @@ impl Connection {
         self.timer.deadline()
     }
 
-    /// Restarts the current time-out. A listener uses this for a TCP connection that may be a
-    /// client's second connection. Such a connection stays silent until the client has expedited
-    /// (urgent) data, and must not time out meanwhile.
+    /// Clears the timer, so that the next `advance` starts the time-out afresh. A listener calls
+    /// this repeatedly for a TCP connection that may be a client's second one. Such a connection
+    /// stays silent until the client has expedited (urgent) data, and must not time out meanwhile.
     pub fn restart_timer(&mut self) {
         self.timer.set(None);
     }
@@ -105,7 +105,7 @@ impl Connection {
             Wait::DisconnectConfirm if self.terms.class == Class::Two => "a disconnect confirm",
             Wait::DisconnectConfirm => "the peer to close",
             Wait::AckBehindData => {
-                "an acknowledgement of expedited data, behind 32 MiB of unread data"
+                "an acknowledgement of expedited data, behind 32 MiB of data that this end has not read"
             }
             Wait::Fins if !self.tcp.normal.input().is_empty() => "the rest of a packet",
             Wait::Fins | Wait::LateForward => return self.complete_release(),

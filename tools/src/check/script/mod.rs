@@ -1,9 +1,9 @@
 //! The types and helpers with which the checks of `ipx check` are written.
 //!
 //! A [`Check`] has a script, which is a function that is given the [`Peer`] (the stack under test).
-//! The script opens a [`tcp::Connection`] or a [`udp::Socket`], sends what [`build`] describes, and
-//! says what it expects in return. Each step returns a [`Step`], so `?` ends the script at the
-//! first unmet expectation.
+//! The script opens a [`tcp::Connection`] or a [`udp::Socket`], sends packets that it makes with
+//! the builders in [`build`], and says what it expects in return. Each step returns a [`Step`], so
+//! `?` ends the script at the first unmet expectation.
 //!
 //! Nothing here does I/O or reads a clock: both are behind the trait [`Wire`], so the tests run the
 //! checks in simulated time. `trace` records the packets for the report of a failure, and
