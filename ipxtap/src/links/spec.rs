@@ -1,4 +1,5 @@
-//! A link's settings as unparsed text, and the description of a kind of link that can parse them.
+//! A link's settings as unparsed text, and `Kind`, which describes a kind of link and parses its
+//! settings.
 
 use super::DriverConfig;
 

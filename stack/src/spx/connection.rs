@@ -232,8 +232,9 @@ impl Connection {
             // One acknowledgement covers all in-order data. A system packet gets one only if it
             // asks for it.
             true => self.pending_acks.max((wants_ack || !is_system).into()),
-            // Acknowledge each out-of-order packet separately, up to a limit. The duplicate
-            // acknowledgements tell the peer of the gap.
+            // A data packet that is out of order, repeated or beyond the window gets its own
+            // acknowledgement, up to a limit. The duplicate acknowledgements tell the peer of any
+            // gap.
             false => (self.pending_acks + 1).min(DUP_ACK_THRESHOLD + 1),
         };
         if self.is_abandoned {

@@ -9,6 +9,7 @@ use crate::link::{Direction, LOOPBACK, LinkId};
 impl Stack {
     /// Impairs a link in both directions. `seed` determines which frames are affected. Passing the
     /// default [`Impairment`] ends the impairment. Repeating the current settings changes nothing.
+    /// Any change ends the delay of the frames that are in flight.
     pub fn impair(&mut self, link: LinkId, impairment: Impairment, seed: u64) {
         if impairment != Impairment::default() || self.impaired.contains_key(&link) {
             let links = &self.layers.links;

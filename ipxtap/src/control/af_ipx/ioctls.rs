@@ -2,8 +2,9 @@
 //!
 //! Only the daemon's settings configure the node, so no ioctl changes anything. But servers set up
 //! their interfaces and routes when they start, and give up if that fails. So a request succeeds if
-//! the node is already configured that way. A request for a real change fails with `EPERM`, and the
-//! log names the setting to change.
+//! the node is already configured that way, except that removing something absent fails as it did
+//! in Linux. A request for a real change fails with `EPERM`, and the log names the setting to
+//! change.
 
 use std::fmt::Arguments;
 

@@ -246,7 +246,8 @@ impl Sockets {
         }
     }
 
-    /// Removes the record at `index` if its kernel socket has closed. Returns whether it did.
+    /// Removes the record at `index` if its kernel socket has closed, and then hangs up the
+    /// companion, if there is one. Returns whether it removed the record.
     fn remove_if_closed(&mut self, cx: &mut Context, index: usize) -> bool {
         let Record {
             kernel_ref, key, ..

@@ -1,8 +1,8 @@
 //! Blocks in `ppoll` with the signal and timeout behaviour of a blocking socket call.
 //!
-//! The kernel restarts a socket call after a signal whose handler has `SA_RESTART`. It never
-//! restarts `ppoll`, and does not say which signal arrived. So the library tracks which signals
-//! have which kind of handler.
+//! The kernel restarts a socket call after a signal whose handler has `SA_RESTART`, unless the call
+//! has a timeout. It never restarts `ppoll`, and does not say which signal arrived. So the library
+//! tracks which signals have which kind of handler.
 
 use std::ffi::{c_int, c_ulong};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};

@@ -18,7 +18,8 @@ pub struct Impairment {
     pub loss: f64,
     /// A frame arrives twice.
     pub duplicate: f64,
-    /// A frame is held back until the next one has overtaken it.
+    /// A frame is held back until the next one has overtaken it or, if none comes, for 100 ms plus
+    /// the time to send a full frame. `max_extra_delay` replaces this rule.
     pub reorder: f64,
     /// A frame is corrupted.
     pub corrupt: f64,
