@@ -152,7 +152,7 @@ impl Keeper {
     }
 
     /// Waits up to [`EMPTY_TIMEOUT`] for a message from the daemon. Returns whether there was an
-    /// event.
+    /// event. If there is no daemon, returns false at once.
     fn wait_for_new_item(&self) -> bool {
         self.daemon.as_ref().is_some_and(|daemon| {
             poll(

@@ -24,8 +24,9 @@ use crate::host::KernelSocketRow;
 /// queues.
 const BATCH: usize = 1024;
 
-/// Resets every connection from this process's network namespace that goes through the gateway.
-/// `pool` is the range of IPv4 addresses that represent IPX nodes.
+/// Resets every connection that goes through the gateway. The keeper runs in the program's network
+/// namespace, so `/proc/self/net` lists the program's connections. `pool` is the range of IPv4
+/// addresses that represent IPX nodes.
 pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();

@@ -8,7 +8,7 @@
 //!
 //! | From | Is handled by |
 //! |---|---|
-//! | The Ethernet | `Ethernet::receive`, which queues broadcasts, and packets for a client |
+//! | The Ethernet | `Ethernet::receive`, which gives clients the packets to them, and broadcasts |
 //! | This node | `Ethernet::transmit`, which does the same |
 //! | A client | `Stack::bridge_from_client`, which chooses the packet's next hop |
 //!

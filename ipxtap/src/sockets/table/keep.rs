@@ -11,7 +11,7 @@ use crate::sockets::kernel::reference::KernelSocketRef;
 
 impl Sockets {
     /// Sends the keeper the request and descriptors that would reopen the socket at `index`.
-    /// Connections are not kept, because their protocol state is lost when the daemon restarts.
+    /// TCP and SPX connections are not kept, because their state is lost when the daemon restarts.
     pub(super) fn send_to_keeper(&self, cx: &mut Context, index: usize) {
         let entry = &self.entries[index];
         let (key, spec) = (entry.pair.key, entry.stack_socket.spec());

@@ -1,4 +1,5 @@
-//! The first checks of `ipx check`, on which all the others depend.
+//! The first checks of `ipx check`. Every other check needs at least one of them, directly or
+//! indirectly.
 
 use std::time::Duration;
 
@@ -17,8 +18,9 @@ use crate::check::script::{Check, Peer, Step, fail, must};
 /// The name of the check that fails only if the peer answers none of our packets.
 pub const ANSWERS: &str = "answers";
 
-/// After a check fails, those of these checks that passed earlier are repeated, to see whether the
-/// peer has crashed.
+/// The checks that show whether the peer has crashed, provided that they passed earlier. After a
+/// check fails, those of them that it depends on are repeated. The rest are repeated only if one of
+/// those now fails.
 pub const LIVENESS_CHECKS: [&str; 3] = ["udp-echo", "tcp-handshake", "tcp-echo"];
 
 pub const CHECKS: &[Check] = &[

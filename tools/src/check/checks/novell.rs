@@ -1,5 +1,5 @@
 //! Checks of Novell's echo (IPX's ping) and of RIP (IPX's routing protocol). RFC 1791 requires
-//! neither, so each check is skipped if the peer does not answer.
+//! neither, so a protocol's checks are skipped if the peer ignores our first request in it.
 
 use std::time::Duration;
 
