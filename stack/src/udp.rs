@@ -21,7 +21,7 @@ use crate::{Error, Instant, Random};
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
 
 /// The size in bytes of the receive queue that [`Udp::next_datagram`] reads. When it is full,
-/// datagrams are dropped.
+/// datagrams are dropped. Those of a heavy sender are dropped sooner, by `Udp::inbox_reserve`.
 const INBOX_LIMIT: usize = 4 << 20;
 
 const MAX_SOCKETS: usize = 100_000;

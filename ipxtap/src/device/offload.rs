@@ -54,8 +54,9 @@ pub(crate) fn enable(device: BorrowedFd) -> nix::Result<()> {
     )
 }
 
-/// Turns the offloads off, so that the kernel checksums and segments every packet itself. This is
-/// needed because a persistent device keeps the offloads of its last user, which may have been a
+/// Turns the offloads off, so that the kernel checksums and segments every packet itself. A
+/// persistent device keeps the offloads of its last user, so a gateway calls this when it closes.
+/// A link calls it on opening an existing TUN or TAP device, whose last user may have been a
 /// virtual machine, or the gateway of a daemon that was killed.
 pub(crate) fn disable(device: BorrowedFd) -> nix::Result<()> {
     set_offloads(device, 0)

@@ -9,8 +9,9 @@ pub enum Error {
     #[error("the port is in use")]
     AddressInUse,
     /// The address is not one of this node's, or no port is free. This error also reports an
-    /// attempt to send to an IPX socket number that the stack uses for TCP, UDP or fragments, or to
-    /// send an SPX message with a reserved datastream type (the tag of a message).
+    /// attempt to send to an IPX socket number that the stack uses for TCP, UDP or fragments, to
+    /// send an SPX message with a reserved datastream type (the tag of a message), or to open a
+    /// divert socket whose peer is this node or a broadcast address.
     #[error("the address is not available")]
     AddressNotAvailable,
     /// There is no route to the address, ICMP or ARP has reported it unreachable, or a TCP or SPX
@@ -36,7 +37,8 @@ pub enum Error {
     /// A queue or buffer is full, or there is nothing to read yet. Try again later.
     #[error("the call would block")]
     WouldBlock,
-    /// The socket, or this direction of it, was closed by its owner.
+    /// The socket, or this direction of it, was closed by its owner. Sending on an SPX connection
+    /// also gives this error after the peer has disconnected without loss of data.
     #[error("the socket is closed")]
     Closed,
 }

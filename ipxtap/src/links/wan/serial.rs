@@ -53,7 +53,7 @@ impl Serial {
         })
     }
 
-    /// The real speed of the device. `None` for a pseudo-terminal, which accepts a speed but
+    /// The configured speed, in bit/s. `None` for a pseudo-terminal, which accepts a speed but
     /// ignores it.
     pub fn speed(&self) -> Option<u32> {
         let major = libc::major(self.file.metadata().ok()?.rdev());

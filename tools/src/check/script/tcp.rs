@@ -1,9 +1,9 @@
 //! Our end of a TCP connection to the stack under test, as the script of a check uses it.
 //!
 //! [`Connection`] does only what the script would otherwise have to spell out: it fills in sequence
-//! numbers, collects the peer's data, and acknowledges that data unless told not to. All sequence
-//! numbers here are relative: each end's SYN is 0, and its first byte of data is 1. `snd_nxt`,
-//! `snd_una`, `snd_wnd` and `rcv_nxt` are the variables of RFC 9293 §3.3.1.
+//! numbers, collects the peer's data, and acknowledges that data unless told not to. Apart from the
+//! initial ones, sequence numbers here are relative: each end's SYN is 0, and its first byte of
+//! data is 1. `snd_nxt`, `snd_una`, `snd_wnd` and `rcv_nxt` are the variables of RFC 9293 §3.3.1.
 
 use std::time::Duration;
 
@@ -37,8 +37,8 @@ pub struct Connection<'a> {
     pub peer_port: u16,
     /// Our initial sequence number. Unless the script changes it, it is random.
     pub iss: u32,
-    /// Whether each segment from the peer is acknowledged at once. While this is off, our segments
-    /// repeat the last acknowledgment number.
+    /// Whether the peer's data, SYNs, FINs and probes are acknowledged at once. While this is off,
+    /// our segments repeat the last acknowledgment number.
     pub is_acking: bool,
 
     /// Our SYN and the peer's SYN-ACK, once they have been sent.
@@ -285,7 +285,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Updates the connection's state from a segment that is not a reset, and acknowledges the
-    /// segment if `is_acking` is set.
+    /// segment if it needs an ACK and `is_acking` is set.
     fn process(&mut self, segment: &Segment) -> Step {
         let (_, peer_shift) = self.window_scales();
         // No script sends 2^24 bytes, so a larger acknowledgment number is wrong, or is from before
@@ -465,8 +465,8 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    /// Sends `bytes`, and leaves their echo unacknowledged. Returns the echo's first segment, after
-    /// which Nagle's algorithm may hold back the rest.
+    /// Turns `is_acking` off and sends `bytes`, so that their echo stays unacknowledged. Returns
+    /// the echo's first segment, after which Nagle's algorithm may hold back the rest.
     pub fn withhold_ack_of_echo(&mut self, bytes: &str) -> Step<Segment> {
         self.is_acking = false;
         self.send(data(bytes))?;

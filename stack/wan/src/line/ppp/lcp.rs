@@ -20,9 +20,9 @@ const LOOPBACK_THRESHOLD: u8 = 3;
 
 /// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
-    /// The Maximum-Receive-Unit (MRU) to request. It is the most data that we accept in a frame.
-    /// It is `None` if PPP's default MRU covers our MTU, or if the peer rejects the option or
-    /// suggests a size that we cannot use.
+    /// The Maximum-Receive-Unit (MRU) to request, which tells the peer how much data it may send us
+    /// in a frame. It is `None` if PPP's default MRU covers our MTU, or if the peer rejects the
+    /// option or suggests a size that we cannot use.
     mru: Option<u16>,
     /// The control characters that we ask the peer to escape.
     map: Option<CharacterMap>,
