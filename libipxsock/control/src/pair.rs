@@ -159,8 +159,9 @@ pub fn filler_len(send_buffer: usize) -> usize {
     send_buffer.min(SEND_BUFFER) / 2
 }
 
-/// Receives the next connection and its addresses from a listener's pair. `flags` control blocking
-/// and close-on-exec. Returns `None` if the daemon has closed the listener.
+/// Receives the next connection and its addresses from a listener's pair. `key` is the listener's
+/// key, and `flags` control blocking and close-on-exec. Returns `None` if the daemon has closed the
+/// listener.
 pub fn accept(
     listener: BorrowedFd,
     key: SocketKey,
@@ -172,9 +173,9 @@ pub fn accept(
         return Ok(None);
     };
     let connection = received.descriptors.pop().ok_or(rustix::io::Errno::MFILE)?;
-    // The daemon queues one byte in each new connection's pair. If the listener is closed before it
-    // accepts the connection, the unread byte makes the daemon see a reset, which it passes on to
-    // the TCP peer. The connection is accepted now, so consume that byte.
+    // The daemon writes one byte to the program on each new connection's pair. If the listener is
+    // closed before it accepts the connection, the unread byte makes the daemon see a reset, which
+    // it passes on to the TCP peer. The connection is accepted now, so consume that byte.
     rustix::net::recv(&connection, &mut [0], RecvFlags::DONTWAIT)?;
     Ok(Some((connection, header)))
 }

@@ -19,7 +19,7 @@ use super::common::errors::errno;
 use super::common::options::Options;
 use crate::context::{Context, RETRY_DELAY};
 
-/// Up to this length, copying data through the scratch buffer is cheaper than reading it directly
+/// Below this length, copying data through the scratch buffer is cheaper than reading it directly
 /// into the stack's send buffer, which needs an extra system call.
 const SHORT_WRITE: usize = 4096;
 
@@ -32,7 +32,7 @@ enum Phase {
     /// reset (data was left unread, or `SO_LINGER` is 0), the stack first gets one iteration of the
     /// event loop to send the program's last data.
     Orphaned,
-    /// The connection was reset, and the pair will be closed at this time.
+    /// The connection was reset, and the pair will be closed at the given time.
     Closing(Instant),
 }
 
@@ -42,14 +42,15 @@ pub(crate) struct TcpStream {
     pub local: Address,
     /// The peer's address, as the program sees it.
     pub remote: Address,
-    /// The address that an outgoing connection is bound to. `None` for an accepted connection.
+    /// What the program bound an outgoing connection's socket to, which may be a wildcard address.
+    /// `None` for an accepted connection.
     pub bound_to: Option<Local>,
     /// Keeps one byte of the pair unread, so that the program cannot mistake a reset for
     /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// Whether the next read goes directly into the stack's send buffer. It does if the last direct
-    /// read found at least [`SHORT_WRITE`] bytes waiting.
+    /// Whether the daemon's next read from the pair goes directly into the stack's send buffer. It
+    /// does if the last direct read found at least [`SHORT_WRITE`] bytes waiting.
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,

@@ -4,8 +4,8 @@
 //! not refer back to `Connection`: a [`TcpConnection`] and a [`Reassembler`] for each channel (TCP
 //! connection), the [`ReceiveQueue`], the [`ExpeditedTracker`], the [`ReleaseTracker`] and the
 //! [`Timer`]. Start at [`Connection::advance`]. The [crate's documentation](crate) explains the
-//! terms, such as TPDU, initiator, user and driver. The other files of this folder continue its
-//! `impl`:
+//! terms, such as TPDU, initiator, user and driver. The other files of this folder continue the
+//! `impl` of `Connection`:
 //!
 //! | File | Subject |
 //! |---|---|
@@ -42,7 +42,8 @@ enum State {
     /// A responder has accepted a TCP connection, and waits for the connect request.
     AwaitingRequest,
     /// A responder waits for its user (the application) to answer an [`Event::Connect`] or an
-    /// [`Event::Join`].
+    /// [`Event::Join`]. `Join` means that this TCP connection seems to be the second one of an
+    /// existing transport connection.
     AwaitingUser,
     /// A responder is opening the reverse connection (the second TCP connection, to the initiator),
     /// which must precede its connect confirm.
