@@ -75,7 +75,8 @@ impl Names {
         });
     }
 
-    /// Answers the look-ups that have succeeded or timed out, and sends a SAP query for the others.
+    /// Answers the look-ups that have succeeded or timed out. If others remain, schedules a SAP
+    /// query for all host names. The stack limits the rate of those queries.
     pub fn serve(&mut self, now: Instant, stack: &mut Stack) {
         for lookup in std::mem::take(&mut self.waiting) {
             if now < lookup.until && self.find(stack, &lookup.name).is_none() {

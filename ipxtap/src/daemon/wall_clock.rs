@@ -1,7 +1,7 @@
 //! Logs a warning when the wall clock jumps.
 //!
-//! Only the timestamps in the log and in captures come from the wall clock. Timers use the
-//! monotonic clock.
+//! Timestamps come from the wall clock: those in the log and in captures, and the arrival times
+//! that `AF_IPX` programs get. Timers use the monotonic clock.
 
 use std::time::{Duration, SystemTime};
 

@@ -11,8 +11,8 @@ pub struct Status {
     pub address: Option<String>,
     /// Its name, if it has one.
     pub name: Option<String>,
-    /// The largest packet that it sends to other networks. IPX cannot discover this path MTU, so it
-    /// is a setting.
+    /// The largest packet that it sends to networks beyond a router. IPX cannot discover this path
+    /// MTU, so it is a setting.
     pub path_mtu: u32,
     /// Its links.
     pub links: Vec<LinkStatus>,
@@ -42,13 +42,16 @@ pub struct LinkStatus {
     pub frames: Vec<String>,
     /// Whether the link accepts every framing, as with `frame=auto`.
     pub detects_frame: bool,
-    /// The other end's name, with unprintable characters escaped.
+    /// On a WAN link, the other end's name, with unprintable characters escaped. For a DOSBox
+    /// server with `join=`, the Ethernet device to which it is bridged.
     pub peer: Option<String>,
     /// This end's role in the handshake of a WAN link, such as `master`.
     pub role: Option<String>,
-    /// The delay that the two ends of a WAN link agreed on.
+    /// The delay of a WAN link. It is measured in the IPXWAN handshake, or estimated if the link
+    /// came up without that handshake.
     pub delay_ms: Option<u32>,
-    /// The other end's X.121 address (on X.25) or IP address.
+    /// Where the other end is: an IP address and port, or a serial device. A WAN circuit's X.121
+    /// address (on X.25) or number (on Frame Relay) comes first, as in `DLCI 16 at /dev/ttyS0`.
     pub remote: Option<String>,
     /// Why the link is not up, with unprintable characters escaped.
     pub reason: Option<String>,

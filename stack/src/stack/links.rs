@@ -157,7 +157,8 @@ impl Stack {
         self.layers.links[link].is_up()
     }
 
-    /// The largest packet that can be sent to every station on a link.
+    /// The largest IPX packet that can be broadcast on a link. On Ethernet, it depends on the
+    /// framings that the link's stations are thought to use.
     pub fn link_mtu(&self, link: LinkId) -> usize {
         self.layers.links.mtu(link, Node::BROADCAST)
     }

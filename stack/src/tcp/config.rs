@@ -11,9 +11,10 @@ use crate::network::IpOptions;
 pub struct Config {
     /// Bounds on connections and memory.
     pub limits: Limits,
-    /// Whether connections with a very short round trip share one congestion window of 256 KiB,
-    /// because on such a path a larger window only fills queues. Very short means a minimum RTT of
-    /// at most 0.5 ms and a smoothed RTT of at most 10 ms. This is on by default.
+    /// Whether to cap the congestion window of connections with a very short round trip, because on
+    /// such a path a large window only fills queues. Those with much data to send divide 256 KiB
+    /// among them, but the cap is never below 32 KiB each. Very short means a minimum RTT of at
+    /// most 0.5 ms and a smoothed RTT of at most 10 ms. This is on by default.
     pub short_rtt_clamp: bool,
 }
 
@@ -70,7 +71,7 @@ impl Default for Limits {
     }
 }
 
-/// The options of one connection. A new connection inherits those of its listener.
+/// The options of one connection. An incoming connection inherits those of its listener.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Options {
@@ -144,7 +145,8 @@ pub struct KeepAlive {
     pub idle: Duration,
     /// The time between probes.
     pub interval: Duration,
-    /// How many probes may go unanswered before the connection fails.
+    /// How many probes may go unanswered before the connection fails. If `TCP_USER_TIMEOUT` is set,
+    /// that time limit applies instead.
     pub probes: u32,
 }
 

@@ -191,7 +191,7 @@ impl Exchange {
         }
     }
 
-    /// Processes a packet, and returns the result if it completes the negotiation.
+    /// Processes a packet, and returns the link's parameters if it completes the negotiation.
     pub fn receive(
         &mut self,
         cx: &mut Context,

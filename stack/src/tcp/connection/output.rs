@@ -105,7 +105,8 @@ impl Connection {
         (self.congestion.allows(self.recovery.pipe(self.mss()), len)).then_some(range)
     }
 
-    /// RFC 8985 §7.3: the probe is new data if there is any, and otherwise the last segment again.
+    /// RFC 8985 §7.3: the probe is new data if any fits the peer's window. Otherwise it repeats the
+    /// last segment that the peer is not known to have.
     fn send_loss_probe(
         &mut self,
         cx: &mut Context,
@@ -165,8 +166,8 @@ impl Connection {
 
     // Control segments.
 
-    /// Sends or repeats our SYN, which offers every option, or our SYN-ACK, which has only those
-    /// that the peer offered.
+    /// Sends or repeats our SYN, which offers every option, or our SYN-ACK, which has the MSS
+    /// option and only those others that the peer offered.
     pub fn send_syn(
         &mut self,
         cx: &mut Context,
