@@ -9,7 +9,7 @@
 //! Each connection that a program's listener accepts also takes one of the daemon's descriptors, so
 //! a peer on the network could take them all. A second, larger reserve prevents that: once only the
 //! last quarter of the numbers is free, connections are accepted only from peers that have few
-//! connections already.
+//! connections already (at most a sixteenth of the limit).
 
 use std::cell::LazyCell;
 use std::os::fd::AsRawFd;

@@ -36,8 +36,8 @@ impl Backoff {
         self.delay = MAX_DELAY.min(self.delay * 2);
     }
 
-    /// Schedules an attempt after `delay` plus up to 50% of random jitter, so that two ends that
-    /// failed together do not collide again.
+    /// Schedules an attempt after `delay` plus a random jitter of up to half of `delay`, so that
+    /// two ends that failed together do not collide again.
     pub fn schedule_after(&mut self, cx: &mut Context, delay: Duration) {
         let thousandths = (cx.port.random.next_u64() % 500) as u32;
         self.at = Some(cx.now + delay + delay * thousandths / 1000);

@@ -1,5 +1,6 @@
 //! Keeps TCP within `--tcp-memory` by resetting stalled connections. In the same way, keeps each
 //! *group member* (a user who is admitted only through `--group`) within a quarter of that limit.
+//! Memory is *short* once TCP uses more than three quarters of the limit.
 //!
 //! A connection's memory is its buffers in the stack, and the data in the Unix socket pair that
 //! leads to its program. Neither can be taken back from a connection whose reader has stopped, so

@@ -155,8 +155,10 @@ impl Sender {
     }
 
     /// How many more bytes the program may write. The buffer holds two congestion windows: one in
-    /// flight, and one ready to follow it. But it holds at most [`BEYOND_WINDOW`] more than the
-    /// peer's window. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set none.
+    /// flight, and one ready to follow it. It holds `INITIAL_BUFFER` if that is more. But it holds
+    /// at most [`BEYOND_WINDOW`] more than the peer's window, and at most its share of `pool`.
+    /// `limit` is a further bound, from the program's `SO_SNDBUF` and `TCP_NOTSENT_LOWAT`. It is
+    /// `usize::MAX` if the program has set neither.
     pub fn room(&self, pool: &BufferPool, cwnd: usize, limit: usize) -> usize {
         let size = match self.una == self.iss {
             // The peer has not yet offered a window.
@@ -251,8 +253,9 @@ impl Sender {
         self.una < ack && ack <= self.nxt
     }
 
-    /// Returns `false` if `ack` is for data that was never sent, or that was sent more than a
-    /// window ago. Such an ACK is a sign of blind data injection (RFC 5961 §5.2).
+    /// Returns `false` if `ack` is for data that was never sent, or lies before SND.UNA by more
+    /// than the peer's largest window. Such an ACK is a sign of blind data injection (RFC 5961
+    /// §5.2).
     pub fn is_plausible_ack(&self, ack: Seq) -> bool {
         self.iss < ack && ack <= self.nxt && ack + self.max_wnd >= self.una
     }

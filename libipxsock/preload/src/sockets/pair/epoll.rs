@@ -137,8 +137,9 @@ fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
     })
 }
 
-/// Registers a new companion in every instance that still contains its socket. To test whether an
-/// instance contains the socket, this adds the socket again, and expects `EEXIST`.
+/// Registers a new companion in each instance of `own_registrations` that still contains its
+/// socket. To test whether an instance contains the socket, this adds the socket again, and expects
+/// `EEXIST`.
 pub fn register_companion_in_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
