@@ -4,7 +4,8 @@
 //! Much of a kernel's cost is per packet, not per byte. So the kernel hands over up to 64 KB of TCP
 //! data as one packet, which [`split`] cuts into segments, as a network card does with TSO. In the
 //! other direction, [`KernelQueue`] merges a peer's consecutive segments, as Linux does with GRO,
-//! and keeps only the last of several consecutive ACKs.
+//! and keeps only the last of several consecutive ACKs that each acknowledge more and report no
+//! loss.
 
 use std::num::NonZeroU16;
 

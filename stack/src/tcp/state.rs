@@ -34,7 +34,8 @@ impl State {
         matches!(self, Self::SynSent | Self::SynReceived)
     }
 
-    /// Whether no more data will be delivered in either direction.
+    /// Whether no more data will pass between the two ends. The program may still have data to
+    /// read.
     pub(super) fn has_ended(self) -> bool {
         matches!(self, Self::TimeWait | Self::Closed)
     }

@@ -231,7 +231,7 @@ impl Replacement {
 
     /// Sends the daemon the request to open the socket, without telling any duplicates of the
     /// descriptor. A connection from an IP socket needs no answer, because the pair reports its
-    /// result.
+    /// result. For any other request, this waits for the answer.
     #[inline(never)]
     fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = self.request();
@@ -253,8 +253,9 @@ impl Replacement {
         daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
     }
 
-    /// Like [`Self::send`], but waits for the daemon's answer, so that a missing route fails the
-    /// program's `connect` at once. It skips the wait for a host in [`recent_routes`].
+    /// Like [`Self::send`], but waits briefly for the daemon's answer even for an IP socket, so
+    /// that a missing route fails the program's `connect` at once. It skips that wait for a host in
+    /// [`recent_routes`].
     #[inline(never)]
     fn send_checking_route(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let host = match self.open.spec.peer() {
