@@ -37,8 +37,9 @@ pub(crate) struct TunTap {
 
 impl TunTap {
     /// Opens an existing device, or creates one that lasts as long as it is open. A new device is
-    /// brought up, and its MTU is raised to `min_mtu`. An existing device keeps its state and MTU.
-    /// Either is added to the Linux bridge `bridge`, if one is given.
+    /// brought up, and its MTU is raised to `min_mtu`. An existing device stays up or down and
+    /// keeps its MTU, but its offloads are turned off. Either device is added to the Linux bridge
+    /// `bridge`, if one is given.
     pub fn open(
         name: &str,
         mode: Mode,

@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-/// The options that a socket has when it is opened.
+/// The options that have been set on a socket. The capacity limits how many one socket can have.
 pub type SocketOptions = ArrayVec<SocketOption, 48>;
 
 /// A socket option with an integer value. `level` and `name` are the arguments of `setsockopt`.

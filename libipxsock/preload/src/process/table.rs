@@ -111,7 +111,8 @@ bitflags::bitflags! {
         const NO_IPV4 = 1 << 6;
         /// The next receive or `accept` tries the companion before the kernel socket.
         const NODE_FIRST = 1 << 7;
-        /// The last send to the node found the companion's send buffer full.
+        /// The last send to the node failed with `EAGAIN`, because the companion's send buffer was
+        /// full.
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
         const CORKED = 1 << 9;
@@ -186,9 +187,11 @@ pub struct Slot {
     /// After a request about this socket has failed, the time at which the daemon may be asked
     /// again, in seconds since the epoch. Otherwise 0.
     pub retry_at: AtomicU64,
-    /// When a send last looked for an error to report, in milliseconds.
+    /// When a send on a connected UDP socket last looked for an error from the node, in
+    /// milliseconds.
     pub errors_checked_at: AtomicU64,
-    /// When a receive last checked that the descriptor is still the same socket, in milliseconds.
+    /// When a UDP receive last checked that the descriptor is still the same socket, in
+    /// milliseconds.
     pub identity_checked_at: AtomicU64,
     /// For `SIOCGSTAMP`: when the last datagram read from an `AF_IPX` socket arrived, in
     /// microseconds, or 0.

@@ -23,7 +23,7 @@ pub enum AckTiming {
 }
 
 pub struct DelayedAck {
-    /// Segments received since our last ACK.
+    /// Data segments received in order since our last ACK.
     unacknowledged: u8,
     /// How many more ACKs to send without delay.
     quick_acks: u8,
