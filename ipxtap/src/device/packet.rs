@@ -57,7 +57,8 @@ impl PacketSocket {
                 _ => anyhow!("cannot open {name}: {error}"),
             }
         })?;
-        // Until a DOSBox server is bridged to the interface, ARP is wanted only for IPv4.
+        // The second argument asks for ARP. Until a DOSBox server is bridged to the interface, only
+        // IPv4 needs it. A bridge uses ARP frames to see which MAC addresses are in use.
         socket.attach_filter(&filter(wants_ipv4, wants_ipv4))?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;

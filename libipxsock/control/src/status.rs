@@ -50,7 +50,7 @@ pub struct LinkStatus {
     /// The delay of a WAN link. It is measured in the IPXWAN handshake, or estimated if the link
     /// came up without that handshake.
     pub delay_ms: Option<u32>,
-    /// Where the other end is: an IP address and port, or a serial device. A WAN circuit's X.121
+    /// Where the other end is: an IP host and port, or a serial device. A WAN circuit's X.121
     /// address (on X.25) or number (on Frame Relay) comes first, as in `DLCI 16 at /dev/ttyS0`.
     pub remote: Option<String>,
     /// Why the link is not up, with unprintable characters escaped.

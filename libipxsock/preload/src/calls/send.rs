@@ -63,8 +63,9 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
     }
 }
 
-/// Sends a message that names an IP address as its destination. Unless that address is reached
-/// through the node, the call is passed on to libc.
+/// Sends a message that names an IP address as its destination. Fails if `ipx run --only-ipx`
+/// forbids that address. Otherwise, if the address is not reached through the node, the call is
+/// passed on to libc.
 fn send_to_ip(
     socket: Socket,
     state: State,

@@ -55,7 +55,7 @@ unsafe extern "C" fn uaddr2taddr(
 ) -> *mut c_void {
     type Function = unsafe extern "C" fn(*const Netconfig, *const c_char) -> *mut c_void;
     // SAFETY: these are the program's own arguments. Any program that calls this has libtirpc
-    // loaded, and libtirpc's function has this signature. The library may have been loaded without
+    // loaded, and libtirpc's function has this signature. libtirpc may have been loaded without
     // `RTLD_GLOBAL`, in which case `RTLD_NEXT` would not find it, so it is first sought by name.
     unsafe {
         let library = libc::dlopen(

@@ -119,8 +119,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         // A program that acts as a router also advertises copies of the entries that it has learned
         // from this node and its neighbours. If we stored such a copy, it would stay after the
         // original had been withdrawn. We regard an entry as a copy if the node itself owns that
-        // network or service, or if a neighbour already offers it with no more hops than the
-        // program does.
+        // network or service, or if our best route to it is from a neighbour and has no more hops
+        // than the program's.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });
@@ -150,7 +150,8 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     }
 
     /// Starts to send `recipient` every entry that matches `service_type`. RIP has no types, and
-    /// ignores that argument.
+    /// ignores that argument. If too many such dumps are in progress, a neighbour is answered by a
+    /// broadcast of all entries instead, and a request from a program on this node fails.
     pub fn start_dump(
         &mut self,
         link: LinkId,
