@@ -14,7 +14,7 @@ use socket2::SockRef;
 
 use crate::args::host_port::ResolvedAddress;
 
-/// Beyond this limit, the socket of the least recently active client is closed.
+/// Beyond this limit, the socket of the client that has gone longest without sending is closed.
 const MAX_CLIENTS: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

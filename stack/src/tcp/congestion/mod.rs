@@ -6,9 +6,9 @@
 //!
 //! Two limits apply on top of either algorithm, one for very fast paths and one for very slow ones:
 //!
-//! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
-//! - [`slow_route`] stops the window from growing when IPX's routing protocol (RIP) reports a slow
-//!   route, such as one over a serial line.
+//! - [`ShortRttClamp`] caps the window when the minimum round trip is at most 0.5 ms.
+//! - [`slow_route`] applies when IPX's routing protocol (RIP) reports a slow route, such as one
+//!   over a serial line. It stops the window from growing while enough data is queued for the line.
 
 mod controller;
 mod cubic;
@@ -74,7 +74,7 @@ pub struct Checkpoint {
     controller: AnyController,
 }
 
-/// RFC 6928 §2: ten segments, unless they are very large.
+/// RFC 6928 §2: ten segments, but at most 14,600 bytes, and never less than two segments.
 fn initial_window(mss: usize) -> usize {
     (10 * mss).min((2 * mss).max(14_600))
 }
@@ -133,7 +133,7 @@ impl Congestion {
 
     /// Called before sending when nothing is in flight. An unused window says little about the path
     /// (RFC 5681 §4.1). So, as in Linux, the window halves for each RTO that the connection was
-    /// idle.
+    /// idle, down to the initial window.
     pub fn decay_if_idle(&mut self, now: Instant, rto: Duration, mss: usize) {
         let idle = now - self.idle_since;
         if idle <= rto {
