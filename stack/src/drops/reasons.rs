@@ -166,7 +166,7 @@ drop_reasons! {
         NetbiosTooShort { len: usize } => "netbios_too_short", "ipxInHdrErrors",
             "the type 20 broadcast has {len} bytes of data, and its list of networks needs 32";
 
-        // Echo, RIP (routes) and SAP (services).
+        // Echo, diagnostic requests, RIP (routes) and SAP (services).
         EchoMalformed { problem: Malformed } => "echo_malformed", "ipxInUnknownSockets",
             "this is no echo packet, which has a 10-byte header that starts with Ping: {problem}";
         EchoTooLong { len: usize, mtu: usize } => "echo_too_long", "ipxUnansweredRequests",

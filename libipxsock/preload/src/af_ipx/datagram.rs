@@ -208,6 +208,7 @@ pub fn send(
     };
     let call_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
     match message.send_with_header(socket.fd, &header.to_bytes(key), 0..len, call_flags) {
+        // The program has not shut down writing, so the daemon has closed its end of the pair.
         Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if flags & flags::WRITE_SHUT == 0 => {
             fail(libc::ENETDOWN)
         }

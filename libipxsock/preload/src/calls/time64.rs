@@ -59,8 +59,8 @@ time64! {
 }
 
 /// `timeout` holds seconds and nanoseconds. Only the low 32 bits of the nanoseconds are defined.
-/// The seconds are clamped to 32 bits, which is about 68 years. Negative seconds become -1, so
-/// that they stay invalid.
+/// The library's `recvmmsg` takes a 32-bit `timespec`, so the seconds are clamped to 32 bits, which
+/// is about 68 years. Negative seconds become -1, so that they stay invalid.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn __recvmmsg64(
     fd: c_int,

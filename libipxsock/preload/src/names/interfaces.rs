@@ -1,5 +1,6 @@
 //! Presents the node as a network interface named `ipx0`. The interface exists only in the
-//! library's answers, and not in the kernel.
+//! library's answers, and not in the kernel. It is separate from a gateway's TUN device, which may
+//! have the same name.
 //!
 //! Some servers need this. rpcbind answers a client with the address of the interface nearest to
 //! that client, and without `ipx0` it would give the loopback address. dnsmasq drops a query that

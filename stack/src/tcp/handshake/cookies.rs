@@ -1,6 +1,6 @@
-//! SYN cookies. When there are too many half-open connections (those in SYN-RECEIVED), a listener
-//! keeps no state for a SYN. It encodes the SYN's options in its own sequence number, which the
-//! peer's ACK brings back.
+//! SYN cookies. When the node has too many half-open connections (those in SYN-RECEIVED), a
+//! listener keeps no state for a SYN. It encodes the SYN's options in its own sequence number,
+//! which the peer's ACK brings back.
 //!
 //! ```text
 //! | keyed hash: 24 bits | MSS index: 3 | SACK: 1 | window shift: 4 |
