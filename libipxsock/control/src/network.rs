@@ -87,7 +87,7 @@ pub struct Station {
     pub framing: Option<String>,
     /// The seconds since its latest packet.
     pub age: u64,
-    /// How many IPX packets it has sent.
+    /// How many IPX packets the link has received from it.
     pub packets: u64,
     /// If the station is a DOSBox client, the IP address and UDP port from which it tunnels IPX.
     pub remote: Option<String>,
@@ -153,7 +153,7 @@ pub struct Captured {
     pub link: String,
     /// Whether the node was sending the frame, and not receiving it.
     pub is_outgoing: bool,
-    /// How many earlier frames were left out of the capture because the reader was too slow.
+    /// How many frames were left out since the previous message, because the reader was too slow.
     pub missed: u64,
     /// The frame, in Ethernet format whatever the type of the link. It is empty for a dropped
     /// packet whose bytes are not known.

@@ -95,9 +95,9 @@ impl Gateways<'_> {
         if source != own {
             return Err(DropReason::GatewayBadSource { source, own });
         }
-        // This `match` answers DNS queries to the gateway's name server. It lets through all other
-        // UDP, all TCP, and ICMP echo requests. It drops the rest, but first acts on an ICMP "port
-        // unreachable". `None` is any protocol but TCP and UDP.
+        // This `match` passes unfragmented UDP for the gateway's name server to `answer_query`. It
+        // lets through all other UDP, all TCP, and ICMP echo requests. It drops the rest, but first
+        // acts on an ICMP "port unreachable". `None` is any protocol but TCP and UDP.
         let is_whole = packet.fragment.is_none();
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {

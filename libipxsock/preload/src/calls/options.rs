@@ -115,7 +115,8 @@ fn record_option(socket: Socket, level: c_int, name: c_int) {
     socket.slot.set_flags(local_flags, true);
 }
 
-/// Applies to the companion an option that has just been set on its kernel socket.
+/// Applies to the companion an option that has just been set on its kernel socket, if the option
+/// affects the companion.
 fn update_companion(socket: Socket, level: c_int, name: c_int) {
     let (name, Some(companion)) = (
         daemon_options::unprivileged_name(level, name),
