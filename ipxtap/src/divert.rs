@@ -23,7 +23,8 @@ use crate::context::token::EventSource;
 /// The most packets to read from one socket in one iteration of the event loop.
 const BATCH: usize = 32;
 
-/// The bytes that may be queued for a program. Packets that do not fit are dropped and counted.
+/// The `SO_SNDBUF` to request for the daemon's end, which limits the data queued for a program.
+/// Packets that do not fit are dropped and counted.
 const SEND_BUFFER: usize = 1 << 20;
 
 struct DivertSocket {

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::DecodeError;
 
-/// Why the daemon refused a request: an `errno` for C programs, and a message for people.
+/// Why a request failed, usually because the daemon refused it: an `errno` for C programs, and a
+/// message for people.
 ///
 /// A client that must not allocate uses `&str` for `Text`, and borrows the message from its receive
 /// buffer.

@@ -83,9 +83,9 @@ impl SpxStream {
         }
     }
 
-    /// Arranges that, if this process dies, the daemon drops the connection without sending SPX's
-    /// disconnect packet. The peer would mistake a disconnect for the end of the data. The option
-    /// is `SO_LINGER` with a time of 0, as for a TCP reset.
+    /// Arranges that, if this process dies or closes the socket, the daemon drops the connection
+    /// without sending SPX's disconnect packet. The peer would mistake a disconnect for the end of
+    /// the data. The option is `SO_LINGER` with a time of 0, as for a TCP reset.
     pub fn abort_on_close(&self, daemon: &ControlConnection) -> Result<(), Failure> {
         let option = SocketOption {
             level: libc::SOL_SOCKET,

@@ -76,7 +76,8 @@ impl Sockets {
         // With `SO_LINGER` 0, the program's `close` must reset the connection, and its `shutdown`
         // must not. A request that sets `SO_LINGER` to 0 therefore carries a *probe*, a spare
         // socket in the program's network namespace. `is_program_end_open` uses the probe to tell
-        // the two calls apart.
+        // the two calls apart. An accepted connection needs no probe, because the daemon created
+        // its pair, in the daemon's own namespace.
         if entry.stack_socket.is_outgoing() {
             entry.pair.take_probe(&mut attachments);
         }

@@ -17,14 +17,15 @@ pub struct RouteEntry {
     /// The link, or `None` for a router's internal (virtual) network, or for a route that a program
     /// on this node, such as a NetWare server, advertises by RIP.
     pub link: Option<LinkId>,
-    /// The neighbour that advertised the route, or `None` for our own network or service.
+    /// The neighbour that advertised the route, or `None` for our own network or service. For a
+    /// route that a program on this node advertises, it is our own node address.
     pub via: Option<Node>,
     /// The advertised hop count.
     pub hops: u16,
     /// The advertised delay, in ticks of 1/18 second. SAP does not advertise a delay.
     pub ticks: u16,
     /// The time at which the route expires, unless it is advertised again. It is `None` for our own
-    /// entries, which never expire.
+    /// networks and services, which never expire. A program's route does expire.
     pub expires: Option<Instant>,
 }
 
