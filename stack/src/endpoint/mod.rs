@@ -3,9 +3,9 @@
 //! The node has one `PortManager`. It records everything that holds a port: listeners, unconnected
 //! UDP sockets, raw IPX and SPX sockets, [gateways](crate::gateway) (TUN devices) and the [divert
 //! sockets](crate::divert) of `ipx check`. A TCP connection or a connected UDP socket holds no
-//! port. It has only an entry for its [`Flow`] (its four-tuple) in its transport's `FlowTable`. So
-//! a server can restart while its old connections linger, and can listen on the port of a live
-//! connection.
+//! port: it uses its local port without reserving it. It has only an entry for its [`Flow`] (its
+//! four-tuple) in its transport's `FlowTable`. So a server can restart while its old connections
+//! linger, and can listen on the port of a live connection.
 //!
 //! A TCP or UDP packet is looked up in the flow table first, and then in the port manager.
 

@@ -26,7 +26,7 @@ use crate::context::Context;
 use crate::context::addresses::{AddressFormat, Addresses};
 
 /// How many destinations a socket remembers in each of `allowed_hosts` and `written_as_ipv6`. The
-/// least recently used is evicted first.
+/// one that the socket addressed least recently is evicted first.
 const MAX_REMEMBERED_HOSTS: usize = 1024;
 
 /// The most datagrams that a socket queues while their link is full. Further ones are dropped.

@@ -58,9 +58,9 @@ impl Call {
     /// Accepts the connection, and sends `data` (at most 32 bytes) to the client in the
     /// confirmation. If [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this
     /// first opens a second TCP connection to the client, for expedited (urgent) data. If opening
-    /// it fails or takes more than five seconds, the two ends fall back on
-    /// [`Expedited::Forward`](crate::Expedited::Forward), in which the client opens the second
-    /// connection.
+    /// it fails or takes more than five seconds (or `Options::timeout`, if that is shorter), the
+    /// two ends fall back on [`Expedited::Forward`](crate::Expedited::Forward), in which the client
+    /// opens the second connection.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {

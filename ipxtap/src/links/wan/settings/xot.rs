@@ -22,8 +22,8 @@ use crate::parse::{choice, yes_or_no};
 
 const MAX_CIRCUITS_PER_PEER: usize = 16;
 const MAX_CONNECTIONS: usize = 4096;
-/// The interface name that each end of a permanent circuit has by default. XOT identifies such a
-/// circuit by interface name and channel number.
+/// The default interface name of our end of a permanent circuit. The peer's name defaults to ours.
+/// XOT identifies such a circuit by interface name and channel number.
 const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
