@@ -7,14 +7,15 @@
 //! We can avoid both problems, the short RTO and the long queue, because IPX tells us a route's
 //! delay in advance. IPXWAN, the handshake that starts a WAN link, measures the round trip of a
 //! 576-byte packet, and multiplies it by six (RFC 1362 §4.3). IPX's routing protocol (RIP)
-//! advertises the result as the route's delay, its *RIP delay*.
+//! takes the result as that link's delay. The sum over a route's links is its *RIP delay*.
 
 use std::time::Duration;
 
 use crate::tcp::rtt::RttEstimator;
 
-/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. On such
-/// a route, a 576-byte packet takes at least 110 ms (a sixth of 660 ms) for a round trip.
+/// A route is slow if its RIP delay is at least this, which is twelve of RIP's 55 ms ticks. On a
+/// single WAN link, it means a round trip of at least 110 ms (a sixth of 660 ms) for a 576-byte
+/// packet. A route over two WAN links always reaches it, because each counts as at least 330 ms.
 const SLOW_ROUTE_DELAY: Duration = Duration::from_millis(660);
 
 /// How many segments of one connection may be queued for the line. With fewer, a delayed ACK or a

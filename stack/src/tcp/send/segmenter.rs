@@ -55,7 +55,8 @@ impl<'a> Segmenter<'a> {
     }
 
     /// Like [`Segmenter::next_new`], unless the segment should wait. `override_sws` says that the
-    /// SWS override timer has expired, which also ends a wait for `TCP_CORK`.
+    /// SWS override timer has expired. That timer limits how long a segment waits for a larger
+    /// window, and also how long it waits because of `TCP_CORK`.
     pub fn next_worth_sending(&self, override_sws: bool) -> Option<Range<Seq>> {
         let new = self.next_new().filter(|_| self.may_track_another())?;
         let may_send = match self.is_silly(&new) || self.is_held_by_cork(&new) {

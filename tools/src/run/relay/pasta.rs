@@ -50,7 +50,8 @@ pub(super) struct Pasta {
     /// The namespace's UDP server ports at the previous call of `supervise`.
     udp_ports: BTreeSet<u16>,
     /// The namespace's UDP server ports that are no reason to restart pasta: those that pasta
-    /// itself binds there to forward them to the host, and those that a restart has already tried.
+    /// itself binds in the namespace, so that the program can reach the host's servers, and those
+    /// that a restart has already tried to forward.
     ignored_udp_ports: BTreeSet<u16>,
     /// The UDP ports that pasta was told to forward.
     listed_udp_ports: BTreeSet<u16>,
@@ -83,8 +84,8 @@ impl Pasta {
     /// Makes the program's UDP servers reachable. Versions of pasta from before November 2023 do
     /// not detect UDP servers. So if a server was already there at the previous call of this
     /// function, and its port is still not open on the host, this restarts pasta with an explicit
-    /// list of ports. A restart would break TCP connections, so it is postponed until there are
-    /// none.
+    /// list of ports. A restart would break TCP connections, so it is postponed while any TCP
+    /// socket in the namespace may still have data to send.
     pub fn supervise(&mut self) {
         let ports = udp_server_ports(&self.namespace.udp_tables);
         // The program's ports that are open now and were at the previous call.
