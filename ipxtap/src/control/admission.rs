@@ -56,7 +56,8 @@ impl Admission {
         self.count_connection(user).map(|()| user)
     }
 
-    /// Counts one more connection of an allowed user. Fails at the user's limit.
+    /// Counts one more connection of an allowed user, and fails at the user's limit. Root and the
+    /// daemon's own user have no limit, and are not counted.
     pub fn count_connection(&mut self, user: u32) -> Result<(), Failure> {
         if self.is_owner(user) {
             return Ok(());

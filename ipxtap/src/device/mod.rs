@@ -49,7 +49,7 @@ pub(crate) trait Device: Send {
     fn mtu(&self) -> usize;
 
     /// The IPX node address (the six-byte host part of an IPX address) to use unless one is
-    /// configured: the device's MAC address.
+    /// configured. Only `PacketSocket` has one: its interface's MAC address.
     fn node_address(&self) -> Option<Node> {
         None
     }

@@ -11,7 +11,7 @@ pub fn under(runtime: &Path) -> PathBuf {
     runtime.join("ipxtap/control")
 }
 
-/// The control socket of a daemon that root runs.
+/// The default control socket of a daemon that root runs.
 pub fn system() -> PathBuf {
     under(Path::new("/run"))
 }

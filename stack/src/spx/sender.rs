@@ -152,7 +152,7 @@ impl Sender {
 
     /// Processes the peer's acknowledgement number and its allocation number, which is the highest
     /// sequence number that it has room for. `is_pure_ack` means that the packet carried no data
-    /// and did not ask for an acknowledgement, as a probe does. Only such a packet can count as a
+    /// and, unlike a probe, did not ask for an acknowledgement. Only such a packet can count as a
     /// duplicate acknowledgement.
     pub fn acknowledge(
         &mut self,

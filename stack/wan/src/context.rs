@@ -88,7 +88,8 @@ impl Context<'_> {
         stream
     }
 
-    /// Closes a stream after its buffered output has been written.
+    /// Closes a stream after its buffered output has been written, or after `streams::LINGER` if
+    /// that is sooner. A stream that is still being opened does not wait.
     pub fn close(&mut self, stream: StreamId) {
         self.port.streams.close(self.now, stream);
     }

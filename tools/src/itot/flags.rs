@@ -32,7 +32,7 @@ impl From<ClassFlag> for Class {
 pub(super) enum Procedure {
     /// On the same TCP connection as normal data
     InBand,
-    /// Class 2: on a second TCP connection that the client opens
+    /// Class 2: the client's on a second TCP connection that it opens, the listener's in band
     Forward,
     /// Class 2: in both directions, on a second TCP connection that the listener opens
     Reverse,

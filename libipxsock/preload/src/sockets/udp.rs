@@ -122,8 +122,9 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     bind_on_node(socket, Some(remote))?;
     let companion = Companion::of(socket.slot).ok_or(CallError::Errno(libc::EBADF))?;
     flags::set(companion.fd(), flags::CONNECTED, true);
-    // The request to connect, which `bind_on_node` sent, travels on the control connection, so
-    // later datagrams could overtake it. This header therefore names the peer on the pair too.
+    // The request to connect, which `bind_on_node` sent, travels on the control connection. If the
+    // daemon is suspended, the request is still unread, and later datagrams could overtake it. This
+    // header therefore names the peer on the pair too.
     let new_peer = Header {
         sets_peer: true,
         ..Header::with_remote(Address::Ip(remote))

@@ -1,7 +1,7 @@
 //! RACK ("recent acknowledgment"), which detects losses by time (RFC 8985 §6).
 //!
-//! A segment is lost if it is still missing after a round trip plus the *reordering window*,
-//! although a segment that was sent after it has been delivered. The reordering window is a time,
+//! A segment is lost if a segment that was sent after it has been delivered, and a round trip plus
+//! the *reordering window* has passed since it was itself sent. The reordering window is a time,
 //! which allows for packets that overtake one another. The steps named here are those of §6.2.
 
 use std::time::Duration;
