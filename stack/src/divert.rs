@@ -4,7 +4,7 @@
 //! divert socket reserves a block of TCP and UDP ports. The peer's packets for those ports go to
 //! the program and not to the node's own TCP and UDP. Otherwise the node's TCP, which does not know
 //! the program's connections, would reset them. The node's other traffic with the peer is not
-//! affected.
+//! affected, but the program gets a copy of the peer's packets that are neither TCP nor UDP.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

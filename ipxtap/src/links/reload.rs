@@ -71,6 +71,8 @@ impl Links {
         // Look for predictable errors first, before any running link is closed.
         for settings in &new {
             let replaced = self.find_replaced(unwanted, settings);
+            // If the replaced link created its device, closing the link deletes that device, so the
+            // new link will create its own.
             let gets_new_device =
                 replaced.is_some_and(|old| self.links[unwanted[old]].driver.has_created_device());
             settings

@@ -27,7 +27,7 @@ pub struct Station {
     pub remote: Option<SocketAddrV4>,
     /// When its latest IPX packet arrived.
     pub last_packet_at: Instant,
-    /// How many IPX packets it has sent.
+    /// How many IPX packets the link has received from it.
     pub packets: u64,
 }
 

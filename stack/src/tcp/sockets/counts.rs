@@ -14,7 +14,8 @@ pub enum Class {
     /// An open connection whose program has closed its socket.
     Orphan {
         /// The stack's caller (the daemon) has written the program's last byte and released the
-        /// `StreamId`, but the peer has not yet acknowledged all data and the FIN.
+        /// `StreamId`, but the peer has not yet acknowledged all data and the FIN. This has no
+        /// limit of its own: a daemon that is stopping waits a while for such connections.
         unfinished: bool,
     },
     TimeWait,

@@ -7,7 +7,7 @@ pub struct Check {
     /// A stable name, for `--only` and for reports.
     pub name: &'static str,
     pub rule: Rule,
-    /// The names of earlier checks. This one is skipped unless they have passed.
+    /// The names of earlier checks. This one runs only if they have passed.
     pub needs: &'static [&'static str],
     pub script: fn(&mut Peer) -> Step,
 }
