@@ -13,7 +13,8 @@ pub enum Medium {
     Ethernet,
     /// Unframed IPv4 packets, as on a TUN device. Such a link carries no IPX.
     Ip,
-    /// A WAN connection to one other router, such as a serial line or an X.25 circuit.
+    /// A WAN connection, such as a serial line or an X.25 circuit, to one other station, which is
+    /// usually a router.
     PointToPoint,
     /// DOSBox's UDP tunnel, whose server relays packets among many stations, using only their IPX
     /// headers.
@@ -84,7 +85,7 @@ impl LinkConfig {
         }
     }
 
-    /// A point-to-point IPv4 link with an MTU of 1,500, which is also the default route.
+    /// A point-to-point IPv4 link with an MTU of 1,500. The link is also the default route.
     pub fn tun(ipv4: Ipv4Net) -> Self {
         Self {
             medium: Medium::Ip,
@@ -94,7 +95,7 @@ impl LinkConfig {
         }
     }
 
-    /// A WAN link to another router, with no network number or node address yet.
+    /// A WAN link, with no network number or node address yet.
     pub fn point_to_point(mtu: usize) -> Self {
         Self {
             medium: Medium::PointToPoint,

@@ -75,7 +75,8 @@ unsafe fn read_parts(
         let mut message = msghdr_of(iovecs, count as usize);
         // SAFETY: the caller meets this function's safety requirements.
         let mut message = unsafe { Incoming::new(&mut message) };
-        // Unlike `recv`, a `read` of 0 bytes neither blocks nor consumes a datagram.
+        // Unlike `recv`, a `read` of 0 bytes neither blocks nor consumes a datagram. So leave it to
+        // libc, because `receive_message` behaves like `recv`.
         match message.capacity()? {
             0 => Err(CallError::PassThrough),
             _ => receive_message(socket, state, &mut message, flags),

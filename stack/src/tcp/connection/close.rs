@@ -10,8 +10,8 @@ use crate::tcp::{Counters, State};
 use crate::wire::tcp::Header;
 use crate::{Error, Instant};
 
-/// After this long in TIME-WAIT, a new connection's timestamps are certain to be newer than the old
-/// connection's.
+/// Once a connection in TIME-WAIT has received nothing for this long, a new connection's timestamps
+/// are certain to be newer than the old connection's.
 const TIME_WAIT_REUSE_DELAY: Duration = Duration::from_secs(1);
 /// A connection that replaces one in TIME-WAIT starts this far above the old one's SND.NXT.
 const SUCCESSOR_ISS_GAP: usize = 1 << 16;
