@@ -1,5 +1,6 @@
-//! The `stand-ins` file: an append-only log of the leases of IPv4 [stand-ins](super::stand_ins),
-//! the addresses that represent IPX nodes to programs that know only IP.
+//! The `stand-ins` file: a log of the leases of IPv4 [stand-ins](super::stand_ins), the addresses
+//! that represent IPX nodes to programs that know only IP. Changes are appended, and the file is
+//! rewritten when most of its lines are obsolete.
 //!
 //! Each line grants a lease or, with the word `returned`, ends one. The last line for an address
 //! wins. `callee` marks an outbound lease (a local program looked the peer up) and `caller` an

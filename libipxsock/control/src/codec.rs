@@ -17,7 +17,7 @@ const SHORT_REQUEST: usize = 768;
 /// Why a control message cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
-    /// The other end is from another release, and uses this version of the protocol.
+    /// The other end is from another release. The number is its version of the protocol.
     #[error(
         "the other end speaks version {0} of the control protocol and this one speaks {VERSION}: \
          use ipxtap, ipx and libipxsock of one release, and restart whichever is older"
@@ -59,7 +59,8 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError>
 
 /// Decodes a message that may end with a list, without storing the whole list. postcard writes a
 /// list as its length and then its items. So `T` must have a `usize` in the list's place, which
-/// receives the length. The iterator then decodes the items one at a time.
+/// receives the length. The iterator then decodes the items one at a time. It does not know the
+/// length, so the caller must limit it.
 pub(crate) fn decode_with_list<'a, T: Deserialize<'a>, Item: Deserialize<'a>>(
     bytes: &'a [u8],
 ) -> Result<(T, impl Iterator<Item = Item>), DecodeError> {

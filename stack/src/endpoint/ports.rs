@@ -309,9 +309,9 @@ impl PortManager {
 
     /// The listener or unconnected socket that gets a packet for `port` (RFC 1791 §6).
     ///
-    /// The most specific scope wins: the packet's address, then its family (IPX or IPv4), then any
-    /// family, and last [`Scope::Spare`], which IPv6-only wildcard sockets use. Of the sockets that
-    /// share a scope, the newest wins, as in Linux.
+    /// The most specific scope wins: the packet's destination address, then its family (IPX or
+    /// IPv4), then any family, and last [`Scope::Spare`], which IPv6-only wildcard sockets use. Of
+    /// the sockets that share a scope, the newest wins, as in Linux.
     pub fn find_socket<K: Key>(
         &self,
         protocol: Protocol,

@@ -11,7 +11,7 @@ use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, ipx_address_of};
 use crate::process::{daemon, policy};
 use crate::sys::result::{CallError, Result};
 
-/// The error for a name that does not exist. Every other error is treated as temporary.
+/// The error for a name that does not exist. Every other errno is treated as a temporary failure.
 pub(super) const UNKNOWN: CallError = CallError::Errno(libc::ENOENT);
 
 /// An IPX host's canonical name, `NETWORK.NODE.ipx`, and its stand-in.

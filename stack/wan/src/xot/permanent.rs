@@ -17,7 +17,7 @@ use crate::{FlowControl, PortError, StreamId};
 
 impl Xot {
     /// Opens a TCP connection to `gateway`, the peer that speaks X.25 over TCP, and sends the setup
-    /// packet on it.
+    /// packet on it. Returns `None` if the limit on connections leaves no room.
     pub(super) fn request_pvc(&mut self, cx: &mut Context, gateway: &str) -> Option<StreamId> {
         if !self.make_room(cx, 1) {
             return None;

@@ -25,6 +25,7 @@ pub const CHECKS: &[Check] = &[
         script: |peer| {
             // We cannot judge a peer behind a router, whose link may have a larger MTU than ours.
             peer.skip_unless_on_ethernet()?;
+            // The peer may use Ethernet's usual MTU of 1500, even if ours is set lower.
             let most = mss_for(peer.route.link_mtu.max(1500));
             let mss = Connection::open(peer)?.syn_ack().mss().unwrap_or_default();
             require(
