@@ -7,7 +7,8 @@
 //!
 //! Recording a drop increments one number in a [`DropCounts`], and the SNMP-style counters of
 //! dropped packets, such as `ifInErrors`, are sums of those numbers. The packet is copied only
-//! while a [capture](crate::link::Capture) runs, and only the capture's reader formats any text.
+//! while a [capture](crate::link::Capture) runs, and the reason is formatted as text only for a
+//! capture that asks for drops.
 //!
 //! Start with the table in `reasons.rs`, whose macro is in `table.rs`. [`validate`] has the checks
 //! that need no state. `details.rs` and `checksum.rs` have the values that reasons carry, and

@@ -159,7 +159,8 @@ impl Gateways<'_> {
     }
 
     /// Reports the IP datagrams whose reassembly has been abandoned. Then removes the flows that
-    /// have been idle for too long, and resets their connections.
+    /// have been idle for too long, and resets those of their TCP connections that are open. A
+    /// gateway that is shutting down also resets those that are still opening.
     pub(crate) fn poll(&mut self, now: Instant) {
         while let Some(datagram) = self.state.reassembler.next_abandoned(now) {
             let reason = DropReason::GatewayReassemblyFailed {
@@ -198,7 +199,7 @@ impl Gateways<'_> {
         };
         let (tracker, path, port) = (flow.tracker.clone(), flow.path, flow.ipx_key.port);
         // Do not reset a connection that is still in its handshake, unless the gateway is shutting
-        // down. The kernel will retransmit its handshake segment, and that starts a new flow.
+        // down. The end that is connecting may retransmit its SYN, and that starts a new flow.
         if gateway.phase == Phase::Running && tracker.stage() == Stage::Opening {
             return true;
         }

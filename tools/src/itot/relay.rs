@@ -109,7 +109,8 @@ impl Relay {
             };
             match sent {
                 Ok(()) => {}
-                // Only expedited data, which a line that starts with `!` asks for, can be invalid.
+                // Only expedited data can be invalid: it must have been agreed on, and have 1 to 16
+                // bytes. With `--hex`, a line of stdin that starts with `!` is expedited data.
                 Err(error) if error.kind() == ErrorKind::InvalidInput => {
                     return Err(anyhow!("cannot send a line that starts with !: {error}"));
                 }

@@ -107,7 +107,8 @@ pub fn is_sandboxed() -> bool {
 
 /// Delays `fork` in other threads while this thread holds the daemon's end of a pair. The library
 /// creates both ends, and then sends that one to the daemon. A child that inherited that end would
-/// keep it open, and the program would never see the daemon close it.
+/// keep it open, and the program would never see the daemon close it. A `fork` waits for at most
+/// about 100 ms, and then goes ahead.
 pub struct ForkGuard(());
 
 impl ForkGuard {
