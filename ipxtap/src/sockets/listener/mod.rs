@@ -95,8 +95,8 @@ impl Listener {
     }
 
     /// Delivers the connection in `awaiting_delivery`, if any, and then accepts the next from the
-    /// stack. While the daemon is short of descriptors, it skips connections from peers that
-    /// already have many.
+    /// stack. While the daemon is short of descriptors, connections from peers that already have
+    /// many stay in the stack's accept queue.
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
         if pair.hung_up {
             self.close(cx);

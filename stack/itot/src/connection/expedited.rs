@@ -174,10 +174,10 @@ impl Connection {
     }
 
     /// Handles the end of the second TCP connection. `is_abrupt` means that it ended with an error,
-    /// and not with a FIN. The transport connection fails at once only if expedited data may have
-    /// been lost. Otherwise the peer may be disconnecting, so a timer in `timeouts.rs` gives its
-    /// disconnect request (DR) time to arrive on the first connection. Non-blocking mode needs no
-    /// timer, and carries on with the first connection alone.
+    /// and not with a FIN. The transport connection fails at once only if expedited data that we
+    /// sent may have been lost. Otherwise the peer may be disconnecting, so a timer in
+    /// `timeouts.rs` gives its disconnect request (DR) time to arrive on the first connection.
+    /// Non-blocking mode needs no timer, and carries on with the first connection alone.
     pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {

@@ -18,7 +18,7 @@ use crate::wire::{rip, sap};
 /// routers' periodic updates.
 const PROBES: u32 = 6;
 
-/// A learned network number may be replaced if no router has confirmed it for this long.
+/// Any router may replace a learned network number that no router has confirmed for this long.
 const LEARNED_NETWORK_LIFETIME: Duration = Duration::from_secs(180);
 
 /// The state of the search on one link.

@@ -3,8 +3,9 @@
 //!
 //! The program gets a mount namespace, in which its [`resolver`] is configured to know `.ipx`
 //! names. Unless it uses the host's gateway, it also gets a network namespace with its own
-//! [`gateway`]. A [`Relay`] process stays outside, and provides the host's IP network, DNS and FUSE
-//! mounts. Start reading at [`enter`].
+//! [`gateway`]. A [`Relay`] process stays outside. It connects that network namespace to the
+//! host's IP network and DNS, and makes the program's FUSE mounts on the host. Start reading at
+//! [`enter`].
 
 mod create;
 mod gateway;
@@ -42,7 +43,7 @@ pub(super) struct Settings<'a> {
 }
 
 /// Checks that [`enter`] will be allowed to create the namespaces and the TUN device. This must be
-/// known beforehand, since a process cannot leave a user namespace again.
+/// known beforehand, since `enter` may need a user namespace, which a process cannot leave again.
 pub(super) fn check_with_gateway() -> anyhow::Result<()> {
     create::check()?;
     let device = OpenOptions::new()

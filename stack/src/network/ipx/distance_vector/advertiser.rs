@@ -81,8 +81,8 @@ pub(super) struct Advertiser<K> {
     /// two links have no network number yet, our service may have the same address, and so the same
     /// key, on both.
     own: BTreeSet<K>,
-    /// All that a host advertises on this link: `own`, and its programs' entries. With this set, a
-    /// query need not scan the whole table.
+    /// All that a host advertises on this link: `own`, and its programs' entries. This set saves a
+    /// query from scanning the whole table.
     of_host: BTreeSet<K>,
     /// The entries that need a triggered update.
     changed: BTreeSet<K>,
