@@ -48,7 +48,8 @@ pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::R
     }
 }
 
-/// Starts a thread for each connection that `accept` returns, until the daemon stops.
+/// Starts a thread for each connection that `accept` returns. If `from` is an IPX address, this
+/// stops accepting when the daemon stops. An IP listener does not notice that, and keeps accepting.
 fn serve<'a>(
     from: &ResolvedAddress,
     to: &ResolvedAddress,

@@ -1,6 +1,6 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet. It is called *unbound*
-//! until it listens or connects, even after `bind`, which only records the port. (`AF_UNSPEC`
-//! here means a socket that serves both IPX and the node's own IPv4.)
+//! until it listens or connects, even after `bind`, which only records the port and the link.
+//! (`AF_UNSPEC` here means a socket that serves both IPX and the node's own IPv4.)
 //!
 //! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as
 //! usual. The rest of its state is packed into `TCP_FASTOPEN_KEY`, where every process that has
@@ -38,7 +38,7 @@ pub struct UnboundIpx {
     /// The index of the node's link (its network interface) whose address the socket is bound to,
     /// or `None` for all links.
     pub link: Option<u8>,
-    /// The port, or 0 until the socket is bound.
+    /// The port that `bind` recorded, or 0 before `bind`.
     pub port: u16,
     /// The socket's options at `SOL_IPX`, in the layout of [`super::pair::flags`].
     pub options: u64,

@@ -98,7 +98,8 @@ fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> 
         .filter(|it| expects_stations(it))
         .filter_map(network);
     // Network 0 means "this network", so it also reaches the stations that use another network
-    // number.
+    // number. The daemon sends that broadcast on one link only: the first running link that has no
+    // number, or else the first running link.
     for network in BTreeSet::from_iter(networks.chain([NetworkNumber::LOCAL])) {
         let node = Node::BROADCAST;
         let everyone = Host::Ipx(IpxAddress { network, node });

@@ -1,9 +1,10 @@
 //! Sends and receives SPX messages on a pair. Like a datagram, each is preceded by a [`Header`].
 //!
-//! The daemon joins the SPX packets of a message into one message on the pair. A program that reads
-//! one packet at a time must not lose the other packets. So if the program's buffer has room for
-//! one packet but not for the whole message, the message is read in parts. The message stays in the
-//! pair until its last part is read, which keeps the socket readable.
+//! The daemon joins the SPX packets of a message into one message on the pair. A short read of the
+//! pair would discard the rest of the message, but a program that reads one packet at a time must
+//! not lose the other packets. So if the program's buffer has room for one packet but not for the
+//! whole message, the message is read in parts. The message stays in the pair until its last part
+//! is read, which keeps the socket readable.
 //!
 //! The [crate root](crate) defines *pair*, *holder* and *SPX*.
 
@@ -39,6 +40,7 @@ pub fn send(
         return fail(libc::EMSGSIZE);
     }
     stream::prepare_to_write(socket, call_flags)?;
+    // For SPX, `packet_type` and `PACKET_TYPE` hold the datastream type.
     let header = Header {
         packet_type: flags::field(flags::load(socket.fd), flags::PACKET_TYPE) as u8,
         has_more: call_flags & libc::MSG_MORE != 0,
