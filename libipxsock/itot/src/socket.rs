@@ -34,8 +34,9 @@ impl Stream {
     pub fn connect(peer: &Address, will_listen: bool) -> io::Result<Self> {
         match *peer {
             Address::Ip(remote) => {
-                // Bind explicitly to get a port of our own. A port that `connect` chooses may be
-                // shared with other programs' connections, and then we could not listen on it.
+                // With `will_listen`, bind explicitly to get a port of our own. A port that
+                // `connect` chooses may be shared with other programs' connections, and then we
+                // could not listen on it.
                 let any = match remote {
                     SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
                     SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),

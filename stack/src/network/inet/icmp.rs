@@ -119,8 +119,8 @@ impl Icmp {
         }
     }
 
-    /// Drops the datagrams whose reassembly has timed out, and reports each to its sender if an
-    /// error is due.
+    /// Drops the datagrams whose reassembly has timed out, or that were evicted to make room for
+    /// others. Reports each to its sender, except in the cases that `report_timeout` excludes.
     pub fn poll(&mut self, now: Instant, inet: &mut Inet, links: &mut Links) {
         while let Some(quote) = inet.expire_reassembly(now, links) {
             self.report_timeout(now, inet, links, &quote);

@@ -129,7 +129,8 @@ impl Connection {
             self.timestamps.update_recent(cx.now, segment.header);
             self.pending |= Pending::SYN;
         } else if self.is_half_open() && self.receiver.window_contains(segment.seq) {
-            // A new SYN inside the window aborts a passive open that is still unfinished.
+            // A new SYN inside the window aborts a passive open that has not reached the accept
+            // queue.
             self.enter_closed(cx.pool, cx.counters, Some(Error::Reset));
         } else {
             // RFC 5961 §4.2: a peer that has really restarted will answer the ACK with a reset.

@@ -18,7 +18,8 @@ pub(super) type Call<'a> = &'a dyn Fn(*const c_char, RawStrings, RawStrings) -> 
 
 /// Starts the program `name` through `call`, and keeps its access to IPX. If `envp` lacks the
 /// variables that load the library, they are put back. If the library cannot serve the program,
-/// `ipx run --exec` is started in its place.
+/// `ipx run --exec` is started in its place. Neither is done under a seccomp filter, or if the
+/// child is not to run under `ipx run` (see `ChildEnvironment::new`).
 ///
 /// # Safety
 /// `name`, `argv` and `envp` are as `execve` requires.
