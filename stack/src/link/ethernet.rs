@@ -55,9 +55,9 @@ impl FramingMode {
         let all = match self {
             _ if packet.payload != Payload::Ipx => Framings::ETHERNET_II,
             Self::Auto(_) if !requested.is_empty() => requested,
-            // RIP and SAP broadcasts go only in the likely framings. A router in another framing
-            // may have a different network number for this wire, and would report our
-            // advertisements as errors.
+            // Unless particular framings were requested, RIP and SAP broadcasts go only in the
+            // likely ones. A router in another framing may have a different network number for this
+            // wire, and would report our advertisements as errors.
             Self::Auto(auto) if !is_routing_broadcast(packet) => auto.possible_framings(to),
             _ => likely,
         };
@@ -134,8 +134,8 @@ impl Ethernet {
         };
         // A sender may repeat a packet in several framings. The first to arrive is the original,
         // and the copies are dropped. The exception is that this node's routing needs every copy of
-        // a RIP or SAP request or answer, because each framing may be a separate IPX network. Even
-        // then, a DOSBox client gets only the original.
+        // a broadcast RIP or SAP request, or of the answer to one, because each framing may be a
+        // separate IPX network. Even then, a DOSBox client gets only the original.
         if check == CopyCheck::Copy || (is_for_client && check == CopyCheck::RoutingCopy) {
             return Err(DropReason::FrameDuplicate { framing });
         }

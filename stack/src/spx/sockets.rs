@@ -139,8 +139,9 @@ impl<'a> Spx<'a> {
         Ok(())
     }
 
-    /// The next message, which stays queued until it is [consumed](Self::consume). `None` means
-    /// that the peer has disconnected, and all that it sent has been read.
+    /// The next message or part of one, which stays queued until it is [consumed](Self::consume).
+    /// `None` means that either side has disconnected without an error, and all received data has
+    /// been read.
     pub fn peek(self, id: ConnectionId) -> Result<Option<Message<'a>>, Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match (connection.receiver.front(), connection.state) {
@@ -181,7 +182,8 @@ impl<'a> Spx<'a> {
     }
 
     /// Marks a connection whose program has closed it. Received data is discarded from now on, and
-    /// the connection times out if the peer stops accepting data.
+    /// the connection times out if the peer stops accepting data. This does not itself start the
+    /// disconnect.
     ///
     /// `left_unread` says that the caller (the daemon) has taken data from the connection which the
     /// program never read. If any data goes unread, the peer sees the disconnect as an error.

@@ -36,8 +36,8 @@ use crate::{Instant, Random};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The largest IPX packet to send to another network. A value below 576, IPX's minimum MTU, is
-    /// raised to 576.
+    /// The largest IPX packet in which this node sends TCP or UDP to a network beyond a router. It
+    /// does not limit forwarded packets. A value below 576, IPX's minimum MTU, is raised to 576.
     pub path_mtu: usize,
     /// The node's role in IPX's routing protocol (RIP) and Service Advertising Protocol (SAP).
     pub role: Role,

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Malformed;
 
-/// The IPX socket that SAP packets are sent to.
+/// The IPX socket that SAP's queries and unsolicited advertisements are sent to.
 pub const SOCKET: u16 = 0x0452;
 
 /// The most entries that the stack sends in one packet.

@@ -53,8 +53,8 @@ pub(super) fn describe_up(link: &NegotiatedLink) -> String {
     }
 }
 
-/// The row of one circuit. The port's first entry also has the port's one link for IP, if there is
-/// one. That link's IPv4 address and counters are merged into the row.
+/// The row of one circuit. If the port carries IP, the stack has one separate link for that, which
+/// the port's first `entry` names. That link's IPv4 address and counters are merged into the row.
 fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStatus {
     let mut row = LinkStatus {
         mtu: mtu as u32,

@@ -21,8 +21,8 @@ pub(crate) fn errno(error: Error) -> i32 {
 /// The error for a request that fails immediately.
 pub(crate) fn failure(error: Error) -> Failure {
     match error {
-        // An immediate `Unreachable` means that there is no route. A later one means that the host
-        // did not answer, and becomes `EHOSTUNREACH`.
+        // An immediate `Unreachable` means that there is no route. A later one usually comes from
+        // an ICMP error or from a host that did not answer ARP, and becomes `EHOSTUNREACH`.
         Error::Unreachable => Failure::new(libc::ENETUNREACH, error),
         _ => Failure::new(errno(error), error),
     }
