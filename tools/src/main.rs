@@ -95,8 +95,8 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A broken pipe on stdout only means that a reader such as `head` has finished, so it needs no
-    // message. A broken pipe on a socket is printed. Only a socket's error has an `anyhow` context,
-    // which tells the two apart.
+    // message. A broken pipe on a socket is printed. The socket's error has an `anyhow` context and
+    // stdout's has none, which tells the two apart.
     let has_no_context = error.chain().count() == 1;
     if !(has_no_context
         && error

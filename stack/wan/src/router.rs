@@ -14,7 +14,7 @@ use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
 /// Whether `network` is a valid number for a link (neither 0 nor one of the two highest numbers),
-/// and the stack has no route to a network with that number.
+/// and the stack has no route to a network with that number. The default route does not count.
 pub(super) fn is_free(stack: &Stack, network: NetworkNumber) -> bool {
     (1..DEFAULT_ROUTE.0).contains(&network.0) && !stack.has_route(network)
 }
@@ -80,8 +80,8 @@ impl Router {
             && self.allocations().in_use.insert(network)
     }
 
-    /// Frees a number. If its link never came up, the peer may be using the number elsewhere, so
-    /// the next search of the pool starts just after it, and tries it last.
+    /// Frees a number. If its link never came up, the peer may have refused the number because it
+    /// is in use elsewhere. So the next search of the pool starts just after it, and tries it last.
     pub(super) fn release(&self, network: NetworkNumber, link_came_up: bool) {
         let mut allocations = self.allocations();
         allocations.in_use.remove(&network);

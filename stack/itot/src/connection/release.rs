@@ -64,7 +64,8 @@ impl Connection {
         }
         self.release.on_peer_started();
         // A non-disruptive DR in class 2 takes neither branch below: `continue_release` sends the
-        // DC once the user has read all data, or has disconnected too.
+        // DC once the user has disconnected too or, unless the release is delayed, has read all
+        // data.
         if is_class_0 {
             self.release.on_final_tpdu();
         } else if !is_non_disruptive {
@@ -177,8 +178,8 @@ impl Connection {
         self.state = State::Closed;
     }
 
-    /// Ends the connection, and sends the peer a DR or ER if the state allows one. Complete TSDUs
-    /// are still delivered to the user.
+    /// Ends the connection, and sends the peer a DR or ER if the kind of failure calls for one and
+    /// the state allows it. Complete TSDUs are still delivered to the user.
     pub(super) fn fail(&mut self, failure: Failure) {
         if self.state == State::Aborting {
             return self.reset();

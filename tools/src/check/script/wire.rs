@@ -10,8 +10,8 @@ pub trait Wire {
 
     fn send(&mut self, packet: &[u8]) -> io::Result<()>;
 
-    /// Waits for a packet until the time `deadline`. A packet that has already arrived is returned
-    /// even if that time has passed.
+    /// Waits for a packet until `now()` reaches `deadline`, and returns `None` if none comes. A
+    /// packet that has already arrived is returned even if that time has passed.
     fn receive(&mut self, deadline: Duration) -> io::Result<Option<Vec<u8>>>;
 }
 

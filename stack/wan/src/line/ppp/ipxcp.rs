@@ -3,8 +3,8 @@
 //! two routers.
 //!
 //! The two ends are symmetric. Each requests the network number and its own node address. An end
-//! that lacks a value requests 0, and the other end supplies the value in a Configure-Nak.
-//! [`Ipxcp::outcome`] gives the result.
+//! that lacks a value requests 0, and the other end supplies the value in a Configure-Nak. If
+//! neither end has a network number, IPXWAN must assign one. [`Ipxcp::outcome`] gives the result.
 
 use std::collections::BTreeSet;
 
@@ -90,8 +90,9 @@ impl Ipxcp {
 
 impl Negotiation {
     /// The error for an unresolved disagreement about the network number. We refuse a number that
-    /// is higher than ours only if it is reserved or in use, so a higher number gives
-    /// `NetworkInUse`. A lower number is a plain mismatch.
+    /// is higher than ours only if it is one of the two highest, which no link may have, or if we
+    /// already have a route to that network. So a higher number gives `NetworkInUse`. A lower
+    /// number is a plain mismatch.
     fn network_number_error(&self) -> Option<PortError> {
         let (own, peer) = (self.own.network, self.disputed_network?);
         Some(match peer > own {
