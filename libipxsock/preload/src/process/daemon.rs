@@ -192,7 +192,7 @@ pub fn has_ipv4_subnet() -> bool {
     settings().ranges.len() > 1
 }
 
-/// Whether `address` is in one of the ranges of stand-ins, leased or not.
+/// Whether `address` is an IPv6 stand-in, or is in the pool of IPv4 stand-ins, leased or not.
 pub fn is_stand_in(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => pool().contains(&address),
@@ -238,7 +238,8 @@ fn with_connection<T>(
 /// request. `attachments` are the request's descriptors, which the helper must keep open.
 ///
 /// # Safety
-/// `ask` must return no descriptor, because it may run in the helper, which has its own.
+/// `ask` must return no descriptor, because it may run in the helper, which has its own descriptor
+/// table.
 unsafe fn with_reply_pair<T>(
     attachments: Attachments<BorrowedFd>,
     mut ask: impl FnMut([Descriptor; 2]) -> Result<T>,
@@ -343,7 +344,8 @@ pub fn request(request: &Request) -> Result<Reply> {
     }
 }
 
-/// Like [`request`], for an answer of any length. Unlike the other requests, this allocates memory.
+/// Like [`request`], for an answer of up to `MAX_MESSAGE` bytes. Unlike the other requests, this
+/// allocates memory.
 pub fn request_large(request: &Request) -> Result<Reply> {
     let (timeout, buffer) = (ReplyWait::Long.timeout(), &mut vec![0; MAX_MESSAGE]);
     with_connection(ReplyWait::Long, |connection| {

@@ -18,7 +18,7 @@ use nix::unistd::{AccessFlags, Group, User, access, getgroups, getuid};
 
 use super::finding::Finding;
 
-/// The name of the local node, which every gateway knows without asking the network.
+/// A fixed name for the local node, which every gateway knows without asking the network.
 const OWN_NAME: &str = "ipx.ipx";
 
 /// A resolver that takes longer than this for [`OWN_NAME`] has sent the query elsewhere.
