@@ -157,8 +157,9 @@ fn adjust_events(
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
         return None;
     }
-    // `EPOLLHUP` and `EPOLLERR` cannot be masked, so a registration that the library disarmed may
-    // still report them.
+    // `EPOLLHUP` and `EPOLLERR` cannot be masked, so the kernel may still report them for a
+    // registration that the library disarmed. Hide them, because a one-shot registration that has
+    // fired must report nothing.
     if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
         return None;
     }

@@ -40,8 +40,8 @@ fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
         // Until the handshake is known to have succeeded, the slot may hold the kernel socket that
-        // the pair replaced. If the daemon has a copy of the pair, recording the close also removes
-        // the pair from epoll.
+        // the pair replaced. If the daemon holds a duplicate of the program's end, closing would
+        // leave that end registered in epoll, so recording the close also deregisters it.
         State::TcpPair => {
             !slot.has(LocalFlags::ESTABLISHED) || slot.has(LocalFlags::DAEMON_HAS_COPY)
         }

@@ -118,8 +118,9 @@ impl Tcp {
     }
 
     /// Counts the connection in its current [`Class`], such as orphan (closed by its program) or
-    /// TIME-WAIT. If that class has no room for it, ends the connection instead. The last quarter
-    /// of the orphan limit is reserved for peers that have few connections.
+    /// TIME-WAIT. If that would exceed the limit on orphans or on TIME-WAIT connections, ends the
+    /// connection instead. The last quarter of the orphan limit is reserved for peers that have few
+    /// connections.
     fn classify(&mut self, id: StreamId) {
         let Stream {
             connection,

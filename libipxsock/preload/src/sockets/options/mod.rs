@@ -1,7 +1,8 @@
 //! `setsockopt` and `getsockopt` on a socket that is a pair.
 //!
 //! The daemon stores the values. A temporary kernel socket, the *template socket*, validates most
-//! values that are set, and supplies the defaults of the options that were never set.
+//! values that are set, and supplies the defaults of the options that were never set. The few
+//! options that work on the pair itself, such as the timeouts, bypass `set` and `get`.
 //!
 //! The [crate root](crate) defines *pair* and *SPX*.
 
@@ -145,7 +146,7 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     match (option.level, option.name) {
         // A `close` reaches the daemon through the pair and not the control connection, so it could
         // overtake `SO_LINGER` or `TCP_LINGER2`. Another program's `bind` could likewise overtake
-        // `SO_REUSEADDR` or `SO_REUSEPORT`.
+        // `SO_REUSEADDR` or `SO_REUSEPORT`. So wait until the daemon has applied these options.
         (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT)
         | (IPPROTO_TCP, libc::TCP_LINGER2) => send_and_wait(socket, option),
         // A write can overtake `TCP_CORK` too, but its data is then merely sent early. Servers cork
