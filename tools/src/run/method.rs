@@ -2,9 +2,9 @@
 //! gateway.
 //!
 //! A gateway is a TUN device through which the kernel's TCP and UDP reach the daemon. A program
-//! that needs a gateway of its own runs in a new network namespace. The relay, a process outside
-//! that namespace, then gives the program DNS, and runs `pasta` to connect the namespace to the
-//! host's IP network.
+//! that needs a gateway of its own runs in a new network namespace. Unless `--netns` or
+//! `--only-ipx` was given, the relay, a process outside that namespace, then gives the program DNS,
+//! and runs `pasta` to connect the namespace to the host's IP network.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -22,7 +22,7 @@ use super::{host_gateway, library, namespace};
 pub(super) enum Preference {
     /// The library, if it can serve the program.
     Library,
-    /// A gateway, with the host's IP network too (`--no-preload`).
+    /// A gateway (`--no-preload`), with the host's IP network too unless `--only-ipx` was given.
     Gateway,
     /// A gateway in a network namespace that has no other network (`--netns`).
     Isolated,

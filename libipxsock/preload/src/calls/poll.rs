@@ -29,14 +29,14 @@ pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     companion::number(socket.slot)
 }
 
-/// Whether the last send on `fd` found its companion's send buffer full, so that a wait for
-/// writability must watch the companion.
+/// Whether the last send on `fd` to an IPX host failed because the companion's send buffer was
+/// full. If so, a wait for writability must watch the companion.
 pub(super) fn is_send_blocked(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| slot.has(LocalFlags::SEND_BLOCKED))
 }
 
 /// Runs `wait` on a copy of the program's array with the companions appended, and merges their
-/// events.
+/// events. Returns `PassThrough` if no descriptor has a companion.
 ///
 /// # Safety
 /// `fds` and `count` are as `poll` requires.
@@ -80,8 +80,8 @@ unsafe fn with_companions(
             own[index].events &= !output_events;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
-            // `EINVAL` means that the array, with the companions, is longer than `RLIMIT_NOFILE`
-            // allows.
+            // `EINVAL` can mean that the array, with the companions, is longer than `RLIMIT_NOFILE`
+            // allows. So let libc poll only the program's array.
             Err(CallError::Errno(libc::EINVAL)) => return Err(CallError::PassThrough),
             woken => woken?,
         };

@@ -96,7 +96,8 @@ impl Fragments {
         *last
     }
 
-    /// Sends the `len` bytes that `fill` writes, in fragments if they exceed the link's MTU.
+    /// Sends the `len` bytes that `fill` writes, in fragments if they and the header exceed the
+    /// link's MTU.
     pub(super) fn send(
         &mut self,
         interface: &mut Interface,

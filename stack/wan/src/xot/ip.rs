@@ -169,7 +169,8 @@ impl IpOverX25 {
     /// Lets IP use a circuit that [`Self::next_call_request`] did not ask for: an incoming call, or
     /// our own call for IPX. Does nothing unless `remote` is a known peer and the circuit is
     /// suitable. If we can call the peer ourselves, only a circuit with its configured
-    /// encapsulation is suitable. Otherwise, any circuit that can carry IP is.
+    /// encapsulation is suitable. Otherwise, any circuit that can carry IP is. (`receive` may still
+    /// give the circuit a peer later, if a datagram arrives on it.)
     pub fn share_circuit(
         &mut self,
         stream: StreamId,
@@ -296,9 +297,9 @@ impl IpOverX25 {
         }
     }
 
-    /// Finds the peer for a circuit's first datagram. A caller that is not in the configuration
-    /// becomes a peer with the datagram's source address, unless another peer has that address
-    /// (RFC 1356 §3.10) or it is outside our subnet.
+    /// Finds the peer for a circuit that has none yet, when a datagram from `source` arrives on it.
+    /// A caller that is not in the configuration becomes a peer with the address `source`, unless
+    /// another peer has that address (RFC 1356 §3.10) or it is outside our subnet.
     fn find_or_add_peer(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
         let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {

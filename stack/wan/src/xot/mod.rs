@@ -37,8 +37,8 @@ use crate::wire::xot;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
-/// RFC 1613 §6.5: the delay before a retry, if the peer has refused a permanent circuit because the
-/// two configurations differ.
+/// RFC 1613 §6.5: the delay before a retry, if the peer has refused a permanent circuit for a
+/// reason that will last until a configuration changes, such as an unknown channel.
 const PVC_RETRY: Duration = Duration::from_secs(300);
 
 pub struct Xot {
@@ -135,7 +135,8 @@ impl Xot {
         if let Some(ip) = &mut self.ip {
             ip.detach(cx, stream, teardown.error.as_ref());
         }
-        // If this was the port's own IPX circuit, schedule an attempt to open it again.
+        // If this was the port's own IPX circuit, and the port has a gateway to connect to,
+        // schedule an attempt to open it again.
         if self
             .ipx_stream
             .take_if(|ipx_stream| *ipx_stream == stream)
