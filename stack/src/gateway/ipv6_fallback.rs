@@ -15,7 +15,8 @@
 //! delivered again over IPv6, and those that follow are delivered in both versions for a while.
 //!
 //! The IPv4 copy is always delivered, in case an IPv4 server has started meanwhile. The gateway
-//! cannot wait for the IPv6 copy to be refused, because a kernel without IPv6 silently ignores it.
+//! cannot hold it back until the IPv6 copy is refused, because a kernel without IPv6 silently
+//! ignores the IPv6 copy.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;

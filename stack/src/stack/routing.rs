@@ -52,13 +52,14 @@ impl Stack {
     }
 
     /// The address of the node that advertises `name`, in any letter case, if there is a route to
-    /// it.
+    /// it. The name of any service matches. If several do, a host name is preferred, and then the
+    /// name that was advertised first.
     pub fn resolve(&self, name: &str) -> Option<IpxAddress> {
         self.layers.ipx.resolve(&self.layers.links, name)
     }
 
-    /// Sends a SAP query for host names. However often this is called, at most two queries a second
-    /// are sent.
+    /// Schedules a SAP query for host names on each link that runs SAP. However often this is
+    /// called, it causes at most two queries a second on a link.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         self.layers.ipx.ask_for_hosts(now);
     }

@@ -161,7 +161,7 @@ impl DaemonEnd {
     }
 
     /// Makes urgent data arrive as ordinary data. Otherwise a read would skip the urgent byte. Only
-    /// a write that bypasses the preload library, libipxsock, can send urgent data on a pair.
+    /// a write that bypasses the preload library, libipxsock, can send urgent data to the daemon.
     fn keep_urgent_data_in_line(&mut self) {
         let _ = self.socket.set_out_of_band_inline(true);
         self.has_urgent_data = true;

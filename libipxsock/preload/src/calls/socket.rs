@@ -1,6 +1,7 @@
 //! `socket` and `socketpair`. The library creates `AF_IPX` and `AF_UNSPEC` sockets itself. (An
-//! `AF_UNSPEC` socket, which Linux does not offer, serves both IPX and IPv4 peers.) libc creates
-//! any other socket, and the library only records its kind in the library's table of descriptors.
+//! `AF_UNSPEC` socket, which Linux does not offer, serves both IPX and the daemon's own IPv4, which
+//! is separate from the kernel's.) libc creates any other socket, and the library only records its
+//! kind in the library's table of descriptors.
 
 use std::ffi::c_int;
 
