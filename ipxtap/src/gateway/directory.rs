@@ -13,8 +13,9 @@ use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
 use crate::host::warnings::Warnings;
 
-/// How many new peers may get a *lease* (an IPv4 stand-in from the pool) in one second. Each new
-/// lease is written to disk, so this limit keeps a flood of new peers from stalling the event loop.
+/// How many new peers may get a *lease* (an IPv4 stand-in from the pool) in one second by
+/// contacting a gateway. All gateways share this limit. Each new lease is written to disk, so the
+/// limit keeps a flood of new peers from stalling the event loop.
 const LEASES_PER_SECOND: u32 = 100;
 
 pub(super) struct NodeDirectory<'a> {

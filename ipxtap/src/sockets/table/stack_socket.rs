@@ -41,7 +41,8 @@ pub(super) enum StackSocket {
 }
 
 impl StackSocket {
-    /// The number of bytes in a connection's buffers in the stack, or in a datagram socket's queues.
+    /// The number of bytes in a connection's buffers in the stack. For a datagram socket, it is the
+    /// bytes that wait in the daemon to be sent, and those in both directions of its pair.
     pub fn buffered(&self, cx: &mut Context, pair: &DaemonEnd) -> usize {
         match self {
             Self::Tcp(stream) => cx

@@ -171,7 +171,7 @@ impl StandIns {
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
         // Two addresses in every 256 cannot be leased: those that end in .0 and .255. A pool of
-        // fewer than 256 addresses also loses two, its first and last. See `may_lease`.
+        // fewer than 256 addresses loses its first and last instead. See `may_lease`.
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
             Role::Inbound => usable / 4,

@@ -12,7 +12,8 @@ use crate::sys::result::{CallError, Result, fail};
 pub const NOT_AVAILABLE: CallError = CallError::Errno(libc::EADDRNOTAVAIL);
 
 /// Returns the first link for which `matches` is true, with its index. Index 0 is what Linux's IPX
-/// called the primary interface: the default for a socket that selects no network.
+/// called the primary interface: the default for a socket that selects no network. On a router,
+/// that is its internal network, which the daemon lists as if it were a link.
 pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8, Interface)>> {
     for index in 0..u8::MAX {
         match daemon::request(&Request::Interface { index })? {
