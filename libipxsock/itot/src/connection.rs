@@ -158,9 +158,9 @@ impl Connection {
     }
 
     /// Waits for the next expedited data. Normal data stays queued. Returns `None` once the
-    /// connection has been released. An orderly release (see `disconnect`) completes only after
-    /// [`receive`](Self::receive) has returned all normal data, so unread normal data delays that
-    /// `None`.
+    /// connection has been released. Unread normal data can delay that `None`: unless this end has
+    /// called `disconnect`, it confirms the peer's orderly release only after a call of
+    /// [`receive`](Self::receive) has found no data left.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
         self.wait_for_item(itot::Connection::next_expedited)
     }
@@ -195,8 +195,8 @@ impl Connection {
     }
 
     /// Ends the connection at once, and drops all queued data (ISO's *disruptive disconnect*). In
-    /// class 0, or if a release is already under way, this method resets TCP. Otherwise it waits a
-    /// few seconds at most for the peer to confirm.
+    /// class 0, or if this end has already sent its request or confirmation of a release, this
+    /// method resets TCP. Otherwise it waits a few seconds at most for the peer to confirm.
     pub fn abort(&self) -> io::Result<()> {
         self.shared.with(|driver| driver.machine.abort());
         let ended = self.shared.until(None, |driver| driver.machine.outcome());

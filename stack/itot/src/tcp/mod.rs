@@ -85,7 +85,8 @@ impl TcpConnection {
         self.is_broken
     }
 
-    /// Whether no more packets will arrive on this connection.
+    /// Whether no more packets are expected: the connection is drained, or it is absent (though it
+    /// may still be opened later).
     pub fn is_input_over(&self) -> bool {
         matches!(self.status, Status::Absent | Status::Drained)
     }
