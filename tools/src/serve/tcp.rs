@@ -68,7 +68,8 @@ pub fn serve(
                 }
             }
             Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error),
-            // Descriptors have run out. The peer waits in the backlog until one is free.
+            // Most likely, descriptors have run out. The peer waits in the backlog until one is
+            // free.
             Err(_) => thread::sleep(Duration::from_millis(100)),
         }
     }
@@ -96,7 +97,8 @@ fn discard(mut stream: &TcpStream) -> io::Result<()> {
     io::copy(&mut stream, &mut io::sink()).map(drop)
 }
 
-/// Sends chargen's pattern until the peer ends the connection, and discards what the peer sends.
+/// Sends chargen's pattern, and discards what the peer sends. It stops when a write fails, as after
+/// a reset. The peer's FIN alone does not stop it.
 fn send_chargen(mut stream: &TcpStream) -> io::Result<()> {
     let pattern = service::chargen(CHARGEN_PERIOD);
     thread::scope(|scope| {

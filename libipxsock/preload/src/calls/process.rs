@@ -1,6 +1,6 @@
 //! The calls that install signal handlers or a seccomp filter. The library passes them on, and
-//! records that they happened. The handlers decide whether a signal interrupts a blocking socket
-//! call, and a filter may forbid the library's own system calls.
+//! records that they happened. A handler's `SA_RESTART` flag decides whether its signal interrupts
+//! a blocking socket call, and a filter may forbid the library's own system calls.
 //!
 //! This file also exports default options for AddressSanitizer.
 

@@ -35,8 +35,8 @@ pub fn start() {
         // them, the library cannot tell whether it may log to the standard error, so it never logs
         // there.
         None if forks::is_sandboxed() => None,
-        // The standard error is a network socket or a pair (a Unix socket to the daemon). Under
-        // inetd that is the client's connection, so the library must not log to it.
+        // This arm is for a standard error that is a network socket or a pair (a Unix socket to the
+        // daemon). Under inetd that is the client's connection, so the library must not log to it.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
             || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>

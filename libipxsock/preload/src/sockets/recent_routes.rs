@@ -1,4 +1,5 @@
-//! Remembers the hosts to which the daemon has recently had a route.
+//! Remembers the hosts to which the daemon has recently had a route. A host for which the daemon
+//! did not answer in time is remembered too.
 //!
 //! The kernel's non-blocking `connect` fails at once if there is no route. To do the same, the
 //! library must wait for the daemon's answer, which makes the call slower by a round trip to the

@@ -55,7 +55,8 @@ pub struct Peer {
     reassembled: Option<Packet>,
     /// The latest resets with which we have ended connections, as IPX packets.
     resets: VecDeque<Vec<u8>>,
-    /// Each packet that the peer has sent during the run, with the name of the check at that time.
+    /// The first `MAX_HISTORY` packets that the peer has sent during the run, each with the name of
+    /// the check at that time.
     history: Vec<(&'static str, Packet)>,
 }
 
@@ -281,7 +282,7 @@ impl Peer {
         Ok(None)
     }
 
-    /// Lets time pass, and ignores what arrives.
+    /// Lets time pass. What arrives is recorded as usual, but is not returned to the script.
     pub fn pause(&mut self, time: Duration) -> Step {
         self.wait_for(time, |_| None::<()>).map(drop)
     }
