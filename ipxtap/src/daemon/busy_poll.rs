@@ -10,8 +10,9 @@ use mio::{Events, Poll};
 /// and waking a sleeping core would lengthen that round trip considerably.
 const BUSY_POLL_TIME: Duration = Duration::from_micros(50);
 
-/// If one busy-poll takes this long, the scheduler gave our core to a CPU-bound process. Sleeping
-/// is then faster: when an event wakes the daemon, the kernel lets it preempt that process.
+/// If the busy-polling of one wait takes this long, the scheduler gave our core to a CPU-bound
+/// process. Sleeping is then faster: when an event wakes the daemon, the kernel lets it preempt
+/// that process.
 const PREEMPTION_THRESHOLD: Duration = Duration::from_millis(1);
 
 /// After the daemon has lost its core during a busy-poll, busy-polling is suspended for the time

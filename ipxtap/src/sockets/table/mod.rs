@@ -41,7 +41,8 @@ use super::listener::Listener;
 use super::listener::id::ListenerId;
 use crate::context::{Context, RETRY_DELAY};
 
-/// Every socket that a program holds. Their number is bounded by the daemon's descriptor limit.
+/// The sockets of all programs, including closed ones whose data has yet to be passed to the stack.
+/// Their number is bounded by the daemon's descriptor limit.
 pub(crate) struct Sockets {
     entries: Slab<Entry>,
     /// The index of each socket, by its id in the stack.
@@ -310,8 +311,8 @@ impl Sockets {
         }
         // A TCP or SPX connection needs no `unwatch`, because a keeper (the process that stores
         // sockets across a restart) never has a duplicate of its `DaemonEnd`, so closing that end
-        // removes it from epoll. The reference to the program's kernel socket stays in
-        // `kernel_refs`, because a process with a duplicate of that socket may still ask for the
+        // removes it from epoll. Such a connection's reference to the program's kernel socket stays
+        // in `kernel_refs`, because a process with a duplicate of that socket may still ask for the
         // pair.
         if !matches!(
             entry.stack_socket,

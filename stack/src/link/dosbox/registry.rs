@@ -19,8 +19,8 @@ use crate::drops::DropReason;
 use crate::link::bridge::AddressOrigin;
 use crate::link::stations::Stations;
 
-/// The most timed-out clients to remember, so that they can return without registering again. The
-/// oldest is forgotten first.
+/// How many timed-out clients are remembered. One that had requested its node address can return
+/// without registering again only while it is remembered. The oldest is forgotten first.
 const MAX_EXPIRED: usize = 1024;
 
 /// An idle client is pinged at least this often, which also keeps its NAT's mapping open.

@@ -172,8 +172,8 @@ impl Ipx {
         }
     }
 
-    /// Passes a packet from a link to RIP, SAP or forwarding, as appropriate. Returns whether it
-    /// should also be delivered locally.
+    /// Passes a packet from a link other than loopback to RIP, SAP or forwarding, as appropriate.
+    /// Returns whether it should also be delivered locally.
     fn route_incoming(
         &mut self,
         now: Instant,
