@@ -1,7 +1,8 @@
-//! IPv4 for a host (RFC 791, RFC 1122 §3). It does not forward packets.
+//! IPv4 for a host (RFC 791, RFC 1122 §3). It does not forward packets. On Ethernet it sends only
+//! within the attached subnet, and never through a router.
 //!
 //! Start with [`Inet::receive`] and [`Inet::send`]. `routes.rs` chooses the link, `arp.rs` finds
-//! the next hop's MAC address while datagrams wait in `arp_queue.rs`, and `fragments.rs` handles
+//! the destination's MAC address while datagrams wait in `arp_queue.rs`, and `fragments.rs` handles
 //! large datagrams. [`Icmp`] runs on top of [`Inet`].
 
 mod arp;
@@ -263,7 +264,8 @@ impl Inet {
         Ok(())
     }
 
-    /// Runs ARP's timers, and calls `report` for each datagram whose destination did not reply.
+    /// Runs ARP's timers, and calls `report` for each TCP or UDP datagram whose destination did not
+    /// reply to ARP.
     pub fn poll(&mut self, now: Instant, links: &mut Links, mut report: impl FnMut(ErrorReport)) {
         self.arp
             .poll(now, links, |PendingDatagram { header, data }| {

@@ -105,7 +105,7 @@ impl Packet {
             ),
         };
         let mut bytes = self.payload[..len].to_vec();
-        // A sum over bytes that include the right checksum is 0.
+        // The checksum of bytes that already include the right checksum is 0.
         let is_wrong = transport_checksum(&self.header, &bytes) != 0;
         let found = u16::from_be_bytes([bytes[offset], bytes[offset + 1]]);
         bytes[offset..][..2].fill(0);
