@@ -11,7 +11,7 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, chdir, fork, setsid};
 
 /// Runs `work` in a new process called `name`, which inherits no descriptor except `kept_open`.
-/// This process must have only one thread.
+/// The calling process must have only one thread.
 ///
 /// A double fork keeps the new process from being our child, because the program that replaces us
 /// may wait for all of its children. The new process gets its own session, so that Ctrl-C in the

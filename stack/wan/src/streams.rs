@@ -103,7 +103,7 @@ impl Streams {
     }
 
     /// Marks the stream for closing. [`Streams::flush_all`] removes it once its output is written,
-    /// or after [`LINGER`].
+    /// or after [`LINGER`]. A stream that is not open yet is removed without waiting.
     pub fn close(&mut self, now: Instant, id: StreamId) {
         if let Some(stream) = self.streams.get_mut(id) {
             stream.close_by = Some(if stream.is_open { now + LINGER } else { now });

@@ -50,8 +50,9 @@ impl Connection {
     /// pacing and reordering timers are set elsewhere.
     ///
     /// This runs after every [`Connection::transmit`], and `start_or_stop` does not change the
-    /// deadline of a running timer. So other code restarts a timer simply by stopping it. Also, no
-    /// state is ever left without its timer, so a connection cannot get stuck in one.
+    /// deadline of a running timer. So other code restarts a timer simply by stopping it. Also, a
+    /// state that needs a timer gets it however that state was reached, so a connection cannot get
+    /// stuck for lack of one.
     pub fn arm_timers(&mut self, now: Instant) {
         let give_up = self.give_up_timeout().map(|timeout| now + timeout);
         self.timers.start_or_stop(Timer::GiveUp, give_up);

@@ -23,8 +23,9 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::small_array::SmallArray;
 
-/// Whether the handshake is still in progress. The first call after the handshake also enlarges the
-/// pair's send buffer, which was kept small and full so that the socket would not be writable.
+/// Whether the handshake is still in progress. The first call of this function after the handshake
+/// also enlarges the pair's send buffer, which was kept small and full so that the socket would not
+/// be writable.
 pub fn is_connecting(socket: Socket) -> bool {
     if socket.slot.has(LocalFlags::ESTABLISHED) {
         return false;
@@ -59,8 +60,8 @@ pub fn record_established(socket: Socket) {
     original::release(socket.slot);
 }
 
-/// Whether the attempt to connect has failed, and a call on one of the socket's descriptors has
-/// replaced the pair by a kernel socket, which can connect again.
+/// Whether the attempt to connect has failed, and another holder of the pair has already gone back
+/// to a kernel socket, which can connect again.
 pub fn may_reconnect(socket: Socket) -> bool {
     !is_connecting(socket)
         && !socket.slot.has(LocalFlags::ESTABLISHED)
@@ -126,7 +127,8 @@ pub fn write_with(
     after_write(socket, result)
 }
 
-/// Sends a [`Request::UsesMsgMore`], once for each descriptor.
+/// Sends a [`Request::UsesMsgMore`], once for each descriptor. The daemon then turns Nagle's
+/// algorithm off.
 #[cold]
 fn report_msg_more(socket: Socket) {
     socket.slot.set_flags(LocalFlags::USES_MSG_MORE, true);
@@ -207,7 +209,8 @@ pub fn take_error(socket: Socket) -> c_int {
     errno.unwrap_or(0)
 }
 
-/// For a pair that has hung up, the error of its connection attempt. `None` if it did connect.
+/// For a pair that has hung up, the error of its connection attempt. `None` if the daemon's
+/// `CloseReason` shows that it did connect. Without a reason, the attempt is taken to have failed.
 pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
     match CloseReason::of(fd) {
         Some(CloseReason::ConnectFailed(errno)) => Some(errno),
