@@ -131,7 +131,8 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
 }
 
 /// Parses the fields `HOST[+PORT[+TRANSPORTS]]` of the address `text`. `TRANSPORTS` is a bit mask
-/// of the protocols that the host supports, and 0 means TCP. Returns `None` if it excludes TCP.
+/// of the protocols that the host supports. An empty mask counts as TCP. Returns `None` if the mask
+/// excludes TCP.
 fn host_and_port(text: &str, fields: &[&str]) -> Result<Option<(String, u16)>, AddressError> {
     let is_host = |host: &str| {
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);

@@ -98,8 +98,10 @@ unsafe fn control(
 
 /// Runs `call`, which reads or changes the file status flags or the owner for `SIGIO`. These belong
 /// to the open file and not to the descriptor. So if another holder has replaced the socket by a
-/// pair, this descriptor must first fetch that pair from the daemon. A
-/// [companion](crate::sockets::companion) must get the same flags as its socket.
+/// pair, this descriptor must first fetch that pair from the daemon. If the slot has
+/// `FILE_FLAGS_CHANGED`, as it does once the program sets up `SIGIO`, a change is also copied to
+/// the socket's [companion](crate::sockets::companion). `call` may instead change `FD_CLOEXEC`,
+/// which does belong to the descriptor, but which the slot caches too.
 ///
 /// `change` is called only if `call` succeeds. It returns which of the slot's flags to update, and
 /// the new value.

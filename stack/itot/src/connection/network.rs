@@ -16,6 +16,7 @@ impl Connection {
     }
 
     /// Passes free buffer space to `read`, which fills it from TCP and returns the number of bytes.
+    /// Does nothing unless `wants_input` is true.
     pub fn receive_with(&mut self, channel: Channel, read: impl FnOnce(&mut [u8]) -> usize) {
         if self.wants_input(channel) {
             let len = self.tcp[channel].input_mut().fill_with(read);

@@ -35,9 +35,9 @@ impl SendBuffer {
         tpdu.emit(&mut self.packets);
     }
 
-    /// Passes data packets (TPDUs) to `write` without copying their data, and buffers whatever
-    /// `write` does not take. The buffer must be empty, and `tpdus` must not be. `write` returns
-    /// how many bytes it took.
+    /// Passes the first `MAX_DIRECT` data packets (TPDUs) to `write` without copying their data,
+    /// and buffers whatever `write` does not take, and any further packets. The buffer must be
+    /// empty, and `tpdus` must not be. `write` returns how many bytes it took.
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
