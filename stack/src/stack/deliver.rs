@@ -87,9 +87,9 @@ impl Stack {
         }
     }
 
-    /// Delivers an IPX packet that is neither TCP nor UDP. Apart from echo requests and the replies
-    /// to a gateway's pings, it goes to a program's raw IPX socket or, if none has its socket
-    /// number, to SPX (Novell's reliable transport).
+    /// Delivers an IPX packet that is neither TCP nor UDP. It goes to a program's raw IPX socket
+    /// or, if none has its socket number, to SPX (Novell's reliable transport). The two exceptions
+    /// are an echo request that is answered here, and a reply to a gateway's ping.
     fn deliver_to_ipx_socket(
         &mut self,
         now: Instant,

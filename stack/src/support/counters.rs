@@ -1,4 +1,5 @@
-//! The macro that declares a set of counters, each with its SNMP MIB name.
+//! The macro that declares a set of counters, each with a name in the style of an SNMP MIB. Some
+//! names, such as `tcpInSegs`, are from a standard MIB, and the others are ipxtap's own.
 
 /// Declares a struct of counters, each written `field => "mibName"`.
 #[macro_export]
@@ -12,7 +13,7 @@ macro_rules! counters {
         }
 
         impl $name {
-            /// Each counter with its MIB name.
+            /// Each counter with its MIB-style name.
             pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
                 [$(($mib, self.$field)),*].into_iter()
             }

@@ -98,8 +98,9 @@ fn run<T>(flags: c_int, work: impl FnOnce() -> Result<T>) -> Result<T> {
         unsafe { (*task.cast::<&mut dyn FnMut()>())() };
         0
     }
-    // A seccomp filter might kill the program for `clone`. The first test finds a filter installed
-    // under `ipx run`, and the second finds one that the process has had from its start.
+    // A seccomp filter might kill the program for `clone`. `is_sandboxed` covers a filter that the
+    // program or an ancestor installed while it had this library loaded. `STARTED_UNFILTERED`
+    // covers one that the process has had from its start.
     if forks::is_sandboxed() || !STARTED_UNFILTERED.load(Relaxed) {
         return Err(NO_DESCRIPTOR);
     }

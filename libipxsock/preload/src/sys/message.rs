@@ -232,8 +232,8 @@ impl<'a> Incoming<'a> {
         Ok((len >= Header::LEN as isize).then(|| len - Header::LEN as isize))
     }
 
-    /// Fills the buffers with a datagram that the library generated. Returns the number of bytes
-    /// that fitted.
+    /// Fills the buffers with a datagram from the library's own memory, instead of from a socket.
+    /// Returns the number of bytes that fitted.
     pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
         let whole = datagram.len();
         // SAFETY: the caller of `new` guarantees that the buffers are valid, and no more is written
