@@ -13,7 +13,7 @@
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
 //!   descriptor number. So is an `AF_IPX` socket for TCP or *SPX* (Novell's reliable, message-based
 //!   transport), once it listens or connects. An `AF_IPX` datagram socket is a pair from the start.
-//! - A listener or UDP socket serves both ordinary IP and the node's peers, so it gains a
+//! - A listener or UDP socket can serve both ordinary IP and the node's peers. To do so, it gains a
 //!   *companion*: a pair under a hidden descriptor. Calls that receive or wait check both the
 //!   kernel socket and the companion.
 //!

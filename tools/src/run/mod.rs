@@ -6,7 +6,7 @@
 //! that the library cannot serve uses a gateway instead, which is a TUN device between the kernel's
 //! TCP/IP and the daemon. That is either the [`host_gateway`], or the program's own gateway in a
 //! new network [`namespace`]. A [`relay`] process stays outside that namespace, and gives the
-//! program the host's IP network, DNS and FUSE mounts.
+//! program the host's IP network and DNS. It also makes the program's FUSE mounts on the host.
 //!
 //! Unless the program uses the host's gateway, `ipx run` starts a *keeper*, a small process that
 //! reopens the program's listeners and UDP sockets, or its gateway, if the daemon restarts.

@@ -71,7 +71,7 @@ impl Links {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }
 
-    /// Our address on `network`, if that is a link's network or the internal network.
+    /// Our address on `network`, if that is the internal network or that of a link that is up.
     pub fn address_on(&self, network: NetworkNumber) -> Option<IpxAddress> {
         let on_links = self.running().map(|(_, link)| link.address());
         (on_links.chain(self.internal_address())).find(|address| address.network == network)

@@ -70,9 +70,9 @@ impl Tcp {
             let iss = self.end_time_wait(id);
             return self.on_syn(network, listener, incoming, Some(iss));
         }
-        // While the accept queue is full, drop the ACK that would complete the handshake. The peer
-        // will repeat it when we retransmit our SYN-ACK. The test ignores SYN, because that ACK may
-        // also have SYN set, as in a simultaneous open.
+        // While the accept queue has no room for this peer, drop the ACK that would complete the
+        // handshake. The peer will repeat it when we retransmit our SYN-ACK. The test ignores the
+        // SYN flag, because that ACK may also have SYN set, as in a simultaneous open.
         if let Owner::Listener(listener) = connection.owner()
             && self.listeners[listener].is_full_for(flow.remote.host)
             && flags - Flags::SYN == Flags::ACK
