@@ -165,8 +165,9 @@ impl Addresses {
         Ok(scope.port(address.port()))
     }
 
-    /// Returns the IPv4 stand-in for `address`, and leases one if it has none. `role` says which
-    /// side made the first contact, and so which quota a new lease counts against.
+    /// Returns the IPv4 stand-in for `address`, and leases one if it has none. `role` says whether
+    /// a local program or the peer caused this call, and so which quota a new lease counts against.
+    /// `Role::Outbound` also moves an existing inbound lease to the outbound quota.
     pub fn lease(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
         self.stand_ins.lease(address, role).map_err(|error| {
             let message = format!("cannot lease an IPv4 stand-in to {address}: {error:#}");

@@ -28,8 +28,8 @@ pub struct Gateway {
     pub device: String,
     /// The IPv4 stand-ins that are routed to the device.
     pub pool: Ipv4Net,
-    /// Whether a process has the device open. A persistent TUN device, created in advance by root,
-    /// exists even while no daemon has it open.
+    /// Whether the device is up, and a process has it open. A persistent TUN device, created in
+    /// advance by root, exists even while no daemon has it open.
     pub is_running: bool,
 }
 

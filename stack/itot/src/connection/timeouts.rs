@@ -42,9 +42,10 @@ impl Connection {
 
     /// What the connection is waiting for now. `None` means that no time-out applies.
     fn current_wait(&self) -> Option<Wait> {
-        // Most time-outs do not run while the local application reads too slowly, or while TCP does
-        // not take our output because the peer's application reads too slowly. Neither is a failure
-        // of the peer. The time-out starts afresh afterwards.
+        // The time-outs of an orderly release do not run while the local application reads too
+        // slowly, or while TCP does not take our output because the peer's application reads too
+        // slowly. Neither is a failure of the peer. `DisconnectAfterLoss` stops only for the first
+        // reason. The time-out starts afresh afterwards.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_only_peer_awaited = can_read && self.are_both_flushed();
         // With `non_blocking` (a protocol option, unrelated to `O_NONBLOCK`), expedited data

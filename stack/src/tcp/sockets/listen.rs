@@ -117,9 +117,9 @@ impl Tcp {
         }
     }
 
-    /// Answers a SYN by creating a half-open connection or, if there are too many of those, with a
-    /// SYN cookie. `iss`, our initial sequence number, is given if the new connection replaces one
-    /// that was in TIME-WAIT.
+    /// Answers a SYN by creating a half-open connection or, if all listeners together have too many
+    /// of those, with a SYN cookie. `iss`, our initial sequence number, is given if the new
+    /// connection replaces one that was in TIME-WAIT.
     pub(super) fn on_syn(
         &mut self,
         network: &mut impl Network,

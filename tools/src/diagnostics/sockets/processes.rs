@@ -44,7 +44,8 @@ struct KernelKey {
 pub(super) struct Processes {
     /// The processes that have a descriptor for each socket, by the socket's inode number.
     holders: HashMap<u64, Vec<Process>>,
-    /// The inode numbers of the ends of each of the node's socket pairs.
+    /// For each key, the inode numbers of the Unix sockets whose address contains it. Normally that
+    /// is only the program's end of one pair.
     pairs: HashMap<SocketKey, Vec<u64>>,
     kernel_sockets: HashMap<KernelKey, KernelSocketRow>,
 }
