@@ -66,7 +66,8 @@ impl Item {
     }
 
     /// Discards the datagrams that the program has queued. This is needed when the program connects
-    /// the socket to another peer, because the next daemon would send them to that new peer.
+    /// the socket to another peer while no daemon serves it, because the next daemon would send
+    /// them to that new peer.
     pub fn discard_datagrams(&self) {
         const MORE_THAN_A_PAIR_HOLDS: usize = 4096;
         let take = || rustix::net::recv(&self.end, &mut [0], RecvFlags::DONTWAIT);

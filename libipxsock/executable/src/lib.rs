@@ -134,7 +134,8 @@ impl Executable {
         }
     }
 
-    /// Whether the program looks as if it uses `AF_IPX`: it mentions IPX, or is Wine's loader.
+    /// Whether the program looks as if it uses `AF_IPX`: it mentions IPX or, as Wine's loader
+    /// does, Wine.
     pub fn may_use_af_ipx(&self) -> bool {
         Elf::parse(&self.file).is_some_and(|elf| {
             let mentions = |word| elf.imports(word) || contains(elf.section(".rodata"), word);
@@ -157,9 +158,10 @@ impl Executable {
         }
     }
 
-    /// Whether the program uses libfuse. For root, libfuse calls `mount` itself instead of running
-    /// `fusermount`, so if `ipx run` gives the program its own mount namespace, no other program
-    /// sees those mounts.
+    /// Whether the program seems to use libfuse: it imports that library, or it mentions
+    /// `/dev/fuse` and is not written in Go. For root, libfuse calls `mount` itself instead of
+    /// running `fusermount`, so if `ipx run` gives the program its own mount namespace, no other
+    /// program sees those mounts.
     pub fn uses_libfuse(&self) -> bool {
         Elf::parse(&self.file).is_some_and(|elf| {
             elf.imports("libfuse") || !elf.is_go() && contains(elf.section(".rodata"), "/dev/fuse")

@@ -1,8 +1,10 @@
 //! Queues datagrams while ARP resolves their destination (RFC 1122 §2.3.2.2).
 //!
-//! A full queue drops its oldest entries, and never refuses a new one. A real neighbour replies
-//! within a round trip, so its entry normally leaves before it can become the oldest in a full
-//! queue. A flood of traffic for absent addresses therefore evicts only its own entries.
+//! A new datagram is never refused. An address that exceeds its own limit loses its oldest
+//! datagrams. If the whole queue is full, it evicts the address whose latest request is the oldest,
+//! with all its datagrams. A real neighbour replies within a round trip, so its address normally
+//! leaves before it can become the oldest. A flood of traffic for absent addresses therefore
+//! normally evicts only those addresses.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;

@@ -41,7 +41,8 @@ impl Circuit {
         action: impl FnOnce(&mut Session, &mut Context) -> Result<(), PortError>,
     ) {
         self.backoff.cancel();
-        // `true`: the circuit is open even while no router runs at its other end.
+        // `true` says that the peer may be absent: the circuit is open even while no router runs at
+        // its other end.
         let session =
             (self.session).get_or_insert_with(|| Session::new(cx.now, link_options, true));
         match action(session, cx) {
