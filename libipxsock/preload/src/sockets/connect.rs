@@ -39,7 +39,8 @@ const TCP_CLOSE: u8 = 7;
 
 /// Describes a TCP socket from the descriptor table alone, without system calls. Returns `None`
 /// unless the socket is unused and [private](crate::process::table::Slot::is_private), which means
-/// that this process created it and it has no duplicate.
+/// that this process created it and it has no duplicate. *Unused* means that the program has not
+/// bound or connected it, or set `IPV6_V6ONLY` on it.
 pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
     let slot = socket.slot;
     let address = match slot.has(LocalFlags::IPV6) {
@@ -85,7 +86,7 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
 }
 
 /// Describes the pair of a new connection. This is a separate function so that its copies of the
-/// options are off the stack while the library talks to the daemon.
+/// options are off the call stack while the library talks to the daemon.
 #[inline(never)]
 fn replacement(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Replacement {
     let options = daemon_options::of(socket);

@@ -104,7 +104,8 @@ impl Receiver {
         (self.nxt()..self.window.max_right_edge()).contains(&seq)
     }
 
-    /// The window that segments are checked against, for the report of a drop.
+    /// The window to show in the report of a drop: from RCV.NXT to the highest right edge that we
+    /// have advertised.
     pub fn accepted_window(&self) -> Window {
         Window {
             next: self.nxt().wire(),
