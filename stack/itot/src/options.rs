@@ -48,7 +48,7 @@ pub enum Expedited {
     /// sends its own expedited data as with `InBand`.
     Forward,
     /// Class 2 only. The listener opens a second TCP connection, and both ends send expedited data
-    /// on it.
+    /// on it. Both ends must choose this. If only the client does, it falls back on `Forward`.
     Reverse,
 }
 

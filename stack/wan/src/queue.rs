@@ -1,9 +1,9 @@
 //! A fair queue for the packets that wait for a slow link.
 //!
 //! Each flow has its own queue, and the flows share the line equally by bytes (self-clocked fair
-//! queueing). So a RIP update or a ping waits for about one packet, however much a bulk transfer
-//! has queued. A flow with a *standing queue*, one that is long and does not drain, loses packets.
-//! Dropping is the only way to slow down a sender on another node.
+//! queueing). So a RIP update or a ping waits for about one packet of each other flow, however
+//! much a bulk transfer has queued. A flow with a *standing queue*, one that is long and does not
+//! drain, loses packets. Dropping is the only way to slow down a sender on another node.
 //!
 //! RIP and SAP are IPX's protocols for advertising routes and services.
 

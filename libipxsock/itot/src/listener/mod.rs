@@ -71,7 +71,8 @@ impl Drop for Listener {
         // Replace the receiver with an unused one, in order to drop it. That refuses the queued
         // requests, and any that the acceptor is about to queue.
         *self.accept_queue.get_mut() = mpsc::channel().1;
-        // `close` returns false if the thread must keep running for existing connections.
+        // `close` returns false if the thread must keep running, for an unanswered `Call` or an
+        // existing connection.
         if self.table.close()
             && let Some(acceptor) = self.acceptor.take()
         {

@@ -110,7 +110,7 @@ impl Connection {
         }
     }
 
-    /// The circuit's status. Only circuits that carry IPX report one.
+    /// The circuit's status. Only circuits that carry IPX, as a PVC always does, report one.
     pub fn status(&self) -> Option<Status> {
         let status = match &self.phase {
             Phase::AwaitingCallAccepted { for_ipx: true, .. } | Phase::AwaitingPvcAnswer { .. } => {

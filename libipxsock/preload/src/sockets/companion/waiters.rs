@@ -86,8 +86,8 @@ impl Drop for Waiter {
     }
 }
 
-/// Called just before `socket` is closed. Every other thread that is blocked on the socket gets a
-/// duplicate of it.
+/// Called just before `socket` is closed. If the socket has a companion or may still be connecting,
+/// every other thread that has registered as blocked on it gets a duplicate of it.
 pub fn provide_duplicates(socket: Socket) {
     let state = socket.slot.state();
     let may_be_connecting = matches!(state, State::TcpPair | State::MessagePair)
