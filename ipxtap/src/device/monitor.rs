@@ -1,4 +1,5 @@
-//! A netlink socket that becomes readable when any network interface changes.
+//! A netlink socket that becomes readable when any network interface appears, disappears or
+//! changes. A change of IP address does not count.
 
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;

@@ -180,8 +180,9 @@ impl Stack {
     /// Returns `binding` unless it names an address that is not ours.
     fn bindable(&self, binding: Binding) -> Result<Binding, Error> {
         match binding.scope {
-            // Allow an address on a link that has not learned its network number yet. After the
-            // daemon restarts, servers bind again before any router has replied.
+            // If a link has not learned its network number yet, allow its node address with any
+            // network number. After the daemon restarts, servers bind again before any router has
+            // replied.
             Scope::Host(Host::Ipx(own)) if self.layers.links.may_become_own(own) => Ok(binding),
             Scope::Host(host) if !self.is_local(host) => Err(Error::AddressNotAvailable),
             _ => Ok(binding),

@@ -53,7 +53,7 @@ pub struct Info {
     pub retransmits: u64,
     /// Whether both ends use SACK. Until the peer's SYN arrives, this is `true`.
     pub sack: bool,
-    /// Whether both ends use timestamps.
+    /// Whether both ends use timestamps. Until the peer's SYN arrives, this is `true`.
     pub timestamps: bool,
     /// The peer's shift count and then ours, if both ends use window scaling.
     pub window_scale: Option<(u8, u8)>,
@@ -67,7 +67,7 @@ pub struct Usage {
     pub connections: usize,
     /// Listeners.
     pub listeners: usize,
-    /// Passive opens that wait for the handshake's last ACK.
+    /// Passive opens that wait for the handshake's last ACK or, with `TCP_DEFER_ACCEPT`, for data.
     pub half_open: usize,
     /// Connections in TIME-WAIT.
     pub time_wait: usize,

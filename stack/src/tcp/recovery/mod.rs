@@ -157,7 +157,8 @@ impl LossRecovery {
     // ACKs.
 
     /// The first step for each ACK: records the segments that it acknowledges or SACKs. Returns
-    /// `None` if the ACK needs no second step, because nothing was outstanding.
+    /// `None` if the ACK needs no second step, because nothing was outstanding and the ACK has no
+    /// SACK blocks.
     ///
     /// The caller has already advanced SND.UNA from `old_una`. `is_duplicate` says whether this is
     /// a duplicate ACK (RFC 5681 §2).
