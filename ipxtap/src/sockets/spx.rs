@@ -33,8 +33,8 @@ pub(crate) struct SpxStream {
     pub local: Address,
     /// The peer's address, as the program sees it.
     pub remote: Address,
-    /// The IPX socket number that the program bound the connection to. `None` for an accepted
-    /// connection.
+    /// The local IPX socket number of a connection that the program opened, whether or not the
+    /// program chose that number. `None` for an accepted connection.
     pub bound_to: Option<Local>,
     /// How many *filler* bytes are still unread. The program's library fills the pair with these
     /// dummy bytes, so that the program's end is unwritable until the peer answers, as a connecting
@@ -228,7 +228,7 @@ impl SpxStream {
         Ok(true)
     }
 
-    /// Drops the connection, and reports `errno` to the program.
+    /// Drops the connection without telling the peer, and reports `errno` to the program.
     pub fn reset(&mut self, cx: &mut Context, pair: &DaemonEnd, errno: i32) -> Next {
         // Filler remains only while the program's `connect` has not completed.
         let reason = match self.filler {

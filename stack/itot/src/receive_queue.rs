@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
-/// When the queue reaches either limit, we stop reading from TCP, whose flow control then slows the
-/// sender.
+/// When the queue reaches either limit, we stop reading normal data from TCP, whose flow control
+/// then slows the sender. Expedited data from the second TCP connection is counted separately, and
+/// is limited only by `MAX_TSDUS`.
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 

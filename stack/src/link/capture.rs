@@ -125,8 +125,8 @@ impl Capture {
     }
 
     /// Records a drop. For a received packet, `reason` is added to the record of the frame that
-    /// carried it. If that frame is not in the queue, or the packet was outgoing, the drop gets a
-    /// record of its own.
+    /// carried it. If that frame is not among the newest in the queue, or the packet was outgoing,
+    /// the drop gets a record of its own.
     pub fn dropped(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
         let Some(records) = &mut self.0 else {
             return;

@@ -107,10 +107,10 @@ impl Entry {
         options
     }
 
-    /// Applies `SO_RCVBUF` to the pair. On a Unix socket, unread data is charged to the sender, so
-    /// the program's receive buffer is the send buffer of the daemon's end. For a TCP connection,
-    /// this also passes `SO_SNDBUF` to the `Sentinel`, which reads the program's data from the
-    /// pair.
+    /// Applies `SO_RCVBUF` to the pair of a TCP connection or a datagram socket, and a fixed size
+    /// to a listener's. On a Unix socket, unread data is charged to the sender, so the program's
+    /// receive buffer is the send buffer of the daemon's end. For a TCP connection, this also
+    /// passes `SO_SNDBUF` to the `Sentinel`, which reads the program's data from the pair.
     pub fn size_buffers(&mut self) {
         let chosen = self.options.receive_buffer();
         let size = match &mut self.stack_socket {
