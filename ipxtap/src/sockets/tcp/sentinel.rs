@@ -124,7 +124,7 @@ impl Sentinel {
     /// Reads data into the two slices, which together must not be longer than
     /// [`Sentinel::data_len`]. Returns the number of bytes read. One system call consumes the old
     /// sentinel and all the data but its last byte. A second peeks at that byte, which becomes the
-    /// new sentinel.
+    /// new sentinel. The filler must have been discarded already.
     pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
         // `wanted` is the length of the data without its last byte.
         let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {

@@ -27,7 +27,7 @@ unsafe fn missing_entry(path: *const c_char) -> Option<Entry> {
 }
 
 /// Returns `result`, which libc's `open` gave for `path`, unless `path` is one of the emulated
-/// files.
+/// files. In that case, opens that file.
 ///
 /// # Safety
 /// `path` was given to the last call.
@@ -69,7 +69,7 @@ opening! {
 }
 
 /// Returns `stream`, which libc's `fopen` gave for `path`, unless `path` is one of the emulated
-/// files.
+/// files. In that case, opens that file.
 ///
 /// # Safety
 /// `path` and `mode` were given to the last call.
@@ -115,9 +115,10 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
     unsafe { or_fopen_ours(real::fopen64(path, mode), path, mode) }
 }
 
-/// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
-/// real file or directory under `/proc`. That substitute has the owner, mode and size that the
-/// kernel gave the entry when Linux still supported IPX.
+/// Runs `call`, which examines a path. If the path is `/proc/net/ipx` or one of its emulated files,
+/// and the daemon answers, runs `call` again on a real file or directory under `/proc`. That
+/// substitute has the owner, mode and size that the kernel gave the entry when Linux still
+/// supported IPX.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.

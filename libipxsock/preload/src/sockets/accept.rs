@@ -136,8 +136,9 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the
-/// kernel releases if the process dies. Between threads it is [`ACCEPTING_PROCESS`]. A thread waits
-/// about 100 ms for each of the two locks, and then proceeds without that lock.
+/// kernel releases if the process dies. Between threads it is [`ACCEPTING_PROCESS`], which all the
+/// process's listeners share. A thread waits up to about 100 ms for each of the two locks, and then
+/// proceeds without that lock.
 struct AcceptLock<'a>(BorrowedFd<'a>);
 
 impl<'a> AcceptLock<'a> {

@@ -24,7 +24,7 @@ counters! {
 }
 
 /// The IPX socket numbers of periodic packets: DOSBox's keepalives (2), and the route and service
-/// advertisements of RIP and SAP.
+/// advertisements of RIP and SAP. The XNS echo also uses socket 2, and so counts as background too.
 const BACKGROUND_SOCKETS: [u16; 3] = [2, rip::SOCKET, sap::SOCKET];
 
 /// The state of one impaired link.
