@@ -69,8 +69,8 @@ impl DnsQueries {
         });
     }
 
-    /// Responds to the DNS queries whose name is known or whose wait has timed out, and sends a SAP
-    /// query for the others.
+    /// Responds to the DNS queries whose name is known or whose wait has timed out. If others
+    /// remain, schedules a SAP query for host names.
     pub fn serve(&mut self, cx: &mut Context, names: &Names, sockets: &Sockets) {
         self.0.retain(|waiting| {
             let mut server = NameServer {

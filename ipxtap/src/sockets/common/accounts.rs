@@ -20,8 +20,8 @@ use crate::context::Context;
 const MAX_SOCKETS: usize = 4096;
 
 /// The most connections of SPX, Novell's reliable transport protocol, for one group member: a
-/// quarter of the node's total. A listener is counted as the number of connections that its
-/// [backlog](Requester::spx_backlog) can hold.
+/// quarter of the node's total. A listener counts as a number of connections equal to its
+/// [backlog](Requester::spx_backlog).
 const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
 /// The user behind a request, and their rights.
@@ -119,7 +119,7 @@ struct Usage {
 /// The resource usage of each group member, and the memory of all TCP connections.
 pub(crate) struct Accounts {
     group_members: HashMap<u32, Usage>,
-    /// `--tcp-memory`. A group member may use a quarter of it.
+    /// `--tcp-memory`. A group member's sockets, TCP or not, may together buffer a quarter of it.
     memory_limit: usize,
     /// The bytes in the pairs of all TCP connections.
     pair_bytes: usize,

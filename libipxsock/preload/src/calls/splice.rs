@@ -1,5 +1,5 @@
-//! `sendfile` and `splice`. The kernel moves the data through the pair, so the library only waits
-//! for the TCP handshake and translates errors.
+//! `sendfile` and `splice`. The kernel moves the data through the pair, so on a TCP connection the
+//! library only waits for the handshake and translates errors.
 //!
 //! The [crate root](crate) defines *pair* and *companion*.
 

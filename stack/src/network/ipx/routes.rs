@@ -25,11 +25,12 @@ const CACHE_SIZE: usize = 10_000;
 pub(crate) struct Route {
     pub link: LinkId,
     pub next_hop: Node,
-    /// RIP's delay for the route, in ticks of 1/18 second.
+    /// The delay in ticks of 1/18 second: RIP's figure for the route, but at least the link's own.
     pub ticks: u16,
     /// The source address to use on this route.
     pub source: IpxAddress,
-    /// The path MTU, IPX header included.
+    /// The largest packet, IPX header included. It is the link's MTU to the next hop, and is also
+    /// limited by the path MTU setting if the destination is beyond a router.
     pub mtu: usize,
 }
 
@@ -162,7 +163,8 @@ impl Routes {
             .internal_address()
             .filter(|_| !uses_link_address)
             .unwrap_or(config.address());
-        // Testing for an empty cache saves a hash on a host with one link.
+        // The address to which the peer last sent overrides that choice, if it is remembered and is
+        // still ours. Testing for an empty cache saves a hash on a host with one link.
         let reply_source = match self.reply_source.is_empty() {
             true => None,
             false => self.reply_source.peek(&destination).copied(),
