@@ -207,7 +207,8 @@ pub struct XotConfig {
     pub gateway: Option<String>,
     /// Whether the port accepts incoming TCP connections.
     pub listens: bool,
-    /// The port's own X.121 address. If it is empty, the port accepts calls to any address.
+    /// The port's own X.121 address. The port accepts calls to any address that starts with it, and
+    /// calls that name no address. If it is empty, the port accepts calls to any address.
     pub local: X121,
     /// The X.121 address that the port calls through `gateway` for IPX. The port also calls it for
     /// IP destinations that belong to none of the `peers`.
@@ -242,7 +243,8 @@ pub struct XotConfig {
     pub requests_reverse_charging: bool,
     /// Whether the port accepts calls that ask it to pay.
     pub accepts_reverse_charging: bool,
-    /// A circuit that carries nothing for this long is cleared (closed), unless it is permanent.
+    /// A circuit that carries nothing for this long is cleared (closed), unless it is permanent, or
+    /// belongs to a call that the port only forwards.
     pub idle: Option<Duration>,
     /// A circuit is not cleared as idle until it has been open for this long.
     pub holding_time: Duration,

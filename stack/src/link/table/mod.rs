@@ -143,14 +143,14 @@ impl Links {
             .filter(move |(_, config)| config.carries(payload))
     }
 
-    /// The links on which IPX is up.
+    /// The links on which IPX is up. Loopback is not included.
     pub fn running(&self) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
         let all = self.attached.iter().filter(|it| it.interface.is_up());
         all.map(|it| (it.id, &it.interface.config))
             .filter(|(_, config)| config.carries(Payload::Ipx))
     }
 
-    /// The largest IPX packet that can be sent to a neighbour.
+    /// The largest IPX packet that can be sent to a neighbour. The result is at least `MIN_MTU`.
     pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
         let neighbour_mtu = (self.find(id))
             .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));

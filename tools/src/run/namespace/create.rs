@@ -39,9 +39,10 @@ fn needs_user_namespace() -> bool {
     !capabilities(None).is_ok_and(|own| own.effective.contains(needed))
 }
 
-/// Checks that [`enter`] will succeed, by trying it in another process. Trying in this process
-/// would not work: AppArmor lets a process create a user namespace and refuses only the later
-/// steps, and a process cannot leave the namespace again.
+/// If [`enter`] will need a user namespace, checks that it is allowed one, by creating a user and a
+/// mount namespace in another process. Trying in this process would not work: AppArmor lets a
+/// process create a user namespace and refuses only the later steps, and a process cannot leave the
+/// namespace again.
 pub(super) fn check() -> anyhow::Result<()> {
     if !needs_user_namespace() {
         return Ok(());
@@ -68,7 +69,8 @@ pub(super) fn check() -> anyhow::Result<()> {
 
 /// Moves this process into a new mount namespace, and into new namespaces of the `other` kinds.
 /// Returns whether that needed a user namespace, in which the program keeps its user and group IDs
-/// and gains no privileges.
+/// and gains no privileges: unless it runs as root, `exec` drops the capabilities that this process
+/// has there.
 pub(super) fn enter(mut other: CloneFlags) -> anyhow::Result<bool> {
     other.set(CloneFlags::CLONE_NEWUSER, needs_user_namespace());
     create(other).context("cannot make a private namespace")?;
