@@ -143,7 +143,7 @@ impl Request {
 /// the node, so those leases have a separate quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    /// A local program looked the address up.
+    /// A local program looked the address up, or it is the local address of a program's socket.
     Outbound,
     /// The host with that address connected or sent to a local program.
     Inbound,

@@ -152,7 +152,8 @@ impl Port {
         &self.state.links
     }
 
-    /// One entry for each IPX circuit, or one for the port if it has none.
+    /// One entry for each IPX circuit, including one that is being opened or waits for a retry. If
+    /// there is no such circuit, one entry for the port.
     pub fn status(&self) -> Vec<Status> {
         let mut entries = self.protocol.status();
         for entry in &mut entries {

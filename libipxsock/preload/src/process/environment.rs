@@ -96,8 +96,9 @@ pub struct ChildEnvironment<'a> {
 
 impl<'a> ChildEnvironment<'a> {
     /// Adds the variables that `given` lacks. Returns `None` if the child is not to run under `ipx
-    /// run`: this program does not run under it, the library's file is unreadable, or the program
-    /// has opted out by setting the child's `IPX_RUN` to the empty string.
+    /// run`: this program does not run under it, the library must be added to `LD_PRELOAD` but its
+    /// file is unreadable, or the program has opted out by setting the child's `IPX_RUN` to the
+    /// empty string.
     pub fn new(given: StringArray<'a>) -> Option<Self> {
         let saved = SAVED.get()?;
         if value(given, RUN_VARIABLE.as_bytes()) == Some(b"") {

@@ -20,7 +20,8 @@ pub trait Controller {
 /// What an algorithm is told about one ACK.
 pub struct Ack {
     pub now: Instant,
-    /// The bytes that the ACK newly reports as delivered.
+    /// The bytes that the ACK newly reports as delivered. `Controller::grow` gets only those that
+    /// slow start has not used.
     pub bytes: usize,
     pub mss: usize,
     /// The smoothed round-trip time.

@@ -154,8 +154,8 @@ impl<'a> Socket<'a> {
         [bytes[CHECKSUM_OFFSET], bytes[CHECKSUM_OFFSET + 1]]
     }
 
-    /// Sends a datagram: in one packet if it fits 576 bytes, and otherwise in fragments of that
-    /// size. Every IPX peer can receive 576 bytes.
+    /// Sends a datagram: in one packet if that packet fits 576 bytes, and otherwise in fragments of
+    /// that size. Every IPX peer can receive 576 bytes.
     pub fn send(&mut self, datagram: DatagramBuilder) -> Step {
         let (alterations, room) = (datagram.alterations, ipx::MIN_MTU - ipx::HEADER_LEN);
         let whole = self.build(datagram);
