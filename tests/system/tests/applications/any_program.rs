@@ -255,6 +255,17 @@ fn udp_servers_have_ip_clients_whenever_they_start() {
     }
 }
 
+/// A new UDP server makes the relay restart pasta, but only when that breaks no connection.
+#[test]
+fn a_new_udp_server_does_not_end_a_half_closed_ip_connection() {
+    let host = Host::new(&[]);
+    let mut peer = (host.router).shell("socat -d -d -t20 TCP-LISTEN:9 SYSTEM:'sleep 4; echo late'");
+    let _peer = peer.start().wait_for("listening");
+    let script = include_str!("programs/half_closed_reader.py");
+    let mut reader = host.run(false, &["--no-preload", "python3", "-c", script]);
+    assert_eq!(reader.succeeds(), "late\n");
+}
+
 #[test]
 fn what_a_program_wrote_before_it_exited_reaches_its_ip_peer() {
     let host = Host::new(&[]);

@@ -25,11 +25,10 @@ use rustix::process::Pid;
 /// leave the namespace.
 const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
 
-/// The TCP state LISTEN, as numbered in `netinet/tcp.h`.
+// TCP states, as numbered in `netinet/tcp.h`.
+const FIN_WAIT_2: u8 = 5;
+const TIME_WAIT: u8 = 6;
 const LISTEN: u8 = 10;
-
-/// The TCP states in which a socket has nothing left to send: FIN-WAIT-2, TIME-WAIT and LISTEN.
-const IDLE_STATES: [u8; 3] = [5, 6, LISTEN];
 
 /// Linux's default range of ephemeral ports, which a new namespace has. A UDP socket on one of them
 /// is assumed to be a client's, and not a server's.
@@ -153,9 +152,14 @@ impl Namespace {
         })
     }
 
-    /// Whether any TCP socket in the namespace may still have data to send.
+    /// Whether any TCP socket in the namespace may still send or receive data.
     fn has_connections(&self) -> bool {
-        (sockets(&self.tcp_tables).iter()).any(|socket| !IDLE_STATES.contains(&socket.state))
+        (sockets(&self.tcp_tables).iter()).any(|socket| match socket.state {
+            LISTEN | TIME_WAIT => false,
+            // Everything is sent, but a process that holds the socket can still read.
+            FIN_WAIT_2 => socket.inode != 0,
+            _ => true,
+        })
     }
 
     /// Starts pasta with the settings that it copies from the host. If that fails, tries again with
