@@ -368,6 +368,10 @@ impl Gateways<'_> {
         self.remove_flow(id, kernel_key);
         let path =
             Path::choose(self.layers, Scope::Unspec, peer).or(Err(DropReason::GatewayNoRoute))?;
+        // A peer can start UDP flows too, by making a server answer it from many ports.
+        if kernel_key.protocol == Protocol::Udp && !self.make_room_for_peer(now, id, peer) {
+            return Err(DropReason::GatewayNoFlow);
+        }
         match self.choose_port(id, kernel_key, path, peer_port) {
             Some(port) if self.add_flow(now, id, kernel_key, path, port) => Ok((path, port)),
             _ => Err(DropReason::GatewayNoFlow),

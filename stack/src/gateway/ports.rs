@@ -158,7 +158,7 @@ impl Gateways<'_> {
 
     /// Whether `peer` may start a flow. The last quarter of the table is kept for peers that have
     /// few flows. To make room for a peer that has many, this evicts closed flows of any peer, or
-    /// else one of that peer's own flows that is opening or long idle.
+    /// else one of that peer's own flows, by [`Self::evict_flow_of`].
     pub(super) fn make_room_for_peer(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         loop {
             let flows = &self.state.gateway(id).flows;
@@ -174,8 +174,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none, or
-    /// if a full queue keeps it from sending the TCP resets that tell the flow's two ends.
+    /// Evicts a flow of `peer` that is opening, UDP or long idle. Returns `false` if it finds none,
+    /// or if a full queue keeps it from sending the TCP resets that tell the flow's two ends.
     fn evict_flow_of(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
         let flows = &self.state.gateway(id).flows;
         let own = |stage| {
@@ -184,6 +184,7 @@ impl Gateways<'_> {
                 .find(|(_, flow)| flow.path.remote == peer)
         };
         let victim = own(Stage::Opening)
+            .or_else(|| own(Stage::Datagrams))
             .or_else(|| own(Stage::Open).filter(|(_, it)| now - it.last_used >= EVICTABLE_AFTER));
         let Some((victim, _)) = victim else {
             return false;

@@ -110,6 +110,25 @@ fn a_peer_cannot_take_all_flows_of_a_gateway() {
     assert_eq!(flows, MAX_FLOWS as u64 / 4 * 3 + 1);
 }
 
+/// A server that answers each request from a new port, as in TFTP, starts a flow for each.
+#[test]
+fn udp_to_one_peer_cannot_take_all_flows_of_a_gateway() {
+    let mut network = Network::new();
+    let mut kernel = Kernel::new(&mut network);
+    let peer = Host::Inet(stand_in(HOSTILE)).port(PORT);
+    for port in 0..MAX_FLOWS as u16 {
+        let socket = (kernel.stack.udp_bind(Scope::Unspec.port(2000 + port))).unwrap();
+        (kernel.stack.udp_send(network.now, socket, peer, b"answer")).unwrap();
+        kernel.stack.udp_close(socket);
+        network.run(usize::from(port % 100 == 0), |it| kernel.exchange(it));
+    }
+    network.run(10, |it| kernel.exchange(it));
+    let flows = network.counter(SERVER, "gatewayCurrFlows");
+    assert_eq!(flows, MAX_FLOWS as u64 / 4 * 3);
+    // The oldest flows have made room, so no answer was dropped.
+    assert_eq!(network.counter(SERVER, "gatewayOverflows"), 0);
+}
+
 #[test]
 fn a_program_that_floods_the_link_does_not_starve_a_gateway() {
     let mut network = slow_network();
