@@ -57,8 +57,8 @@ impl PacketSocket {
                 _ => anyhow!("cannot open {name}: {error}"),
             }
         })?;
-        // The second argument asks for ARP. Until a DOSBox server is bridged to the interface, only
-        // IPv4 needs it. A bridge uses ARP frames to see which MAC addresses are in use.
+        // The second argument asks for ARP. At first only IPv4 needs it. `set_bridged` turns it on
+        // for a DOSBox server too, which uses it to see which MAC addresses are taken.
         socket.attach_filter(&filter(wants_ipv4, wants_ipv4))?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
@@ -174,7 +174,7 @@ impl Device for PacketSocket {
         let node = self.node_address;
         let reason = match interface.ethernet_address()? == Some(node) {
             false => Some(format!("its MAC address is not the node {node}")),
-            true => (self.is_bridged).then(|| "DOSBox clients have joined it".into()),
+            true => (self.is_bridged).then(|| "a dosbox-server: link is bridged to it".into()),
         };
         if self.is_promiscuous != reason.is_some() {
             set_promiscuous(&self.frames.device, self.index, reason.is_some())

@@ -18,8 +18,8 @@ use crate::context::addresses::Addresses;
 const TTL: u32 = 60;
 
 /// Resolves a name, given without `.ipx`, from the sources that take precedence over SAP: the
-/// node's own name and its alias `ipx`, the configuration file's `[hosts]` table, and names that
-/// spell out an IPX address (`NETWORK.NODE`).
+/// node's own name and the label `ipx` (so `ipx.ipx` means this node), the configuration file's
+/// `[hosts]` table, and names that spell out an IPX address (`NETWORK.NODE`).
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 /// The sources from which one query is answered.

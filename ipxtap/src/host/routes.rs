@@ -61,8 +61,8 @@ pub fn overlapping_route(
 pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
     if let Some((range, device)) = overlapping_route(pool, |device| gateway == Some(device)) {
         log::warn!(
-            "this host routes {range} to {device}, but to programs under `ipx run` {pool} means \
-             IPX nodes: choose another range with --stand-in-pool"
+            "this host routes {range} to {device}, which overlaps {pool}, the range that programs \
+             under `ipx run` use for IPX nodes: choose another range with --stand-in-pool"
         );
     }
 }

@@ -130,7 +130,10 @@ impl Document {
             DeValue::Table(table) => Ok(entries(table)),
             _ => Err(self.error(
                 entry.offset,
-                format!("{0} is a table: start it with the line [{0}]", entry.key),
+                format!(
+                    "{0} must be a table: start it with the line [{0}]",
+                    entry.key
+                ),
             )),
         }
     }

@@ -194,7 +194,7 @@ impl Ethernet {
         }
         if source == own {
             interface.warn(format!(
-                "another station uses our node number {own}, or the network has a loop: give one of them another with node="
+                "another station uses our node number {own}, or the network has a loop: give one of the stations a different node="
             ));
             return Err(DropReason::FrameOwnSource { own });
         }

@@ -18,7 +18,9 @@ pub enum PortError {
 
     #[error("IPXWAN needs a router: add --internal-network")]
     NoRouter,
-    #[error("both routers have the primary number {0}: give one another --internal-network")]
+    #[error(
+        "both routers have the primary number {0}: give one of them a different --internal-network"
+    )]
     SamePrimary(NetworkNumber),
     #[error("this router is the master and must number the link: add --wan-pool FIRST-LAST")]
     NoPool,
@@ -36,7 +38,9 @@ pub enum PortError {
         "the peer does not answer IPXWAN: check that it is a router, or for IP alone give ipx=no"
     )]
     NoAnswerOnSharedCircuit,
-    #[error("the peer did not finish IPXWAN: check that it has a network number for the link")]
+    #[error(
+        "the peer did not finish IPXWAN: if it is the master, check that it has a free network number to assign"
+    )]
     Unfinished,
     #[error("the peer refuses to route by RIP and SAP: allow that on its end of the link")]
     NoCommonRouting,
@@ -56,7 +60,7 @@ pub enum PortError {
     #[error("the peer's PPP agrees to no configuration: check that it asks for no authentication")]
     PppNegotiationFailed,
     #[error(
-        "the peer does not answer IPXWAN: if it has none, as with pppd or a dial-up client, add network=NET"
+        "the peer does not answer IPXWAN: if it does not support IPXWAN, as with pppd or a dial-up client, add network=NET"
     )]
     NoAnswerOnPpp,
 
@@ -73,7 +77,7 @@ pub enum PortError {
     },
     #[error("network {0} is reserved or in use elsewhere: give the link another number")]
     NetworkInUse(NetworkNumber),
-    #[error("both ends have the node number {0}: give one another with node=")]
+    #[error("both ends have the node number {0}: give one of them a different node=")]
     SameNode(Node),
 
     #[error("the stream is not XOT: it has a wrong version or length")]

@@ -1,6 +1,6 @@
 //! `ipx check`: tests another implementation of RFC 1791 through its echo service.
 //!
-//! Start with a few of the [`checks`], which are written with the helpers in [`script`]. The
+//! Start by reading a few of the [`checks`], which use the helpers in [`script`]. The
 //! [`runner`] runs them, and [`report`] and [`junit`] write the verdicts. The checks send and
 //! receive whole IPX packets through a [`divert`] socket of the daemon, so the daemon's own TCP and
 //! UDP take no part.

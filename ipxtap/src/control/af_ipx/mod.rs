@@ -34,13 +34,13 @@ impl RequestHandler<'_> {
 }
 
 fn interface(link: &LinkStatus) -> Option<Interface> {
-    // The device name is the `TARGET` of the link's `KIND:TARGET`. A tunnel's target may be too
-    // long for a device name, and the `KIND` is then used instead.
+    // The device name is the target in `--link KIND:TARGET`, such as `eth0` in `ether:eth0`. A
+    // tunnel's target may be too long for a device name, and the `KIND` is then used instead.
     let mut names = [&link.target, &link.kind].into_iter().filter(|name| {
         let is_one_word = name.bytes().all(|byte| byte.is_ascii_graphic());
         is_one_word && (1..libc::IFNAMSIZ).contains(&name.len())
     });
-    // Linux reported Ethernet II for links that have no framing, such as PPP.
+    // Linux reported Ethernet II for links that use none of the Ethernet frame types, such as PPP.
     let uses = |frame| match link.frames.is_empty() {
         true => frame == "ethernet-ii",
         false => link.frames.iter().any(|used| used == frame),

@@ -25,8 +25,8 @@ pub(crate) const KINDS: &[Kind] = &[
                Runs a DOSBox IPX server. Anyone who can reach it may join.\n\
                guests=N limits the number of clients [default: 64].\n\
                timeout=SECONDS drops a silent client [default: 300].\n\
-               join=NAME makes the clients stations of the network on\n\
-               the ether: or tap: link with that name.",
+               join=DEVICE makes the clients stations of the network on\n\
+               the ether: or tap: link on DEVICE.",
         parse: server::parse_config,
     },
 ];

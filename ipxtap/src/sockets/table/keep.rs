@@ -25,8 +25,8 @@ impl Sockets {
         // The daemon may have a weak reference to the program's kernel socket: a descriptor that
         // identifies the socket without keeping it open. Include the reference only if the Unix
         // socket pair is a companion, which serves IPX beside the kernel socket instead of
-        // replacing it. Only a companion's reference has a liveness pipe, whose hang-up announces
-        // that the kernel socket has closed.
+        // replacing it. A companion is recognised by its liveness pipe, which no other reference
+        // has.
         let attachments = (self.kernel_refs.of(key))
             .filter(|kernel_ref| kernel_ref.liveness_pipe().is_some())
             .map(KernelSocketRef::attachments)

@@ -25,7 +25,7 @@ const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 pub(crate) struct Sentinel {
     /// The number of bytes to skip.
     prefix_len: usize,
-    /// The bytes read in the current burst. A burst ends when the pair is empty.
+    /// The bytes read in the current burst. A burst ends when no data waits behind the sentinel.
     current_burst: usize,
     /// The bytes read in the burst before it.
     previous_burst: usize,
@@ -44,7 +44,7 @@ impl Sentinel {
         }
     }
 
-    /// Writes the first sentinel through the program's end, before the program has it.
+    /// Writes the first sentinel through the program's end, before that end goes to the program.
     pub fn write(program_end: impl std::os::fd::AsFd) -> io::Result<Self> {
         Ok(Self {
             prefix_len: rustix::io::write(program_end, &[0])?,
@@ -69,7 +69,7 @@ impl Sentinel {
         };
     }
 
-    /// Ends the current burst, because the pair is empty for now, and then calls `trim`.
+    /// Ends the current burst, because no data waits behind the sentinel, and then calls `trim`.
     pub fn end_burst(&mut self, socket: &Socket, scratch: &mut [u8]) {
         if self.current_burst > 0 {
             self.previous_burst = std::mem::take(&mut self.current_burst);
@@ -104,7 +104,7 @@ impl Sentinel {
         }
     }
 
-    /// Reads the first bytes of data into `scratch` without leaving a sentinel.
+    /// Reads as much waiting data as fits in `scratch`, and leaves no sentinel.
     pub fn take_without_sentinel<'a>(
         &mut self,
         socket: &Socket,

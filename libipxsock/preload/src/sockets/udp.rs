@@ -35,7 +35,7 @@ static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
 /// Binds the socket's port on the node too, and connects it there if `peer` is given.
 fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
-    // This call does nothing unless the program runs under `--only-ipx`.
+    // Under `--only-ipx`, restrict the kernel socket to loopback.
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
     // A socket that is connected to an IP peer shows a local address even if it is bound to the
@@ -138,9 +138,9 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // `new_peer` is not needed if the pair's send buffer is full, since the daemon then handles
-        // the request to connect before it reaches any later datagram. Nor is it needed if the
-        // socket is shut down.
+        // `new_peer` is not needed if the pair's send buffer is full. No later datagram can then be
+        // written until the daemon runs again, and it finds the request to connect when it does.
+        // Nor is `new_peer` needed if the socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -194,9 +194,9 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     if let Some(companion) = Companion::checked(socket)
         && flags::load(companion.fd()) & flags::CONNECTED != 0
     {
+        flags::set(companion.fd(), flags::CONNECTED, false);
         // Another holder may have attached the filter, so set `FILTERED`, without which
         // `detach_drop_filter` would do nothing.
-        flags::set(companion.fd(), flags::CONNECTED, false);
         socket.slot.set_flags(LocalFlags::FILTERED, true);
     }
     detach_drop_filter(socket);
@@ -228,8 +228,8 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_leased(remote.ip())?;
-    // Another holder may have connected the socket. `state_for_peer` fetches that holder's
-    // companion, without which `bind_on_node` would be called and would disconnect the socket.
+    // Another holder may have connected the socket, so fetch its companion first. Otherwise
+    // `is_on_node` would be false, and `bind_on_node(socket, None)` would clear the peer.
     identify::state_for_peer(socket);
     if !is_on_node(socket) {
         bind_on_node(socket, None)?;

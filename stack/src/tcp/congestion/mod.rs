@@ -62,7 +62,7 @@ pub struct Congestion {
     /// Data before this sequence number was sent while the window was fully used. Only ACKs for
     /// such data grow the window, since only they show that the path can carry a full window.
     cwnd_limited_until: Seq,
-    /// When the current idle period began.
+    /// When we last sent data, or last reduced the window for idleness.
     idle_since: Instant,
 }
 

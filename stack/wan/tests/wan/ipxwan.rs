@@ -230,7 +230,8 @@ fn equal_primary_numbers_get_no_answer_and_a_remedy() {
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(OWN, 0));
     circuit.port_sends(&mut fixture, &[]);
-    fixture.assert_logged("primary number 00000050: give one another --internal-network");
+    fixture
+        .assert_logged("primary number 00000050: give one of them a different --internal-network");
     fixture.wait(60.1);
     assert!(fixture.stream(circuit.stream).is_closed);
 }

@@ -78,7 +78,7 @@ fn equal_numbers_an_empty_pool_and_an_odd_name_each_get_a_remedy() {
     let duplicate = spoke(3, "--internal-network 90");
     let _duplicate = duplicate
         .daemon
-        .wait_for("give one another --internal-network");
+        .wait_for("give one of them a different --internal-network");
     let _second = spoke(4, "--internal-network 40");
     hub.daemon.wait_for("give a larger --wan-pool");
 }
