@@ -274,7 +274,7 @@ fn a_slave_that_is_cleared_before_the_information_request_logs_a_remedy() {
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
     fixture.receives(circuit.stream, &MOD_8.clear(0));
-    fixture.assert_logged("check that it has a network number");
+    fixture.assert_logged("check that it has a free network number");
 }
 
 #[test]
